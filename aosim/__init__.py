@@ -1,0 +1,53 @@
+"""End-to-end adaptive optics with a coronagraph, and the lifetimes of its speckles."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from aosim.errors import AosimWarning, InputError, SimulationError
+
+if TYPE_CHECKING:
+    from aosim.analysis.lifetime import LifetimeEstimate
+    from aosim.campaign.measuring import measure_lifetime
+    from aosim.campaign.simulation import simulate
+    from aosim.results.saving import open_result
+    from aosim.results.types import CaseResult, Result
+    from aosim.scenario.loading import load
+    from aosim.scenario.schema import Scenario
+
+__all__ = [
+    "AosimWarning",
+    "CaseResult",
+    "InputError",
+    "LifetimeEstimate",
+    "Result",
+    "Scenario",
+    "SimulationError",
+    "load",
+    "measure_lifetime",
+    "open_result",
+    "simulate",
+]
+
+# Imported on first use, so that the command line answers at once.
+_HOMES = {
+    "CaseResult": "results.types",
+    "LifetimeEstimate": "analysis.lifetime",
+    "Result": "results.types",
+    "Scenario": "scenario.schema",
+    "load": "scenario.loading",
+    "measure_lifetime": "campaign.measuring",
+    "open_result": "results.saving",
+    "simulate": "campaign.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("aosim")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'aosim' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"aosim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

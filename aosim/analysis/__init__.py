@@ -1,0 +1,1 @@
+"""Streaming statistics of time series. It knows nothing of adaptive optics."""

@@ -1,0 +1,59 @@
+"""Chooses how many of a record's slowest cosines to average for its power at zero frequency.
+
+More cosines mean less noise, but they must all lie where the spectrum is still flat. `power` is
+[cosine, series]. Counts are fractional, so that rounding errors cannot make a result jump.
+"""
+
+import numpy as np
+from scipy import special
+
+from aosim.arrays import Array
+
+FEWEST_COSINES = 4.0
+
+_TOLERATED_DROOP = 1.05
+_FALSE_ALARM = 1e-3
+
+
+def running_mean(cumulative: Array, count: Array | float) -> Array:
+    """The mean of each series' first `count` values, from their cumulative sums along axis 0."""
+    whole = np.minimum(np.floor(count).astype(int), len(cumulative) - 1)
+    series = np.arange(cumulative.shape[1])
+    low, high = cumulative[whole - 1, series], cumulative[whole, series]
+    return (low + (count - whole) * (high - low)) / count
+
+
+def own_counts(power: Array, variance: Array, frames: int, most: float) -> Array:
+    """Counts from each series' own lifetime: 32 at 300 lifetimes, where an AR(1) series droops 1 %.
+
+    The count only ever falls, on evidence from more cosines than it keeps. For a flat spectrum such
+    a choice does not bias their mean.
+    """
+    cumulative = power.cumsum(axis=0)
+    count = np.full(power.shape[1], max(FEWEST_COSINES, min(most, len(power))))
+    for _ in range(4):
+        lifetime = np.maximum(running_mean(cumulative, count) / variance, 1e-9)
+        count = np.clip(32 * (frames / (300 * lifetime)) ** 0.4, FEWEST_COSINES, count)
+    return count
+
+
+def shared_count(power: Array, typical_count: float) -> float:
+    """Half the count at which the mean spectrum of all series has clearly begun to fall.
+
+    One series cannot show a weak, slow tail under its noise, but many together can.
+    """
+    level = running_mean(power.cumsum(axis=0), min(2 * typical_count, len(power)))
+    if not level.any():
+        return np.inf
+    pooled = np.maximum((power[:, level > 0] / level[level > 0]).mean(axis=1), 1e-30)
+    # Series may be copies of each other, so take the degrees of freedom from the scatter itself.
+    scatter = np.mean((np.diff(pooled) / (pooled[1:] + pooled[:-1])) ** 2)
+    freedom = max(1 / max(scatter, 1e-9) - 1, 1)
+    ladder = np.unique(np.geomspace(1, len(pooled), 40).round().astype(int))
+    head, whole = (grid.ravel() for grid in np.meshgrid(ladder, ladder))
+    head, whole = head[2 * head <= whole], whole[2 * head <= whole]
+    total = pooled.cumsum()
+    rest = np.maximum(total[whole - 1] - total[head - 1], 1e-30) / (whole - head)
+    chance = special.fdtri(freedom * head, freedom * (whole - head), 1 - _FALSE_ALARM)
+    shortfall = np.log(_TOLERATED_DROOP * chance * rest * head / total[head - 1])
+    return float((whole / 2 * np.exp(np.clip(150 * shortfall, 0, 20))).min())

@@ -1,0 +1,44 @@
+"""Array allocation for the vectorised kernels."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_CACHE_LINE = 64
+
+
+def round_up(count: int, multiple: int = 16) -> int:
+    """The next multiple; by default, of the float32 values in a cache line."""
+    return -(-count // multiple) * multiple
+
+
+def empty(*shape: int) -> Array:
+    """Uninitialised float32 that starts on a cache line, so that no vector load straddles two."""
+    size = 4 * math.prod(shape)
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(np.float32).reshape(shape)
+
+
+def zeros(*shape: int) -> Array:
+    """Like `empty`, filled with zeros."""
+    array = empty(*shape)
+    array.fill(0)
+    return array
+
+
+def padded(values: Array) -> Array:
+    """An aligned float32 copy whose last axis is filled with zeros to whole cache lines."""
+    array = zeros(*values.shape[:-1], round_up(values.shape[-1]))
+    array[..., : values.shape[-1]] = values
+    return array
+
+
+def require_float32(array: Array, *shape: int) -> None:
+    """Guard a kernel that does its own pointer arithmetic."""
+    if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
+        raise ValueError(f"need contiguous float32 {shape}, not {array.dtype} {array.shape}")

@@ -1,0 +1,1 @@
+"""Turbulence profiles, endless phase screens, and the wind that moves them."""

@@ -1,0 +1,85 @@
+"""Frozen flow: layers of turbulence that the wind carries across the pupil."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aosim.arrays import Array, round_up, zeros
+from aosim.atmosphere.screen import Screen
+from aosim.cpu import shift
+
+_LEG_PIXELS = 320  # how far the fastest layer moves before new patches are made
+_LONGEST_LEG = 4096  # frames
+# Here a spline's finest detail has its average strength, so a layer at rest is a fair sample.
+_FIRST_FRACTION = 0.25
+
+
+@dataclass(frozen=True)
+class Wind:
+    """A layer's r0 [m at 500 nm] and speed [m/s], and where it moves to [deg from +x towards +y]."""
+
+    r0: float
+    speed: float
+    direction: float
+
+
+class FrozenFlow:
+    """The summed path [m] of the layers at any frame, up to a piston.
+
+    `seed` and `labels` name the turbulence. Frames are cheapest when asked for in order.
+    """
+
+    def __init__(
+        self,
+        layers: Sequence[Wind],
+        outer_scale: float,
+        mask: Array,
+        pitch: float,
+        rate: float,
+        seed: int,
+        labels: tuple[int, ...],
+    ) -> None:
+        self._screens = [Screen(pitch, outer_scale, seed, *labels, i) for i in range(len(layers))]
+        self._strengths = [layer.r0 ** (-5 / 6) for layer in layers]
+        angles = np.radians([layer.direction for layer in layers])
+        steps = np.array([layer.speed for layer in layers]) / (pitch * rate)
+        # Pixels per frame as (y, x). Rounding makes a wind along an axis exactly so.
+        self._velocity = steps[:, None] * np.stack([np.sin(angles), np.cos(angles)], 1).round(15)
+        self._leg_frames = math.ceil(_LEG_PIXELS / max(steps.max(), _LEG_PIXELS / _LONGEST_LEG))
+        self._pixels = len(mask)
+        self._spans = np.stack([mask.argmax(1), len(mask) - mask[:, ::-1].argmax(1)], 1)
+        travel = np.ceil(np.abs(self._velocity) * (self._leg_frames - 1)).astype(int) + 1
+        self._sizes = travel + self._pixels + 3
+        rows, columns = self._sizes.max(axis=0).tolist()
+        self._patches = zeros(len(layers), rows, round_up(columns) + 2 * shift.MARGIN)
+        self._leg = -1
+        self._cells = self._weights = np.empty(0)
+
+    def render(self, start: int, out: Array) -> None:
+        """Write frames from `start` on into `out` [frame, y, padded x], inside the pupil."""
+        while len(out):
+            leg, first = divmod(start, self._leg_frames)
+            if leg != self._leg:
+                self._begin(leg)
+            count = min(len(out), self._leg_frames - first)
+            cells, weights = self._cells[first:][:count], self._weights[first:][:count]
+            shift.shift_and_sum(self._patches, cells, weights, self._spans, out[:count])
+            start, out = start + count, out[count:]
+
+    def _begin(self, leg: int) -> None:
+        """Make the patches that the pupil crosses during a leg, and its place on them."""
+        frames = leg * self._leg_frames + np.arange(self._leg_frames)
+        # The pattern moves with the wind, so the pupil moves over it against the wind.
+        position = _FIRST_FRACTION - frames[:, None, None] * self._velocity
+        cells = np.floor(position).astype(np.int64)
+        corners = cells.min(axis=0)
+        for index, screen in enumerate(self._screens):
+            rows, columns = self._sizes[index].tolist()
+            patch = screen.coefficients(*corners[index].tolist(), rows, columns)
+            patch -= patch[rows // 2, columns // 2]  # keeps the piston within float32's reach
+            np.multiply(patch, self._strengths[index], out=self._patches[index, :rows, :columns])
+        self._cells = cells - corners
+        self._weights = shift.cubic_weights(position - cells).astype(np.float32)
+        self._leg = leg

@@ -1,0 +1,33 @@
+"""The von Kármán spectrum, and the usual measures of turbulence."""
+
+import math
+from collections.abc import Sequence
+
+from aosim.arrays import Array
+
+REFERENCE_WAVELENGTH = 500e-9  # m; r0 is quoted here unless a wavelength is given
+
+_SEEING_CONSTANT = 0.976
+
+
+def path_spectrum(frequency: Array, outer_scale: float) -> Array:
+    """Optical path power [m² m²] at a spatial frequency [1/m], for r0 = 1 m at 500 nm."""
+    phase_power = 0.022896 * (frequency**2 + outer_scale**-2) ** (-11 / 6)
+    return phase_power * (REFERENCE_WAVELENGTH / (2 * math.pi)) ** 2
+
+
+def r0_from_seeing(seeing: float, wavelength: float) -> float:
+    """Fried parameter [m] for a seeing [arcsec], both at `wavelength` [m]."""
+    return _SEEING_CONSTANT * wavelength / math.radians(seeing / 3600)
+
+
+def line_of_sight_r0(r0: float, wavelength: float, zenith_angle: float) -> float:
+    """r0 [m] at 500 nm and `zenith_angle` [deg], from r0 at `wavelength` [m] and at zenith."""
+    airmass = 1 / math.cos(math.radians(zenith_angle))
+    return r0 * (REFERENCE_WAVELENGTH / wavelength) ** (6 / 5) * airmass ** (-3 / 5)
+
+
+def mean_wind(weights: Sequence[float], speeds: Sequence[float]) -> float:
+    """The 5/3 mean of the layers' speeds, in their unit."""
+    moment = sum(weight * speed ** (5 / 3) for weight, speed in zip(weights, speeds, strict=True))
+    return (moment / sum(weights)) ** (3 / 5)

@@ -1,0 +1,1 @@
+"""Turns a scenario into stages, runs its cases and realizations, and gathers results."""

@@ -1,0 +1,73 @@
+"""Keeps costly set-up on disk, under a key of everything that it depends on."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from aosim.arrays import Array
+from aosim.errors import warn
+
+_MOST_BYTES = 4e9
+
+
+def cache_folder() -> Path:
+    """$AOSIM_CACHE, or `aosim` in the user's cache."""
+    if chosen := os.environ.get("AOSIM_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aosim"
+
+
+@functools.cache
+def _code_version() -> str:
+    """Changes with any line of the package, so that no entry outlives the code that made it."""
+    digest = hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def cached(kind: str, inputs: object, build: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
+    """What `build` returns, read from the cache if it is there and whole.
+
+    The repr of `inputs` must hold all that the result depends on.
+    """
+    key = hashlib.sha256(f"{kind} {inputs!r} {_code_version()}".encode()).hexdigest()
+    path = cache_folder() / f"aosim-{kind}-{key[:24]}.npz"
+    # Damage can raise almost anything. The archive's checksums catch what would not.
+    with contextlib.suppress(Exception), path.open("rb") as file, np.load(file) as entry:
+        arrays = dict(entry)
+        if str(arrays.pop("key")) == f"{key} {sorted(arrays)}":
+            with contextlib.suppress(OSError):
+                path.touch()
+            return arrays
+    arrays = dict(build())
+    _store(path, arrays | {"key": np.array(f"{key} {sorted(arrays)}")})
+    return arrays
+
+
+def _store(path: Path, arrays: dict[str, Array]) -> None:
+    """Write under a private name and rename, so that no other run ever reads half an entry."""
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.npz")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(partial, allow_pickle=False, **arrays)
+        partial.replace(path)
+    except OSError as error:
+        warn(
+            f"The cache in {path.parent} cannot be written ({error.strerror}), so every run repeats "
+            "its set-up. Point AOSIM_CACHE at a folder that you can write."
+        )
+    with contextlib.suppress(OSError):  # another run may be pruning too
+        partial.unlink(missing_ok=True)
+        total = 0
+        for entry in sorted(path.parent.glob("aosim-*.npz"), key=lambda p: -p.stat().st_mtime):
+            total += entry.stat().st_size
+            if total > _MOST_BYTES and entry != path:
+                entry.unlink()

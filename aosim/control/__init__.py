@@ -1,0 +1,1 @@
+"""The controllers as they run, and their design from open-loop spectra."""

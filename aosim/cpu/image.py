@@ -1,0 +1,168 @@
+"""From the folded path over the pupil to the complex field in the focal plane."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from aosim.arrays import Array, empty, require_float32, round_up
+from aosim.cpu.compile import helper, kernel
+from aosim.cpu.fold import butterfly
+from aosim.cpu.separable import multiply
+from aosim.cpu.simd import LANES, fma, load, nearest_integer, splat, store
+
+# Taylor series of sin(pi t) / t and cos(pi t) in t², good to 1e-7 for |t| <= 1/2.
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6))
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(7))
+
+
+def focal_field(
+    parts: Array,
+    wavelength: float,
+    mask: Array,
+    left: Array,
+    right: Array,
+    flat_field: Array,
+    remove_mean: bool,
+    field: Array,
+    intensity: Array,
+    peak: Array,
+) -> None:
+    """Image `parts` [frame, 4, half, padded half], in the unit of `wavelength`.
+
+    `left` and `right` are the cosine and sine tables of `separable.transform`, scaled to give
+    means over the pupil, and `flat_field` is one quadrant of an unaberrated star's field. Fills
+    `field` [frame or none, side, side, 2], `intensity` [frame, side, side] and `peak` [frame],
+    the intensity on the axis before any mean is removed.
+    """
+    frames, (half, width), reach = len(parts), mask.shape, left.shape[1]
+    side = 2 * reach - 1
+    require_float32(parts, frames, 4, half, round_up(half))
+    require_float32(mask, half, round_up(half))
+    require_float32(left, 2, reach, width)
+    require_float32(right, 2, half, round_up(reach))
+    require_float32(flat_field, reach, round_up(reach))
+    require_float32(field, frames if len(field) else 0, side, side, 2)
+    require_float32(intensity, frames, side, side)
+    require_float32(peak, frames)
+    pupil, scratch, sums = empty(8, half, width), empty(reach, width), empty(8, *flat_field.shape)
+    _focal_field(
+        parts,
+        1 / wavelength,
+        mask,
+        left,
+        right,
+        flat_field,
+        remove_mean,
+        (pupil, scratch, sums),
+        field,
+        intensity,
+        peak,
+    )
+
+
+@helper
+def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
+    """Half of exp(2 pi i turns) - 1, with the real part negated.
+
+    Leaving out the 1 keeps faint speckles clear of the star's rounding errors.
+    """
+    turns = turns - nearest_integer(turns)
+    square = turns * turns
+    sine, cosine = splat(_SINE[5]), fma(splat(_COSINE[6]), square, splat(_COSINE[5]))
+    for power in range(4, -1, -1):
+        sine = fma(sine, square, splat(_SINE[power]))
+        cosine = fma(cosine, square, splat(_COSINE[power]))
+    sine = sine * turns
+    return sine * sine, sine * cosine
+
+
+@helper
+def _store_sectors(out: Array, at: int, size: int, sectors: Any, scale: Any) -> None:
+    store(out, at, sectors[0] * scale)
+    store(out, at + size, sectors[1] * scale)
+    store(out, at + 2 * size, sectors[2] * scale)
+    store(out, at + 3 * size, sectors[3] * scale)
+
+
+@helper
+def _pupil_field(parts: Array, scale: Any, mask: Array, out: Array) -> None:
+    """The four sectors of the real part, then those of the imaginary part."""
+    size = mask.size
+    for at in range(0, size, LANES):
+        a, b, c, d = butterfly(
+            load(parts, at),
+            load(parts, at + size),
+            load(parts, at + 2 * size),
+            load(parts, at + 3 * size),
+        )
+        real_a, imaginary_a = _phasor_less_one(a * scale)
+        real_b, imaginary_b = _phasor_less_one(b * scale)
+        real_c, imaginary_c = _phasor_less_one(c * scale)
+        real_d, imaginary_d = _phasor_less_one(d * scale)
+        real = butterfly(real_a, real_b, real_c, real_d)
+        imaginary = butterfly(imaginary_a, imaginary_b, imaginary_c, imaginary_d)
+        _store_sectors(out, at, size, real, load(mask, at) * splat(-0.5))
+        _store_sectors(out, at + 4 * size, size, imaginary, load(mask, at) * splat(0.5))
+
+
+@helper
+def _combine(sums: Array, flat_field: Array, star_real: float, star_imaginary: float) -> None:
+    """In place: from cosine and sine sums to the field's four quadrants, with the star added."""
+    size = flat_field.size
+    zero, one = splat(0.0), splat(1.0)
+    for at in range(0, size, LANES):
+        flat = load(flat_field, at)
+        real = butterfly(
+            fma(flat, splat(star_real), load(sums, at)),
+            load(sums, at + 5 * size),
+            load(sums, at + 6 * size),
+            zero - load(sums, at + 3 * size),
+        )
+        imaginary = butterfly(
+            fma(flat, splat(star_imaginary), load(sums, at + 4 * size)),
+            zero - load(sums, at + size),
+            zero - load(sums, at + 2 * size),
+            zero - load(sums, at + 7 * size),
+        )
+        _store_sectors(sums, at, size, real, one)
+        _store_sectors(sums, at + 4 * size, size, imaginary, one)
+
+
+@kernel
+def _focal_field(
+    parts: Array,
+    inverse_wavelength: float,
+    mask: Array,
+    left: Array,
+    right: Array,
+    flat_field: Array,
+    remove_mean: bool,
+    work: tuple[Array, Array, Array],
+    field: Array,
+    intensity: Array,
+    peak: Array,
+) -> None:
+    pupil, scratch, sums = work
+    reach = left.shape[1]
+    for frame in range(len(parts)):
+        _pupil_field(parts[frame], splat(inverse_wavelength), mask, pupil)
+        for sector in range(8):
+            multiply(left[sector // 2 % 2], pupil[sector], scratch)
+            multiply(scratch, right[sector % 2], sums[sector])
+        real, imaginary = np.float64(sums[0, 0, 0]), np.float64(sums[4, 0, 0])
+        peak[frame] = (1 + real) ** 2 + imaginary**2
+        if remove_mean:
+            _combine(sums, flat_field, -real, -imaginary)
+        else:
+            _combine(sums, flat_field, 1.0, 0.0)
+        for quadrant in range(4):
+            step_y, step_x = 1 - 2 * (quadrant // 2), 1 - 2 * (quadrant % 2)
+            for n in range(reach):
+                y = np.uint64(reach - 1 + step_y * n)
+                for m in range(reach):
+                    x = np.uint64(reach - 1 + step_x * m)
+                    intensity[frame, y, x] = sums[quadrant, n, m] ** 2 + sums[quadrant + 4, n, m] ** 2
+                for m in range(reach if len(field) else 0):
+                    field[frame, y, reach - 1 + step_x * m, 0] = sums[quadrant, n, m]
+                    field[frame, y, reach - 1 + step_x * m, 1] = sums[quadrant + 4, n, m]

@@ -1,0 +1,70 @@
+"""Shifts layers of turbulence by fractions of a pixel and sums them."""
+
+import numpy as np
+
+from aosim.arrays import Array, empty, require_float32, round_up
+from aosim.cpu.compile import kernel
+from aosim.cpu.simd import LANES, broadcast, fma, load, store
+
+MARGIN = 2 * LANES  # columns that may be read past the padded image
+
+
+def cubic_weights(fraction: Array) -> Array:
+    """The four cubic B-splines that cover a point, on a new last axis."""
+    rest = 1 - fraction
+    middle = [4 + (3 * distance - 6) * distance**2 for distance in (fraction, rest)]
+    return np.stack([rest**3, *middle, fraction**3], axis=-1) / 6
+
+
+def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, out: Array) -> None:
+    """Evaluate the spline `patches` [layer, y, x] on the pupil's grid, and sum the layers in `out`.
+
+    `cells` [frame, layer, (y, x)] is the first coefficient that touches pixel (0, 0), and `weights`
+    [frame, layer, (y, x), 4] are the splines there. `out` is [frame, pixels, padded pixels]; of
+    row y only the columns spans[y, 0] to spans[y, 1], widened to whole vectors, are written.
+    """
+    frames, pixels, width = out.shape
+    layers = len(patches)
+    require_float32(patches, *patches.shape)
+    require_float32(weights, frames, layers, 2, 4)
+    require_float32(out, frames, len(spans), round_up(pixels))
+    ends = cells.max(axis=(0, 1)) + (pixels + 3, width + MARGIN)
+    if cells.shape != weights.shape[:3] or cells.min() < 0 or (ends > patches.shape[1:]).any():
+        raise ValueError("the pupil is not inside the patches")
+    _shift_and_sum(patches, cells, weights, spans, empty(layers, width + MARGIN), out)
+
+
+@kernel
+def _shift_and_sum(
+    patches: Array, cells: Array, weights: Array, spans: Array, blended: Array, out: Array
+) -> None:
+    layers, height, pitch = patches.shape
+    frames, pixels, width = out.shape
+    # Rows outermost: frames move little, so they find the same few rows in the first-level cache.
+    for row in range(pixels):
+        start, stop = spans[row, 0] // LANES * LANES, min(spans[row, 1], width)
+        for frame in range(frames):
+            for layer in range(layers):
+                at = (frame * layers + layer) * 8
+                w0, w1 = broadcast(weights, at), broadcast(weights, at + 1)
+                w2, w3 = broadcast(weights, at + 2), broadcast(weights, at + 3)
+                top = layer * height + cells[frame, layer, 0] + row
+                source, target = top * pitch + cells[frame, layer, 1], layer * blended.shape[1]
+                for column in range(start, stop + LANES, LANES):
+                    at = source + column
+                    near = fma(w1, load(patches, at + pitch), w0 * load(patches, at))
+                    near = fma(w2, load(patches, at + 2 * pitch), near)
+                    store(blended, target + column, fma(w3, load(patches, at + 3 * pitch), near))
+            target = (frame * pixels + row) * width
+            for layer in range(layers):
+                at = (frame * layers + layer) * 8 + 4
+                w0, w1 = broadcast(weights, at), broadcast(weights, at + 1)
+                w2, w3 = broadcast(weights, at + 2), broadcast(weights, at + 3)
+                source = layer * blended.shape[1]
+                for column in range(start, stop, LANES):
+                    at = source + column
+                    value = fma(w1, load(blended, at + 1), w0 * load(blended, at))
+                    value = fma(w3, load(blended, at + 3), fma(w2, load(blended, at + 2), value))
+                    if layer:
+                        value = value + load(out, target + column)
+                    store(out, target + column, value)

@@ -1,0 +1,1 @@
+"""Time stepping. It knows the stages only by their protocols."""

@@ -1,0 +1,1 @@
+"""Pupil, modes, mirror, sensor and science camera."""

@@ -1,0 +1,65 @@
+"""Orthonormalises the Fourier modes on the pupil.
+
+Orthonormalising cos + p sin in ring order is one large QR factorisation. It is done here in two
+small steps that give the same modes. First each parity sector's separable waves are
+orthonormalised ring by ring. Whole rings span the same space either way, so what is left is one
+rotation within each ring.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import linalg
+
+from aosim.arrays import Array
+from aosim.optics.fourier import FourierGrid
+
+
+def sector_pixels(grid: FourierGrid, sector: int) -> tuple[Array, Array]:
+    """Rows and columns of the quadrant's pixels on which a sector is not always zero."""
+    off_axis = grid.pupil.coordinates > 0
+    rows, columns = off_axis | (sector < 2), off_axis | (sector % 2 == 0)
+    y, x = np.nonzero((grid.pupil.weight > 0) & rows[:, None] & columns)
+    return y, x
+
+
+def _positive_qr(matrix: Array) -> tuple[Array, Array]:
+    """Householder QR in float64. The modes are so nearly dependent that nothing cheaper works."""
+    q, r = linalg.qr(matrix, mode="economic", overwrite_a=True)
+    signs = np.where(np.diag(r) < 0, -1.0, 1.0)
+    q *= signs
+    return q, r * signs[:, None]
+
+
+def factorise(grid: FourierGrid) -> Mapping[str, Array]:
+    """The factors of the basis, in float32.
+
+    `shapes{s}` [pixel, k] are sector s's orthonormal shapes, of unit rms, and `triangle{s}` [k, k]
+    their overlaps with its waves, both without piston. `rotation{M}` [mode, shape] makes ring M's
+    modes from its shapes, taken sector by sector.
+    """
+    factors, triangles, rings, positions = {}, [], [], []
+    for sector in range(4):
+        y, x = sector_pixels(grid, sector)
+        n, m = grid.sector_entries(sector)
+        root_weight = np.sqrt(grid.pupil.weight[y, x])
+        waves = grid.waves[sector // 2][n][:, y] * root_weight
+        waves *= grid.waves[sector % 2][m][:, x]
+        q, r = _positive_qr(waves.T)
+        q /= root_weight[:, None]
+        kept = slice(sector == 0, None)  # piston goes first, and is then dropped
+        factors[f"shapes{sector}"] = q[:, kept].astype(np.float32)
+        factors[f"triangle{sector}"] = r[kept, kept].astype(np.float32)
+        triangles.append(r)
+        rings.append(np.maximum(n, m))
+        positions.append(grid.index(sector, n, m))
+    for ring in range(1, grid.order + 1):
+        members = [sector_rings == ring for sector_rings in rings]
+        overlaps = linalg.block_diag(
+            *(r[np.ix_(inside, inside)] for r, inside in zip(triangles, members, strict=True))
+        )
+        waves = np.concatenate([p[inside] for p, inside in zip(positions, members, strict=True)])
+        _, columns, weights = grid.ring_weights(ring)
+        rotation, _ = _positive_qr(overlaps @ weights[:, np.searchsorted(columns, waves)].T)
+        factors[f"rotation{ring}"] = rotation.T.astype(np.float32)
+    return factors

@@ -1,0 +1,55 @@
+"""Maps and spectra as FITS files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+
+from aosim.arrays import Array
+from aosim.results.types import FORMAT
+
+
+class Extension(NamedTuple):
+    """An HDU, the attribute that fills it, and whether its last two axes are the image's."""
+
+    name: str
+    attribute: str
+    unit: str = ""
+    is_image: bool = True
+
+
+def write_arrays(
+    path: Path, source: Any, extensions: tuple[Extension, ...], sampling: float | None = None
+) -> None:
+    """Write attributes of `source`. With a `sampling` [pixels per λ/D], images get a WCS."""
+    primary = fits.PrimaryHDU()
+    primary.header["FORMAT"] = FORMAT, "version of aosim's file format"
+    units = [primary]
+    for name, attribute, unit, is_image in extensions:
+        data = getattr(source, attribute)
+        image = fits.ImageHDU(data, name=name)
+        if unit:
+            image.header["BUNIT"] = unit
+        if is_image and sampling is not None:
+            image.header.update(_coordinates(data.shape[-1], sampling))
+        units.append(image)
+    fits.HDUList(units).writeto(path)
+
+
+def _coordinates(side: int, sampling: float) -> Mapping[str, Any]:
+    cards: dict[str, Any] = {"WCSNAME": "lambda/D"}  # FITS has no such unit, so CUNIT stays out
+    for axis, name in enumerate("XY", start=1):
+        cards[f"CTYPE{axis}"] = name, "offset from the star in lambda/D"
+        cards[f"CRPIX{axis}"] = (side + 1) / 2
+        cards[f"CRVAL{axis}"] = 0.0
+        cards[f"CDELT{axis}"] = 1 / sampling
+    return cards
+
+
+def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Array]:
+    """The arrays of `write_arrays` by attribute, in this machine's byte order."""
+    with fits.open(path, memmap=False) as units:
+        arrays = {extension.attribute: units[extension.name].data for extension in extensions}
+    return {name: np.asarray(data, data.dtype.newbyteorder("=")) for name, data in arrays.items()}

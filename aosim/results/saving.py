@@ -1,0 +1,149 @@
+"""Writes results to a folder, and opens them again."""
+
+import json
+import os
+import warnings
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from aosim.analysis.lifetime import LifetimeEstimate
+from aosim.errors import InputError
+from aosim.results.fits_files import Extension, read_arrays, write_arrays
+from aosim.results.folder import MAPS, REPORT, SCENARIO, SPECTRA, STREAMS, SUMMARY
+from aosim.results.types import FORMAT, CaseResult, Result
+from aosim.scenario import derived
+from aosim.scenario.loading import load
+from aosim.scenario.schema import Scenario
+from aosim.scenario.writing import plain, to_toml
+
+MEASUREMENT_ENTRIES = SUMMARY, REPORT, MAPS, SPECTRA
+
+_LIFETIME, _VARIANCE = Extension("LIFETIME", "lifetime", "s"), Extension("VARIANCE", "variance")
+_CASE_MAPS = (
+    Extension("CONTRAST", "contrast"),
+    _LIFETIME,
+    Extension("LIFETIME_ERR", "lifetime_error", "s"),
+    _VARIANCE,
+)
+_MEASURED_MAPS = (
+    Extension("MEAN", "mean"),
+    _LIFETIME,
+    Extension("LIFETIME_ERR", "error", "s"),
+    _VARIANCE,
+)
+_INTENSITY_SPECTRA = (
+    Extension("FREQUENCY", "frequency", "Hz", False),
+    Extension("PSD", "psd"),
+    Extension("EXPOSURE", "exposure", "s", False),
+    Extension("VARIANCE_OF_MEAN", "variance_of_mean"),
+)
+_CASE_SPECTRA = (
+    *_INTENSITY_SPECTRA,
+    Extension("MODES", "modes", "", False),
+    Extension("GAIN", "gains", "", False),
+    Extension("MODAL_FREQUENCY", "modal_frequency", "Hz", False),
+    Extension("OPEN_LOOP_PSD", "open_loop_psd", "m2 Hz-1", False),
+    Extension("RESIDUAL_PSD", "residual_psd", "m2 Hz-1", False),
+)
+
+
+def run_entries(scenario: Scenario) -> list[str]:
+    """The paths, within its folder, that a run may write."""
+    inner = [f"{c.name}/{name}" for c in scenario.cases for name in (MAPS, SPECTRA, STREAMS)]
+    return [SUMMARY, REPORT, SCENARIO, *inner]
+
+
+def _write_summary(folder: Path, content: dict[str, Any]) -> None:
+    summary = {"format": FORMAT, "aosim_version": metadata.version("aosim")} | content
+    text = json.dumps(plain(summary, strict_json=True), indent=2, allow_nan=False)
+    (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+
+
+def save_result(result: Result, folder: Path) -> None:
+    """Write everything but the streams."""
+    from aosim.results.report import run_report  # matplotlib is slow to import
+
+    (folder / SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
+    for case in result.cases:
+        (folder / case.name).mkdir(exist_ok=True)
+        for name, extensions in ((MAPS, _CASE_MAPS), (SPECTRA, _CASE_SPECTRA)):
+            write_arrays(folder / case.name / name, case, extensions, case.setup.science.sampling)
+    (folder / REPORT).write_text(run_report(result), encoding="utf-8")
+    cases = [
+        {
+            "name": case.name,
+            "settings": case.settings,
+            "median_contrast": case.median_contrast,
+            "median_lifetime_s": case.median_lifetime,
+            "strehl": case.strehl,
+            "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
+            "warnings": case.warnings,
+        }
+        for case in result.cases
+    ]
+    speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
+    _write_summary(folder, {"device": result.device, **speed, "cases": cases})
+
+
+def save_measurement(
+    estimate: LifetimeEstimate, source: str, frames: int, rate: float, folder: Path
+) -> None:
+    """Write the analysis of the file named `source`, of `frames` frames at `rate` [Hz]."""
+    from aosim.results.report import measurement_report
+
+    write_arrays(folder / MAPS, estimate, _MEASURED_MAPS)
+    write_arrays(folder / SPECTRA, estimate, _INTENSITY_SPECTRA)
+    report = measurement_report(estimate, source, frames, rate)
+    (folder / REPORT).write_text(report, encoding="utf-8", errors="replace")
+    _write_summary(
+        folder,
+        {
+            "source": source,
+            "frames": frames,
+            "rate_hz": rate,
+            "median_lifetime_s": estimate.median_lifetime,
+            "warnings": estimate.warnings,
+        },
+    )
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Read the folder of a finished run."""
+    folder = Path(path)
+    if not (folder / SUMMARY).is_file():
+        raise InputError(
+            f"{folder}: holds no finished result, as it has no {SUMMARY}. If its run was "
+            "interrupted, run it again."
+        )
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        if summary["format"] > FORMAT:
+            raise InputError(f"{folder}: has the newer format {summary['format']}. Upgrade aosim.")
+        if "cases" not in summary:
+            raise InputError(f"{folder}: holds a cube's analysis, not a run. Read its {MAPS}.")
+        with warnings.catch_warnings(action="ignore"):  # they were given when it ran
+            return _read_run(folder, summary)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: is damaged ({error}). Restore it, or run it again.") from None
+
+
+def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
+    scenario = load(folder / SCENARIO)
+    cases = tuple(
+        CaseResult(
+            name=entry["name"],
+            settings=dict(case.settings),
+            setup=case.setup,
+            strehl=entry["strehl"],
+            warnings=tuple(entry["warnings"]),
+            **read_arrays(folder / entry["name"] / MAPS, _CASE_MAPS),
+            **read_arrays(folder / entry["name"] / SPECTRA, _CASE_SPECTRA),
+        )
+        for case, entry in zip(scenario.cases, summary["cases"], strict=True)
+    )
+    return Result(
+        scenario, cases, summary["device"], summary["frames_per_second"], summary["stage_seconds"]
+    )

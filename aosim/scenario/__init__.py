@@ -1,0 +1,1 @@
+"""Reads, checks and resolves input; the only place that knows units and input files."""

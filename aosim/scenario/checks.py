@@ -1,0 +1,98 @@
+"""Faults and doubts that involve more than one key."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from aosim.control.transfer import integrator_gain_limit, start_frames
+from aosim.optics.aperture import quadrant_pixels
+from aosim.scenario import derived
+from aosim.scenario.schema import Controller, Setup
+
+FEWEST_FRAMES = 16
+_FEWEST_TRAINING_FRAMES = 64
+
+
+def faults(setup: Setup) -> Iterator[str]:
+    """Each reason why a case cannot run, starting with its key."""
+    yield from _timing_faults(setup)
+    yield from _optics_faults(setup)
+    controller = setup.controller
+    if not any(layer.weight for layer in setup.atmosphere.layers):
+        yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
+    if controller.kind == "integrator" and controller.gain != "optimal":
+        limit = integrator_gain_limit(setup.loop.delay)
+        if controller.gain >= limit * (1 - 1e-6):
+            yield (
+                f"controller.gain: {controller.gain:g} is unstable. With a delay of "
+                f"{setup.loop.delay:g} frames an integrator is stable below {limit:.3f}. "
+                'Lower it, or use "optimal".'
+            )
+
+
+def _timing_faults(setup: Setup) -> Iterator[str]:
+    rate, analysed = setup.loop.rate, derived.analysed_frames(setup)
+    if setup.settle >= setup.duration:
+        yield (
+            f"settle: {setup.settle:g} s is not less than the duration, {setup.duration:g} s, so "
+            "nothing is left to analyse. Shorten settle or lengthen duration."
+        )
+    if len(analysed) < FEWEST_FRAMES:
+        yield (
+            f"duration: only {len(analysed)} frames are left after settle, and the analysis needs "
+            f"{FEWEST_FRAMES}. Make it at least {setup.settle + FEWEST_FRAMES / rate:g} s."
+        )
+    needed = max(_FEWEST_TRAINING_FRAMES, 8 * (setup.controller.taps or 0))
+    if derived.needs_training(setup) and derived.frames(setup, setup.controller.training) < needed:
+        yield (
+            f"controller.training: {setup.controller.training:g} s is too little to design from. "
+            f"Give at least {needed / rate:g} s."
+        )
+
+
+def _optics_faults(setup: Setup) -> Iterator[str]:
+    telescope, science, order = setup.telescope, setup.science, derived.order(setup)
+    pixels = telescope.pixels
+    if 2 * order >= pixels or (order + 1) ** 2 > quadrant_pixels(pixels, telescope.obscuration):
+        yield (
+            f"mirror.actuators: {setup.mirror.actuators} across make {derived.modes(setup)} modes, "
+            f"more than a pupil of telescope.pixels = {pixels} can carry. Use fewer actuators, or "
+            f"about {math.ceil(2.5 * setup.mirror.actuators / derived.open_fraction(setup) ** 0.5)}"
+            " pixels."
+        )
+    if science.radius > pixels / 2:
+        yield (
+            f"science.radius: {science.radius:g} lambda/D is beyond the {pixels / 2:g} that "
+            f"telescope.pixels = {pixels} can form. Lower it, or use more pixels."
+        )
+    if abs(science.radius * science.sampling - derived.reach(setup)) > 1e-9:
+        yield (
+            f"science.sampling: {science.sampling:g} times science.radius, {science.radius:g}, is "
+            "not a whole number of pixels. Change either."
+        )
+    if science.sampling * order < 1:
+        yield (
+            f"science.sampling: {science.sampling:g} leaves no pixel in the controlled region. "
+            f"Make it at least {1 / order:g}."
+        )
+
+
+def doubts(setups: Sequence[Setup]) -> Iterator[str]:
+    """Settings that no case uses, or that are likely to spoil the statistics."""
+    controllers = [setup.controller for setup in setups]
+    used = {
+        "gain": any(controller.kind != "open" for controller in controllers),
+        "taps": any(controller.kind == "predictor" for controller in controllers),
+        "training": any(map(derived.needs_training, setups)),
+    }
+    for key, is_used in used.items():
+        if not is_used and any(getattr(c, key) != getattr(Controller(), key) for c in controllers):
+            yield f"controller.{key} has no effect, because no case has a controller that uses it."
+    for setup in setups:
+        needed = 2 * start_frames(setup.loop.delay)
+        needed //= 1 if setup.controller.kind == "predictor" else 8
+        if setup.controller.kind != "open" and derived.analysed_frames(setup).start < needed:
+            yield (
+                f"settle: the loop is still closing after {setup.settle:g} s, which spoils every "
+                f"statistic. Make it at least {needed / setup.loop.rate:g} s."
+            )
+            break

@@ -1,0 +1,83 @@
+"""Numbers that follow from a case's keys."""
+
+import math
+
+from aosim.atmosphere import spectrum
+from aosim.scenario.schema import Setup
+
+
+def frames(setup: Setup, seconds: float) -> int:
+    """The nearest whole number of frames."""
+    return round(seconds * setup.loop.rate)
+
+
+def analysed_frames(setup: Setup) -> range:
+    """The frames of a realization that go into its statistics."""
+    return range(frames(setup, setup.settle), frames(setup, setup.duration))
+
+
+def order(setup: Setup) -> int:
+    """The highest controlled frequency along each axis, in cycles per pupil."""
+    return setup.mirror.actuators // 2
+
+
+def modes(setup: Setup) -> int:
+    return (2 * order(setup) + 1) ** 2 - 1
+
+
+def reach(setup: Setup) -> int:
+    """Pixels from the star to the image's edge."""
+    return round(setup.science.radius * setup.science.sampling)
+
+
+def r0(setup: Setup) -> float:
+    """The Fried parameter [m] on the line of sight, at 500 nm."""
+    air = setup.atmosphere
+    return spectrum.line_of_sight_r0(air.r0, air.r0_wavelength, air.zenith_angle)
+
+
+def open_fraction(setup: Setup) -> float:
+    """The share of the telescope's disc that collects light."""
+    return 1 - setup.telescope.obscuration**2
+
+
+def photon_rate(setup: Setup) -> float:
+    """Photons per second at the sensor; infinite without noise."""
+    area = math.pi / 4 * setup.telescope.diameter**2 * open_fraction(setup)
+    return setup.star.zero_point * 10 ** (-0.4 * setup.star.magnitude) * area
+
+
+def noise_rms(setup: Setup) -> float:
+    """Photon noise [m of path] on one mode in one frame."""
+    radians = setup.sensor.beta / math.sqrt(photon_rate(setup) / setup.loop.rate)
+    return radians * setup.sensor.wavelength / (2 * math.pi)
+
+
+def star_peak(setup: Setup, strehl: float) -> float:
+    """The star's peak without a coronagraph, in science photons per second and (λ/D)²."""
+    flux = photon_rate(setup) * setup.science.throughput
+    return flux * strehl * math.pi / 4 * open_fraction(setup)
+
+
+def needs_training(setup: Setup) -> bool:
+    """Whether the controller is designed from open-loop data."""
+    kind, gain = setup.controller.kind, setup.controller.gain
+    return kind == "predictor" or (kind == "integrator" and gain == "optimal")
+
+
+def strides(setup: Setup) -> dict[str, int]:
+    """The streams to record."""
+    return setup.record.model_dump(exclude_none=True)
+
+
+def overview(setup: Setup) -> dict[str, float]:
+    """The figures that `aosim show` adds to the keys."""
+    layers = setup.atmosphere.layers
+    return {
+        "r0_m": r0(setup),
+        "mean_wind_m_s": spectrum.mean_wind([x.weight for x in layers], [x.speed for x in layers]),
+        "layers": len(layers),
+        "modes": modes(setup),
+        "open_fraction": open_fraction(setup),
+        "photons_per_frame": photon_rate(setup) / setup.loop.rate,
+    }

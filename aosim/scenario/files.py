@@ -1,0 +1,67 @@
+"""Finds and decodes scenario files."""
+
+import codecs
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from aosim.errors import InputError
+
+_MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LARGEST_FILE = 1 << 24
+
+
+def bundled() -> dict[str, Path]:
+    """The scenarios that come with aosim, by name."""
+    package = Path(__file__).parents[1]
+    folder = package / "scenarios"
+    if not folder.is_dir():  # a source checkout keeps them beside the package
+        folder = package.parent / "scenarios"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(scenario: str | os.PathLike[str]) -> Path:
+    """The file that a path or a bundled name stands for. A file of that name wins."""
+    path = Path(os.path.expanduser(scenario))  # noqa: PTH111 (pathlib raises on an unknown user)
+    if os.path.exists(path) and not path.is_dir():  # noqa: PTH110 (and on a name that is too long)
+        return path
+    if str(scenario).lower() in bundled():
+        return bundled()[str(scenario).lower()]
+    raise InputError(
+        f"{scenario}: there is no such scenario file. Give the path of a TOML file, or one of the "
+        f"bundled names: {', '.join(bundled())}."
+    )
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends, from any of the usual encodings."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:  # UTF-16 without a mark
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE)
+        return tomllib.loads(decode(content))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: is not valid TOML: {error}. Each line should read like diameter = \"6.5 m\", "
+            "with straight quotes around text and around any value that has a unit."
+        ) from None

@@ -1,0 +1,96 @@
+"""Turns files and overrides into flat, known keys, before any value is looked at."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from aosim.errors import InputError
+from aosim.scenario.schema import FORMAT, KEYS, nearest
+
+SWEEP = "sweep."
+
+_ALTERNATIVES = [
+    ("atmosphere.r0", "atmosphere.seeing"),
+    ("atmosphere.profile", "atmosphere.layers"),
+]
+_RIVALS = dict(_ALTERNATIVES) | {second: first for first, second in _ALTERNATIVES}
+_SECTIONS = {key.split(".")[0] for key in KEYS if "." in key} | {"sweep"}
+
+
+def _walk(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        key = prefix + str(name).strip().lower().replace('"', "")
+        is_table = isinstance(value, Mapping) and key.removeprefix(SWEEP) not in KEYS
+        if is_table and (value or key in _SECTIONS):
+            yield from _walk(value, key + ".")
+        else:
+            yield key, value
+
+
+def _suggestion(key: str) -> str:
+    section, _, name = key.rpartition(".")
+    if key in _SECTIONS:
+        return f"It is a section: write [{key}] and put its keys below."
+    if key.startswith("atmosphere.layers."):
+        return "Give the whole list, like atmosphere.layers = [{ weight = 1, speed = 10 }]."
+    siblings = [known for known in KEYS if known.rpartition(".")[0] == section]
+    if elsewhere := [known for known in KEYS if known.rpartition(".")[2] == name]:
+        return nearest(key, elsewhere) if section else f"Did you mean {' or '.join(elsewhere)}?"
+    if section and siblings:
+        hint = nearest(name, [known.rpartition(".")[2] for known in siblings])
+        return hint.replace("mean ", f"mean {section}.")
+    return nearest(key, KEYS)
+
+
+def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by "section.key", with swept lists under "sweep.section.key"."""
+    pairs = list(_walk(document))
+    version = dict(pairs).get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"format: {version} is newer than this aosim's {FORMAT}. Upgrade aosim.")
+    flat: dict[str, Any] = {}
+    for key, value in pairs:
+        bare = key.removeprefix(SWEEP)
+        if bare not in KEYS:
+            raise InputError(f"{key}: unknown key. {_suggestion(bare)}")
+        if key in flat:
+            raise InputError(f"{key}: is given twice. Keep one.")
+        if bare in _RIVALS and key.replace(bare, _RIVALS[bare]) in flat:
+            raise InputError(f"{key}: cannot be given with {_RIVALS[bare]}. Keep one of them.")
+        flat[key] = value
+    return flat
+
+
+def override(flat: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply `changes`. Each takes its key, and any rival of that key, out of the sweep.
+
+    A change to None restores the default.
+    """
+    merged = dict(flat)
+    for key in changes:
+        bare = key.removeprefix(SWEEP)
+        for name in (bare, _RIVALS.get(bare, bare)):
+            merged.pop(name, None)
+            merged.pop(SWEEP + name, None)
+    return merged | {key: value for key, value in changes.items() if value is not None}
+
+
+def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables again, from plain keys."""
+    document: dict[str, Any] = {}
+    for key, value in flat.items():
+        section, _, name = key.rpartition(".")
+        (document.setdefault(section, {}) if section else document)[name] = value
+    return document
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. A value that is not TOML is taken as text."""
+    key, equals, value = (piece.strip() for piece in text.partition("="))
+    if not (equals and key and value):
+        raise InputError(f"--set {text}: needs KEY=VALUE, like --set star.magnitude=5.")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        parsed = value
+    return key.lower(), value if key.lower() == "name" and not isinstance(parsed, str) else parsed

@@ -1,0 +1,132 @@
+"""From a scenario file to checked cases."""
+
+import itertools
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from aosim.atmosphere.profiles import PROFILES
+from aosim.atmosphere.spectrum import r0_from_seeing
+from aosim.errors import InputError, warn
+from aosim.scenario import checks, derived, files, keys
+from aosim.scenario.schema import KEYS, Case, Layer, Scenario, Setup, nearest
+
+_PREDICTOR_TAPS = 21
+_MOST_CASES = 10_000
+
+
+def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and check a scenario file, or a bundled scenario by name.
+
+    `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
+    """
+    path = files.locate(scenario)
+    document = files.read_document(path)
+    try:
+        flat = {"name": path.stem} | keys.flatten(document)
+        cases = _expand(keys.override(flat, keys.flatten(overrides or {})))
+    except InputError as error:
+        raise InputError(f"{scenario}: {error}") from None
+    for doubt in checks.doubts([case.setup for case in cases]):
+        warn(f"{scenario}: {doubt}")
+    return Scenario.model_construct(**dict(cases[0].setup), source=str(scenario), cases=cases)
+
+
+def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:
+    """A case for each combination of the swept values."""
+    fixed = {key: value for key, value in flat.items() if not key.startswith(keys.SWEEP)}
+    sweep = {key.removeprefix(keys.SWEEP): flat[key] for key in flat if key not in fixed}
+    for key, values in sweep.items():
+        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
+            raise InputError(f'sweep.{key}: needs a list of values, like "{key}" = [a, b].')
+    if (count := math.prod(map(len, sweep.values()))) > _MOST_CASES:
+        raise InputError(f"sweep: makes {count} cases. Keep it under {_MOST_CASES}.")
+    cases, names = [], set[str]()
+    for values in itertools.product(*sweep.values()):
+        setup = _resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))))
+        resolved = flat_values(setup)
+        settings = tuple((key, resolved[key]) for key in sweep)
+        cases.append(Case(name=_folder_name(setup, settings, names), settings=settings, setup=setup))
+    if len({case.settings for case in cases}) < len(cases):
+        repeated = next(
+            key for i, key in enumerate(sweep) if len({c.settings[i] for c in cases}) < len(sweep[key])
+        )
+        raise InputError(f"sweep.{repeated}: lists a value twice. Keep one.")
+    return tuple(cases)
+
+
+def flat_values(setup: Setup) -> dict[str, Any]:
+    """Every key's value, by "section.key"."""
+    values = {}
+    for key in KEYS:
+        section, _, name = key.rpartition(".")
+        values[key] = getattr(getattr(setup, section) if section else setup, name)
+    return values
+
+
+def _resolve(flat: dict[str, Any]) -> Setup:
+    """Validate one case, and fill in the keys whose defaults depend on others."""
+    if "atmosphere.layers" not in flat:
+        flat.setdefault("atmosphere.profile", "lco")
+    elif isinstance(layers := flat["atmosphere.layers"], list | tuple):
+        flat["atmosphere.layers"] = [
+            {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x for x in layers
+        ]
+    setup = _validate(flat)
+    air = setup.atmosphere
+    if air.profile is not None:
+        flat["atmosphere.layers"] = [
+            Layer(weight=weight, height=height, speed=speed, direction=direction)
+            for weight, height, speed, direction in PROFILES[air.profile]
+        ]
+    if air.seeing is not None:
+        flat["atmosphere.r0"] = r0_from_seeing(air.seeing, air.r0_wavelength)
+    if setup.controller.kind == "predictor":
+        flat.setdefault("controller.taps", _PREDICTOR_TAPS)
+    flat.setdefault("science.radius", derived.order(setup))
+    setup = _validate(flat)
+    for fault in checks.faults(setup):
+        raise InputError(fault)
+    return setup
+
+
+def _validate(flat: Mapping[str, Any]) -> Setup:
+    try:
+        return Setup.model_validate(keys.nest(flat))
+    except ValidationError as error:
+        fault = error.errors()[0]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
+    if fault["type"] == "value_error":
+        raise InputError(f"{key}: {fault['ctx']['error']}")
+    if fault["type"] == "extra_forbidden":
+        raise InputError(f"{key}: unknown key. {nearest(str(fault['loc'][-1]), Layer.model_fields)}")
+    wanted = {"bool": "true or false", "string": "text in quotes"}.get(
+        fault["type"].split("_")[0], 'a list of tables, like [{ weight = 1, speed = "10 m/s" }]'
+    )
+    raise InputError(f"{key}: {fault['input']!r} will not do. Give {wanted}.")
+
+
+def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[str]) -> str:
+    """A readable name that any file system accepts, and that is not yet in `taken`."""
+
+    def label(key: str, value: Any) -> str:
+        name = key.rpartition(".")[2]
+        if isinstance(value, str | tuple):
+            return value if isinstance(value, str) else name
+        return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}".lower()
+
+    text = "_".join(label(*setting) for setting in settings) or setup.name
+    # No dots at the end and no file's suffix, so it cannot be taken for one of the run's files.
+    stem = re.sub(r"[^A-Za-z0-9=+_.-]+|\.(?!\d)", "_", text)[:100].strip("._-") or "case"
+    name = stem
+    for number in itertools.count(2):
+        if name.lower() not in taken:
+            break
+        name = f"{stem}_{number}"
+    taken.add(name.lower())
+    return name

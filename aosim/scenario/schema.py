@@ -1,0 +1,187 @@
+"""The keys of a scenario, their defaults and their ranges. Values are in SI and degrees."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from aosim.atmosphere.profiles import PROFILES
+from aosim.scenario.quantities import Count, Quantity
+
+FORMAT = 1
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the `known` words, or else all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
+
+
+def _choice(*names: str) -> BeforeValidator:
+    def read(given: Any) -> str:
+        name = str(given).strip().lower()
+        if name not in names:
+            raise ValueError(f"{given!r} is not available. {nearest(name, names)}")
+        return name
+
+    return BeforeValidator(read)
+
+
+def _quantity(
+    unit: str, low: float, high: float, example: str, infinity: float | None = None
+) -> BeforeValidator:
+    quantity = Quantity(unit, low, high, example, infinity)
+    return BeforeValidator(lambda given: quantity(given))
+
+
+def _count(low: int, high: int) -> BeforeValidator:
+    return BeforeValidator(lambda given: Count(low, high)(given))
+
+
+def _gain(given: Any) -> float | str:
+    if isinstance(given, str) and given.strip().lower() == "optimal":
+        return "optimal"
+    return Quantity("", 0, 100, '0.4 or "optimal"')(given)
+
+
+RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
+
+Wavelength = Annotated[float, _quantity("m", 1e-7, 1e-4, '"800 nm"')]
+Stride = Annotated[int, _count(1, 10**12)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Telescope(Section):
+    diameter: Annotated[float, _quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
+    pixels: Annotated[int, _count(8, 10**6)] = 128
+    pupil: Annotated[str, _choice("circular")] = "circular"
+    obscuration: Annotated[float, _quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
+
+
+class Layer(Section):
+    weight: Annotated[float, _quantity("", 0, 1e9, "0.4")] = 1.0
+    speed: Annotated[float, _quantity("m/s", 0, 500, '"10 m/s"')] = 0.0
+    direction: Annotated[float, _quantity("deg", -720, 720, '"60 deg"')] = 0.0
+    height: Annotated[float, _quantity("m", 0, 1e5, '"4 km"')] = 0.0
+
+
+class Atmosphere(Section):
+    """Once loaded, `layers` and `r0` are filled in, even if `profile` and `seeing` were given."""
+
+    profile: Annotated[str, _choice(*PROFILES)] | None = None
+    layers: tuple[Layer, ...] = ()
+    r0: Annotated[float, _quantity("m", 0.005, 1e6, '"0.16 m"')] = 0.16
+    seeing: Annotated[float, _quantity("arcsec", 1e-3, 20, '"0.63 arcsec"')] | None = None
+    r0_wavelength: Wavelength = 500e-9
+    outer_scale: Annotated[float, _quantity("m", 0.1, 1e12, '"25 m" or inf', math.inf)] = 25.0
+    zenith_angle: Annotated[float, _quantity("deg", 0, 85, '"30 deg"')] = 0.0
+
+
+class Star(Section):
+    magnitude: Annotated[float, _quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = 8.0
+    zero_point: Annotated[float, _quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = 1.778e9
+
+
+class Sensor(Section):
+    kind: Annotated[str, _choice("ideal")] = "ideal"
+    wavelength: Wavelength = 800e-9
+    beta: Annotated[float, _quantity("", 0, 1e3, "1.414")] = 1.41421356
+    spatial_filter: bool = True
+
+
+class Mirror(Section):
+    kind: Annotated[str, _choice("fourier")] = "fourier"
+    actuators: Annotated[int, _count(2, 10**5)] = 48
+
+
+class Timing(Section):
+    rate: Annotated[float, _quantity("Hz", 10, 1e6, '"2 kHz"')] = 2000.0
+    delay: Annotated[float, _quantity("", 0.5, 100, "1.5, in frames")] = 1.5
+
+
+class Controller(Section):
+    """Once loaded, a predictor's `taps` is filled in."""
+
+    kind: Annotated[str, _choice("open", "integrator", "predictor")] = "integrator"
+    gain: Annotated[float | Literal["optimal"], BeforeValidator(_gain)] = "optimal"
+    training: Annotated[float, _quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
+    taps: Annotated[int, _count(1, 128)] | None = None
+
+
+class Science(Section):
+    """Once loaded, `radius` is filled in."""
+
+    wavelength: Wavelength = 800e-9
+    coronagraph: Annotated[str, _choice("perfect", "none")] = "perfect"
+    spatial_filter: bool = True
+    radius: Annotated[float, _quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
+    sampling: Annotated[float, _quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
+    throughput: Annotated[float, _quantity("", 1e-9, 1e3, "0.5")] = 1.0
+
+
+class Record(Section):
+    """The stride of each stream to keep."""
+
+    open_loop: Stride | None = None
+    command: Stride | None = None
+    residual: Stride | None = None
+    measurement: Stride | None = None
+    pseudo_open_loop: Stride | None = None
+    phase: Stride | None = None
+    intensity: Stride | None = None
+    field: Stride | None = None
+    strehl: Stride | None = None
+
+
+class Setup(Section):
+    """Everything that defines one case."""
+
+    format: Annotated[int, _count(FORMAT, FORMAT)] = FORMAT
+    name: str = "scenario"
+    seed: Annotated[int, _count(0, 2**63 - 1)] = 1
+    duration: Annotated[float, _quantity("s", 1e-6, 1e8, '"65 s"')] = 65.0
+    settle: Annotated[float, _quantity("s", 0, 1e8, '"5 s"')] = 5.0
+    realizations: Annotated[int, _count(1, 10**6)] = 1
+    telescope: Telescope = Telescope()
+    atmosphere: Atmosphere = Atmosphere()
+    star: Star = Star()
+    sensor: Sensor = Sensor()
+    mirror: Mirror = Mirror()
+    loop: Timing = Timing()
+    controller: Controller = Controller()
+    science: Science = Science()
+    record: Record = Record()
+
+
+class Case(Section):
+    """One combination of the swept keys. `name` is safe as a folder's name."""
+
+    name: str
+    settings: tuple[tuple[str, Any], ...]
+    setup: Setup
+
+
+class Scenario(Setup):
+    """A checked scenario, from `aosim.load`. Its own keys are those of its first case."""
+
+    source: str
+    cases: tuple[Case, ...]
+
+
+def _all_keys() -> list[str]:
+    keys = []
+    for name, field in Setup.model_fields.items():
+        section = field.default
+        inner = type(section).model_fields if isinstance(section, Section) else None
+        keys += [f"{name}.{key}" for key in inner] if inner else [name]
+    return keys
+
+
+#: Every key, as "section.key".
+KEYS = tuple(_all_keys())

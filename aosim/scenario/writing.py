@@ -1,0 +1,65 @@
+"""A resolved scenario as TOML and as JSON."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel
+
+from aosim.scenario import derived, keys
+from aosim.scenario.loading import flat_values
+from aosim.scenario.schema import Scenario
+
+
+def plain(value: Any, strict_json: bool = False) -> Any:
+    """Only dicts, lists and scalars. Strict JSON has its infinities as "inf" and "-inf"."""
+    if isinstance(value, BaseModel):
+        value = dict(value)
+    if isinstance(value, Mapping):
+        return {key: plain(item, strict_json) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, strict_json) for item in value]
+    return str(value) if strict_json and isinstance(value, float) and math.isinf(value) else value
+
+
+def _sweep(scenario: Scenario) -> dict[str, list[Any]]:
+    settings = [dict(case.settings) for case in scenario.cases]
+    return {key: list(dict.fromkeys(case[key] for case in settings)) for key in settings[0]}
+
+
+def to_toml(scenario: Scenario) -> str:
+    """A file that gives the same cases whatever later versions choose as defaults."""
+    cases = [flat_values(case.setup) for case in scenario.cases]
+    sweep = _sweep(scenario)
+    # A key that differs between cases is swept, or follows from one that is.
+    fixed = {
+        key: value
+        for key, value in cases[0].items()
+        if value is not None and key not in sweep and all(case[key] == value for case in cases)
+    }
+    if scenario.atmosphere.seeing is not None:
+        fixed.pop("atmosphere.r0", None)
+    fixed.pop("atmosphere.profile" if "atmosphere.layers" in fixed else "atmosphere.layers", None)
+    if "atmosphere.profile" in sweep:
+        fixed.pop("atmosphere.layers", None)
+    header = "# Bare numbers are in SI, angles in degrees and seeing in arcseconds.\n"
+    return header + tomli_w.dumps(plain(keys.nest(fixed) | ({"sweep": sweep} if sweep else {})))
+
+
+def to_json(scenario: Scenario) -> dict[str, Any]:
+    """The first case's keys, the sweep, and what follows from them."""
+    document = keys.nest(flat_values(scenario)) | {
+        "record": derived.strides(scenario),
+        "sweep": _sweep(scenario),
+        "derived": derived.overview(scenario),
+        "cases": [
+            {
+                "name": case.name,
+                "settings": dict(case.settings),
+                "derived": derived.overview(case.setup),
+            }
+            for case in scenario.cases
+        ],
+    }
+    return dict(plain(document, strict_json=True))
