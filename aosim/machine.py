@@ -29,7 +29,9 @@ def free_memory() -> int:
 def free_disk(folder: Path) -> int:
     """Bytes free where `folder` is or would be made."""
     folder = folder.absolute()
-    return int(psutil.disk_usage(str(next(p for p in (folder, *folder.parents) if p.exists()))).free)
+    return int(
+        psutil.disk_usage(str(next(p for p in (folder, *folder.parents) if p.exists()))).free
+    )
 
 
 def size_text(size: float) -> str:

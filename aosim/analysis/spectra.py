@@ -75,11 +75,12 @@ class StreamingSpectrum:
             mean.ravel()[: self._series] = centre - self._offset
             self._tiles[:, : self._count] -= mean[:, None].astype(self._tiles.dtype)
             self._offset = centre
-        oldest = (self._count - len(self.window)) % len(self._tapered)
+        oldest = (self._count - len(self.window)) % len(self._tapered) * _LANES
+        window = np.repeat(self.window, _LANES)
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
-            statistics.taper_tile(tile, oldest, self.window, self._tapered)
+            statistics.taper_tile(tile.ravel(), oldest, window, self._tapered.ravel())
             spectrum = fft.rfft(self._tapered, axis=0)
-            statistics.add_power(spectrum.reshape(-1), power.reshape(-1))
+            statistics.add_power(spectrum.ravel().view(tile.dtype), power.ravel())
             lowest += spectrum[:2].real
         self._segments += 1
 

@@ -1,6 +1,7 @@
 """Frozen flow: layers of turbulence that the wind carries across the pupil."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,6 +26,14 @@ class Wind:
     direction: float
 
 
+def _merged(layers: Sequence[Wind]) -> list[Wind]:
+    """Layers that move together are one layer, of their summed strength."""
+    strengths: dict[tuple[float, float], float] = defaultdict(float)
+    for layer in layers:
+        strengths[layer.speed, layer.direction] += layer.r0 ** (-5 / 3)
+    return [Wind(strength ** (-3 / 5), *wind) for wind, strength in strengths.items()]
+
+
 class FrozenFlow:
     """The summed path [m] of the layers at any frame, up to a piston.
 
@@ -41,6 +50,7 @@ class FrozenFlow:
         seed: int,
         labels: tuple[int, ...],
     ) -> None:
+        layers = _merged(layers)
         self._screens = [Screen(pitch, outer_scale, seed, *labels, i) for i in range(len(layers))]
         self._strengths = [layer.r0 ** (-5 / 6) for layer in layers]
         angles = np.radians([layer.direction for layer in layers])

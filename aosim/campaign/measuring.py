@@ -78,7 +78,9 @@ def _measure(cube: Any, rate: float, progress: Callable[[int, int], None]) -> Li
     analyzer = Analyzer(series, frames, length, np.float64)
     step = max(1, _BLOCK_VALUES // series)
     for start in range(0, frames, step):
-        block = np.ma.filled(np.ma.asarray(cube[start : min(start + step, frames)], np.float64), np.nan)
+        block = np.ma.filled(
+            np.ma.asarray(cube[start : min(start + step, frames)], np.float64), np.nan
+        )
         if not (finite := np.isfinite(block)).all():
             frame, *pixel = np.argwhere(~finite)[0].tolist()
             raise InputError(

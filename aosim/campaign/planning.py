@@ -54,7 +54,9 @@ def _image_pixels(setup: Setup) -> int:
 
 
 def _result_bytes(setup: Setup) -> int:
-    spectra = _image_pixels(setup) * SPECTRUM_FRAMES + 2 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    spectra = (
+        _image_pixels(setup) * SPECTRUM_FRAMES + 2 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    )
     return 2 * spectra + 200 * _image_pixels(setup)
 
 

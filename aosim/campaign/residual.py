@@ -41,7 +41,9 @@ class Residual:
         """Fourier vectors of the true residual."""
         where = rows(block, frames)
         out = empty(len(frames), self.mirror.fourier_size)
-        np.subtract(block.turbulence.fourier[where], block.mirror_fourier[where, self.loop], out=out)
+        np.subtract(
+            block.turbulence.fourier[where], block.mirror_fourier[where, self.loop], out=out
+        )
         return out
 
     def commands(self, block: Block, frames: range) -> Array:

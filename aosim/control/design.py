@@ -4,8 +4,6 @@
 `noise` is the variance of one frame's measurement noise, in the same unit.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,89 +11,78 @@ from scipy import linalg
 
 from aosim.arrays import Array
 from aosim.control import transfer
+from aosim.cpu.residual_variance import residual_variance
 
-#: Of the stability limit. The variance turns up before it for all but the slowest disturbances.
-GAIN_MARGIN = 0.95
+#: Of the stability limit. Closer than this, the resonance is narrower than the spectrum's bins.
+GAIN_MARGIN = 0.99
 
 _GAIN_RANGE = 1e-3  # the lowest gain tried, over the highest
+_HIGHEST_GAIN = 4.0  # only a filter with almost nothing to predict is stable beyond it
 _FLOORS = 10.0 ** np.arange(-7, 1.1, 0.5)  # white variance added, over the mode's own
-_MODES_AT_ONCE = 64
+_MODES_AT_ONCE = 32  # so that the work stays in the cache
 
 
 class Design(NamedTuple):
     """A filter per mode: `gains` [mode] and `coefficients` [tap, mode], and the gains [mode] of
-    the integrator that closes the loop for it, if it needs one."""
+    the ramped integrator that closes the loop for it, if it has one."""
 
     gains: Array
     coefficients: Array
     start_gains: Array | None = None
 
 
-class _Residual:
-    """The residual variance of some modes under given filters, against their gains."""
+class _Objective:
+    """The residual variance of modes under given filters."""
 
-    def __init__(self, coefficients: Array, power: Array, noise: float, delay: float) -> None:
-        frequency = np.linspace(0, 0.5, power.shape[1])
-        forward = coefficients @ transfer.tap_responses(frequency, coefficients.shape[1])
-        poles = 1 - forward * np.exp(-2j * np.pi * frequency)
-        looped = forward * transfer.plant_response(frequency, delay)
-        noise_power = np.full(len(frequency), noise / (len(frequency) - 1))
-        noise_power[[0, -1]] /= 2
-        self._passed = power * _squared(poles)
-        self._noise = noise_power * _squared(forward * transfer.delay_response(frequency, delay))
-        self._terms = _squared(poles), 2 * (poles * looped.conj()).real, _squared(looped)
+    def __init__(self, bins: int, noise: float, delay: float, taps: int) -> None:
+        frequency = np.linspace(0, 0.5, bins)
+        self.responses = transfer.Responses(frequency, delay, taps)
+        # Noise enters after the sensor's average, so only the delay shapes it.
+        self._noise = noise / (bins - 1) * np.abs(transfer.delay_response(frequency, delay)) ** 2
+        self._noise[[0, -1]] /= 2
 
-    def __call__(self, gains: Array) -> Array:
-        gain, (constant, linear, quadratic) = gains[:, None], self._terms
-        closed = constant + gain * (linear + gain * quadratic)
-        return ((self._passed + gain**2 * self._noise) / closed).sum(axis=1)
+    def variance(self, forward: Array, power: Array, gains: Array) -> Array:
+        back, plant = self.responses.back, self.responses.plant
+        return residual_variance(forward, back, plant, power, self._noise, gains)
 
+    def minimise(self, forward: Array, power: Array, highest: Array) -> tuple[Array, Array]:
+        """Each mode's best gain to 0.4 %, and its variance.
 
-def _squared(values: Array) -> Array:
-    return values.real**2 + values.imag**2
-
-
-def _best_gains(variance: Callable[[Array], Array], highest: Array) -> Array:
-    """A golden-section search in the logarithm of each mode's gain, to about 0.5 %."""
-    ratio = (math.sqrt(5) - 1) / 2
-    near, far = np.log(highest), np.log(highest * _GAIN_RANGE)
-    best = far + ratio * (near - far)
-    least = variance(np.exp(best))
-    for _ in range(14):
-        trial = near + ratio * (far - near)
-        value = variance(np.exp(trial))
-        better = value < least
-        # `near` stays the end of the bracket that is closer to the best point.
-        near, far = np.where(better, best, trial), np.where(better, far, near)
-        best, least = np.where(better, trial, best), np.minimum(value, least)
-    return np.exp(best)
+        It scans and zooms, because a fast wind's peak gives the variance a second minimum.
+        """
+        modes, steps = np.arange(len(power)), np.linspace(0, 1, 16)
+        low, high = highest * _GAIN_RANGE, highest
+        for _ in range(3):
+            gains = low[:, None] * (high / low)[:, None] ** steps
+            variance = self.variance(forward, power, gains)
+            best = variance.argmin(axis=1)
+            low, high = (gains[modes, np.clip(best + s, 0, len(steps) - 1)] for s in (-1, 1))
+        return gains[modes, best], variance[modes, best]
 
 
-def _in_groups(design: Callable[[Array], tuple[Array, ...]], power: Array) -> list[Array]:
-    """Design a few modes at a time, so that the work stays in the cache."""
-    groups = [design(power[i : i + _MODES_AT_ONCE]) for i in range(0, len(power), _MODES_AT_ONCE)]
-    return [np.concatenate(pieces) for pieces in zip(*groups, strict=True)]
+def _groups(modes: int) -> list[slice]:
+    return [slice(start, start + _MODES_AT_ONCE) for start in range(0, modes, _MODES_AT_ONCE)]
 
 
 def constant_integrator(modes: int, gain: float) -> Design:
-    """The same gain for every mode. Zero leaves the loop open."""
+    """The same gain for every mode, from the first frame. Zero leaves the loop open."""
     return Design(np.full(modes, gain), np.ones((1, modes)))
 
 
 def design_integrator(power: Array, noise: float, delay: float) -> Design:
     """The gains that minimise each mode's residual variance."""
-    highest = GAIN_MARGIN * transfer.integrator_gain_limit(delay)
-
-    def optimise(group: Array) -> tuple[Array]:
-        residual = _Residual(np.ones((1, 1)), group, noise, delay)
-        return (_best_gains(residual, np.full(len(group), highest)),)
-
-    return Design(_in_groups(optimise, power)[0], np.ones((1, len(power))))
+    objective = _Objective(power.shape[1], noise, delay, taps=1)
+    gains = np.full(len(power), GAIN_MARGIN * transfer.integrator_gain_limit(delay))
+    for group in _groups(len(power)):
+        forward = np.ones(power[group].shape, np.complex128)
+        gains[group], _ = objective.minimise(forward, power[group], gains[group])
+    return Design(gains, np.ones((1, len(power))), gains)
 
 
 def one_step_predictor(covariance: Array) -> Array:
-    """Levinson's coefficients [mode, tap] from autocovariances [mode, lag 0 to taps]."""
-    return np.array([linalg.solve_toeplitz(c[:-1], c[1:], check_finite=False) for c in covariance])
+    """The Yule-Walker coefficients [mode, tap] from autocovariances [mode, lag 0 to taps]."""
+    lags = linalg.toeplitz(np.arange(covariance.shape[1] - 1))
+    return np.linalg.solve(covariance[:, lags], covariance[:, 1:, None])[..., 0]
 
 
 def design_predictor(
@@ -105,24 +92,25 @@ def design_predictor(
 
     With a given `gain` only the floor is chosen, and a mode that no floor makes stable gets NaN.
     """
-    cosines = transfer.tap_responses(np.linspace(0, 0.5, power.shape[1]), taps + 1).real
-
-    def optimise(group: Array) -> tuple[Array, Array]:
-        covariance = group @ cosines.T
-        least = np.full(len(group), np.inf)
-        best_gains, best_filters = np.full(len(group), np.nan), np.zeros((len(group), taps))
+    modes, bins = power.shape
+    objective = _Objective(bins, noise, delay, taps)
+    covariance = power @ np.cos(np.outer(np.linspace(0, np.pi, bins), np.arange(taps + 1)))
+    best_gains, best_filters = np.full(modes, np.nan), np.zeros((modes, taps))
+    least = np.full(modes, np.inf)
+    for group in _groups(modes):
         for floor in _FLOORS:
-            whitened = covariance.copy()
-            whitened[:, 0] += noise + floor * covariance[:, 0]
+            whitened = covariance[group].copy()
+            whitened[:, 0] += noise + floor * whitened[:, 0]
             filters = one_step_predictor(whitened)
-            residual = _Residual(filters, group, noise, delay)
-            highest = GAIN_MARGIN * np.minimum(transfer.gain_limit(filters, delay), 4)
-            gains = _best_gains(residual, highest) if gain is None else np.full(len(group), gain)
-            variance = np.where(gains <= highest, residual(gains), np.inf)
-            better = variance < least
-            least[better], best_gains[better] = variance[better], gains[better]
-            best_filters[better] = filters[better]
-        return best_gains, best_filters
-
-    gains, filters = _in_groups(optimise, power)
-    return Design(gains, filters.T, design_integrator(power, noise, delay).gains)
+            forward = objective.responses.forward(filters)
+            highest = np.minimum(GAIN_MARGIN * transfer.gain_limit(filters, delay), _HIGHEST_GAIN)
+            if gain is None:
+                gains, variance = objective.minimise(forward, power[group], highest)
+            else:
+                gains = np.full(len(filters), gain)
+                variance = objective.variance(forward, power[group], gains[:, None])[:, 0]
+                variance[gains > highest] = np.inf
+            better = variance < least[group]
+            least[group][better], best_gains[group][better] = variance[better], gains[better]
+            best_filters[group][better] = filters[better]
+    return Design(best_gains, best_filters.T, design_integrator(power, noise, delay).gains)

@@ -1,5 +1,6 @@
 """Transfer functions of the sampled loop. Frequencies are in cycles per frame."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,33 +15,40 @@ def delay_response(frequency: Array, delay: float) -> Array:
     return back ** int(lag) * (1 - late_share + late_share * back)
 
 
-def plant_response(frequency: Array, delay: float) -> Array:
-    """From a request to the measurement, which averages two frames."""
-    return delay_response(frequency, delay) * (1 + np.exp(-2j * np.pi * frequency)) / 2
+class Responses:
+    """The loop's fixed parts on a grid of frequencies, for filters of `taps` coefficients."""
+
+    def __init__(self, frequency: Array, delay: float, taps: int) -> None:
+        self.back = np.exp(-2j * np.pi * frequency)  #: z⁻¹
+        #: From a request to the measurement, which averages two frames.
+        self.plant = delay_response(frequency, delay) * (1 + self.back) / 2
+        self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency)).view(np.float64)
+
+    def forward(self, coefficients: Array) -> Array:
+        """Σ c[j] z⁻ʲ for each row. The controller is gain * forward / (1 - z⁻¹ forward)."""
+        return (coefficients @ self._taps).view(np.complex128)
 
 
-def tap_responses(frequency: Array, taps: int) -> Array:
-    """z⁻ʲ as [tap, frequency]."""
-    return np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency))
-
-
-def nyquist_grid(points: int) -> Array:
+@functools.lru_cache(maxsize=8)
+def _nyquist_responses(delay: float, taps: int) -> Responses:
     """An even grid, with a logarithmic one near zero, where a predictor's poles crowd."""
-    even = np.linspace(0, 0.5, points + 1)
-    return np.concatenate([np.geomspace(1e-6, even[16], 128, endpoint=False), even[16:]])
+    even = np.linspace(0, 0.5, max(2048, 128 * math.ceil(delay)), endpoint=False)
+    near_zero = np.geomspace(1e-6, even[16], 128, endpoint=False)
+    return Responses(np.concatenate([near_zero, even[16:]]), delay, taps)
 
 
 def gain_limit(coefficients: Array, delay: float) -> Array:
     """For each row of filter coefficients, the gain below which every gain is stable.
 
-    That is 1 / |L| where the Nyquist curve L crosses the negative axis farthest out.
+    That is 1 / |L| where the Nyquist curve L crosses the negative axis farthest out. The filter
+    must be stable by itself, as Levinson's always is, or an integrator.
     """
-    frequency = nyquist_grid(max(2048, 128 * math.ceil(delay)))
-    taps = tap_responses(frequency, coefficients.shape[1])
-    plant, back = plant_response(frequency, delay), np.exp(-2j * np.pi * frequency)
+    responses = _nyquist_responses(delay, coefficients.shape[1])
     # 1 / L is smooth even where L has a sharp resonance, so it is the one to interpolate.
-    inverse = (1 / (coefficients @ taps)[:, :-1] - back[:-1]) / plant[:-1]
-    row, before = np.nonzero(np.diff(np.signbit(inverse.imag), axis=1))
+    inverse = np.reciprocal(responses.forward(coefficients))
+    inverse -= responses.back
+    inverse *= 1 / responses.plant
+    row, before = np.nonzero(np.diff(inverse.imag < 0, axis=1))
     low, high = inverse[row, before], inverse[row, before + 1]
     crossing = -(low.real + (high.real - low.real) * low.imag / (low.imag - high.imag))
     limit = np.full(len(coefficients), np.inf)
@@ -53,6 +61,16 @@ def integrator_gain_limit(delay: float) -> float:
     return float(gain_limit(np.ones((1, 1)), delay)[0])
 
 
+def integrator_settling_frames(gain: float, delay: float) -> float:
+    """How long a stable integrator that starts at full gain takes to cut its transient 1000-fold."""
+    lag, late_share = divmod(delay + 0.5, 1)
+    polynomial = np.zeros(int(lag) + 3)
+    polynomial[:2] = 1, -1
+    polynomial[-3:] += gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
+    slowest = np.abs(np.roots(polynomial)).max()
+    return math.log(1e-3) / math.log(slowest) if slowest < 1 else 0.0
+
+
 def start_frames(delay: float) -> int:
-    """How long an integrator holds the loop before a predictor takes over."""
+    """How long a ramped integrator holds the loop before a designed controller takes over."""
     return round(80 * (delay + 1))

@@ -162,7 +162,9 @@ def _focal_field(
                 y = np.uint64(reach - 1 + step_y * n)
                 for m in range(reach):
                     x = np.uint64(reach - 1 + step_x * m)
-                    intensity[frame, y, x] = sums[quadrant, n, m] ** 2 + sums[quadrant + 4, n, m] ** 2
+                    intensity[frame, y, x] = (
+                        sums[quadrant, n, m] ** 2 + sums[quadrant + 4, n, m] ** 2
+                    )
                 for m in range(reach if len(field) else 0):
                     field[frame, y, reach - 1 + step_x * m, 0] = sums[quadrant, n, m]
                     field[frame, y, reach - 1 + step_x * m, 1] = sums[quadrant + 4, n, m]

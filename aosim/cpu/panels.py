@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array, empty, require_float32, zeros
+from aosim.arrays import Array, require_float32, zeros
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
 
@@ -54,7 +54,7 @@ class PanelMatrix:
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
         """The product with each row of `vectors`."""
         if out is None:
-            out = empty(len(vectors), self.shape[0])
+            out = np.empty((len(vectors), self.shape[0]), np.float32)
         require_float32(vectors, len(vectors), self.shape[1])
         require_float32(out, len(vectors), self.shape[0])
         _multiply(

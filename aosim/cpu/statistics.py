@@ -68,16 +68,18 @@ def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) ->
 
 @kernel
 def taper_tile(tile: Array, oldest: int, window: Array, out: Array) -> None:
-    """Unroll the ring `tile` [frame, lane] from its `oldest` frame, under a window."""
-    length, lanes = tile.shape
-    for frame in range(len(window)):
-        slot = np.uint64(oldest + frame if oldest + frame < length else oldest + frame - length)
-        for lane in range(lanes):
-            out[frame, lane] = tile[slot, lane] * window[frame]
+    """Unroll the ring `tile` from its `oldest` value, under a window. All are flat."""
+    until_wrap = min(tile.size - oldest, len(window))
+    before, after = tile[oldest:], out[until_wrap:]
+    for i in range(until_wrap):
+        out[i] = before[i] * window[i]
+    rest = window[until_wrap:]
+    for i in range(len(rest)):
+        after[i] = tile[i] * rest[i]
 
 
 @kernel
-def add_power(spectrum: Array, power: Array) -> None:
-    """power += |spectrum|², for flat arrays."""
+def add_power(parts: Array, power: Array) -> None:
+    """power += |spectrum|², from its real and imaginary `parts` in turn. Both are flat."""
     for i in range(len(power)):
-        power[i] += np.float64(spectrum[i].real) ** 2 + np.float64(spectrum[i].imag) ** 2
+        power[i] += np.float64(parts[2 * i]) ** 2 + np.float64(parts[2 * i + 1]) ** 2

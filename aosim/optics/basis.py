@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from aosim.arrays import Array
-from aosim.optics.fourier import FourierGrid
+from aosim.optics.fourier import FourierGrid, ring_modes
 
 
 def sector_pixels(grid: FourierGrid, sector: int) -> tuple[Array, Array]:
@@ -59,7 +59,8 @@ def factorise(grid: FourierGrid) -> Mapping[str, Array]:
             *(r[np.ix_(inside, inside)] for r, inside in zip(triangles, members, strict=True))
         )
         waves = np.concatenate([p[inside] for p, inside in zip(positions, members, strict=True)])
-        _, columns, weights = grid.ring_weights(ring)
-        rotation, _ = _positive_qr(overlaps @ weights[:, np.searchsorted(columns, waves)].T)
+        vectors = np.zeros((len(waves), grid.size))
+        vectors[:, waves] = overlaps
+        rotation, _ = _positive_qr(grid.named_modes(vectors)[:, ring_modes(ring)])
         factors[f"rotation{ring}"] = rotation.T.astype(np.float32)
     return factors

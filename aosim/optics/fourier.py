@@ -10,7 +10,7 @@ import numpy as np
 
 from aosim.arrays import Array, empty, padded, round_up
 from aosim.cpu import separable
-from aosim.cpu.panels import PanelMatrix, Submatrix
+from aosim.cpu.named_modes import combine_waves
 from aosim.optics.pupil import Pupil
 
 
@@ -48,8 +48,9 @@ class FourierGrid:
         self.waves[0, 0] = 1
         self._analysis = pupil.averaging_tables(self.waves)
         self._synthesis = padded(self.fill * self.waves.transpose(0, 2, 1)), padded(self.waves)
-        rings = [self.ring_weights(ring) for ring in range(1, order + 1)]
-        self._named = PanelMatrix((len(self.modes), self.size), rings)
+        m, n, _ = self.modes[::2].T
+        scales = np.where(m * n == 0, math.sqrt(0.5), 0.5)
+        self._named = self.index(0, n, abs(m)), scales, np.sign(m)
 
     def analyse(self, parts: Array, out: Array) -> None:
         """Fourier vectors [frame, size] of folded images."""
@@ -66,7 +67,9 @@ class FourierGrid:
 
     def named_modes(self, vectors: Array) -> Array:
         """Means over the pupil of the images times cos + p sin, in the order of `modes`."""
-        return self._named.apply(vectors)
+        out = np.empty((len(vectors), len(self.modes)), vectors.dtype)
+        combine_waves(vectors.reshape(len(vectors), 4, -1), *self._named, out)
+        return out
 
     def sector_entries(self, sector: int) -> tuple[Array, Array]:
         """The (n, m) that a sector has, ring by ring. A sine of frequency 0 does not exist."""
@@ -77,14 +80,3 @@ class FourierGrid:
     def index(self, sector: int | Array, n: int | Array, m: int | Array) -> Array:
         """Positions in a Fourier vector."""
         return np.asarray(np.ravel_multi_index((sector, n, m), self.shape))
-
-    def ring_weights(self, ring: int) -> Submatrix:
-        """A ring's modes cos + p sin as sums of the separable waves of the same ring."""
-        m, n, p = self.modes[ring_modes(ring)].T
-        scale = np.where(m * n == 0, math.sqrt(0.5), 0.5)
-        factors = np.stack([np.ones_like(m), p * np.sign(m), p * np.sign(n), -np.sign(m * n)])
-        sector, mode = np.nonzero(factors)
-        columns, column = np.unique(self.index(sector, n[mode], abs(m[mode])), return_inverse=True)
-        values = np.zeros((len(m), len(columns)))
-        values[mode, column] = factors[sector, mode] * scale[mode]
-        return Submatrix(ring_modes(ring), columns, values)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from aosim.control.transfer import integrator_gain_limit, start_frames
+from aosim.control import transfer
 from aosim.optics.aperture import quadrant_pixels
 from aosim.scenario import derived
 from aosim.scenario.schema import Controller, Setup
@@ -20,7 +20,7 @@ def faults(setup: Setup) -> Iterator[str]:
     if not any(layer.weight for layer in setup.atmosphere.layers):
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
     if controller.kind == "integrator" and controller.gain != "optimal":
-        limit = integrator_gain_limit(setup.loop.delay)
+        limit = transfer.integrator_gain_limit(setup.loop.delay)
         if controller.gain >= limit * (1 - 1e-6):
             yield (
                 f"controller.gain: {controller.gain:g} is unstable. With a delay of "
@@ -76,6 +76,15 @@ def _optics_faults(setup: Setup) -> Iterator[str]:
         )
 
 
+def _closing_frames(setup: Setup) -> int:
+    controller, delay = setup.controller, setup.loop.delay
+    if derived.needs_training(setup):
+        return 2 * transfer.start_frames(delay)
+    if controller.kind == "open":
+        return 0
+    return math.ceil(transfer.integrator_settling_frames(float(controller.gain), delay))
+
+
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
     controllers = [setup.controller for setup in setups]
@@ -88,9 +97,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
         if not is_used and any(getattr(c, key) != getattr(Controller(), key) for c in controllers):
             yield f"controller.{key} has no effect, because no case has a controller that uses it."
     for setup in setups:
-        needed = 2 * start_frames(setup.loop.delay)
-        needed //= 1 if setup.controller.kind == "predictor" else 8
-        if setup.controller.kind != "open" and derived.analysed_frames(setup).start < needed:
+        if derived.analysed_frames(setup).start < (needed := _closing_frames(setup)):
             yield (
                 f"settle: the loop is still closing after {setup.settle:g} s, which spoils every "
                 f"statistic. Make it at least {needed / setup.loop.rate:g} s."

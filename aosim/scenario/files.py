@@ -62,6 +62,6 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path}: is not valid TOML: {error}. Each line should read like diameter = \"6.5 m\", "
+            f'{path}: is not valid TOML: {error}. Each line should read like diameter = "6.5 m", '
             "with straight quotes around text and around any value that has a unit."
         ) from None

@@ -51,10 +51,14 @@ def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:
         setup = _resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))))
         resolved = flat_values(setup)
         settings = tuple((key, resolved[key]) for key in sweep)
-        cases.append(Case(name=_folder_name(setup, settings, names), settings=settings, setup=setup))
+        cases.append(
+            Case(name=_folder_name(setup, settings, names), settings=settings, setup=setup)
+        )
     if len({case.settings for case in cases}) < len(cases):
         repeated = next(
-            key for i, key in enumerate(sweep) if len({c.settings[i] for c in cases}) < len(sweep[key])
+            key
+            for i, key in enumerate(sweep)
+            if len({c.settings[i] for c in cases}) < len(sweep[key])
         )
         raise InputError(f"sweep.{repeated}: lists a value twice. Keep one.")
     return tuple(cases)
@@ -75,7 +79,8 @@ def _resolve(flat: dict[str, Any]) -> Setup:
         flat.setdefault("atmosphere.profile", "lco")
     elif isinstance(layers := flat["atmosphere.layers"], list | tuple):
         flat["atmosphere.layers"] = [
-            {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x for x in layers
+            {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
+            for x in layers
         ]
     setup = _validate(flat)
     air = setup.atmosphere
@@ -104,7 +109,9 @@ def _validate(flat: Mapping[str, Any]) -> Setup:
     if fault["type"] == "value_error":
         raise InputError(f"{key}: {fault['ctx']['error']}")
     if fault["type"] == "extra_forbidden":
-        raise InputError(f"{key}: unknown key. {nearest(str(fault['loc'][-1]), Layer.model_fields)}")
+        raise InputError(
+            f"{key}: unknown key. {nearest(str(fault['loc'][-1]), Layer.model_fields)}"
+        )
     wanted = {"bool": "true or false", "string": "text in quotes"}.get(
         fault["type"].split("_")[0], 'a list of tables, like [{ weight = 1, speed = "10 m/s" }]'
     )

@@ -84,7 +84,9 @@ class Atmosphere(Section):
 
 
 class Star(Section):
-    magnitude: Annotated[float, _quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = 8.0
+    magnitude: Annotated[float, _quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = (
+        8.0
+    )
     zero_point: Annotated[float, _quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = 1.778e9
 
 

@@ -1,0 +1,6 @@
+"""`python -m aosim`."""
+
+from aosim.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,143 @@
+"""The `aosim` command. Each command imports what it needs, so that --help answers at once."""
+
+import io
+import json
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import aosim
+from aosim.errors import InputError, SimulationError
+
+if TYPE_CHECKING:
+    from aosim.scenario.schema import Scenario
+
+app = typer.Typer(
+    help="Simulate adaptive optics with a coronagraph, and measure speckle lifetimes.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_SCENARIO_HELP = "A TOML file, or the name of a bundled scenario."
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of the scenario. Repeatable."),
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Folder for the result. Default: runs/NAME.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace a finished result.")]
+
+
+def _load(scenario: str, settings: list[str] | None) -> "Scenario":
+    from aosim.scenario.keys import parse_assignment
+
+    return aosim.load(scenario, dict(map(parse_assignment, settings or [])))
+
+
+def _default_out(source: str | Path) -> Path:
+    return Path("runs") / (Path(source).stem.strip(".") or "result")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"aosim {aosim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
+    out: Out = None,
+    settings: Settings = None,
+    device: Annotated[str, typer.Option(help="auto or cpu.")] = "auto",
+    threads: Annotated[int | None, typer.Option(help="Cores to use. Default: all.")] = None,
+    force: Force = False,
+) -> None:
+    """Simulate a scenario, and write its maps and report."""
+    from aosim.cli.terminal import print_table, progress_bar
+    from aosim.results import labels
+
+    loaded, out = _load(scenario, settings), out or _default_out(scenario)
+    with progress_bar("Designing the controllers", "Simulating") as progress:
+        result = aosim.simulate(
+            loaded, out, device=device, force=force, threads=threads, progress=progress
+        )
+    rows = map(labels.table_row, labels.case_labels(result), result.cases)
+    print_table(labels.HEADINGS, rows, numeric=True)
+    print(f"{result.frames_per_second:,.0f} frames/s on the {result.device.upper()}")
+    print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def show(
+    scenario: Annotated[str | None, typer.Argument(help=_SCENARIO_HELP)] = None,
+    settings: Settings = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Check a scenario and print it resolved, with its costs. Alone, list the bundled ones."""
+    from aosim.cli import showing
+
+    if scenario is not None:
+        loaded = _load(scenario, settings)
+        print(json.dumps(showing.as_json(loaded), indent=2) if as_json else showing.as_text(loaded))
+    elif settings:
+        raise InputError("--set needs a scenario to apply to, like: aosim show small --set ...")
+    elif as_json:
+        print(json.dumps(showing.bundled(), indent=2))
+    else:
+        from aosim.cli.terminal import print_table
+
+        print_table(("Scenario", "What it is"), showing.bundled().items(), numeric=False)
+
+
+@app.command()
+def lifetime(
+    file: Annotated[Path, typer.Argument(help="A .npy or FITS cube of [time, y, x].")],
+    out: Out = None,
+    rate: Annotated[str | None, typer.Option(metavar="HZ", help="Frames per second.")] = None,
+    force: Force = False,
+) -> None:
+    """Measure each pixel's lifetime in your own images."""
+    if rate is None:
+        raise InputError(f"{file}: its frame rate is unknown. Give it in Hz, like --rate 2000.")
+    from aosim.campaign.measuring import measure_file
+    from aosim.cli.terminal import progress_bar
+
+    out = out or _default_out(file)
+    with progress_bar("Opening", "Analysing") as progress:
+        estimate = measure_file(file, rate, out, force, progress)
+    print(f"Median lifetime: {1e3 * estimate.median_lifetime:.4g} ms")
+    print(f"Report: {out / 'report.html'}")
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 2 for a fault in the input, and with 1 for a run that failed."""
+    warnings.showwarning = _show_warning
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # to clean up first
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' text, on any terminal
+    try:
+        app(prog_name="aosim")
+    except (InputError, SimulationError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

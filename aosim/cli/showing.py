@@ -1,0 +1,44 @@
+"""The output of `aosim show`."""
+
+import dataclasses
+from typing import Any
+
+from aosim.campaign.planning import costs, require_room
+from aosim.errors import InputError, warn
+from aosim.machine import size_text
+from aosim.scenario import derived, files, writing
+from aosim.scenario.schema import Scenario
+
+
+def bundled() -> dict[str, str]:
+    """Each bundled scenario's description: the comment on its first line."""
+    return {
+        name: path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
+        for name, path in files.bundled().items()
+    }
+
+
+def _costs(scenario: Scenario) -> dict[str, int]:
+    try:
+        require_room(scenario, None)
+    except InputError as error:  # it may be meant for another machine
+        warn(str(error))
+    return dataclasses.asdict(costs(scenario))
+
+
+def as_json(scenario: Scenario) -> dict[str, Any]:
+    return writing.to_json(scenario) | {"costs": _costs(scenario)}
+
+
+def as_text(scenario: Scenario) -> str:
+    """The resolved scenario, with all else in comments, so that it can be saved and run."""
+    needs = _costs(scenario)
+    lines = []
+    for case in scenario.cases:
+        figures = (f"{name} {value:.4g}" for name, value in derived.overview(case.setup).items())
+        lines += [f"# Case {case.name}", f"#   {', '.join(figures)}"]
+    lines.append(
+        f"# Cost: {needs['frames']:,} frames, about {size_text(needs['memory_bytes'])} of memory "
+        f"and {size_text(needs['disk_bytes'])} of disk"
+    )
+    return writing.to_toml(scenario) + "\n" + "\n".join(lines)

@@ -1,0 +1,64 @@
+"""What the commands show in the terminal."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+_LOG_SECONDS = 10  # between lines of progress where there is no terminal to redraw
+
+
+@contextmanager
+def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], None]]:
+    """A function of frames done and frames in all, shown on standard error with the time left."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _progress_log(working, console)
+        return
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+    )
+    with progress.Progress(*columns, console=console, transient=True, refresh_per_second=3) as bar:
+        task = bar.add_task(preparing, total=None)
+
+        def update(done: int, total: int) -> None:
+            stage = working if done < total else "Finishing"
+            bar.update(task, description=stage, completed=done, total=total)
+
+        yield update
+
+
+def _progress_log(working: str, console: Console) -> Callable[[int, int], None]:
+    start = last = 0.0
+
+    def update(done: int, total: int) -> None:
+        nonlocal start, last
+        now = time.monotonic()
+        if not start:
+            start = last = now
+            console.print(f"{working} {total:,} frames")
+        elif done == total or now - last > _LOG_SECONDS:
+            last = now
+            console.print(f"{done / total:4.0%}, {(now - start) * (total / done - 1):.0f} s left")
+
+    return update
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: bool) -> None:
+    """With `numeric`, the columns after the first are aligned to the right."""
+    columns = [
+        Column(heading, justify="right" if numeric and index else "left", overflow="fold")
+        for index, heading in enumerate(headings)
+    ]
+    table = Table(*columns, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*map(Text, row))  # as Text, so that users' brackets are not markup
+    Console().print(table)

@@ -1,0 +1,23 @@
+"""From separable waves to the modes cos + p sin."""
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.cpu.compile import kernel
+
+
+@kernel
+def combine_waves(
+    vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
+) -> None:
+    """`vectors` is [frame, sector, position] and `out` [frame, 2 * frequency + (p > 0)].
+
+    Each frequency has its position, its scale, and the sign of its m. Its n is not negative.
+    """
+    for frame in range(len(vectors)):
+        waves = vectors[frame]
+        for index in range(len(positions)):
+            at, sign, scale = np.uint64(positions[index]), signs[index], scales[index]
+            cosine = scale * (waves[0, at] - sign * waves[3, at])
+            sine = scale * (waves[2, at] + sign * waves[1, at])
+            out[frame, 2 * index], out[frame, 2 * index + 1] = cosine - sine, cosine + sine

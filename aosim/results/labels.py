@@ -1,0 +1,33 @@
+"""Cases and their figures in words, for the report and the terminal."""
+
+import math
+from typing import Any
+
+from aosim.results.types import CaseResult, Result
+
+HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
+
+
+def _setting(key: str, value: Any) -> str:
+    if key == "star.magnitude":
+        return "no noise" if value == -math.inf else f"mag {value:g}"
+    if isinstance(value, str):
+        return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
+    if isinstance(value, tuple):
+        return f"{len(value)} layer{'s' * (len(value) > 1)}"
+    return f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}".lower()
+
+
+def case_labels(result: Result) -> list[str]:
+    """A short description of each case, or its folder's name where those would not differ."""
+    labels = [
+        ", ".join(_setting(*setting) for setting in case.settings.items()) or case.setup.name
+        for case in result.cases
+    ]
+    return labels if len(set(labels)) == len(labels) else [case.name for case in result.cases]
+
+
+def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
+    """A case under `HEADINGS`."""
+    lifetime = f"{1e3 * case.median_lifetime:.1f}"
+    return label, f"{case.median_contrast:.2e}", lifetime, f"{case.strehl:.3f}"
