@@ -40,7 +40,8 @@ def own_counts(power: Array, variance: Array, frames: int, most: float) -> Array
 def shared_count(power: Array, typical_count: float) -> float:
     """Half the count at which the mean spectrum of all series has clearly begun to fall.
 
-    One series cannot show a weak, slow tail under its noise, but many together can.
+    One series cannot show a weak, slow tail under its noise, but many together can. With only a
+    few, the count is lowered on suspicion: to half of `typical_count` for a single one.
     """
     level = running_mean(power.cumsum(axis=0), min(2 * typical_count, len(power)))
     if not level.any():
@@ -56,4 +57,7 @@ def shared_count(power: Array, typical_count: float) -> float:
     rest = np.maximum(total[whole - 1] - total[head - 1], 1e-30) / (whole - head)
     chance = special.fdtri(freedom * head, freedom * (whole - head), 1 - _FALSE_ALARM)
     shortfall = np.log(_TOLERATED_DROOP * chance * rest * head / total[head - 1])
-    return float((whole / 2 * np.exp(np.clip(150 * shortfall, 0, 20))).min())
+    # A steep penalty stands in for "the first count with no shortfall", which could jump.
+    before_droop = (whole / 2 * np.exp(np.clip(150 * shortfall, 0, 20))).min()
+    cautious = max(FEWEST_COSINES, typical_count * (freedom / 16) ** 0.25)
+    return float(min(before_droop, cautious))

@@ -85,7 +85,7 @@ class StreamingSpectrum:
         self._segments += 1
 
     def finish(self, mean: Array | float = 0.0) -> Array:
-        """The spectrum [bin, series] about `mean`, scaled so that white noise gives its variance."""
+        """The spectrum [bin, series] about `mean`; white noise gives its variance in every bin."""
 
         def by_series(tiles: Array) -> Array:
             return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, : self._series]

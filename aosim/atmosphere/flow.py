@@ -19,7 +19,7 @@ _FIRST_FRACTION = 0.25
 
 @dataclass(frozen=True)
 class Wind:
-    """A layer's r0 [m at 500 nm] and speed [m/s], and where it moves to [deg from +x towards +y]."""
+    """A layer's r0 [m at 500 nm], speed [m/s] and heading [deg from +x towards +y]."""
 
     r0: float
     speed: float
@@ -87,7 +87,8 @@ class FrozenFlow:
         corners = cells.min(axis=0)
         for index, screen in enumerate(self._screens):
             rows, columns = self._sizes[index].tolist()
-            patch = screen.coefficients(*corners[index].tolist(), rows, columns)
+            top, left = corners[index].tolist()
+            patch = screen.coefficients(top, left, rows, columns)
             patch -= patch[rows // 2, columns // 2]  # keeps the piston within float32's reach
             np.multiply(patch, self._strengths[index], out=self._patches[index, :rows, :columns])
         self._cells = cells - corners

@@ -3,7 +3,7 @@
 from math import degrees
 
 PROFILES = {
-    # Las Campanas Observatory's median, as Males et al. (2021) use it. Values: their library, mxlib.
+    # Las Campanas Observatory's median, as in Males et al. (2021); values from their mxlib.
     "lco": (
         (0.42, 250.0, 10.0, degrees(1.05)),
         (0.029, 500.0, 10.0, degrees(1.05)),

@@ -61,8 +61,8 @@ def _store(path: Path, arrays: dict[str, Array]) -> None:
         partial.replace(path)
     except OSError as error:
         warn(
-            f"The cache in {path.parent} cannot be written ({error.strerror}), so every run repeats "
-            "its set-up. Point AOSIM_CACHE at a folder that you can write."
+            f"The cache in {path.parent} cannot be written ({error.strerror}), so every run "
+            "repeats its set-up. Point AOSIM_CACHE at a folder that you can write."
         )
     with contextlib.suppress(OSError):  # another run may be pruning too
         partial.unlink(missing_ok=True)

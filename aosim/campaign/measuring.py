@@ -87,6 +87,6 @@ def _measure(cube: Any, rate: float, progress: Callable[[int, int], None]) -> Li
                 f"frame {start + frame} has a NaN, infinite or masked value at {tuple(pixel)}. "
                 "Fill or crop such pixels first."
             )
-        analyzer.add(np.require(block.reshape(len(block), series), requirements="CWE"))
+        analyzer.add(np.array(block.reshape(len(block), series), order="C"))
         progress(start + len(block), frames)
     return estimate_lifetime(analyzer.finish(), rate, tuple(shape))

@@ -100,8 +100,8 @@ def require_room(scenario: Scenario, out: Path | None) -> None:
     needs = costs(scenario)
     if needs.memory_bytes > (free := machine.free_memory()):
         raise InputError(
-            f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, and "
-            f"{machine.size_text(free)} is free. Lower telescope.pixels, mirror.actuators, "
+            f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, "
+            f"and {machine.size_text(free)} is free. Lower telescope.pixels, mirror.actuators, "
             "science.radius or science.sampling, or sweep fewer cases."
         )
     if out is not None and needs.disk_bytes > (free := machine.free_disk(out)):

@@ -9,7 +9,7 @@ from aosim.arrays import Array
 
 
 def delay_response(frequency: Array, delay: float) -> Array:
-    """From a request to the mirror: delay + 1/2 frames, shared linearly where that is fractional."""
+    """From a request to the mirror: delay + 1/2 frames, shared linearly if that is fractional."""
     lag, late_share = divmod(delay + 0.5, 1)
     back = np.exp(-2j * np.pi * frequency)
     return back ** int(lag) * (1 - late_share + late_share * back)
@@ -62,7 +62,7 @@ def integrator_gain_limit(delay: float) -> float:
 
 
 def integrator_settling_frames(gain: float, delay: float) -> float:
-    """How long a stable integrator that starts at full gain takes to cut its transient 1000-fold."""
+    """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
     lag, late_share = divmod(delay + 0.5, 1)
     polynomial = np.zeros(int(lag) + 3)
     polynomial[:2] = 1, -1

@@ -53,8 +53,8 @@ def filter_modes(
 ) -> None:
     """request = sum over j of coefficients[j] * (earlier request + drive), j frames back.
 
-    `coefficients` and the ring `history` are [loop, tap, mode]. Before its `start_frames`, a loop is
-    an integrator whose gain rises to `start_gains` over the first half of them.
+    `coefficients` and the ring `history` are [loop, tap, mode]. Before its `start_frames`, a loop
+    is an integrator whose gain rises to `start_gains` over the first half of them.
     """
     frames, loops, modes = out.shape
     depth, pull = history.shape[1], np.float32(leak)

@@ -28,7 +28,7 @@ def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, ou
     require_float32(patches, *patches.shape)
     require_float32(weights, frames, layers, 2, 4)
     require_float32(out, frames, len(spans), round_up(pixels))
-    ends = cells.max(axis=(0, 1)) + (pixels + 3, width + MARGIN)
+    ends = cells.max(axis=(0, 1)) + np.array([pixels + 3, width + MARGIN])
     if cells.shape != weights.shape[:3] or cells.min() < 0 or (ends > patches.shape[1:]).any():
         raise ValueError("the pupil is not inside the patches")
     _shift_and_sum(patches, cells, weights, spans, empty(layers, width + MARGIN), out)

@@ -63,4 +63,4 @@ class Observer(Protocol):
         """Those of `frames` for which it will need the turbulence as pixels."""
 
     def observe(self, block: Block) -> None:
-        """Take the next finished block. It may run far behind the loop, and must not write to it."""
+        """Take the next finished block. It may run far behind the loop, and only reads."""

@@ -6,7 +6,7 @@ from aosim.arrays import Array
 
 
 def circular_mask(pixels: int, obscuration: float) -> Array:
-    """True where a pixel's centre is in the annulus. `obscuration` is a fraction of the diameter."""
+    """True where a pixel's centre is in the annulus. `obscuration` is a share of the diameter."""
     axis = 2 * np.arange(pixels) - (pixels - 1)  # in half pixels, so the test is exact
     squared = axis[:, None] ** 2 + axis**2
     return (squared <= pixels**2) & (squared >= (obscuration * pixels) ** 2)

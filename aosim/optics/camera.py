@@ -10,7 +10,7 @@ from aosim.optics.pupil import Pupil
 
 
 class Images(NamedTuple):
-    """Frames [frame, n, m] relative to the unaberrated peak, and each one's uncoronagraphed peak."""
+    """Frames [frame, n, m] relative to the unaberrated peak, and peaks before the coronagraph."""
 
     intensity: Array
     peak: Array

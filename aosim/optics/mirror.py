@@ -23,7 +23,8 @@ class FourierMirror:
         self.grid = grid
         self.modes = len(grid.modes)
         self.fourier_size = grid.size
-        triangles, rings, self._shapes = [], [], []
+        rings: list[Array] = []
+        triangles, self._shapes = [], []
         for sector in range(4):
             n, m = (index[sector == 0 :] for index in grid.sector_entries(sector))
             shapes = sum(map(len, rings)) + np.arange(len(n))

@@ -27,7 +27,7 @@ class IdealSensor:
         self._previous = zeros(len(noise_rms), mirror.modes)
 
     def see(self, turbulence: Turbulence) -> Array:
-        """Modal coefficients [frame, mode] of the turbulence, through the filter if there is one."""
+        """Modal coefficients [frame, mode] of the turbulence, through any filter."""
         if self.needs_pixels:
             return self._mirror.coefficients(turbulence.parts)
         return self._mirror.filtered_coefficients(turbulence.fourier)

@@ -117,7 +117,7 @@ def _draw(axes: Axes, plot: Plot) -> None:
 def plot_figure(plots: Sequence[Plot]) -> bytes:
     """Plots side by side, over one legend."""
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, plot in zip(figure.subplots(1, len(plots), squeeze=False)[0], plots, strict=True):
         _draw(axes, plot)
         handles, labels = axes.get_legend_handles_labels()
@@ -125,6 +125,10 @@ def plot_figure(plots: Sequence[Plot]) -> bytes:
     if 1 < len(legend) <= 16:
         columns = min(len(legend), 5 if max(map(len, legend)) < 26 else 3)
         figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
+            list(legend.values()),
+            list(legend),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
         )
     return _png(figure)

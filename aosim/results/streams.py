@@ -61,7 +61,7 @@ class StreamStore:
             "settle_s": setup.settle,
             "science_wavelength_m": setup.science.wavelength,
         }
-        attributes = {"format": FORMAT, "seed": setup.seed, **timing}
+        attributes: dict[str, Any] = {"format": FORMAT, "seed": setup.seed, **timing}
         self._group = zarr.open_group(folder / STREAMS, mode="w", attributes=attributes)
         self._arrays = {
             name: self._add_stream(setup, name, stride)

@@ -5,7 +5,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 _QUANTITY = re.compile(r"([-+]?(?:inf(?:inity)?|(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?))(.*)", re.I)
 _SPELLINGS = {
@@ -87,7 +87,7 @@ class Count:
             given = int(given)
         if isinstance(given, bool) or not isinstance(given, Real) or given % 1 != 0:
             raise ValueError(f"{given!r} is not a whole number. Give one of at least {self.low}.")
-        count = math.floor(given)
+        count = int(cast(int, given))
         if not self.low <= count <= self.high:
             raise ValueError(f"{count} is out of range. Give {self.low} to {self.high}.")
         return count
