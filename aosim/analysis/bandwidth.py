@@ -38,7 +38,7 @@ def own_counts(power: Array, variance: Array, frames: int, most: float) -> Array
 
 
 def shared_count(power: Array, typical_count: float) -> float:
-    """Half the count at which the mean spectrum of all series has clearly begun to fall.
+    """A half to a third of the count at which the mean spectrum of all series has clearly begun to fall.
 
     One series cannot show a weak, slow tail under its noise, but many together can. With only a
     few, the count is lowered on suspicion: to half of `typical_count` for a single one.
@@ -57,7 +57,19 @@ def shared_count(power: Array, typical_count: float) -> float:
     rest = np.maximum(total[whole - 1] - total[head - 1], 1e-30) / (whole - head)
     chance = special.fdtri(freedom * head, freedom * (whole - head), 1 - _FALSE_ALARM)
     shortfall = np.log(_TOLERATED_DROOP * chance * rest * head / total[head - 1])
+    # The noisier the evidence, the later a droop shows, so the further to step back from it.
+    retreat = 2 * np.minimum(chance**2, 1.5)
     # A steep penalty stands in for "the first count with no shortfall", which could jump.
-    before_droop = (whole / 2 * np.exp(np.clip(150 * shortfall, 0, 20))).min()
+    before_droop = (whole / retreat * np.exp(np.clip(150 * shortfall, 0, 20))).min()
     cautious = max(FEWEST_COSINES, typical_count * (freedom / 16) ** 0.25)
     return float(min(before_droop, cautious))
+
+
+def exponential_droop(lifetime: Array, count: Array, frames: int) -> Array:
+    """Mean power of `count` cosines over the power at zero, for an AR(1) series of this lifetime.
+
+    It is usually 0.99. A mixture of time scales droops more, so this corrects the least to expect.
+    """
+    reach = np.pi * count * np.sqrt(np.maximum(lifetime**2 - 1, 0)) / (2 * frames)
+    reach = np.clip(reach, 1e-6, 0.5)
+    return np.arctan(reach) / reach

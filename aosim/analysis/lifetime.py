@@ -51,6 +51,9 @@ def estimate_lifetime(
         shared = bandwidth.shared_count(live[0], np.median(bandwidth.own_counts(*live, np.inf)))
         count[varying] = bandwidth.own_counts(*live, shared)
         zero_power = bandwidth.running_mean(power.cumsum(axis=0), count)
+        zero_power[varying] /= bandwidth.exponential_droop(
+            zero_power[varying] / live[1], count[varying], sums.frames
+        )
 
     # Taking each record about its own mean hid the variance of that mean; put it back.
     levels = np.arange(len(variances))
