@@ -38,7 +38,7 @@ def own_counts(power: Array, variance: Array, frames: int, most: float) -> Array
 
 
 def shared_count(power: Array, typical_count: float) -> float:
-    """A half to a third of the count at which the mean spectrum of all series has clearly begun to fall.
+    """A half to a third of the count at which the series' mean spectrum clearly begins to fall.
 
     One series cannot show a weak, slow tail under its noise, but many together can. With only a
     few, the count is lowered on suspicion: to half of `typical_count` for a single one.

@@ -65,9 +65,7 @@ def estimate_lifetime(
     psd *= 2 / rate
 
     lifetime = zero_power / np.where(varying, variances[0], 1)
-    # The cosines are part of the variance too, so some of their scatter cancels in the ratio.
-    share = np.minimum(count * lifetime / sums.frames, 0.5)
-    error = lifetime * np.sqrt(2 * (1 - share) ** 1.5 / (count * sums.runs))
+    error = lifetime * np.sqrt(2 / (count * sums.runs))  # a mean of squared normal values
     return LifetimeEstimate(
         mean=(sums.mean / (sums.runs * unit)).reshape(shape),
         variance=variances[0].reshape(shape),
@@ -92,7 +90,7 @@ def _doubts(
             f"{_FEWEST_LIFETIMES} of their lifetimes, which are then unreliable. Use a longer "
             f"record, of {300 * lifetime.max() / rate:.3g} s or more."
         )
-    elif shared_count < bandwidth.FEWEST_COSINES:
+    elif shared_count < 0.7 * bandwidth.FEWEST_COSINES:
         doubts.append(
             f"{start} for the slowest changes: the spectrum is still rising at its lowest "
             "frequency, so the lifetimes are lower limits. Use a longer record."

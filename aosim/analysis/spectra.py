@@ -49,7 +49,7 @@ class StreamingSpectrum:
         self._lowest = np.zeros((tiles, 2, _LANES))  # sums of the only bins that a mean reaches
         self._offset = np.zeros(series, dtype)
         self._count = self._segments = 0
-        self._next_end = len(self.window)
+        self._next_end = length
 
     def add(self, samples: Array) -> None:
         """Take the next `samples` [frame, series]."""
@@ -63,18 +63,23 @@ class StreamingSpectrum:
             statistics.fill_tiles(piece, self._count, self._offset, self._tiles)
             self._count += len(piece)
             if self._count == self._next_end:
+                if self._segments == 0:  # so that an odd first sample costs no digits
+                    mean = self._tiles.mean(axis=1, dtype=np.float64).ravel()[: self._series]
+                    self._centre_on(self._offset + mean)
                 self._transform()
                 self._next_end += self._hop
                 if self._next_end - self._hop // 2 <= self._frames < self._next_end:
                     self._next_end = self._frames
 
+    def _centre_on(self, mean: Array | float) -> None:
+        """Take the frames held so far, and all later ones, about `mean`."""
+        centre = np.full(self._series, mean, self._offset.dtype)
+        shift = np.zeros((len(self._tiles), 1, _LANES), centre.dtype)
+        shift.ravel()[: self._series] = centre - self._offset
+        self._tiles -= shift
+        self._offset = centre
+
     def _transform(self) -> None:
-        if self._segments == 0:  # centre on the first segment, which for a short series is all
-            mean = self._tiles.sum(axis=1, dtype=np.float64) / self._count
-            centre = (self._offset + mean.ravel()[: self._series]).astype(self._offset.dtype)
-            mean.ravel()[: self._series] = centre - self._offset
-            self._tiles[:, : self._count] -= mean[:, None].astype(self._tiles.dtype)
-            self._offset = centre
         oldest = (self._count - len(self.window)) % len(self._tapered) * _LANES
         window = np.repeat(self.window, _LANES)
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
@@ -90,14 +95,12 @@ class StreamingSpectrum:
         def by_series(tiles: Array) -> Array:
             return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, : self._series]
 
+        if self._segments == 0:
+            self._centre_on(mean)
+            self._transform()
         spectrum, lowest = by_series(self._power), by_series(self._lowest) / self._segments
         spectrum /= self._segments
         shift = mean - self._offset.astype(np.float64)
-        response = fft.rfft(self.window.astype(np.float64), len(self._tapered))
-        if len(self.window) == len(self._tapered):
-            leak = response[:2, None].real * shift
-            spectrum[:2] = np.maximum(spectrum[:2] - 2 * leak * lowest + leak**2, 0)
-        else:  # one padded segment, centred on its own mean: any other mean adds its own power
-            for row, gain in zip(spectrum, np.abs(response) ** 2, strict=True):
-                row += gain * shift**2
+        leak = fft.rfft(self.window.astype(np.float64))[:2, None].real * shift
+        spectrum[:2] = np.maximum(spectrum[:2] - 2 * leak * lowest + leak**2, 0)
         return spectrum

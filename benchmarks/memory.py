@@ -1,0 +1,42 @@
+"""Peak memory of the `paper` scenario, cut short, and of a run ten times longer."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+
+COMMAND = [sys.executable, "-m", "aosim"]
+
+
+def peak_bytes(arguments: list[str]) -> int:
+    """The largest resident size of one `aosim run`, report included."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = [*COMMAND, "run", *arguments, "--device", "cpu", "--out", folder]
+        process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(line)} failed")
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def paper(seconds: float) -> list[str]:
+    """A second realization adds the running totals; later ones add nothing."""
+    return ["paper", "--set=realizations=2", "--set=settle=0.5", f"--set=duration={seconds}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=3, help="of the shorter run")
+    seconds = parser.parse_args().seconds
+    peak_bytes(paper(0.6))  # so that neither run compiles or designs
+    short, long = peak_bytes(paper(seconds)), peak_bytes(paper(10 * seconds))
+    shown = json.loads(subprocess.check_output([*COMMAND, "show", "paper", "--json"]))
+    print(f"{seconds:g} s: {short / 1e9:.2f} GB    {10 * seconds:g} s: {long / 1e9:.2f} GB")
+    print(f"Ten times longer takes {long / short:.2f} times the memory")
+    print(f"The estimate of `aosim show paper` is {shown['costs']['memory_bytes'] / 1e9:.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

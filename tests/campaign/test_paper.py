@@ -1,0 +1,33 @@
+"""The paper's system at the demo's length. `make validate` runs it in full."""
+
+import numpy as np
+import pytest
+
+import aosim
+
+# An independent prototype's dark-hole medians of contrast and lifetime [s], from 10 to 12 s.
+PROTOTYPE = [(2.9e-6, 0.052), (4.9e-5, 0.019), (7e-7, 0.0255), (3.3e-5, 0.014)]
+
+
+@pytest.fixture(scope="module")
+def cases():
+    return aosim.simulate(aosim.load("demo")).cases
+
+
+def test_medians_are_near_the_prototypes(cases):
+    for case, (contrast, lifetime) in zip(cases, PROTOTYPE, strict=True):
+        # The prototype's own runs of the noiseless predictor spread by 15 % and 10 % about these
+        # figures, and its one-second windows shorten lifetimes by 6 % or more.
+        assert case.median_contrast == pytest.approx(contrast, rel=0.15)
+        assert case.median_lifetime == pytest.approx(lifetime, rel=0.2)
+        assert case.strehl > 0.6
+        assert not case.warnings
+
+
+def test_gains_and_contrast_are_the_closed_forms_at_magnitude_8(cases):
+    case = cases[1]
+    for (m, n), gain, contrast in (((10, 14), 0.30, 5.91e-5), ((-12, 7), 0.28, 5.29e-5)):
+        mode = np.flatnonzero((case.modes[:, :2] == (m, n)).all(axis=1))
+        assert case.gains[mode].mean() == pytest.approx(gain, abs=0.03)
+        error = np.sqrt(0.019 / 20)  # an exponential intensity, over 20 s of 19 ms lifetimes
+        assert case.contrast[24 + n, 24 + m] == pytest.approx(contrast, rel=4 * error)

@@ -1,0 +1,106 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import aosim
+from tests.support.series import autoregressive
+from tests.support.systems import TINY, command, set_options
+
+
+def test_help_imports_nothing_heavy():
+    program = "import sys, aosim.cli.main; print({'numpy', 'numba', 'pydantic'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+    assert "lifetime" in command("--help").stdout
+
+
+def test_run_prints_its_table_and_keeps_progress_and_warnings_apart(tmp_path):
+    done = command("run", "small", *set_options(TINY | {"name": "[red]x"}), cwd=tmp_path)
+    assert done.returncode == 0
+    case = aosim.open_result(tmp_path / "runs" / "small").cases[0]
+    assert f"{case.median_contrast:.2e}" in done.stdout
+    assert "[red]x" in done.stdout
+    assert "s left" in done.stderr
+    assert "Warning: " in done.stderr
+    assert "Warning" not in done.stdout
+
+
+def test_show(tmp_path):
+    assert {"demo", "paper", "small"} <= set(command("show").stdout.split())
+    shown = json.loads(command("show", "paper", "--json", "--set", "loop.rate=1 kHz").stdout)
+    assert shown["loop"] == {"rate": 1000, "delay": 1.5}
+    assert shown["sweep"]["star.magnitude"] == ["-inf", 8]
+    assert (shown["derived"]["modes"], shown["costs"]["frames"]) == (2400, 2_600_000)
+    (tmp_path / "shown.toml").write_text(command("show", "small").stdout)
+    assert aosim.load(tmp_path / "shown.toml").telescope == aosim.load("small").telescope
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "smal"], "bundled names: "),
+        (["run", "small", "--set", "star.magnitud=3"], "Did you mean star.magnitude"),
+        (["run", "small", "--set", "seed"], "KEY=VALUE"),
+        (["run", "small", "--device", "tpu"], "device"),
+        (["run", "small", "--threads", "0"], "threads"),
+        (["show", "--set", "seed=1"], "needs a scenario"),
+        (["lifetime", "cube.npy"], "--rate"),
+        (["lifetime", "missing.npy", "--rate", "1"], "missing.npy: cannot be read"),
+        (["lifetime", "text.fits", "--rate", "1"], "text.fits: cannot be read"),
+        (["lifetime", "cut.fits", "--rate", "1"], "cut.fits: cannot be read"),
+        (["lifetime", "flat.fits", "--rate", "1"], "three axes"),
+        (["lifetime", "cube.npy", "--rate", "1"], "cube.npy: frame 0 has a NaN"),
+    ],
+)
+def test_a_fault_gives_status_2_one_line_and_no_files(tmp_path, arguments, message):
+    np.save(tmp_path / "cube.npy", np.full((50, 2, 2), np.nan))
+    (tmp_path / "text.fits").write_text("not a FITS file")
+    fits.writeto(tmp_path / "flat.fits", np.ones((4, 4)))
+    fits.writeto(tmp_path / "cut.fits", np.ones((500, 4, 4)))
+    (tmp_path / "cut.fits").write_bytes((tmp_path / "cut.fits").read_bytes()[:20_000])
+    done = command(*arguments, cwd=tmp_path)
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert len(done.stderr.splitlines()) == 1
+    assert not list(tmp_path.glob("runs/*"))
+
+
+@pytest.mark.parametrize("name", ["cube.npy", "cube.fits", "SCALED.FIT", "cube.fits.gz"])
+def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
+    cube = (40_000 + 500 * autoregressive(np.random.default_rng(1), 8, 4000, 15)).astype(np.uint16)
+    cube, path = cube.reshape(-1, 3, 5), tmp_path / name
+    if name.endswith("npy"):
+        np.save(path, cube)
+    else:
+        data = cube if name.isupper() else cube.astype(np.float32)
+        fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(data)]).writeto(path)
+    assert command("lifetime", path, "--rate", "0.5 kHz", "--out", tmp_path / "out").returncode == 0
+    expected = aosim.measure_lifetime(cube, 500)
+    with fits.open(tmp_path / "out" / "maps.fits") as maps:
+        np.testing.assert_allclose(maps["MEAN"].data, cube.mean(0))
+        np.testing.assert_allclose(maps["LIFETIME"].data, expected.lifetime)
+        np.testing.assert_allclose(maps["LIFETIME_ERR"].data, expected.error)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_run_never_looks_finished(tmp_path, number):
+    options = ["run", "small", "--out", str(tmp_path), *set_options(TINY | {"record.strehl": 1})]
+    with subprocess.Popen(
+        [sys.executable, "-m", "aosim", *options, "--set", "duration=300"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # background jobs ignore it
+    ) as process:
+        assert process.stderr.readline().startswith("Simulating")
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate(timeout=120)[1]
+    assert process.returncode != 0
+    assert [path for path in tmp_path.iterdir() if not path.name.startswith(".")] == []
+    assert command(*options).returncode == 0
+    assert not (tmp_path / ".unfinished").exists()

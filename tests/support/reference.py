@@ -1,0 +1,81 @@
+"""The paper's chain, frame by frame in float64, with no trick. Every fast path must equal it."""
+
+import numpy as np
+
+
+def disc(pixels, obscuration=0.0):
+    y, x = (np.indices((pixels, pixels)) - (pixels - 1) / 2) / pixels
+    return (np.hypot(x, y) <= 0.5) & (np.hypot(x, y) >= obscuration / 2), x, y
+
+
+def named_modes(pixels, order, obscuration=0.0):
+    """cos + p sin as [pupil pixel, mode], by rings and then anticlockwise."""
+    mask, x, y = disc(pixels, obscuration)
+    half = [(m, n) for m in range(-order, order + 1) for n in range(order + 1) if n > 0 or m > 0]
+    half.sort(key=lambda k: (max(abs(k[0]), k[1]), np.arctan2(k[1], k[0])))
+    angles = [2 * np.pi * (m * x[mask] + n * y[mask]) for m, n in half]
+    return np.array([np.cos(a) + p * np.sin(a) for a in angles for p in (-1, 1)]).T
+
+
+def orthonormal_modes(pixels, order, obscuration=0.0):
+    named = named_modes(pixels, order, obscuration)
+    q, r = np.linalg.qr(np.column_stack([np.ones(len(named)), named]))
+    return (q * np.sign(np.diag(r)))[:, 1:] * np.sqrt(len(named))
+
+
+def low_pass(path, mask, order):
+    kept = np.abs(np.fft.fftfreq(len(mask), 1 / len(mask))) < order + 0.5
+    return np.fft.ifft2(np.fft.fft2(path) * np.outer(kept, kept)).real * mask
+
+
+def run(setup, paths, design, noise):
+    """The streams for turbulence `paths` [frame, y, x] and sensor `noise` [frame, mode], in m."""
+    pixels, order, science = setup.telescope.pixels, setup.mirror.actuators // 2, setup.science
+    mask, x, _ = disc(pixels, setup.telescope.obscuration)
+    modes, area = orthonormal_modes(pixels, order, setup.telescope.obscuration), mask.sum()
+    reach = round(science.radius * science.sampling)
+    dft = np.exp(-2j * np.pi * np.outer(np.arange(-reach, reach + 1) / science.sampling, x[0]))
+    lag, late = divmod(setup.loop.delay + 0.5, 1)
+    start = 0 if design.start_gains is None else round(80 * (setup.loop.delay + 1))
+    requests, drives, streams = {}, {}, {}
+    flat = np.zeros(modes.shape[1])
+
+    def sense(path):
+        seen = low_pass(path, mask, order) if setup.sensor.spatial_filter else path
+        return seen[mask] @ modes / area
+
+    previous = None
+    for t, path in enumerate(paths):
+        command = (1 - late) * requests.get(t - lag, flat) + late * requests.get(t - lag - 1, flat)
+        mirror = np.zeros(mask.shape)
+        mirror[mask] = modes @ command
+        residual = (path - path[mask].mean() - mirror) * mask
+        previous = residual if previous is None else previous
+        measurement = sense((residual + previous) / 2) + noise[t]
+        previous = residual
+
+        gain = design.gains if t >= start else design.start_gains * min(1, 2 * (t + 1) / start)
+        drives[t] = gain * measurement - 0.003 * (command - sense(mirror))
+        taps = enumerate(design.coefficients if t >= start else [1])
+        requests[t] = sum(c * (requests.get(t - 1 - j, 0) + drives.get(t - j, 0)) for j, c in taps)
+
+        imaged = low_pass(residual, mask, order) if science.spatial_filter else residual
+        wave = np.exp(2j * np.pi * imaged / science.wavelength) * mask
+        peak = abs(wave[mask].mean()) ** 2
+        if science.coronagraph == "perfect":
+            wave -= wave[mask].mean() * mask
+        field = dft @ wave @ dft.T / area
+        frame = {
+            "open_loop": path[mask] @ modes / area,
+            "command": command,
+            "residual": residual[mask] @ modes / area,
+            "measurement": measurement,
+            "phase": residual,
+            "field": field,
+            "intensity": abs(field) ** 2,
+            "strehl": abs(np.exp(2j * np.pi * residual[mask] / science.wavelength).mean()) ** 2,
+            "peak": peak,
+        }
+        for name, value in frame.items():
+            streams.setdefault(name, []).append(value)
+    return {name: np.array(values) for name, values in streams.items()}
