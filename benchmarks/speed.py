@@ -71,11 +71,10 @@ def main() -> None:
     print(f"The paper's four cases together: {four.frames_per_second:,.0f} frames/s\n")
 
     print(f"{'µs of one core per frame':32} one case  four cases")
+    per_frame = 1e6 / (2000 * options.seconds)
     for stage, seconds in one.stage_seconds.items():
-        per_frame = 1e6 / (2000 * options.seconds)
-        print(
-            f"{stage:32} {seconds * per_frame:8.0f} {four.stage_seconds[stage] * per_frame / 2:11.0f}"
-        )
+        alone, together = seconds * per_frame, four.stage_seconds[stage] * per_frame / 2
+        print(f"{stage:32} {alone:8.0f} {together:11.0f}")
     print(f"\nFirst frame of `aosim run demo`, with warm caches: {seconds_to_first_frame():.1f} s")
     print(f"`aosim --help`: {seconds_to_help():.2f} s")
 
