@@ -18,7 +18,9 @@ GAIN_MARGIN = 0.99
 
 _GAIN_RANGE = 1e-3  # the lowest gain tried, over the highest
 _HIGHEST_GAIN = 4.0  # only a filter with almost nothing to predict is stable beyond it
-_FLOORS = 10.0 ** np.arange(-7, 1.1, 0.5)  # white variance added, over the mode's own
+# The white variance added, over the mode's own, in decades.
+_FLOORS = (-7, -6, -5, -4.5, -4, -3.5, -3, -2.5, -2, -1.5, -1, -0.5, 0, 1)
+_FLOOR_STEPS = (-1 / 4, 1 / 4, -1 / 8, 1 / 8, -1 / 16, 1 / 16)
 _MODES_AT_ONCE = 32  # so that the work stays in the cache
 
 
@@ -96,21 +98,28 @@ def design_predictor(
     objective = _Objective(bins, noise, delay, taps)
     covariance = power @ np.cos(np.outer(np.linspace(0, np.pi, bins), np.arange(taps + 1)))
     best_gains, best_filters = np.full(modes, np.nan), np.zeros((modes, taps))
-    least = np.full(modes, np.inf)
+    best_floors, least = np.zeros(modes), np.full(modes, np.inf)
+
+    def consider(group: slice, floors: Array) -> None:
+        whitened = covariance[group].copy()
+        whitened[:, 0] += noise + 10**floors * whitened[:, 0]
+        filters = one_step_predictor(whitened)
+        forward = objective.responses.forward(filters)
+        highest = np.minimum(GAIN_MARGIN * transfer.gain_limit(filters, delay), _HIGHEST_GAIN)
+        if gain is None:
+            gains, variance = objective.minimise(forward, power[group], highest)
+        else:
+            gains = np.full(len(filters), gain)
+            variance = objective.variance(forward, power[group], gains[:, None])[:, 0]
+            variance[gains > highest] = np.inf
+        better = variance < least[group]
+        least[group][better], best_gains[group][better] = variance[better], gains[better]
+        best_floors[group][better], best_filters[group][better] = floors[better], filters[better]
+
     for group in _groups(modes):
         for floor in _FLOORS:
-            whitened = covariance[group].copy()
-            whitened[:, 0] += noise + floor * whitened[:, 0]
-            filters = one_step_predictor(whitened)
-            forward = objective.responses.forward(filters)
-            highest = np.minimum(GAIN_MARGIN * transfer.gain_limit(filters, delay), _HIGHEST_GAIN)
-            if gain is None:
-                gains, variance = objective.minimise(forward, power[group], highest)
-            else:
-                gains = np.full(len(filters), gain)
-                variance = objective.variance(forward, power[group], gains[:, None])[:, 0]
-                variance[gains > highest] = np.inf
-            better = variance < least[group]
-            least[group][better], best_gains[group][better] = variance[better], gains[better]
-            best_filters[group][better] = filters[better]
+            consider(group, np.full_like(least[group], floor))
+        # The best floor is often the last before the stable gain collapses, so close in on it.
+        for step in _FLOOR_STEPS:
+            consider(group, best_floors[group] + step)
     return Design(best_gains, best_filters.T, design_integrator(power, noise, delay).gains)
