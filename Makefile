@@ -5,6 +5,10 @@ BIN := $(VENV)/bin
 # Compiling every dependency's bytecode would double the time to the first report.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 
+# With an NVIDIA driver, install the CuPy that matches it. Without one, the tests emulate a GPU.
+CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
+COMMA := ,
+
 .PHONY: demo test lint bench validate
 
 demo: $(VENV)/.run
@@ -20,6 +24,7 @@ lint: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 
 validate: $(VENV)/.run
@@ -33,6 +38,10 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(INSTALL) --editable '.[$*]'
+$(VENV)/.test: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[test,$(or $(CUDA),emulator)]'
+	@touch $@ $(VENV)/.run
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[bench$(if $(CUDA),$(COMMA)$(CUDA))]'
 	@touch $@ $(VENV)/.run

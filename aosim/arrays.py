@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array = NDArray[Any]  # or its like on a GPU
 
 _CACHE_LINE = 64
 
@@ -42,3 +42,10 @@ def require_float32(array: Array, *shape: int) -> None:
     """Guard a kernel that does its own pointer arithmetic."""
     if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
         raise ValueError(f"need contiguous float32 {shape}, not {array.dtype} {array.shape}")
+
+
+def stacked(array: Array, kept: int) -> Array:
+    """A view with all axes but the last `kept` merged into one."""
+    if not array.flags.c_contiguous:  # reshaping would copy, and what is written would be lost
+        raise ValueError("need a contiguous array")
+    return array.reshape(-1, *array.shape[array.ndim - kept :])

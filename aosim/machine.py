@@ -1,4 +1,4 @@
-"""What this process may use."""
+"""What this process may use, and where it is installed."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,12 @@ from pathlib import Path
 import psutil
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def package_data(name: str) -> Path:
+    """A folder that the wheel carries inside the package, and a checkout keeps beside it."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
 
 
 def cores() -> int:

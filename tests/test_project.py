@@ -11,7 +11,8 @@ from tests.support.systems import TINY, set_options
 ROOT = Path(__file__).parents[1]
 
 # A module may import only those before it.
-LAYERS = "errors arrays machine cpu analysis atmosphere loop optics control scenario results campaign cli"  # noqa: E501
+LAYERS = """errors arrays seeds machine device cpu gpu analysis atmosphere loop optics control
+    scenario results campaign cli"""
 
 
 def test_imports_point_one_way():
@@ -35,6 +36,7 @@ def test_the_wheel_runs_a_bundled_scenario_elsewhere(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {name.split("/")[0].split("-")[0] for name in wheel.namelist()} == {"aosim"}
+        assert "aosim/kernels/feedback.cu" in wheel.namelist()
         wheel.extractall(tmp_path / "site")
     program = "import aosim.cli.main as m; print(m.__file__); m.main()"
     printed = subprocess.check_output(

@@ -1,5 +1,6 @@
 """Streams series into the fixed-size sums from which lifetimes are estimated."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import fft
 
 from aosim.analysis.spectra import StreamingSpectrum
 from aosim.arrays import Array
-from aosim.cpu import statistics
+from aosim.device import Device, Moments
 
 SPECTRUM_FRAMES = 4096
 
@@ -46,43 +47,56 @@ class Sums:
 
 
 class Analyzer:
-    """Takes exactly `frames` frames of `series` series, in blocks of any size."""
+    """Takes exactly `frames` frames of records [group, run, series], in blocks of any size.
+
+    The runs of a group are independent records of the same process.
+    """
 
     def __init__(
-        self, series: int, frames: int, length: int = SPECTRUM_FRAMES, dtype: DTypeLike = np.float32
+        self,
+        device: Device,
+        shape: tuple[int, int, int],
+        frames: int,
+        length: int = SPECTRUM_FRAMES,
+        dtype: DTypeLike = np.float32,
     ) -> None:
-        self._frames, self._count = frames, 0
-        self._spectrum = StreamingSpectrum(series, frames, length, dtype=dtype)
+        self._device, self._shape, self._frames, self._count = device, shape, frames, 0
+        series, zeros = math.prod(shape), device.xp.zeros
+        self._spectrum = StreamingSpectrum(device, series, frames, length, dtype=dtype)
         levels = (frames // 4).bit_length()  # at least four means at the longest exposure
-        self._pending, self._sums, self._squares = np.zeros((3, levels, series))
-        self._offset = np.zeros(series)
         self._bin_frames = -(-frames // _BINS)
-        self._bins = np.zeros((frames // self._bin_frames, series))
+        bins = zeros((frames // self._bin_frames, series))
+        pending, sums, squares = zeros((3, levels, series))
+        self._moments = Moments(zeros(series), pending, sums, squares, bins)
 
     def add(self, samples: Array) -> None:
-        """Take the next `samples` [frame, series]."""
+        """Take the next frames."""
+        samples = samples.reshape(len(samples), len(self._moments.offset))
         self._spectrum.add(samples)
         if self._count == 0 and len(samples):
-            self._offset[:] = samples[0]  # so that a large mean costs no digits
-        statistics.accumulate_moments(
-            samples,
-            self._count,
-            self._offset,
-            self._pending,
-            self._sums,
-            self._squares,
-            self._bin_frames,
-            self._bins,
-        )
+            self._moments.offset[:] = samples[0]  # so that a large mean costs no digits
+        self._device.accumulate_moments(samples, self._count, self._bin_frames, self._moments)
         self._count += len(samples)
 
-    def finish(self) -> Sums:
+    def finish(self) -> list[Sums]:
+        """Each group's sums, on the host."""
         if self._count != self._frames:
             raise ValueError("fewer frames than announced")
-        counts = self._frames >> np.arange(len(self._sums))[:, None]
-        means = self._sums / counts
-        variances = np.maximum(self._squares / counts - means**2, 0)
-        cosines = fft.dct(self._bins, axis=0, norm="ortho", overwrite_x=True)
-        power = cosines[1 : 1 + len(cosines) // 2] ** 2 / self._bin_frames
-        mean = self._offset + means[0]
-        return Sums(self._frames, 1, mean, variances, power, self._spectrum.finish(mean))
+        device, (offset, _, sums, squares, bins) = self._device, self._moments
+        counts = device.upload(self._frames >> np.arange(len(sums))[:, None])
+        means = sums / counts
+        mean = offset + means[0]
+        spectrum = sum_runs(device, self._spectrum.finish(mean), self._shape)
+        cosines = fft.dct(np.eye(len(bins)), axis=0, norm="ortho")[1 : 1 + len(bins) // 2]
+        power = device.upload(cosines / math.sqrt(self._bin_frames)) @ bins
+        power *= power
+        variances = (squares / counts - means**2).clip(0, None)
+        totals = [sum_runs(device, values, self._shape) for values in (mean, variances, power)]
+        return [Sums(self._frames, self._shape[1], *x) for x in zip(*totals, spectrum, strict=True)]
+
+
+def sum_runs(device: Device, values: Array, shape: tuple[int, int, int]) -> list[Array]:
+    """From [..., group * run * series] on the device, to each group's sum on the host."""
+    records = values.reshape(*values.shape[:-1], *shape)
+    groups = (records[..., group, :, :].sum(axis=-2) for group in range(shape[0]))
+    return [np.array(device.download(total)()) for total in groups]

@@ -5,9 +5,7 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from aosim.arrays import Array
-from aosim.cpu import statistics
-
-_LANES = 16  # series transformed together; one tile of them fits the second-level cache
+from aosim.device import Device
 
 
 def hann(length: int) -> Array:
@@ -32,22 +30,26 @@ class StreamingSpectrum:
 
     def __init__(
         self,
+        device: Device,
         series: int,
         frames: int,
         length: int,
         overlap: bool = True,
         dtype: DTypeLike = np.float32,
     ) -> None:
-        self._series, self._frames = series, frames
-        self.window = hann(min(length, frames)).astype(dtype)
+        self._device, self._series, self._frames = device, series, frames
+        window = hann(min(length, frames)).astype(dtype)
+        self._window = device.upload(window)
+        self._leak = device.upload(fft.rfft(window.astype(np.float64))[:2, None].real)
         self._hop = length // 2 if overlap else length
-        tiles = -(-series // _LANES)
-        # np.full touches its memory now, so that what a run needs shows from its start.
-        self._tiles = np.full((tiles, length, _LANES), 0, dtype)
-        self._tapered = np.zeros((length, _LANES), dtype)
-        self._power = np.full((tiles, length // 2 + 1, _LANES), 0.0)
-        self._lowest = np.zeros((tiles, 2, _LANES))  # sums of the only bins that a mean reaches
-        self._offset = np.zeros(series, dtype)
+        xp, lanes = device.xp, device.tile_lanes(series)
+        tiles = -(-series // lanes)
+        # full touches its memory now, so that what a run needs shows from its start.
+        self._tiles = xp.full((tiles, length, lanes), 0, dtype)
+        self._tapered = xp.zeros((length, lanes), dtype)
+        self._power = xp.full((tiles, length // 2 + 1, lanes), 0, np.float64)
+        self._lowest = xp.zeros((tiles, 2, lanes))  # sums of the only bins that a mean reaches
+        self._offset = xp.zeros(series, dtype)
         self._count = self._segments = 0
         self._next_end = length
 
@@ -60,7 +62,7 @@ class StreamingSpectrum:
         while len(samples):
             due = self._next_end - self._count
             piece, samples = samples[:due], samples[due:]
-            statistics.fill_tiles(piece, self._count, self._offset, self._tiles)
+            self._device.fill_tiles(piece, self._count, self._offset, self._tiles)
             self._count += len(piece)
             if self._count == self._next_end:
                 if self._segments == 0:  # so that an odd first sample costs no digits
@@ -73,24 +75,27 @@ class StreamingSpectrum:
 
     def _centre_on(self, mean: Array | float) -> None:
         """Take the frames held so far, and all later ones, about `mean`."""
-        centre = np.full(self._series, mean, self._offset.dtype)
-        shift = np.zeros((len(self._tiles), 1, _LANES), centre.dtype)
-        shift.ravel()[: self._series] = centre - self._offset
-        self._tiles -= shift
+        xp, (tiles, _, lanes) = self._device.xp, self._tiles.shape
+        centre, shift = xp.empty_like(self._offset), xp.zeros(tiles * lanes, self._offset.dtype)
+        centre[:] = mean
+        shift[: self._series] = centre - self._offset
+        self._tiles -= shift.reshape(tiles, 1, lanes)
         self._offset = centre
 
     def _transform(self) -> None:
-        oldest = (self._count - len(self.window)) % len(self._tapered) * _LANES
-        window = np.repeat(self.window, _LANES)
+        device, oldest = self._device, (self._count - len(self._window)) % len(self._tapered)
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
-            statistics.taper_tile(tile.ravel(), oldest, window, self._tapered.ravel())
-            spectrum = fft.rfft(self._tapered, axis=0)
-            statistics.add_power(spectrum.ravel().view(tile.dtype), power.ravel())
+            device.taper_tile(tile, oldest, self._window, self._tapered)
+            spectrum = device.fft.rfft(self._tapered, axis=0)
+            device.add_power(spectrum, power)
             lowest += spectrum[:2].real
         self._segments += 1
 
     def finish(self, mean: Array | float = 0.0) -> Array:
-        """The spectrum [bin, series] about `mean`; white noise gives its variance in every bin."""
+        """The spectrum [bin, series] about `mean`; white noise gives its variance in every bin.
+
+        It can be asked for only once, because it frees the buffers.
+        """
 
         def by_series(tiles: Array) -> Array:
             return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, : self._series]
@@ -98,9 +103,10 @@ class StreamingSpectrum:
         if self._segments == 0:
             self._centre_on(mean)
             self._transform()
+        del self._tiles
         spectrum, lowest = by_series(self._power), by_series(self._lowest) / self._segments
+        del self._power
         spectrum /= self._segments
-        shift = mean - self._offset.astype(np.float64)
-        leak = fft.rfft(self.window.astype(np.float64))[:2, None].real * shift
-        spectrum[:2] = np.maximum(spectrum[:2] - 2 * leak * lowest + leak**2, 0)
+        leak = self._leak * (mean - self._offset.astype(np.float64))
+        spectrum[:2] = (spectrum[:2] - 2 * leak * lowest + leak**2).clip(0, None)
         return spectrum

@@ -8,13 +8,15 @@ overlap therefore agree, and nothing repeats.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
 from aosim.arrays import Array
 from aosim.atmosphere.spectrum import path_spectrum
-from aosim.cpu.random import normal_table, stream_key
+from aosim.device import Device
+from aosim.seeds import stream_keys
 
 _RATIO = 4
 _REACH = 32  # half-width of the filters; with the crossover, it gives the spectrum to 0.4 %
@@ -52,58 +54,82 @@ def band_filter(pitch: float, outer_scale: float, band: int) -> Array:
     return taps * np.outer(taper, taper)
 
 
-@functools.lru_cache(maxsize=32)
-def _filter_response(pitch: float, outer_scale: float, band: int, shape: tuple[int, int]) -> Array:
-    response = fft.rfft2(band_filter(pitch, outer_scale, band), shape)
-    return response.astype(np.complex128 if band else np.complex64)
+def _refinement(fine: int) -> Array:
+    """The matrix from coarse coefficients, starting at -1, to `fine` + 3 fine ones, starting at 0.
 
-
-def _refine(coarse: Array, start: int, count: int) -> Array:
-    """Fine coefficients start, start + 1, ... along axis 0, transposed.
-
-    `coarse` begins at sample start // 4 - 1. The taps are those of a box convolved four times.
+    Its taps are those of a box convolved four times.
     """
     taps = np.array([[10, 44, 10, 0], [4, 40, 20, 0], [1, 31, 31, 1], [0, 20, 40, 4]]) / 64
-    windows = np.lib.stride_tricks.sliding_window_view(coarse, 4, axis=0).transpose(0, 2, 1)
-    fine = (taps @ windows).reshape(-1, coarse.shape[1])
-    return fine[start % _RATIO :][:count].T
+    matrix = np.zeros((fine + _RATIO - 1, fine // _RATIO + 5))
+    rows = np.arange(len(matrix))[:, None]
+    matrix[rows, rows // _RATIO + np.arange(4)] = taps[rows[:, 0] % _RATIO]
+    return matrix
 
 
 class Screen:
-    """One layer's optical path [m] for r0 = 1 m at 500 nm, on a grid of `pitch` [m]."""
+    """One layer's optical path [m] for r0 = 1 m at 500 nm, on a grid of `pitch` [m].
 
-    def __init__(self, pitch: float, outer_scale: float, seed: int, *labels: int) -> None:
-        self._pitch, self._outer_scale = pitch, outer_scale
+    There is one realization for each tuple of `labels`.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        pitch: float,
+        outer_scale: float,
+        seed: int,
+        labels: Sequence[tuple[int, ...]],
+    ) -> None:
+        self._device, self._pitch, self._outer_scale = device, pitch, outer_scale
         bands = range(band_count(pitch, outer_scale))
-        self._keys = [stream_key(seed, *labels, band) for band in bands]
+        keys = [stream_keys(seed, [(*label, band) for label in labels]) for band in bands]
+        self._keys = device.upload(np.array(keys))
         self._kept: dict[int, tuple[int, int, Array]] = {}
+        # A band is always asked for the same size, so these stay small.
+        self._responses: dict[tuple[int, tuple[int, int]], Array] = {}
+        self._refinements: dict[int, Array] = {}
 
     def coefficients(self, top: int, left: int, rows: int, columns: int) -> Array:
-        """A patch of spline coefficients, in float64 because its piston may be huge."""
+        """Spline coefficients [realization, y, x], in float64 because their piston may be huge."""
         return self._make(0, top, left, rows, columns)
 
     def _make(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:
         """The sum of this band and all coarser ones, on this band's grid."""
-        height, width = rows + 2 * _REACH, columns + 2 * _REACH
+        device, height, width = self._device, rows + 2 * _REACH, columns + 2 * _REACH
         shape = fft.next_fast_len(height, real=True), fft.next_fast_len(width, real=True)
-        noise = normal_table(self._keys[band], top - _REACH, left - _REACH, *shape)
-        spectrum = fft.rfft2(noise.astype(np.float64) if band else noise)
-        spectrum *= _filter_response(self._pitch, self._outer_scale, band, shape)
-        detail = fft.irfft2(spectrum, shape)[2 * _REACH : height, 2 * _REACH : width]
+        noise = device.normal_table(self._keys[band], top - _REACH, left - _REACH, *shape)
+        spectrum = device.fft.rfft2(noise.astype(np.float64) if band else noise)
+        spectrum *= self._response(band, shape)
+        detail = device.fft.irfft2(spectrum, shape)[:, 2 * _REACH : height, 2 * _REACH : width]
         if band + 1 == len(self._keys):
             return detail.astype(np.float64)
         corner = top // _RATIO - 1, left // _RATIO - 1
         coarse = self._fetch(band + 1, *corner, rows // _RATIO + 5, columns // _RATIO + 5)
-        return detail + _refine(_refine(coarse.T, left, columns).copy(), top, rows).T
+        return detail + self._refine(self._refine(coarse, top, rows), left, columns)
+
+    def _response(self, band: int, shape: tuple[int, int]) -> Array:
+        if (band, shape) not in self._responses:
+            response = fft.rfft2(band_filter(self._pitch, self._outer_scale, band), shape)
+            precision = np.complex128 if band else np.complex64
+            self._responses[band, shape] = self._device.upload(response.astype(precision))
+        return self._responses[band, shape]
+
+    def _refine(self, coarse: Array, start: int, count: int) -> Array:
+        """Fine coefficients from `start` on along axis 1, which becomes the last axis."""
+        if count not in self._refinements:
+            self._refinements[count] = self._device.upload(_refinement(count))
+        matrix = self._refinements[count][start % _RATIO :][:count]
+        lines = coarse.transpose(0, 2, 1).reshape(-1, coarse.shape[1])
+        return (lines @ matrix.T).reshape(len(coarse), -1, count)
 
     def _fetch(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:
         """Like `_make`, but out of the band's last patch when that covers the request."""
         if band in self._kept:
             kept_top, kept_left, patch = self._kept[band]
             y, x = top - kept_top, left - kept_left
-            if 0 <= y <= patch.shape[0] - rows and 0 <= x <= patch.shape[1] - columns:
-                return patch[y : y + rows, x : x + columns]
+            if 0 <= y <= patch.shape[1] - rows and 0 <= x <= patch.shape[2] - columns:
+                return patch[:, y : y + rows, x : x + columns]
         spare = _SPARE if band > 1 else 0  # the wind leaves band 1's patch at every request
         patch = self._make(band, top - spare, left - spare, rows + 2 * spare, columns + 2 * spare)
         self._kept[band] = top - spare, left - spare, patch
-        return patch[spare : spare + rows, spare : spare + columns]
+        return patch[:, spare : spare + rows, spare : spare + columns]

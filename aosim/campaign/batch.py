@@ -1,23 +1,23 @@
-"""Runs cases that can share their turbulence, one realization at a time."""
+"""Runs a batch: cases that share their turbulence, in some of their realizations."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from aosim.arrays import Array
 from aosim.campaign import stages
-from aosim.campaign.observers import DivergenceGuard, ScienceObserver, Tally, TurbulenceObserver
-from aosim.campaign.recording import Recorder
+from aosim.campaign.guard import DivergenceGuard
+from aosim.campaign.observers import ScienceObserver, Tally, TurbulenceObserver
+from aosim.campaign.recording import Recorder, Writer
 from aosim.campaign.residual import Residual
 from aosim.control.design import Design
 from aosim.loop.pipeline import run_pipeline
 from aosim.loop.stages import Observer
 from aosim.loop.timing import StageTimes
-from aosim.optics.entrance import Entrance
+from aosim.optics.entrance import Entrance, Render
 from aosim.optics.mirror import FourierMirror
 from aosim.scenario import derived
-from aosim.scenario.schema import Case
-
-Writer = Callable[[str, Array], None]
+from aosim.scenario.schema import Case, Setup
 
 
 @dataclass(frozen=True)
@@ -30,41 +30,57 @@ class Execution:
     advance: Callable[[int], None] = lambda frames: None  #: told of frames done, over all loops
 
 
-def run_realization(
+def observing_inputs(setup: Setup) -> str:
+    """Neighbouring cases that agree in this can be imaged and recorded together."""
+    return repr((setup.science, setup.record))
+
+
+def _observed_together(setups: Sequence[Setup], threads: int) -> Iterator[slice]:
+    """Apart, cases keep more cores busy; together, they need fewer calls."""
+    start = 0
+    for _, alike in itertools.groupby(setups, observing_inputs):
+        count = len(list(alike))
+        size = count if threads == 1 else 1
+        yield from (slice(first, first + size) for first in range(start, start + count, size))
+        start += count
+
+
+def run_batch(
     cases: Sequence[Case],
     designs: Sequence[Design],
     mirror: FourierMirror,
-    render: Callable[[int, Array], None],
-    realization: int,
-    writers: Sequence[Writer | None],
+    render: Render,
+    realizations: range,
+    writers: dict[str, Writer],
     execution: Execution,
 ) -> list[Tally]:
-    """Close every case's loop on the turbulence that `render` draws, and gather its statistics."""
-    setups, times = [case.setup for case in cases], execution.times
-    analysed, pupil = derived.analysed_frames(setups[0]), mirror.grid.pupil
-    noise = [derived.noise_rms(setup) for setup in setups]
-    guard = DivergenceGuard([case.name for case in cases], noise, setups[0].loop.rate)
-    turbulence = TurbulenceObserver(mirror.grid, analysed, times)
+    """Close every loop on the turbulence that `render` draws, and gather each case's statistics.
 
-    def residual(loop: int) -> Residual:
-        camera = stages.build_camera(setups[loop], pupil)
-        return Residual(loop, mirror, camera, setups[loop].science.spatial_filter)
-
-    science = [ScienceObserver(residual(loop), analysed, times) for loop in range(len(cases))]
-    observers: list[Observer] = [guard, turbulence, *science]
-    for loop, write in enumerate(writers):
-        if write is not None:
-            observers.append(Recorder(residual(loop), derived.strides(setups[loop]), write, times))
-    run_pipeline(
-        Entrance(render, mirror.grid, times),
-        stages.build_feedback(setups, designs, mirror, realization),
-        observers,
-        analysed.stop,
-        execution.block_frames,
-        execution.threads,
-        times,
-        lambda frames: execution.advance(frames * len(cases)),
-    )
-    del observers  # so that each analyzer's buffers are freed as soon as it is finished
-    open_loop = turbulence.spectrum.finish()
-    return [science.pop(0).finish(open_loop) for _ in cases]
+    `writers` has an entry for the name of each case that records.
+    """
+    setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
+    analysed, grid = derived.analysed_frames(setups[0]), mirror.grid
+    turbulence = TurbulenceObserver(grid, runs, analysed, times)
+    observers: list[Observer] = [DivergenceGuard(grid.device, cases), turbulence]
+    science = []
+    with ThreadPoolExecutor(1) as disk:
+        for group in _observed_together(setups, execution.threads):
+            setup = setups[group.start]
+            camera = stages.build_camera(setup, grid.pupil)
+            residual = Residual(group, mirror, camera, setup.science.spatial_filter)
+            science.append(ScienceObserver(residual, runs, analysed, times))
+            if strides := derived.strides(setup):
+                own = [writers[case.name] for case in cases[group]]
+                observers.append(Recorder(residual, strides, own, disk, times))
+        run_pipeline(
+            Entrance(render, grid, runs, execution.block_frames, times),
+            stages.build_feedback(setups, designs, mirror, realizations),
+            [*observers, *science],
+            analysed.stop,
+            execution.block_frames,
+            execution.threads,
+            times,
+            lambda frames: execution.advance(frames * len(cases) * runs),
+        )
+    (open_loop,) = turbulence.spectra.finish()
+    return [tally for observer in science for tally in observer.finish(open_loop)]

@@ -10,6 +10,7 @@ import numpy as np
 from aosim import machine
 from aosim.analysis.analyzer import SPECTRUM_FRAMES, Analyzer, analyzer_bytes
 from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
+from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
 from aosim.scenario.checks import FEWEST_FRAMES
@@ -75,7 +76,7 @@ def _measure(cube: Any, rate: float, progress: Callable[[int, int], None]) -> Li
             f"frames of {series} pixels need about {machine.size_text(needed)} of memory, and "
             f"{machine.size_text(free)} is free. Crop or bin them."
         )
-    analyzer = Analyzer(series, frames, length, np.float64)
+    analyzer = Analyzer(CPU, (1, 1, series), frames, length, np.float64)
     step = max(1, _BLOCK_VALUES // series)
     for start in range(0, frames, step):
         block = np.ma.filled(
@@ -89,4 +90,4 @@ def _measure(cube: Any, rate: float, progress: Callable[[int, int], None]) -> Li
             )
         analyzer.add(np.array(block.reshape(len(block), series), order="C"))
         progress(start + len(block), frames)
-    return estimate_lifetime(analyzer.finish(), rate, tuple(shape))
+    return estimate_lifetime(analyzer.finish()[0], rate, tuple(shape))

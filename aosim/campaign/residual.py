@@ -1,69 +1,56 @@
-"""What is left of the turbulence after one loop's mirror, in the forms that observers need."""
+"""What is left of the turbulence after the mirrors, in the forms that observers need."""
 
-import numpy as np
-
-from aosim.arrays import Array, empty
-from aosim.loop.stages import Block, Turbulence
+from aosim.arrays import Array
+from aosim.loop.stages import Block
 from aosim.optics.camera import Camera, Images
-from aosim.optics.entrance import chunk_frames
 from aosim.optics.mirror import FourierMirror
 
 
-def every(frames: range, stride: int, first: int = 0) -> range:
-    """Those of `frames` that are among first, first + stride, ..."""
-    start = max(frames.start, first)
-    return range(start + (first - start) % stride, frames.stop, stride)
-
-
-def rows(block: Block, frames: range) -> slice:
-    """Where `frames` are in a block's arrays."""
-    start = block.turbulence.frames.start
-    return slice(frames.start - start, frames.stop - start, frames.step)
-
-
-def turbulence_parts(turbulence: Turbulence, frames: range) -> Array:
-    """Folded images of frames that were asked for in `pixel_frames`."""
-    return turbulence.parts[turbulence.kept.searchsorted(frames)]
-
-
 class Residual:
-    """The residual of loop number `loop`, and its science image with or without the filter."""
+    """The residuals of those `cases` of a batch that share a camera and its `spatial_filter`.
+
+    Results are [frame, case, realization, ...].
+    """
 
     def __init__(
-        self, loop: int, mirror: FourierMirror, camera: Camera, spatial_filter: bool
+        self, cases: slice, mirror: FourierMirror, camera: Camera, spatial_filter: bool
     ) -> None:
-        self.loop, self.mirror, self.camera = loop, mirror, camera
-        self.spatial_filter = spatial_filter
-        pupil = mirror.grid.pupil
-        self._filtered = empty(max(1, chunk_frames(pupil.pixels) // 2), *pupil.parts_shape)
+        self.cases, self.mirror, self.camera = cases, mirror, camera
+        self.device, self.spatial_filter = mirror.grid.device, spatial_filter
 
     def fourier(self, block: Block, frames: range) -> Array:
         """Fourier vectors of the true residual."""
-        where = rows(block, frames)
-        out = empty(len(frames), self.mirror.fourier_size)
-        np.subtract(
-            block.turbulence.fourier[where], block.mirror_fourier[where, self.loop], out=out
-        )
+        rows = block.turbulence.rows(frames)
+        mirror = block.mirror_fourier[rows, self.cases]
+        out = self.device.empty(*mirror.shape)
+        self.device.xp.subtract(block.turbulence.fourier[rows, None], mirror, out=out)
         return out
 
     def commands(self, block: Block, frames: range) -> Array:
-        return np.ascontiguousarray(block.command[rows(block, frames), self.loop])
+        return block.command[block.turbulence.rows(frames), self.cases].copy()
 
-    def parts(self, block: Block, frames: range) -> Array:
-        """The true residual as folded images."""
-        parts = self.mirror.shape(self.commands(block, frames))
-        return np.subtract(turbulence_parts(block.turbulence, frames), parts, out=parts)
+    def parts(self, turbulence: Array, commands: Array) -> Array:
+        """The true residual as folded images, from the turbulence's."""
+        parts = self.mirror.shape(commands)
+        self.device.xp.subtract(turbulence[:, None], parts, out=parts)
+        return parts
 
     def images(
         self, block: Block, frames: range, with_field: bool = False, fourier: Array | None = None
     ) -> Images:
         """The science frames. Pass `fourier` if it is already at hand."""
-        images = self.camera.allocate(len(frames), with_field)
+        grid = self.mirror.grid
         if not self.spatial_filter:
-            return self.camera.expose(self.parts(block, frames), images)
+            parts = self.parts(block.turbulence.parts(frames), self.commands(block, frames))
+            return self.camera.expose(parts, self.camera.allocate(parts.shape[:3], with_field))
         vectors = self.fourier(block, frames) if fourier is None else fourier
-        for start in range(0, len(frames), len(self._filtered)):
-            chunk = slice(start, start + len(self._filtered))
-            parts = self.mirror.grid.low_pass(vectors[chunk], self._filtered[: len(vectors[chunk])])
+        images = self.camera.allocate(vectors.shape[:3], with_field)
+        _, cases, runs, _ = vectors.shape
+        step = min(len(frames), self.device.chunk_frames(2 * cases * runs * grid.pupil.pixels**2))
+        filtered = self.device.empty(step, cases, runs, *grid.pupil.parts_shape)
+        for start in range(0, len(frames), step):
+            chunk = slice(start, start + step)
+            parts = filtered[: len(frames) - start]
+            grid.low_pass(vectors[chunk], parts)
             self.camera.expose(parts, Images(*(array[chunk] for array in images)))
         return images

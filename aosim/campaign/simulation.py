@@ -1,5 +1,6 @@
 """Simulates a scenario from end to end."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -12,13 +13,16 @@ from threadpoolctl import threadpool_limits
 from aosim import machine
 from aosim.analysis.lifetime import estimate_lifetime
 from aosim.campaign import planning, stages
-from aosim.campaign.batch import Execution, run_realization
+from aosim.campaign.batch import Execution, run_batch
+from aosim.campaign.devices import choose_device
 from aosim.campaign.observers import Tally
 from aosim.campaign.training import design_controllers
 from aosim.control.design import Design
+from aosim.device import Device
 from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import mode_table
+from aosim.optics.mirror import FourierMirror
 from aosim.results import folder, saving
 from aosim.results.streams import StreamStore
 from aosim.results.types import CaseResult, Result
@@ -40,25 +44,25 @@ def simulate(
     """Run every case and realization of a scenario from `aosim.load`.
 
     With `out`, the result and its report are written to that folder; `force` lets them replace a
-    finished result. `threads` defaults to every core. `progress(done, total)` is told of frames,
+    finished result. `device` is "auto", "cpu", "gpu" or "gpu:N".
+    `threads` defaults to every core. `progress(done, total)` is told of frames,
     first when the set-up is over.
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"simulate needs a loaded scenario: use aosim.load({scenario!r}).")
-    if device.lower() not in ("auto", "cpu"):
-        raise InputError(f"device: {device!r} is not available. This aosim runs on cpu or auto.")
     if threads is not None and threads < 1:
         raise InputError(f"threads: {threads} is too few. Give 1 or more.")
     if out is None and any(derived.strides(case.setup) for case in scenario.cases):
         raise InputError(f"{scenario.source}: [record] needs a folder to write to. Give out=...")
-    target = None if out is None else Path(out)
+    target, chosen = None if out is None else Path(out), choose_device(device)
     # Our own threads use the cores, and one BLAS thread makes the basis the same on any count.
-    with ExitStack() as stack, threadpool_limits(1, "blas"):
+    with ExitStack() as stack, threadpool_limits(1, "blas"), chosen.activate():
         if target is not None:
             folder.require_free(target, saving.run_entries(scenario), force)
-        planning.require_room(scenario, target)
+        planning.require_room(scenario, chosen, target)
         staging = None if target is None else stack.enter_context(folder.staging(target, force))
-        result = _run(scenario, staging, threads or machine.cores(), progress)
+        logging.getLogger("aosim").info("Device: %s (%s)", chosen.kind, chosen.name)
+        result = _run(scenario, chosen, staging, threads or machine.cores(), progress)
         if staging is not None:
             saving.save_result(result, staging)
     for case in result.cases:
@@ -67,10 +71,15 @@ def simulate(
     return result
 
 
-def _run(scenario: Scenario, out: Path | None, threads: int, progress: Progress | None) -> Result:
-    batches = planning.batches(scenario.cases)
-    designs = [_design(scenario, batch, threads) for batch in batches]  # all faults before any run
-    total, done, times = planning.costs(scenario).frames, 0, StageTimes()
+def _run(
+    scenario: Scenario, device: Device, out: Path | None, threads: int, progress: Progress | None
+) -> Result:
+    batches = planning.plan(scenario, device)
+    total, done, times = planning.costs(scenario, device).frames, 0, StageTimes()
+    try:  # all designs come first, so that an unstable one is refused before any long work
+        designs = [design_controllers([case.setup for case in b.cases], threads) for b in batches]
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
 
     def advance(frames: int) -> None:
         nonlocal done
@@ -78,48 +87,45 @@ def _run(scenario: Scenario, out: Path | None, threads: int, progress: Progress 
         if progress is not None:
             progress(done, total)
 
-    start = time.perf_counter()
-    advance(0)
-    results = {}
+    on_cpu, results, start = device.kind == "cpu", {}, time.perf_counter()
     for batch, batch_designs in zip(batches, designs, strict=True):
-        execution = Execution(threads, planning.block_frames(batch[0].setup), times, advance)
-        tallies = _run_batch(batch, batch_designs, out, execution)
-        for case, design in zip(batch, batch_designs, strict=True):
+        mirror = stages.build_mirror(device, batch.cases[0].setup)
+        if not done:
+            start = time.perf_counter()
+            advance(0)
+        execution = Execution(threads if on_cpu else 1, batch.block_frames, times, advance)
+        tallies = _run_realizations(batch, batch_designs, mirror, out, execution)
+        del mirror  # before the next one is built
+        for case, design in zip(batch.cases, batch_designs, strict=True):
             results[case.name] = _conclude(case, design, tallies.pop(0))
     return Result(
         scenario,
         tuple(results[case.name] for case in scenario.cases),
-        device="cpu",
+        device=device.kind,
+        device_name=device.name,
         frames_per_second=total / (time.perf_counter() - start),
-        stage_seconds=dict(times.seconds),
+        stage_seconds=dict(times.seconds) if on_cpu else {},  # a GPU's stages only queue work
     )
 
 
-def _design(scenario: Scenario, batch: Sequence[Case], threads: int) -> list[Design]:
-    setups = [case.setup for case in batch]
-    try:
-        return design_controllers(setups, stages.build_mirror(setups[0]), threads)
-    except InputError as error:
-        raise InputError(f"{scenario.source}: {error}") from None
-
-
-def _run_batch(
-    cases: Sequence[Case], designs: Sequence[Design], out: Path | None, execution: Execution
+def _run_realizations(
+    batch: planning.Batch,
+    designs: Sequence[Design],
+    mirror: FourierMirror,
+    out: Path | None,
+    execution: Execution,
 ) -> list[Tally]:
-    first = cases[0].setup
-    mirror = stages.build_mirror(first)
-    pupil = mirror.grid.pupil
-    stores = [
-        StreamStore(out / case.name, case.setup, pupil.mask)
-        if out is not None and derived.strides(case.setup)
-        else None
+    cases, pupil = batch.cases, mirror.grid.pupil
+    stores = {
+        case.name: StreamStore(out / case.name, case.setup, pupil.mask)
         for case in cases
-    ]
+        if out is not None and derived.strides(case.setup)
+    }
     totals: list[Tally] = []
-    for number in range(first.realizations):
-        air = stages.build_atmosphere(first, pupil, stages.Stream.TURBULENCE, number)
-        writers = [store.writer(number) if store else None for store in stores]
-        tallies = run_realization(cases, designs, mirror, air.render, number, writers, execution)
+    for numbers in batch.realizations():
+        air = stages.build_atmosphere(cases[0].setup, pupil, stages.Stream.TURBULENCE, numbers)
+        writers = {name: store.writer(numbers) for name, store in stores.items()}
+        tallies = run_batch(cases, designs, mirror, air.render, numbers, writers, execution)
         for total in totals:
             total.merge(tallies.pop(0))
         totals = totals or tallies

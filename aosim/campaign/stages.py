@@ -7,7 +7,8 @@ from aosim.atmosphere.flow import FrozenFlow, Wind
 from aosim.campaign.cache import cached
 from aosim.control.design import Design
 from aosim.control.filters import ModalFilters
-from aosim.cpu.random import stream_key
+from aosim.cpu.device import CPU
+from aosim.device import Device
 from aosim.loop.feedback import Feedback
 from aosim.optics.aperture import circular_mask
 from aosim.optics.basis import factorise
@@ -18,6 +19,7 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.sensor import IdealSensor
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
+from aosim.seeds import stream_keys
 
 
 class Stream(IntEnum):
@@ -46,39 +48,47 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
     )
 
 
-def build_mirror(setup: Setup) -> FourierMirror:
+def build_mirror(device: Device, setup: Setup) -> FourierMirror:
     pixels, obscuration, order = inputs = mirror_inputs(setup)
-    grid = FourierGrid(Pupil(circular_mask(pixels, obscuration)), order)
-    return FourierMirror(grid, cached("basis", inputs, lambda: factorise(grid)))
+
+    def grid_on(where: Device) -> FourierGrid:
+        return FourierGrid(Pupil(where, circular_mask(pixels, obscuration)), order)
+
+    return FourierMirror(grid_on(device), cached("basis", inputs, lambda: factorise(grid_on(CPU))))
 
 
-def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realization: int) -> FrozenFlow:
+def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> FrozenFlow:
     layers = [layer for layer in setup.atmosphere.layers if layer.weight > 0]
     total, r0 = sum(layer.weight for layer in layers), derived.r0(setup)
     return FrozenFlow(
+        pupil.device,
         [Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction) for x in layers],
         setup.atmosphere.outer_scale,
         pupil.mask,
         setup.telescope.diameter / pupil.pixels,
         setup.loop.rate,
         setup.seed,
-        (int(stream), realization),
+        [(int(stream), number) for number in realizations],
     )
+
+
+def build_sensor(
+    setups: Sequence[Setup], mirror: FourierMirror, realizations: range
+) -> IdealSensor:
+    first = setups[0]
+    keys = stream_keys(first.seed, [(int(Stream.PHOTON_NOISE), number) for number in realizations])
+    noise = [derived.noise_rms(setup) for setup in setups]
+    return IdealSensor(mirror, first.sensor.spatial_filter, noise, keys)
 
 
 def build_feedback(
-    setups: Sequence[Setup], designs: Sequence[Design], mirror: FourierMirror, realization: int
+    setups: Sequence[Setup], designs: Sequence[Design], mirror: FourierMirror, realizations: range
 ) -> Feedback:
     """The serial part for cases that share their `sensing_inputs` and delay."""
-    first = setups[0]
-    sensor = IdealSensor(
-        mirror,
-        first.sensor.spatial_filter,
-        [derived.noise_rms(setup) for setup in setups],
-        stream_key(first.seed, int(Stream.PHOTON_NOISE), realization),
-    )
-    delay = first.loop.delay
-    return Feedback(sensor, ModalFilters(designs, delay), mirror, len(setups), delay)
+    device, delay, runs = mirror.grid.device, setups[0].loop.delay, len(realizations)
+    sensor = build_sensor(setups, mirror, realizations)
+    controller = ModalFilters(device, designs, runs, delay)
+    return Feedback(device, sensor, controller, mirror, (len(setups), runs), delay)
 
 
 def build_camera(setup: Setup, pupil: Pupil) -> Camera:

@@ -1,4 +1,8 @@
-"""Designs each case's controller from open-loop data that the run itself never sees."""
+"""Designs each case's controller from open-loop data that the run itself never sees.
+
+This is always done on the CPU: the search makes discrete choices, which another device's rounding
+would change.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,34 +15,33 @@ from aosim.arrays import Array
 from aosim.campaign import stages
 from aosim.campaign.cache import cached
 from aosim.control import design
+from aosim.cpu.device import CPU
 from aosim.errors import InputError
 from aosim.loop.timing import StageTimes
-from aosim.optics.entrance import Entrance, chunk_frames
-from aosim.optics.mirror import FourierMirror
-from aosim.optics.sensor import IdealSensor
+from aosim.optics.entrance import Entrance
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
 
-def open_loop_power(setup: Setup, mirror: FourierMirror) -> Array:
+def open_loop_power(setup: Setup) -> Array:
     """The variance [m²] that the sensor sees in each [mode, frequency bin], without noise."""
-    frames = derived.frames(setup, setup.controller.training)
-    air = stages.build_atmosphere(setup, mirror.grid.pupil, stages.Stream.TRAINING, 0)
-    entrance = Entrance(air.render, mirror.grid, StageTimes())
-    sensor = IdealSensor(mirror, setup.sensor.spatial_filter)
-    spectrum = StreamingSpectrum(mirror.modes, frames, SPECTRUM_FRAMES)
-    step = 4 * chunk_frames(setup.telescope.pixels)
+    frames, mirror = (
+        derived.frames(setup, setup.controller.training),
+        stages.build_mirror(CPU, setup),
+    )
+    air = stages.build_atmosphere(setup, mirror.grid.pupil, stages.Stream.TRAINING, range(1))
+    step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
+    entrance = Entrance(air.render, mirror.grid, 1, step, StageTimes())
+    sensor = stages.build_sensor([setup], mirror, range(1))
+    spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
     for start in range(0, frames, step):
         span = range(start, min(start + step, frames))
-        kept = np.arange(span.start, span.stop if sensor.needs_pixels else 0)
-        spectrum.add(sensor.see(entrance.block(span, kept)))
+        spectrum.add(sensor.see(entrance.block(span, [span] * sensor.needs_pixels))[:, 0])
     # About zero, not about the mean: a wavefront that stands still needs correcting too.
     return bin_variances(spectrum.finish(0.0))
 
 
-def design_controllers(
-    setups: Sequence[Setup], mirror: FourierMirror, threads: int
-) -> list[design.Design]:
+def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Design]:
     """A design for each of some cases that share their `sensing_inputs`."""
     # One thread measures, so cases that wait for the same spectra get them from one measurement.
     with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
@@ -46,14 +49,14 @@ def design_controllers(
 
         def measure(setup: Setup) -> Array:
             if (seconds := setup.controller.training) not in spectra:
-                spectra[seconds] = open_loop_power(setup, mirror)
+                spectra[seconds] = open_loop_power(setup)
             return spectra[seconds]
 
         def design_one(setup: Setup) -> design.Design:
             controller, noise = setup.controller, derived.noise_rms(setup) ** 2
             if not derived.needs_training(setup):
                 gain = 0.0 if controller.kind == "open" else float(controller.gain)
-                return design.constant_integrator(mirror.modes, gain)
+                return design.constant_integrator(derived.modes(setup), gain)
             inputs = stages.sensing_inputs(setup), controller, noise, setup.loop.delay
             arrays = cached(
                 "controller",

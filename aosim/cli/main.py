@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import signal
 import sys
 import warnings
@@ -65,7 +66,7 @@ def run(
     scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
     out: Out = None,
     settings: Settings = None,
-    device: Annotated[str, typer.Option(help="auto or cpu.")] = "auto",
+    device: Annotated[str, typer.Option(help="auto, cpu, gpu or gpu:N.")] = "auto",
     threads: Annotated[int | None, typer.Option(help="Cores to use. Default: all.")] = None,
     force: Force = False,
 ) -> None:
@@ -80,7 +81,7 @@ def run(
         )
     rows = map(labels.table_row, labels.case_labels(result), result.cases)
     print_table(labels.HEADINGS, rows, numeric=True)
-    print(f"{result.frames_per_second:,.0f} frames/s on the {result.device.upper()}")
+    print(labels.speed(result))
     print(f"Report: {out / 'report.html'}")
 
 
@@ -130,9 +131,16 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)  # looked up now: a progress bar replaces it
+
+
 def main() -> None:
     """Exit with 2 for a fault in the input, and with 1 for a run that failed."""
     warnings.showwarning = _show_warning
+    logging.getLogger("aosim").addHandler(_Notices())
+    logging.getLogger("aosim").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # to clean up first
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # users' text, on any terminal

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from aosim.campaign.planning import costs, require_room
+from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
 from aosim.machine import size_text
 from aosim.scenario import derived, files, writing
@@ -20,10 +21,10 @@ def bundled() -> dict[str, str]:
 
 def _costs(scenario: Scenario) -> dict[str, int]:
     try:
-        require_room(scenario, None)
+        require_room(scenario, CPU, None)
     except InputError as error:  # it may be meant for another machine
         warn(str(error))
-    return dataclasses.asdict(costs(scenario))
+    return dataclasses.asdict(costs(scenario, CPU))
 
 
 def as_json(scenario: Scenario) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from aosim.arrays import Array, zeros
 from aosim.control.design import Design
 from aosim.control.transfer import start_frames
-from aosim.cpu import serial
+from aosim.device import Device, FilterBank
 from aosim.loop.stages import Block
 
 #: Per frame, of the part of the command that the sensor's filter hides. Without it photon noise
@@ -16,30 +16,36 @@ UNSEEN_LEAK = 0.003
 
 
 class ModalFilters:
-    """Runs one `Design` per loop."""
+    """Runs one `Design` per case."""
 
-    def __init__(self, designs: Sequence[Design], delay: float) -> None:
-        loops, modes = len(designs), len(designs[0].gains)
-        taps = np.array([len(design.coefficients) for design in designs])
-        gains, start_gains = zeros(loops, modes), zeros(loops, modes)
-        coefficients = zeros(loops, int(taps.max()), modes)
-        starts = np.zeros(loops, np.int64)
-        for loop, design in enumerate(designs):
-            gains[loop], coefficients[loop, : taps[loop]] = design.gains, design.coefficients
+    def __init__(
+        self, device: Device, designs: Sequence[Design], realizations: int, delay: float
+    ) -> None:
+        cases, modes = len(designs), len(designs[0].gains)
+        taps = np.array([len(design.coefficients) for design in designs], np.int32)
+        gains, start_gains = zeros(cases, modes), zeros(cases, modes)
+        coefficients = zeros(cases, int(taps.max()), modes)
+        starts = np.zeros(cases, np.int32)
+        for case, design in enumerate(designs):
+            gains[case], coefficients[case, : taps[case]] = design.gains, design.coefficients
             if design.start_gains is not None:
-                start_gains[loop], starts[loop] = design.start_gains, start_frames(delay)
-        self._settings = gains, coefficients, taps, start_gains, starts
-        self._history, self._request = zeros(*coefficients.shape), zeros(loops, modes)
+                start_gains[case], starts[case] = design.start_gains, start_frames(delay)
+        self._device = device
+        self._bank = FilterBank._make(
+            [
+                *map(device.upload, (gains, coefficients, taps, start_gains, starts)),
+                device.zeros(cases, realizations, *coefficients.shape[1:]),
+                device.zeros(cases, realizations, modes),
+            ]
+        )
 
     def update(self, block: Block, step: slice, out: Array) -> None:
-        serial.filter_modes(
+        self._device.filter_modes(
             block.turbulence.frames.start + step.start,
             block.measurement[step],
             block.command[step],
             block.seen_command[step],
             UNSEEN_LEAK,
-            *self._settings,
-            self._history,
-            self._request,
+            self._bank,
             out,
         )

@@ -1,1 +1,4 @@
-"""Compiled CPU kernels. They release the GIL, and a frame's result never depends on its batch."""
+"""The CPU's versions of the kernels that `aosim.device` describes.
+
+They release the GIL, and a frame's result never depends on its batch.
+"""

@@ -10,11 +10,6 @@ from aosim.cpu.simd import LANES, fma, load, reverse, splat, store
 
 
 def fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
-    """Fold, mask and remove the mean.
-
-    `images` is [frame, pixels, padded pixels] and `out` [frame, 4, half, padded half]. On one
-    quadrant, `mask` is the pupil and `weight` each pixel's share of a mean over the whole pupil.
-    """
     frames, pixels, _ = images.shape
     half = (pixels + 1) // 2
     require_float32(images, frames, pixels, round_up(pixels))

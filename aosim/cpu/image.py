@@ -10,6 +10,7 @@ from aosim.cpu.compile import helper, kernel
 from aosim.cpu.fold import butterfly
 from aosim.cpu.separable import multiply
 from aosim.cpu.simd import LANES, fma, load, nearest_integer, splat, store
+from aosim.device import ImagingTables
 
 # Taylor series of sin(pi t) / t and cos(pi t) in t², good to 1e-7 for |t| <= 1/2.
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6))
@@ -19,22 +20,13 @@ _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in 
 def focal_field(
     parts: Array,
     wavelength: float,
-    mask: Array,
-    left: Array,
-    right: Array,
-    flat_field: Array,
+    tables: ImagingTables,
     remove_mean: bool,
     field: Array,
     intensity: Array,
     peak: Array,
 ) -> None:
-    """Image `parts` [frame, 4, half, padded half], in the unit of `wavelength`.
-
-    `left` and `right` are the cosine and sine tables of `separable.transform`, scaled to give
-    means over the pupil, and `flat_field` is one quadrant of an unaberrated star's field. Fills
-    `field` [frame or none, side, side, 2], `intensity` [frame, side, side] and `peak` [frame],
-    the intensity on the axis before any mean is removed.
-    """
+    mask, left, right, flat_field = tables
     frames, (half, width), reach = len(parts), mask.shape, left.shape[1]
     side = 2 * reach - 1
     require_float32(parts, frames, 4, half, round_up(half))

@@ -10,10 +10,6 @@ from aosim.cpu.compile import kernel
 def combine_waves(
     vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
 ) -> None:
-    """`vectors` is [frame, sector, position] and `out` [frame, 2 * frequency + (p > 0)].
-
-    Each frequency has its position, its scale, and the sign of its m. Its n is not negative.
-    """
     for frame in range(len(vectors)):
         waves = vectors[frame]
         for index in range(len(positions)):

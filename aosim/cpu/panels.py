@@ -5,31 +5,36 @@ to multiply. Here a matrix is packed once, without its zeros, in the order in wh
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array, require_float32, zeros
+from aosim.arrays import Array, empty, require_float32, zeros
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
+from aosim.device import Factor, Submatrix
 
 _HEIGHT = 3 * LANES  # with four vectors, twelve sums: as many as AVX2 has registers for
 
 
-class Submatrix(NamedTuple):
-    """Dense `values` at the given rows and columns of a larger matrix."""
+class PanelProduct:
+    """Applies its factors in turn."""
 
-    rows: Array
-    columns: Array
-    values: Array
+    def __init__(self, *factors: Factor) -> None:
+        *self._inner, self._last = (_PanelMatrix(*factor) for factor in factors)
 
-    def transposed(self) -> "Submatrix":
-        return Submatrix(self.columns, self.rows, self.values.T)
+    def apply(self, vectors: Array, out: Array | None = None) -> Array:
+        rows = vectors.reshape(-1, vectors.shape[-1])
+        for factor in self._inner:
+            rows = factor.apply(rows, np.empty((len(rows), factor.shape[0]), np.float32))
+        shape = *vectors.shape[:-1], self._last.shape[0]
+        if out is None:
+            out = empty(*shape)
+        require_float32(out, *shape)
+        self._last.apply(rows, out.reshape(len(rows), shape[-1]))
+        return out
 
 
-class PanelMatrix:
-    """A float32 matrix made of submatrices that share no row."""
-
+class _PanelMatrix:
     def __init__(self, shape: tuple[int, int], submatrices: Iterable[Submatrix]) -> None:
         self.shape = shape
         panels = []
@@ -51,12 +56,8 @@ class PanelMatrix:
             raise ValueError(f"a submatrix lies outside the shape {shape}")
         self._blank = np.setdiff1d(np.arange(shape[0]), np.concatenate([p[0] for p in panels]))
 
-    def apply(self, vectors: Array, out: Array | None = None) -> Array:
-        """The product with each row of `vectors`."""
-        if out is None:
-            out = np.empty((len(vectors), self.shape[0]), np.float32)
+    def apply(self, vectors: Array, out: Array) -> Array:
         require_float32(vectors, len(vectors), self.shape[1])
-        require_float32(out, len(vectors), self.shape[0])
         _multiply(
             self._values,
             self._starts,

@@ -17,18 +17,12 @@ _SPAN = 4 * _GROUP
 _u32, _u64, _f32 = np.uint32, np.uint64, np.float32
 
 
-def stream_key(seed: int, *labels: int) -> tuple[int, int]:
-    """The key of the independent stream that a seed and some non-negative labels name."""
-    low, high = np.random.SeedSequence(seed, spawn_key=labels).generate_state(2)
-    return int(low), int(high)
-
-
-def normal_table(key: tuple[int, int], top: int, left: int, rows: int, columns: int) -> Array:
-    """Part of the stream's table of unit normal deviates. The corner may be negative."""
+def normal_table(keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
     first, skipped = divmod(left, _SPAN)
-    table = empty(rows, -(-(skipped + columns) // _SPAN) * _SPAN)
-    _fill_normal(key[0], key[1], top, first, table)
-    return table[:, skipped : skipped + columns]
+    tables = empty(len(keys), rows, -(-(skipped + columns) // _SPAN) * _SPAN)
+    for (low, high), table in zip(keys.tolist(), tables, strict=True):
+        _fill_normal(low, high, top, first, table)
+    return tables[:, :, skipped : skipped + columns]
 
 
 @helper

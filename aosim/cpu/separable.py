@@ -9,8 +9,6 @@ from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
 
 
 def transform(left: Array, images: Array, right: Array, out: Array) -> None:
-    """`images` [frame, 4, rows, columns] to `out`, with `left` [2, out rows, padded rows] and
-    `right` [2, columns, padded out columns]."""
     frames, _, rows, _ = images.shape
     width = round_up(right.shape[2])
     require_float32(images, frames, 4, rows, round_up(right.shape[1]))

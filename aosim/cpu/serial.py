@@ -1,9 +1,10 @@
-"""The element-wise steps of the loop's serial part. Arrays are [frame, loop, mode]."""
+"""The element-wise steps of the loop's serial part."""
 
 import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.compile import kernel
+from aosim.device import FilterBank
 
 
 @kernel
@@ -16,27 +17,35 @@ def sense(
     previous: Array,
     out: Array,
 ) -> None:
-    """Average the residual over this frame and the last, and add noise.
-
-    `turbulence` and `noise` are [frame, mode], shared by the loops. `previous` [loop, mode] carries
-    the residual from call to call; a run's first frame stands in for the one before it.
-    """
-    frames, loops, modes = out.shape
-    for frame in range(frames):
-        for loop in range(loops):
-            last, rms = previous[loop], noise_rms[loop]
-            if is_first and frame == 0:
-                for mode in range(modes):
-                    last[mode] = turbulence[0, mode] - seen_command[0, loop, mode]
+    frames, cases, realizations, modes = out.shape
+    for frame, case, run in np.ndindex(frames, cases, realizations):
+        air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case]
+        mirror, last = seen_command[frame, case, run], previous[case, run]
+        measurement = out[frame, case, run]
+        if is_first and frame == 0:
             for mode in range(modes):
-                residual = turbulence[frame, mode] - seen_command[frame, loop, mode]
-                mean = np.float32(0.5) * (residual + last[mode])
-                out[frame, loop, mode] = mean + rms * noise[frame, mode]
-                last[mode] = residual
+                last[mode] = air[mode] - mirror[mode]
+        for mode in range(modes):
+            residual = air[mode] - mirror[mode]
+            measurement[mode] = np.float32(0.5) * (residual + last[mode]) + rms * deviates[mode]
+            last[mode] = residual
+
+
+def filter_modes(
+    first_frame: int,
+    measurement: Array,
+    command: Array,
+    seen_command: Array,
+    leak: float,
+    bank: FilterBank,
+    out: Array,
+) -> None:
+    # Numba dispatches on plain arguments several times faster than on a named tuple.
+    _filter_modes(first_frame, measurement, command, seen_command, leak, *bank, out)
 
 
 @kernel
-def filter_modes(
+def _filter_modes(
     first_frame: int,
     measurement: Array,
     command: Array,
@@ -51,33 +60,32 @@ def filter_modes(
     request: Array,
     out: Array,
 ) -> None:
-    """request = sum over j of coefficients[j] * (earlier request + drive), j frames back.
-
-    `coefficients` and the ring `history` are [loop, tap, mode]. Before its `start_frames`, a loop
-    is an integrator whose gain rises to `start_gains` over the first half of them.
-    """
-    frames, loops, modes = out.shape
-    depth, pull = history.shape[1], np.float32(leak)
-    for step in range(frames):
-        frame = first_frame + step
-        for loop in range(loops):
-            starting = frame < start_frames[loop]
-            gain = start_gains[loop] if starting else gains[loop]
-            ramp = np.float32(min(1.0, 2 * (frame + 1) / start_frames[loop]) if starting else 1.0)
-            newest, total = history[loop, frame % depth], request[loop]
+    frames, cases, realizations, modes = out.shape
+    depth, pull = history.shape[2], np.float32(leak)
+    for step, case, run in np.ndindex(frames, cases, realizations):
+        frame, here = first_frame + step, (step, case, run)
+        starting = frame < start_frames[case]
+        gain = start_gains[case] if starting else gains[case]
+        ramp = np.float32(min(1.0, 2 * (frame + 1) / start_frames[case]) if starting else 1.0)
+        measured, shape, seen, result = (
+            measurement[here],
+            command[here],
+            seen_command[here],
+            out[here],
+        )
+        newest, total = history[case, run, frame % depth], request[case, run]
+        for mode in range(modes):
+            drive = ramp * gain[mode] * measured[mode] - pull * (shape[mode] - seen[mode])
+            newest[mode] = total[mode] + drive
+        if starting:
             for mode in range(modes):
-                unseen = command[step, loop, mode] - seen_command[step, loop, mode]
-                drive = ramp * gain[mode] * measurement[step, loop, mode] - pull * unseen
-                newest[mode] = total[mode] + drive
-            if starting:
-                for mode in range(modes):
-                    total[mode] = newest[mode]
-            else:
-                for mode in range(modes):
-                    total[mode] = coefficients[loop, 0, mode] * newest[mode]
-                for tap in range(1, taps[loop]):
-                    weights, past = coefficients[loop, tap], history[loop, (frame - tap) % depth]
-                    for mode in range(modes):
-                        total[mode] += weights[mode] * past[mode]
+                total[mode] = newest[mode]
+        else:
             for mode in range(modes):
-                out[step, loop, mode] = total[mode]
+                total[mode] = coefficients[case, 0, mode] * newest[mode]
+            for tap in range(1, taps[case]):
+                weights, past = coefficients[case, tap], history[case, run, (frame - tap) % depth]
+                for mode in range(modes):
+                    total[mode] += weights[mode] * past[mode]
+        for mode in range(modes):
+            result[mode] = total[mode]

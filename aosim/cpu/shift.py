@@ -5,41 +5,29 @@ import numpy as np
 from aosim.arrays import Array, empty, require_float32, round_up
 from aosim.cpu.compile import kernel
 from aosim.cpu.simd import LANES, broadcast, fma, load, store
-
-MARGIN = 2 * LANES  # columns that may be read past the padded image
-
-
-def cubic_weights(fraction: Array) -> Array:
-    """The four cubic B-splines that cover a point, on a new last axis."""
-    rest = 1 - fraction
-    middle = [4 + (3 * distance - 6) * distance**2 for distance in (fraction, rest)]
-    return np.stack([rest**3, *middle, fraction**3], axis=-1) / 6
+from aosim.device import PATCH_MARGIN
 
 
 def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, out: Array) -> None:
-    """Evaluate the spline `patches` [layer, y, x] on the pupil's grid, and sum the layers in `out`.
-
-    `cells` [frame, layer, (y, x)] is the first coefficient that touches pixel (0, 0), and `weights`
-    [frame, layer, (y, x), 4] are the splines there. `out` is [frame, pixels, padded pixels]; of
-    row y only the columns spans[y, 0] to spans[y, 1], widened to whole vectors, are written.
-    """
-    frames, pixels, width = out.shape
-    layers = len(patches)
-    require_float32(patches, *patches.shape)
+    frames, realizations, pixels, width = out.shape
+    layers = patches.shape[1]
+    require_float32(patches, realizations, *patches.shape[1:])
     require_float32(weights, frames, layers, 2, 4)
-    require_float32(out, frames, len(spans), round_up(pixels))
-    ends = cells.max(axis=(0, 1)) + np.array([pixels + 3, width + MARGIN])
-    if cells.shape != weights.shape[:3] or cells.min() < 0 or (ends > patches.shape[1:]).any():
+    require_float32(out, frames, realizations, len(spans), round_up(pixels))
+    ends = cells.max(axis=(0, 1)) + np.array([pixels + 3, width + PATCH_MARGIN])
+    if cells.shape != weights.shape[:3] or cells.min() < 0 or (ends > patches.shape[2:]).any():
         raise ValueError("the pupil is not inside the patches")
-    _shift_and_sum(patches, cells, weights, spans, empty(layers, width + MARGIN), out)
+    blended = empty(layers, width + PATCH_MARGIN)
+    for realization, own in enumerate(patches):
+        _shift_and_sum(own, cells, weights, spans, blended, realization, out)
 
 
 @kernel
 def _shift_and_sum(
-    patches: Array, cells: Array, weights: Array, spans: Array, blended: Array, out: Array
+    patches: Array, cells: Array, weights: Array, spans: Array, blended: Array, run: int, out: Array
 ) -> None:
     layers, height, pitch = patches.shape
-    frames, pixels, width = out.shape
+    frames, runs, pixels, width = out.shape
     # Rows outermost: frames move little, so they find the same few rows in the first-level cache.
     for row in range(pixels):
         start, stop = spans[row, 0] // LANES * LANES, min(spans[row, 1], width)
@@ -55,7 +43,7 @@ def _shift_and_sum(
                     near = fma(w1, load(patches, at + pitch), w0 * load(patches, at))
                     near = fma(w2, load(patches, at + 2 * pitch), near)
                     store(blended, target + column, fma(w3, load(patches, at + 3 * pitch), near))
-            target = (frame * pixels + row) * width
+            target = ((frame * runs + run) * pixels + row) * width
             for layer in range(layers):
                 at = (frame * layers + layer) * 8 + 4
                 w0, w1 = broadcast(weights, at), broadcast(weights, at + 1)

@@ -4,26 +4,15 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.compile import kernel
+from aosim.device import Moments
 
+TILE_LANES = 16  # one tile of series then fits the second-level cache
 _STRIP = 256  # series taken together, so that their sums stay in the first-level cache
 
 
 @kernel
-def accumulate_moments(
-    samples: Array,
-    first_frame: int,
-    offset: Array,
-    pending: Array,
-    sums: Array,
-    squares: Array,
-    bin_frames: int,
-    bins: Array,
-) -> None:
-    """Add samples, less `offset`, to the sums of means over 1, 2, 4, ... frames, and to `bins`.
-
-    `pending` [level, series] holds the first of each pair of means until the second arrives.
-    Frames past the last bin go into none.
-    """
+def accumulate_moments(samples: Array, first_frame: int, bin_frames: int, moments: Moments) -> None:
+    offset, pending, sums, squares, bins = moments
     frames, series = samples.shape
     buffer = np.empty(_STRIP)
     for start in range(0, series, _STRIP):
@@ -53,7 +42,6 @@ def accumulate_moments(
 
 @kernel
 def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
-    """Write samples - offset into the ring `tiles` [tile, frame, lane]."""
     frames, series = samples.shape
     _, length, lanes = tiles.shape
     for tile in range(len(tiles)):
@@ -66,20 +54,25 @@ def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) ->
             slot = slot + 1 if slot + 1 < length else 0
 
 
-@kernel
 def taper_tile(tile: Array, oldest: int, window: Array, out: Array) -> None:
-    """Unroll the ring `tile` from its `oldest` value, under a window. All are flat."""
-    until_wrap = min(tile.size - oldest, len(window))
-    before, after = tile[oldest:], out[until_wrap:]
-    for i in range(until_wrap):
-        out[i] = before[i] * window[i]
-    rest = window[until_wrap:]
-    for i in range(len(rest)):
-        after[i] = tile[i] * rest[i]
+    _taper(tile.reshape(-1), oldest * TILE_LANES, window, out.reshape(-1))
 
 
 @kernel
-def add_power(parts: Array, power: Array) -> None:
-    """power += |spectrum|², from its real and imaginary `parts` in turn. Both are flat."""
+def _taper(tile: Array, oldest: int, window: Array, out: Array) -> None:
+    for frame in range(len(window)):
+        target = frame * TILE_LANES
+        source = oldest + target if oldest + target < len(tile) else oldest + target - len(tile)
+        weight = window[frame]
+        for lane in range(TILE_LANES):
+            out[np.uint64(target + lane)] = tile[np.uint64(source + lane)] * weight
+
+
+def add_power(spectrum: Array, power: Array) -> None:
+    _add_squares(spectrum.ravel().view(spectrum.real.dtype), power.reshape(-1))
+
+
+@kernel
+def _add_squares(parts: Array, power: Array) -> None:
     for i in range(len(power)):
         power[i] += np.float64(parts[2 * i]) ** 2 + np.float64(parts[2 * i + 1]) ** 2

@@ -3,10 +3,8 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
-
-import numpy as np
 
 from aosim.loop.feedback import Feedback
 from aosim.loop.stages import Observer, Source, Turbulence
@@ -14,6 +12,15 @@ from aosim.loop.timing import StageTimes
 
 BLOCKS_AHEAD = 2
 BLOCKS_BEHIND = 3
+
+
+class _AtOnce(Executor):
+    """Does the work in the caller's thread."""
+
+    def submit(self, work: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(work(*arguments, **named))
+        return future
 
 
 def run_pipeline(
@@ -29,7 +36,8 @@ def run_pipeline(
     """Run `frames` frames, calling `advance` with the number in each finished block.
 
     Every stage sees its blocks in order, on a thread of its own, so timing cannot change a result.
-    At most `threads` of them work at once.
+    At most `threads` of them work at once. With one, all the work is in the caller's thread, which
+    on a GPU keeps it in one stream.
     """
     cores = threading.Semaphore(threads)
 
@@ -39,9 +47,8 @@ def run_pipeline(
 
     def look_ahead(start: int) -> tuple[Turbulence, Any]:
         span = range(start, min(start + block_frames, frames))
-        wanted = [observer.pixel_frames(span) for observer in observers]
-        wanted.append(np.arange(span.start, span.stop if feedback.sensor.needs_pixels else 0))
-        turbulence = source.block(span, np.unique(np.concatenate(wanted)))
+        wanted = [some for observer in observers for some in observer.pixel_frames(span)]
+        turbulence = source.block(span, wanted + [span] * feedback.sensor.needs_pixels)
         with times("sensing the turbulence"):
             return turbulence, feedback.sensor.prepare(turbulence)
 
@@ -51,15 +58,17 @@ def run_pipeline(
             observation.result()
         advance(count)
 
-    scout, *watchers = workers = [ThreadPoolExecutor(1) for _ in range(1 + len(observers))]
+    workers = [ThreadPoolExecutor(1) if threads > 1 else _AtOnce() for _ in (source, *observers)]
+    scout, *watchers = workers
     starts = range(0, frames, block_frames)
+    lead, lag = (BLOCKS_AHEAD, BLOCKS_BEHIND) if threads > 1 else (1, 1)
     behind: deque[tuple[int, list[Future[None]]]] = deque()
     try:
-        ahead = deque(scout.submit(on_a_core, look_ahead, s) for s in starts[:BLOCKS_AHEAD])
+        ahead = deque(scout.submit(on_a_core, look_ahead, s) for s in starts[:lead])
         for index in range(len(starts)):
             turbulence, prepared = ahead.popleft().result()
-            if index + BLOCKS_AHEAD < len(starts):
-                ahead.append(scout.submit(on_a_core, look_ahead, starts[index + BLOCKS_AHEAD]))
+            if index + lead < len(starts):
+                ahead.append(scout.submit(on_a_core, look_ahead, starts[index + lead]))
             with cores, times("sensor, controller and mirror"):
                 block = feedback.close(turbulence, prepared)
             observations = [
@@ -67,10 +76,12 @@ def run_pipeline(
                 for watcher, observer in zip(watchers, observers, strict=True)
             ]
             behind.append((len(turbulence.frames), observations))
-            if len(behind) >= BLOCKS_BEHIND:
+            if len(behind) >= lag:
                 finish_oldest()
         while behind:
             finish_oldest()
+        for observer in observers:
+            observer.flush()
     finally:
         for worker in workers:
             worker.shutdown(cancel_futures=True)

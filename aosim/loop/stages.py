@@ -1,12 +1,20 @@
 """What the loop asks of its stages, and the blocks of frames that pass between them.
 
-A batch is several loops that share turbulence and a mirror's modes. Paths are in metres.
+A batch is some cases in some realizations. Its cases share their turbulence and a mirror's modes.
+Paths are in metres, and arrays are on the run's device.
 """
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from aosim.arrays import Array
+
+
+def every(frames: range, stride: int, first: int = 0) -> range:
+    """Those of `frames` that are among first, first + stride, ..."""
+    start = max(frames.start, first)
+    return range(start + (first - start) % stride, frames.stop, stride)
 
 
 @dataclass(frozen=True)
@@ -14,14 +22,23 @@ class Turbulence:
     """Consecutive frames of the incoming wavefront, less its mean over the pupil."""
 
     frames: range
-    fourier: Array  #: [frame, Fourier vector]
-    kept: Array  #: the frames whose pixels someone asked for, in order
-    parts: Array  #: those frames as folded images
+    fourier: Array  #: [frame, realization, Fourier vector]
+    kept: Mapping[range, Array]  #: folded images of the frames whose pixels someone asked for
+
+    def rows(self, frames: range) -> slice:
+        """Where some of the frames are in a block's arrays."""
+        return slice(frames.start - self.frames.start, frames.stop - self.frames.start, frames.step)
+
+    def parts(self, frames: range) -> Array:
+        """Folded images [frame, realization, ...] of frames that were asked for."""
+        if self.frames in self.kept:
+            return self.kept[self.frames][self.rows(frames)]
+        return self.kept[frames]
 
 
 @dataclass(frozen=True)
 class Block:
-    """A batch's state over the frames of `turbulence`. Arrays are [frame, loop, ...]."""
+    """A batch's state over the frames of `turbulence`, as [frame, case, realization, ...]."""
 
     turbulence: Turbulence
     command: Array  #: modal coefficients of the mirror's shape
@@ -31,8 +48,8 @@ class Block:
 
 
 class Source(Protocol):
-    def block(self, frames: range, kept: Array) -> Turbulence:
-        """The next frames."""
+    def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
+        """The next frames, with pixels for the `wanted` ones."""
 
 
 class Mirror(Protocol):
@@ -40,7 +57,7 @@ class Mirror(Protocol):
     fourier_size: int
 
     def fourier(self, commands: Array, out: Array) -> Array:
-        """Fourier vectors of the shapes that `commands` [row, mode] make."""
+        """Fourier vectors of the shapes that `commands` [..., mode] make."""
 
 
 class Sensor(Protocol):
@@ -59,8 +76,11 @@ class Controller(Protocol):
 
 
 class Observer(Protocol):
-    def pixel_frames(self, frames: range) -> Array:
+    def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
 
     def observe(self, block: Block) -> None:
         """Take the next finished block. It may run far behind the loop, and only reads."""
+
+    def flush(self) -> None:
+        """There are no more blocks."""

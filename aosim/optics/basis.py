@@ -32,7 +32,7 @@ def _positive_qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def factorise(grid: FourierGrid) -> Mapping[str, Array]:
-    """The factors of the basis, in float32.
+    """The factors of the basis, in float32, for a grid on the CPU.
 
     `shapes{s}` [pixel, k] are sector s's orthonormal shapes, of unit rms, and `triangle{s}` [k, k]
     their overlaps with its waves, both without piston. `rotation{M}` [mode, shape] makes ring M's

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array, empty, padded
-from aosim.cpu.image import focal_field
+from aosim.arrays import Array, padded, stacked
+from aosim.device import ImagingTables
 from aosim.optics.pupil import Pupil
 
 
 class Images(NamedTuple):
-    """Frames [frame, n, m] relative to the unaberrated peak, and peaks before the coronagraph."""
+    """Frames [..., n, m] relative to the unaberrated peak, and peaks before the coronagraph."""
 
     intensity: Array
     peak: Array
@@ -24,30 +24,28 @@ class Camera:
         self, pupil: Pupil, wavelength: float, reach: int, sampling: float, coronagraph: bool
     ) -> None:
         self.side = 2 * reach + 1
-        self._pupil, self._wavelength, self._coronagraph = pupil, wavelength, coronagraph
+        self._device, self._wavelength, self._coronagraph = pupil.device, wavelength, coronagraph
         waves = pupil.waves(np.arange(reach + 1) / sampling)
-        self._tables = pupil.averaging_tables(waves)
-        self._flat_field = padded(waves[0] @ pupil.weight @ waves[0].T)
+        flat_field = pupil.device.upload(padded(waves[0] @ pupil.weight @ waves[0].T))
+        self._tables = ImagingTables(pupil.quadrant, *pupil.averaging_tables(waves), flat_field)
 
-    def allocate(self, frames: int, with_field: bool = False) -> Images:
+    def allocate(self, shape: tuple[int, ...], with_field: bool = False) -> Images:
         """Room for `expose` to fill. Without the field, `field` has no frames."""
-        field = empty(frames * with_field, self.side, self.side, 2).view(np.complex64)[..., 0]
-        return Images(empty(frames, self.side, self.side), empty(frames), field)
+        empty, image = self._device.empty, (self.side, self.side)
+        field = self._device.xp.empty((shape[0] * with_field, *shape[1:], *image), np.complex64)
+        return Images(empty(*shape, *image), empty(*shape), field)
 
     def expose(self, parts: Array, out: Images | None = None) -> Images:
         """Image the folded paths `parts` [m]."""
         if out is None:
-            out = self.allocate(len(parts))
-        field = out.field.view(np.float32).reshape(-1, self.side, self.side, 2)
-        focal_field(
-            parts,
+            out = self.allocate(parts.shape[:-3])
+        self._device.focal_field(
+            stacked(parts, 3),
             self._wavelength,
-            self._pupil.quadrant,
-            *self._tables,
-            self._flat_field,
+            self._tables,
             self._coronagraph,
-            field,
-            out.intensity,
-            out.peak,
+            out.field.view(np.float32).reshape(-1, self.side, self.side, 2),
+            stacked(out.intensity, 2),
+            stacked(out.peak, 0),
         )
         return out

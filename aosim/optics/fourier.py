@@ -8,9 +8,7 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array, empty, padded, round_up
-from aosim.cpu import separable
-from aosim.cpu.named_modes import combine_waves
+from aosim.arrays import Array, padded, round_up, stacked
 from aosim.optics.pupil import Pupil
 
 
@@ -38,7 +36,7 @@ class FourierGrid:
     """Frequencies up to `order` cycles per pupil along each axis."""
 
     def __init__(self, pupil: Pupil, order: int) -> None:
-        self.pupil, self.order = pupil, order
+        self.device, self.pupil, self.order = pupil.device, pupil, order
         self.shape = (4, order + 1, round_up(order + 1))
         self.size = math.prod(self.shape)
         self.modes = mode_table(order)
@@ -47,29 +45,35 @@ class FourierGrid:
         self.waves = math.sqrt(2) * pupil.waves(np.arange(order + 1))
         self.waves[0, 0] = 1
         self._analysis = pupil.averaging_tables(self.waves)
-        self._synthesis = padded(self.fill * self.waves.transpose(0, 2, 1)), padded(self.waves)
+        upload = pupil.device.upload
+        left, right = padded(self.fill * self.waves.transpose(0, 2, 1)), padded(self.waves)
+        self._synthesis = upload(left), upload(right)
         m, n, _ = self.modes[::2].T
-        scales = np.where(m * n == 0, math.sqrt(0.5), 0.5)
-        self._named = self.index(0, n, abs(m)), scales, np.sign(m)
+        self._positions = upload(self.index(0, n, abs(m)).astype(np.int32))
+        self._scales = upload(np.where(m * n == 0, math.sqrt(0.5), 0.5))
+        self._signs = upload(np.sign(m).astype(np.float32))
 
     def analyse(self, parts: Array, out: Array) -> None:
-        """Fourier vectors [frame, size] of folded images."""
+        """Fourier vectors [..., size] of folded images."""
         left, right = self._analysis
-        separable.transform(left, parts, right, out.reshape(len(out), *self.shape))
+        self.device.transform(left, stacked(parts, 3), right, self._as_sectors(out))
 
-    def low_pass(self, vectors: Array, out: Array | None = None) -> Array:
+    def low_pass(self, vectors: Array, out: Array) -> None:
         """The filtered, folded images that have these Fourier vectors. They are not masked."""
-        if out is None:
-            out = empty(len(vectors), *self.pupil.parts_shape)
         left, right = self._synthesis
-        separable.transform(left, vectors.reshape(len(vectors), *self.shape), right, out)
-        return out
+        self.device.transform(left, self._as_sectors(vectors), right, stacked(out, 3))
 
     def named_modes(self, vectors: Array) -> Array:
         """Means over the pupil of the images times cos + p sin, in the order of `modes`."""
-        out = np.empty((len(vectors), len(self.modes)), vectors.dtype)
-        combine_waves(vectors.reshape(len(vectors), 4, -1), *self._named, out)
+        out = self.device.xp.empty((*vectors.shape[:-1], len(self.modes)), vectors.dtype)
+        waves = vectors.reshape(-1, 4, self.size // 4)
+        self.device.combine_waves(
+            waves, self._positions, self._scales, self._signs, stacked(out, 1)
+        )
         return out
+
+    def _as_sectors(self, vectors: Array) -> Array:
+        return stacked(vectors, 1).reshape(-1, *self.shape)
 
     def sector_entries(self, sector: int) -> tuple[Array, Array]:
         """The (n, m) that a sector has, ring by ring. A sine of frequency 0 does not exist."""

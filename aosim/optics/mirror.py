@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.cpu.panels import PanelMatrix, Submatrix
+from aosim.device import Factor, Matrix, Submatrix
 from aosim.optics.basis import sector_pixels
 from aosim.optics.fourier import FourierGrid, ring_modes
 
@@ -15,7 +15,7 @@ from aosim.optics.fourier import FourierGrid, ring_modes
 class FourierMirror:
     """Moves between modal coefficients, Fourier vectors and folded images, with no inverse.
 
-    All arrays have one row per frame. Modes have unit rms over the pupil. `factors` come from
+    Arrays may have any leading axes. Modes have unit rms over the pupil. `factors` come from
     `basis.factorise`.
     """
 
@@ -39,39 +39,40 @@ class FourierMirror:
             Submatrix(ring_modes(r), np.flatnonzero(ring_of_shape == r), factors[f"rotation{r}"])
             for r in range(1, grid.order + 1)
         ]
-        square = self.modes, self.modes
-        self._rotate = PanelMatrix(square, rotations)
-        self._unrotate = PanelMatrix(square, [part.transposed() for part in rotations])
-        self._to_waves = PanelMatrix((grid.size, self.modes), [t.transposed() for t in triangles])
+        self._rotation = Factor((self.modes, self.modes), rotations)
+        triangle = Factor((self.modes, grid.size), triangles)
         filtered = [part._replace(values=grid.fill * part.values) for part in triangles]
-        self._from_waves = PanelMatrix((self.modes, grid.size), filtered)
+        self._to_waves = grid.device.matrix(self._rotation.transposed(), triangle.transposed())
+        self._from_waves = grid.device.matrix(Factor(triangle.shape, filtered), self._rotation)
         self._parts_size = math.prod(grid.pupil.parts_shape)
 
     def fourier(self, commands: Array, out: Array | None = None) -> Array:
         """Fourier vectors of the mirror's shapes."""
-        return self._to_waves.apply(self._unrotate.apply(commands), out)
+        return self._to_waves.apply(commands, out)
 
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """Modal coefficients of the low-pass filtered images that have these Fourier vectors."""
-        return self._rotate.apply(self._from_waves.apply(vectors), out)
+        return self._from_waves.apply(vectors, out)
 
     def shape(self, commands: Array) -> Array:
         """The mirror's shapes as folded images."""
-        parts = self._to_pixels.apply(self._unrotate.apply(commands))
-        return parts.reshape(len(commands), *self.grid.pupil.parts_shape)
+        parts = self._to_pixels.apply(commands)
+        return parts.reshape(*commands.shape[:-1], *self.grid.pupil.parts_shape)
 
     def coefficients(self, parts: Array) -> Array:
         """Modal coefficients of folded images, with no filter."""
-        return self._rotate.apply(self._from_pixels.apply(parts.reshape(len(parts), -1)))
+        return self._from_pixels.apply(parts.reshape(*parts.shape[:-3], self._parts_size))
 
     @functools.cached_property
-    def _to_pixels(self) -> PanelMatrix:
-        return PanelMatrix((self._parts_size, self.modes), self._shapes)
+    def _to_pixels(self) -> Matrix:
+        shapes = Factor((self._parts_size, self.modes), self._shapes)
+        return self.grid.device.matrix(self._rotation.transposed(), shapes)
 
     @functools.cached_property
-    def _from_pixels(self) -> PanelMatrix:
+    def _from_pixels(self) -> Matrix:
         weighted = []
         for sector, (pixels, shapes, values) in enumerate(self._shapes):
             weight = self.grid.pupil.weight[sector_pixels(self.grid, sector)].astype(np.float32)
             weighted.append(Submatrix(shapes, pixels, values.T * weight))
-        return PanelMatrix((self.modes, self._parts_size), weighted)
+        projection = Factor((self.modes, self._parts_size), weighted)
+        return self.grid.device.matrix(projection, self._rotation)

@@ -6,19 +6,17 @@ A folded image is four "parts" on the quadrant of positive x and y, indexed by t
 
 import numpy as np
 
-from aosim.arrays import Array, empty, padded
-from aosim.cpu import fold
-
-_PARITY_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
+from aosim.arrays import Array, padded, stacked
+from aosim.device import Device
 
 
 class Pupil:
     """A boolean `mask` [y, x] that is unchanged by flipping either axis."""
 
-    def __init__(self, mask: Array) -> None:
+    def __init__(self, device: Device, mask: Array) -> None:
         if not (np.array_equal(mask, mask[::-1]) and np.array_equal(mask, mask[:, ::-1])):
             raise ValueError("the pupil must be symmetric in x and in y")
-        self.mask = mask
+        self.device, self.mask = device, mask
         self.pixels = len(mask)
         self.area = int(mask.sum())
         self.half = (self.pixels + 1) // 2
@@ -30,25 +28,25 @@ class Pupil:
         quadrant = mask[middle:, middle:]
         #: Each quadrant pixel's share in a mean over the pupil.
         self.weight = quadrant * np.outer(self.multiplicity, self.multiplicity) / self.area
-        self.quadrant = padded(quadrant)
-        self._weight = padded(self.weight)
+        self.quadrant = device.upload(padded(quadrant))
+        self._weight = device.upload(padded(self.weight))
         self.parts_shape = (4, *self.quadrant.shape)
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
-        """The parts of `images` [frame, y, padded x], masked and less their mean over the pupil."""
+        """The parts of `images` [..., y, padded x], masked and less their mean over the pupil."""
         if out is None:
-            out = empty(len(images), *self.parts_shape)
-        fold.fold(images, self.quadrant, self._weight, out)
+            out = self.device.empty(*images.shape[:-2], *self.parts_shape)
+        self.device.fold(stacked(images, 2), self.quadrant, self._weight, stacked(out, 3))
         return out
 
     def unfold(self, parts: Array) -> Array:
-        """Whole images [frame, y, x] from their parts."""
-        frames, half, middle = len(parts), self.half, self.pixels // 2
-        quadrants = (_PARITY_SIGNS @ parts.reshape(frames, 4, -1)).reshape(parts.shape)[..., :half]
-        images = np.empty((frames, self.pixels, self.pixels), np.float32)
-        sides = slice(middle, None), slice(half - 1, None, -1)
-        for index in range(4):
-            images[:, sides[index // 2], sides[index % 2]] = quadrants[:, index]
+        """Whole images [..., y, x] from their parts."""
+        images = self.device.empty(*parts.shape[:-3], self.pixels, self.pixels)
+        sides = slice(self.pixels // 2, None), slice(self.half - 1, None, -1)
+        even, odd = parts[..., :2, :, : self.half], parts[..., 2:, :, : self.half]
+        for rows, pair in zip(sides, (even + odd, even - odd), strict=True):
+            images[..., rows, sides[0]] = pair[..., 0, :, :] + pair[..., 1, :, :]
+            images[..., rows, sides[1]] = pair[..., 0, :, :] - pair[..., 1, :, :]
         return images
 
     def waves(self, frequencies: Array) -> Array:
@@ -59,4 +57,5 @@ class Pupil:
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
         """Left and right factors that give the pupil's mean of an image times each 2-D wave."""
         weighted = waves * self.multiplicity
-        return padded(weighted / self.area), padded(weighted.transpose(0, 2, 1))
+        left, right = padded(weighted / self.area), padded(weighted.transpose(0, 2, 1))
+        return self.device.upload(left), self.device.upload(right)

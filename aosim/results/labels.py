@@ -31,3 +31,9 @@ def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
     """A case under `HEADINGS`."""
     lifetime = f"{1e3 * case.median_lifetime:.1f}"
     return label, f"{case.median_contrast:.2e}", lifetime, f"{case.strehl:.3f}"
+
+
+def speed(result: Result) -> str:
+    """How fast it ran, and on what."""
+    device = f"{result.device.upper()} ({result.device_name})"
+    return f"{result.frames_per_second:,.0f} frames/s on the {device}"

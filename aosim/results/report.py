@@ -151,7 +151,7 @@ def run_report(result: Result) -> str:
         note=note,
         warnings=[f"{label}: {doubt}" for label, case in cases for doubt in case.warnings],
         scenario=to_toml(scenario),
-        speed=f"{result.frames_per_second:,.0f} frames/s on the {result.device.upper()}",
+        speed=labels.speed(result),
     )
 
 

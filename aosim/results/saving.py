@@ -82,8 +82,9 @@ def save_result(result: Result, folder: Path) -> None:
         }
         for case in result.cases
     ]
+    device: dict[str, Any] = {"device": result.device, "device_name": result.device_name}
     speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
-    _write_summary(folder, {"device": result.device, **speed, "cases": cases})
+    _write_summary(folder, device | speed | {"cases": cases})
 
 
 def save_measurement(
@@ -144,6 +145,5 @@ def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
         )
         for case, entry in zip(scenario.cases, summary["cases"], strict=True)
     )
-    return Result(
-        scenario, cases, summary["device"], summary["frames_per_second"], summary["stage_seconds"]
-    )
+    about = "device", "device_name", "frames_per_second", "stage_seconds"
+    return Result(scenario, cases, **{key: summary[key] for key in about})

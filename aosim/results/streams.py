@@ -143,24 +143,25 @@ class StreamStore:
             config={"write_empty_chunks": True},
         )
 
-    def writer(self, realization: int) -> Callable[[str, Array], None]:
-        """A function that takes each stream's frames in order, and writes whole chunks."""
-        chunks = {name: _Chunker(array, realization) for name, array in self._arrays.items()}
+    def writer(self, realizations: range) -> Callable[[str, Array], None]:
+        """A function that takes a stream's next [frame, realization, ...] and writes chunks."""
+        chunks = {name: _Chunker(array, realizations) for name, array in self._arrays.items()}
         return lambda name, frames: chunks[name].append(frames)
 
 
 class _Chunker:
-    def __init__(self, array: Any, realization: int) -> None:
-        self._array, self._realization = array, realization
-        self._buffer = np.empty(array.chunks[1:], array.dtype)
+    def __init__(self, array: Any, realizations: range) -> None:
+        self._array, self._realizations = array, slice(realizations.start, realizations.stop)
+        self._buffer = np.empty((len(realizations), *array.chunks[1:]), array.dtype)
         self._written = self._held = 0
 
     def append(self, frames: Array) -> None:
+        length = self._buffer.shape[1]
         while len(frames):
-            count = min(len(frames), len(self._buffer) - self._held)
-            self._buffer[self._held : self._held + count] = frames[:count]
+            count = min(len(frames), length - self._held)
+            self._buffer[:, self._held : self._held + count] = frames[:count].swapaxes(0, 1)
             self._held, frames = self._held + count, frames[count:]
             end = self._written + self._held
-            if self._held == len(self._buffer) or end == self._array.shape[1]:
-                self._array[self._realization, self._written : end] = self._buffer[: self._held]
+            if self._held == length or end == self._array.shape[1]:
+                self._array[self._realizations, self._written : end] = self._buffer[:, : self._held]
                 self._written, self._held = end, 0

@@ -66,6 +66,7 @@ class Result:
 
     scenario: Scenario = field(repr=False)
     cases: tuple[CaseResult, ...]
-    device: str
+    device: str  #: "cpu" or "gpu"
+    device_name: str
     frames_per_second: float  #: over all cases, from the end of the set-up to the last statistic
-    stage_seconds: dict[str, float] = field(repr=False)  #: summed over threads
+    stage_seconds: dict[str, float] = field(repr=False)  #: summed over threads; empty on a GPU

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aosim.errors import InputError
+from aosim.machine import package_data
 
 _MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,11 +21,7 @@ _LARGEST_FILE = 1 << 24
 
 def bundled() -> dict[str, Path]:
     """The scenarios that come with aosim, by name."""
-    package = Path(__file__).parents[1]
-    folder = package / "scenarios"
-    if not folder.is_dir():  # a source checkout keeps them beside the package
-        folder = package.parent / "scenarios"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(package_data("scenarios").glob("*.toml"))}
 
 
 def locate(scenario: str | os.PathLike[str]) -> Path:

@@ -6,14 +6,15 @@ from scipy import fft, signal
 
 from aosim.analysis.analyzer import Analyzer
 from aosim.analysis.lifetime import estimate_lifetime
+from aosim.cpu.device import CPU
 from tests.support.series import autoregressive
 
 
 def analyse(samples, block, length=64):
-    analyzer = Analyzer(samples.shape[1], len(samples), length, samples.dtype)
+    analyzer = Analyzer(CPU, (1, 1, samples.shape[1]), len(samples), length, samples.dtype)
     for start in range(0, len(samples), block):
         analyzer.add(samples[start : start + block])
-    return analyzer.finish()
+    return analyzer.finish()[0]
 
 
 @given(st.integers(2, 80), st.integers(1, 300), st.integers(1, 500), st.sampled_from(["f4", "f8"]))

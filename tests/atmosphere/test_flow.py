@@ -5,6 +5,7 @@ from scipy import ndimage, special
 from aosim.atmosphere.flow import FrozenFlow, Wind
 from aosim.atmosphere.screen import Screen
 from aosim.campaign import stages
+from aosim.cpu.device import CPU
 from aosim.optics.pupil import Pupil
 from tests.support.reference import disc
 from tests.support.systems import frames_of, record, tiny
@@ -34,7 +35,7 @@ def test_structure_function_is_von_karman_out_to_the_diameter(start, direction):
     pixels, pitch, r0, outer_scale = 48, 0.1, 0.15, 25
     wind = [Wind(r0, 7.37, direction)]  # more than the pupil's width per frame
     mask = np.ones((pixels, pixels), bool)
-    air = FrozenFlow(wind, outer_scale, mask, pitch, 1, seed=3, labels=(direction,))
+    air = FrozenFlow(CPU, wind, outer_scale, mask, pitch, 1, seed=3, labels=[(direction,)])
     phase = RADIANS_PER_METRE * frames_of(air, start, 2400, pixels)
     for step in (1, 2, 4, 12, 33, 47):
         for dy, dx in ((0, step), (step, 0), (step, step), (step, -step)):
@@ -52,8 +53,8 @@ def test_infinite_outer_scale_gives_nolls_variances():
     plane = np.column_stack([np.ones(mask.sum()), x[mask], y[mask]])
     whole, without_tilt = [], []
     for seed in range(100):  # tilt is correlated over any distance, so one screen will not do
-        air = FrozenFlow([Wind(r0, 0, 0)], np.inf, mask, 1 / pixels, 1, seed, ())
-        far = FrozenFlow([Wind(r0, 1.7e6, 30)], np.inf, mask, 1 / pixels, 1, seed, (1,))
+        air = FrozenFlow(CPU, [Wind(r0, 0, 0)], np.inf, mask, 1 / pixels, 1, seed, [()])
+        far = FrozenFlow(CPU, [Wind(r0, 1.7e6, 30)], np.inf, mask, 1 / pixels, 1, seed, [(1,)])
         frames = np.concatenate([frames_of(air, 0, 1, pixels), frames_of(far, 0, 14, pixels)])
         phase = RADIANS_PER_METRE * frames[:, mask].T
         whole.append(phase.var(axis=0).mean())
@@ -67,8 +68,10 @@ def test_infinite_outer_scale_gives_nolls_variances():
 def test_frames_equal_plain_spline_interpolation_across_patches(pixels):
     winds, pitch, rate = [Wind(0.2, 31, 200), Wind(0.3, 12, 90), Wind(0.4, 0, 0)], 0.05, 100
     mask, _, _ = disc(pixels)
-    frames = frames_of(FrozenFlow(winds, 25, mask, pitch, rate, 1, ()), 0, 120, pixels)
-    screens = [Screen(pitch, 25, 1, i).coefficients(-400, -50, 800, 900) for i in range(3)]
+    frames = frames_of(FrozenFlow(CPU, winds, 25, mask, pitch, rate, 1, [()]), 0, 120, pixels)
+    screens = [
+        Screen(CPU, pitch, 25, 1, [(i,)]).coefficients(-400, -50, 800, 900)[0] for i in range(3)
+    ]
     for frame in range(120):  # the fastest layer gets new patches twice
         expected = 0
         for wind, screen in zip(winds, screens, strict=True):
@@ -84,7 +87,7 @@ def test_weights_zenith_angle_and_wavelength_set_the_strength():
     layers = [{"weight": w, "speed": s, "direction": 10} for w, s in ((2, 90), (1, 90), (3, 71))]
     changes = {"layers": layers, "r0": 0.3, "r0_wavelength": "1 um", "zenith_angle": 60}
     setup = tiny({"atmosphere": changes, "loop.rate": 50, "controller.kind": "open"})
-    air = stages.build_atmosphere(setup, Pupil(np.ones((24, 24), bool)), 0, 0)
+    air = stages.build_atmosphere(setup, Pupil(CPU, np.ones((24, 24), bool)), 0, range(1))
     phase = RADIANS_PER_METRE * frames_of(air, 0, 8000, 24)
     squares = ((phase[:, 6:] - phase[:, :-6]) ** 2).reshape(40, -1).mean(1)
     expected = von_karman(6 * 1.5 / 24, 0.3 * 2 ** (-6 / 5) * 2 ** (-3 / 5), 25)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from aosim.atmosphere.screen import Screen, band_count, band_filter
+from aosim.cpu.device import CPU
 
 
 @pytest.mark.parametrize("outer_scale", [0.5, 3, 25, 1000, np.inf])
@@ -24,14 +25,19 @@ def test_the_bands_add_up_to_von_karman(outer_scale):
 @pytest.mark.parametrize("outer_scale", [25, np.inf])
 @pytest.mark.parametrize(("top", "left"), [(0, 0), (-77, -130), (10**7 + 1, -(10**6) - 2)])
 def test_overlapping_patches_agree(outer_scale, top, left):
-    one = Screen(0.05, outer_scale, 1).coefficients(top, left, 150, 170)[61:, 43:]
-    other = Screen(0.05, outer_scale, 1).coefficients(top + 61, left + 43, 301, 200)[:89, :127]
+    one = Screen(CPU, 0.05, outer_scale, 1, [()]).coefficients(top, left, 150, 170)[0][61:, 43:]
+    other = Screen(CPU, 0.05, outer_scale, 1, [()]).coefficients(top + 61, left + 43, 301, 200)[0][
+        :89, :127
+    ]
     difference = one - other
     assert np.abs(difference - difference.mean()).max() < 1e-4 * np.diff(one).std()
 
 
 def test_a_long_strip_never_repeats():
-    strip = Screen(0.05, 25, 1).coefficients(0, 0, 8, 70_000)  # 3.5 km
+    screen = Screen(CPU, 0.05, 25, 1, [()])
+    strip = np.hstack(
+        [screen.coefficients(0, x, 8, 700)[0] for x in range(0, 70_000, 700)]
+    )  # 3.5 km
     detail = np.diff(strip, 2, axis=1)
     power = (np.abs(np.fft.rfft(detail, 2 * detail.shape[1])) ** 2).sum(axis=0)
     correlation = np.fft.irfft(power)[: detail.shape[1]]

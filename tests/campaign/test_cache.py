@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.campaign import cache, stages
+from aosim.campaign import cache
 from aosim.campaign.training import design_controllers
 from tests.support.systems import tiny
 
@@ -77,8 +77,7 @@ def test_an_unwritable_cache_only_warns(tmp_path, monkeypatch):
 
 def test_a_design_is_never_served_to_another_system():
     def gains(changes):
-        setup = tiny(changes)
-        return design_controllers([setup], stages.build_mirror(setup), 1)[0].gains
+        return design_controllers([tiny(changes)], 1)[0].gains
 
     base = gains({})
     for changes in (

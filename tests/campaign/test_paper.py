@@ -11,7 +11,7 @@ PROTOTYPE = [(2.9e-6, 0.052), (4.9e-5, 0.019), (7e-7, 0.0255), (3.3e-5, 0.014)]
 
 @pytest.fixture(scope="module")
 def cases():
-    return aosim.simulate(aosim.load("demo")).cases
+    return aosim.simulate(aosim.load("demo"), device="cpu").cases
 
 
 def test_medians_are_near_the_prototypes(cases):

@@ -76,3 +76,8 @@ def test_a_run_that_cannot_fit_is_refused_with_the_estimate(tmp_path, changes, m
     with pytest.raises(aosim.InputError, match=r"needs about [\d,.]+ " + message):
         simulate(tiny(changes), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_realizations_side_by_side_equal_one_at_a_time(alone, monkeypatch):
+    monkeypatch.setattr(planning, "_CPU_LOOPS", 1)
+    assert_same_maps(simulate(tiny(ONE)).cases[0], alone)

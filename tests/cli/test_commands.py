@@ -25,6 +25,7 @@ def test_run_prints_its_table_and_keeps_progress_and_warnings_apart(tmp_path):
     assert f"{case.median_contrast:.2e}" in done.stdout
     assert "[red]x" in done.stdout
     assert "s left" in done.stderr
+    assert "Device: " in done.stderr
     assert "Warning: " in done.stderr
     assert "Warning" not in done.stdout
 
@@ -97,7 +98,7 @@ def test_an_interrupted_run_never_looks_finished(tmp_path, number):
             signal.SIGINT, signal.SIG_DFL
         ),  # background jobs ignore it
     ) as process:
-        assert process.stderr.readline().startswith("Simulating")
+        assert any(line.startswith("Simulating") for line in process.stderr)
         process.send_signal(number)
         assert "Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode != 0

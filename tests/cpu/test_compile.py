@@ -2,7 +2,7 @@ import os
 import subprocess
 import sys
 
-PROGRAM = "from aosim.cpu.statistics import add_power as f; import numpy as n; p = n.ones(1); f(n.array([3., 4.]), p); print(p[0])"  # noqa: E501
+PROGRAM = "from aosim.cpu.statistics import add_power as f; import numpy as n; p = n.ones(1); f(n.array([3 + 4j]), p); print(p[0])"  # noqa: E501
 
 
 def test_damaged_machine_code_is_compiled_again(tmp_path):

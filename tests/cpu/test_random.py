@@ -5,7 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from aosim.cpu.random import normal_table, philox, stream_key
+from aosim.cpu.device import CPU
+from aosim.cpu.random import philox
+from aosim.seeds import stream_keys
+
+
+def normal_table(key, *window):
+    return CPU.normal_table(np.array([key], np.uint32), *window)[0]
 
 
 @numba.njit
@@ -39,7 +45,7 @@ def test_deviates_equal_plain_box_muller():
 
 
 def test_deviates_are_normal_white_and_independent_between_streams():
-    one, other = (normal_table(stream_key(1, label), -300, -300, 600, 600) for label in (0, 1))
+    one, other = (normal_table(key, -300, -300, 600, 600) for key in stream_keys(1, [(0,), (1,)]))
     assert stats.kstest(one.ravel(), "norm").pvalue > 1e-4
     for field in (one, other):
         correlation = np.fft.ifft2(np.fft.fft2(one) * np.fft.fft2(field).conj()).real / one.size

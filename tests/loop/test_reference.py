@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from aosim.campaign import stages
-from aosim.cpu.random import normal_table, stream_key
+from aosim.cpu.device import CPU
 from aosim.optics.pupil import Pupil
 from aosim.scenario import derived
+from aosim.seeds import stream_keys
 from tests.support import reference
 from tests.support.systems import frames_of, run_on, tiny
 
@@ -16,7 +17,7 @@ BRIEF = {"duration": 0.2, "settle": 0.15, "record": dict.fromkeys(STREAMS, 1)}
 
 def turbulence(setup):
     pixels = setup.telescope.pixels
-    air = stages.build_atmosphere(setup, Pupil(reference.disc(pixels)[0]), 0, 0)
+    air = stages.build_atmosphere(setup, Pupil(CPU, reference.disc(pixels)[0]), 0, range(1))
     return frames_of(air, 0, derived.analysed_frames(setup).stop, pixels)
 
 
@@ -38,7 +39,9 @@ def test_every_stream_and_statistic_equals_the_reference(changes):
     setup = tiny(BRIEF | changes)
     paths = turbulence(setup)
     streams, design, tally = run_on(setup, paths)
-    unit_noise = normal_table(stream_key(1, 2, 0), 0, 0, len(paths), derived.modes(setup))
+    unit_noise = CPU.normal_table(stream_keys(1, [(2, 0)]), 0, 0, len(paths), derived.modes(setup))[
+        0
+    ]
     expected = reference.run(setup, paths, design, unit_noise * derived.noise_rms(setup))
     for name in STREAMS:
         # float32 rounds the turbulence, which is up to 1000 times the residual, to 1e-7.

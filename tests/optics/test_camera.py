@@ -4,6 +4,7 @@ import pytest
 from scipy import special
 
 from aosim.arrays import padded
+from aosim.cpu.device import CPU
 from aosim.optics.camera import Camera
 from aosim.optics.pupil import Pupil
 from tests.support.reference import disc
@@ -12,10 +13,10 @@ WAVELENGTH = 1.65e-6
 
 
 def expose(mask, phase, reach, sampling=1, coronagraph=True):
-    pupil = Pupil(mask)
+    pupil = Pupil(CPU, mask)
     camera = Camera(pupil, WAVELENGTH, reach, sampling, coronagraph)
     parts = pupil.fold(padded(phase[None] * WAVELENGTH / (2 * np.pi)))
-    images = camera.expose(parts, camera.allocate(1, with_field=True))
+    images = camera.expose(parts, camera.allocate((1,), with_field=True))
     return images.intensity[0], images.field[0]
 
 

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aosim.cpu.device import CPU
 from aosim.optics.aperture import circular_mask, quadrant_pixels
 from aosim.optics.basis import factorise
 from aosim.optics.fourier import FourierGrid, mode_table
@@ -12,7 +13,7 @@ from tests.support import reference
 
 
 def modes_as_pixels(pixels, order, obscuration):
-    pupil = Pupil(circular_mask(pixels, obscuration))
+    pupil = Pupil(CPU, circular_mask(pixels, obscuration))
     grid = FourierGrid(pupil, order)
     mirror = FourierMirror(grid, factorise(grid))
     return pupil.unfold(mirror.shape(np.eye(mirror.modes, dtype=np.float32)))[:, pupil.mask].T
@@ -34,9 +35,10 @@ def test_modes_equal_one_plain_qr(size):
 def test_the_papers_2400_modes_equal_one_plain_qr():
     modes, expected = modes_as_pixels(128, 24, 0), reference.orthonormal_modes(128, 24)
     np.testing.assert_allclose(modes.T @ modes / len(modes), np.eye(2400), atol=1e-5)
-    # Phases of 100 rad are rounded to 1e-14, and the last modes' condition number is 1e13.
-    assert np.sqrt(((modes - expected) ** 2).mean(axis=0)).max() < 0.1
-    np.testing.assert_allclose(modes[:, :1680], expected[:, :1680], atol=1e-5)
+    # Phases of 100 rad are rounded to 1e-14, and each ring multiplies the condition number by
+    # about the same factor, up to 1e13.
+    rings = np.abs(mode_table(24)[:, :2]).max(axis=1)
+    assert (np.sqrt(((modes - expected) ** 2).mean(0)) < 1e-6 + 1e-14 * 1e13 ** (rings / 24)).all()
 
 
 @given(st.integers(8, 200), st.floats(0, 0.9))

@@ -1,0 +1,81 @@
+"""Estimates of memory, in bytes, for `runs` realizations of some cases in blocks of `block` frames.
+
+`kind` is the device's. The factors count the arrays that are alive at the peak, and err high.
+"""
+
+import math
+from collections.abc import Sequence
+
+from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
+from aosim.arrays import round_up
+from aosim.campaign.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
+from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
+from aosim.results.streams import CHUNK_BYTES, frame_bytes
+from aosim.scenario import derived
+from aosim.scenario.schema import Setup
+
+_PROGRAM_BYTES = 400e6
+
+
+def _image_pixels(setup: Setup) -> int:
+    return (2 * derived.reach(setup) + 1) ** 2
+
+
+def _folded_bytes(side: int) -> int:
+    return 16 * ((side + 1) // 2) * round_up((side + 1) // 2)
+
+
+def _basis_bytes(setup: Setup) -> float:
+    """The four sectors' shapes, in float32."""
+    return 4 * derived.modes(setup) * math.pi / 16 * setup.telescope.pixels**2
+
+
+def _screen_bytes(setup: Setup) -> float:
+    return (12 * len(setup.atmosphere.layers) + 60) * (setup.telescope.pixels + 400) ** 2
+
+
+def _recorded_bytes(setup: Setup, block: int) -> float:
+    """Of one realization in one block."""
+    return sum(frame_bytes(setup, x) * -(-block // n) for x, n in derived.strides(setup).items())
+
+
+def result_bytes(setup: Setup) -> int:
+    """One case's finished arrays."""
+    modal = 2 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    return 2 * (_image_pixels(setup) * SPECTRUM_FRAMES + modal) + 200 * _image_pixels(setup)
+
+
+def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
+    """On the device, while a batch runs."""
+    first, on_gpu = setups[0], kind == "gpu"
+    modes, pupil = derived.modes(first), _folded_bytes(first.telescope.pixels)
+    vector = _folded_bytes(2 * derived.order(first) + 1)
+    in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
+    transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
+    modal = 8 * transforms * modes * MODAL_SPECTRUM_FRAMES
+    keeps_pixels = not first.sensor.spatial_filter or any(
+        derived.strides(setup) or not setup.science.spatial_filter for setup in setups
+    )
+    per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)
+    per_run += block * pupil * (6 * keeps_pixels + 5 * on_gpu)
+    for setup in setups:
+        pixels = _image_pixels(setup)
+        image = _folded_bytes(2 * derived.reach(setup) + 1)
+        per_run += transforms * analyzer_bytes(pixels, SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
+        per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
+        per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
+        per_run += on_gpu * block * 7 * (pupil + image)
+    dense = 3 * modes * (pupil + vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
+    return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups)
+
+
+def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
+    """On the host, at the peak of the design or of the run."""
+    first = setups[0]
+    modes = derived.modes(first)
+    design = 3 * _basis_bytes(first) + _screen_bytes(first) + 20 * modes * SPECTRUM_FRAMES
+    stepping = stepping_bytes(setups, runs, block, kind) if kind == "cpu" else _basis_bytes(first)
+    for setup in setups:
+        recording = CHUNK_BYTES * len(derived.strides(setup)) + 3 * _recorded_bytes(setup, block)
+        stepping += 4 * result_bytes(setup) + runs * recording
+    return _PROGRAM_BYTES + max(design + 3 * modes**2, stepping)

@@ -1,0 +1,55 @@
+"""The observer that stops a diverging loop."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.errors import SimulationError
+from aosim.loop.stages import Block
+from aosim.scenario import derived
+from aosim.scenario.schema import Case
+
+
+class DivergenceGuard:
+    """Stops the run when a mirror's shape is far larger than turbulence and noise could ask for.
+
+    It looks at a block only when the next one arrives, so a GPU always has work queued.
+    """
+
+    def __init__(self, device: Device, cases: Sequence[Case]) -> None:
+        self._device, self._cases = device, cases
+        self._noise_rms = np.array(
+            [derived.noise_rms(case.setup) * derived.modes(case.setup) ** 0.5 for case in cases]
+        )
+        self._turbulence_rms = 0.0
+        self._pending: tuple[int, Callable[[], Array]] | None = None
+
+    def pixel_frames(self, frames: range) -> list[range]:
+        return []
+
+    def observe(self, block: Block) -> None:
+        xp = self._device.xp
+        # A Fourier vector's norm is never much below the rms of the modes that it drives.
+        turbulence = block.turbulence.fourier[::16].reshape(1, -1, block.mirror_fourier.shape[3])
+        with np.errstate(all="ignore"):
+            squares = [(x * x).sum(axis=2).max(axis=1) for x in (turbulence, block.command[-1])]
+        copy = self._device.download(xp.concatenate(squares))
+        self.flush()
+        self._pending = block.turbulence.frames.stop, copy
+
+    def flush(self) -> None:
+        if self._pending is None:
+            return
+        (frames, copy), self._pending = self._pending, None
+        rms = np.sqrt(copy())
+        self._turbulence_rms = max(self._turbulence_rms, float(rms[0]))
+        for index in np.flatnonzero(
+            ~(rms[1:] <= 20 * self._turbulence_rms + 100 * self._noise_rms)
+        ):
+            case = self._cases[int(index)]
+            raise SimulationError(
+                f"The loop of case {case.name} diverged within {frames / case.setup.loop.rate:.3g} "
+                "s. Lower controller.gain, or give the design a longer controller.training."
+            )

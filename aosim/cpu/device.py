@@ -1,0 +1,56 @@
+"""The CPU as a `Device`."""
+
+import contextlib
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from aosim import arrays, machine
+from aosim.arrays import Array
+from aosim.cpu import fold, image, named_modes, panels, random, separable, serial, shift, statistics
+from aosim.device import Device
+
+_CHUNK_PIXELS = 1 << 18  # handled at once, so that they stay in the cache
+
+
+class Cpu:
+    kind = "cpu"
+    name = platform.machine()
+    xp: Any = np
+    fft = scipy.fft
+
+    activate = staticmethod(contextlib.nullcontext)
+    free_memory = staticmethod(machine.free_memory)
+    empty = staticmethod(arrays.empty)
+    zeros = staticmethod(arrays.zeros)
+    matrix = staticmethod(panels.PanelProduct)
+    normal_table = staticmethod(random.normal_table)
+    shift_and_sum = staticmethod(shift.shift_and_sum)
+    fold = staticmethod(fold.fold)
+    transform = staticmethod(separable.transform)
+    combine_waves = staticmethod(named_modes.combine_waves)
+    focal_field = staticmethod(image.focal_field)
+    sense = staticmethod(serial.sense)
+    filter_modes = staticmethod(serial.filter_modes)
+    accumulate_moments = staticmethod(statistics.accumulate_moments)
+    fill_tiles = staticmethod(statistics.fill_tiles)
+    taper_tile = staticmethod(statistics.taper_tile)
+    add_power = staticmethod(statistics.add_power)
+
+    def chunk_frames(self, pixels: int) -> int:
+        return max(1, min(128, _CHUNK_PIXELS // pixels))
+
+    def tile_lanes(self, series: int) -> int:
+        return statistics.TILE_LANES
+
+    def upload(self, array: Array) -> Array:
+        return np.ascontiguousarray(array)
+
+    def download(self, array: Array) -> Callable[[], Array]:
+        return lambda: array
+
+
+CPU: Device = Cpu()  # it has no state, so one serves all

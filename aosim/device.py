@@ -1,0 +1,213 @@
+"""What the stages ask of the machine that they run on.
+
+A stage's logic is written once, in terms of `xp` (NumPy or CuPy) and the kernels below. Each kernel
+has one version for the CPU and one for the GPU. Arrays are contiguous float32 on the device unless
+a docstring says otherwise, and "padded" axes are filled with zeros to a multiple of 16.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from aosim.arrays import Array
+
+
+class Submatrix(NamedTuple):
+    """Dense `values` at the given rows and columns of a larger matrix, on the host."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def transposed(self) -> "Submatrix":
+        return Submatrix(self.columns, self.rows, self.values.T)
+
+
+class Factor(NamedTuple):
+    """A matrix made of submatrices that share no row and no column."""
+
+    shape: tuple[int, int]
+    submatrices: Sequence[Submatrix]
+
+    def transposed(self) -> "Factor":
+        return Factor(self.shape[::-1], [part.transposed() for part in self.submatrices])
+
+
+class Matrix(Protocol):
+    def apply(self, vectors: Array, out: Array | None = None) -> Array:
+        """The product with each of `vectors` [..., column]."""
+
+
+class FilterBank(NamedTuple):
+    """The settings and state of `Device.filter_modes`. `taps` and `start_frames` are int32."""
+
+    gains: Array  #: [case, mode]
+    coefficients: Array  #: [case, tap, mode]
+    taps: Array  #: [case]
+    start_gains: Array  #: [case, mode]
+    start_frames: Array  #: [case]
+    history: Array  #: [case, realization, tap, mode], a ring
+    request: Array  #: [case, realization, mode]
+
+
+class ImagingTables(NamedTuple):
+    """The constants of `Device.focal_field`, on one quadrant of the pupil and of the image."""
+
+    mask: Array  #: [half, padded half]
+    left: Array  #: as in `Device.transform`, scaled to give means over the pupil
+    right: Array
+    flat_field: Array  #: [reach + 1, padded], the field of an unaberrated star
+
+
+class Moments(NamedTuple):
+    """The float64 state of `Device.accumulate_moments`. Level l is of means over 2**l frames."""
+
+    offset: Array  #: [series], taken from every sample
+    pending: Array  #: [level, series], the first of a pair of means, until the second arrives
+    sums: Array  #: [level, series]
+    squares: Array  #: [level, series]
+    bins: Array  #: [bin, series], sums over consecutive frames
+
+
+class Device(Protocol):
+    kind: str  #: "cpu" or "gpu"
+    name: str
+    xp: Any
+    fft: Any  #: rfft, rfft2 and irfft2 that keep single precision
+
+    def activate(self) -> AbstractContextManager[None]:
+        """All use of the device happens inside this."""
+
+    def free_memory(self) -> int:
+        """In bytes."""
+
+    def chunk_frames(self, pixels: int) -> int:
+        """How many frames of `pixels` pixels in all to carry through the kernels together."""
+
+    def tile_lanes(self, series: int) -> int:
+        """How many of `series` time series to Fourier transform together."""
+
+    def empty(self, *shape: int) -> Array: ...
+
+    def zeros(self, *shape: int) -> Array: ...
+
+    def upload(self, array: Array) -> Array:
+        """A host array of any type, on the device. It may be the same memory."""
+
+    def download(self, array: Array) -> Callable[[], Array]:
+        """Start copying to the host. The function waits for the copy and returns it.
+
+        The array must not be written to until then.
+        """
+
+    def matrix(self, *factors: Factor) -> Matrix:
+        """The product that applies the first factor first."""
+
+    def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
+        """[key, row, column] of each stream's endless table of unit normal deviates.
+
+        `keys` is uint32 [key, 2]. The corner may be negative. The result need not be contiguous.
+        """
+
+    def shift_and_sum(
+        self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
+    ) -> None:
+        """Evaluate the splines `patches` [realization, layer, y, x], and sum the layers in `out`.
+
+        `cells` (int32) [frame, layer, (y, x)] is the first coefficient that touches pixel (0, 0),
+        and `weights` [frame, layer, (y, x), 4] are the splines there. The caller keeps every cell
+        at least pixels + 3 rows and padded pixels + `PATCH_MARGIN` columns from the far edges.
+        `out` is [frame, realization, pixels, padded pixels]. Of row y, the columns from
+        spans[y, 0] to spans[y, 1] (int32) are written, and perhaps others.
+        """
+
+    def fold(self, images: Array, mask: Array, weight: Array, out: Array) -> None:
+        """Split `images` [image, pixels, padded] into parity sectors [image, 4, half, padded].
+
+        They are masked and lose their mean. On one quadrant, `mask` is the pupil and `weight` each
+        pixel's share of a mean over the whole pupil.
+        """
+
+    def transform(self, left: Array, images: Array, right: Array, out: Array) -> None:
+        """out[image, sector] = left[sector // 2] @ images[image, sector] @ right[sector % 2].
+
+        The last axis of every array is padded.
+        """
+
+    def combine_waves(
+        self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
+    ) -> None:
+        """From separable waves [vector, sector, position] to the modes cos - sin and cos + sin.
+
+        Each frequency has its position (int32), its scale (float64), and the sign of its m.
+        """
+
+    def focal_field(
+        self,
+        parts: Array,
+        wavelength: float,
+        tables: ImagingTables,
+        remove_mean: bool,
+        field: Array,
+        intensity: Array,
+        peak: Array,
+    ) -> None:
+        """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`.
+
+        Fills `field` [image or none, side, side, 2], `intensity` [image, side, side] and `peak`
+        [image], the intensity on the axis before any mean is removed.
+        """
+
+    def sense(
+        self,
+        turbulence: Array,
+        noise: Array,
+        noise_rms: Array,
+        seen_command: Array,
+        is_first: bool,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        """Average the residual over each frame and the last, and add noise.
+
+        `turbulence` and `noise` are [frame, realization, mode], `noise_rms` is [case], and
+        `seen_command` and `out` are [frame, case, realization, mode]. `previous` carries the
+        residual from call to call; a run's first frame stands in for the one before it.
+        """
+
+    def filter_modes(
+        self,
+        first_frame: int,
+        measurement: Array,
+        command: Array,
+        seen_command: Array,
+        leak: float,
+        bank: FilterBank,
+        out: Array,
+    ) -> None:
+        """request = sum over j of coefficients[j] * (earlier request + drive), j frames back.
+
+        The drive is gain * measurement - leak * (command - seen_command), and all four arrays are
+        [frame, case, realization, mode]. Before its `start_frames`, a case is an integrator whose
+        gain rises to `start_gains` over the first half of them.
+        """
+
+    def accumulate_moments(
+        self, samples: Array, first_frame: int, bin_frames: int, moments: Moments
+    ) -> None:
+        """Add `samples` [frame, series]. Frames past the last bin go into none."""
+
+    def fill_tiles(self, samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
+        """Write `samples` [frame, series], less `offset`, into the ring [tile, frame, lane].
+
+        There are no more frames than the ring holds.
+        """
+
+    def taper_tile(self, tile: Array, oldest: int, window: Array, out: Array) -> None:
+        """Unroll the ring `tile` [frame, lane] from its `oldest` frame, times `window` [frame]."""
+
+    def add_power(self, spectrum: Array, power: Array) -> None:
+        """power += |spectrum|², with `power` in float64. `spectrum` need not be contiguous."""
+
+
+PATCH_MARGIN = 16

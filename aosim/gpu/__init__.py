@@ -1,0 +1,1 @@
+"""The GPU as a device, through CuPy and the CUDA source in `kernels/`."""

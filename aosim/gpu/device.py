@@ -1,0 +1,215 @@
+"""A CUDA card as a `Device`.
+
+One thread queues all the work on one stream, so kernels run in the order of the calls. The only
+other stream carries copies to the host.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+
+import cupy
+import cupyx
+import numpy as np
+
+from aosim.arrays import Array, require_float32, round_up
+from aosim.device import FilterBank, ImagingTables, Moments
+from aosim.errors import InputError, SimulationError
+from aosim.gpu import products
+from aosim.gpu.launcher import THREADS, compile_kernels
+
+_TILES = 8  # of series, however many there are: it bounds both the launches and cuFFT's memory
+_NOISE_SPAN = 128  # columns that one warp of `normal_table` fills
+_STRIP = 4  # rows per thread of `shift_and_sum`
+
+
+class Gpu:
+    """Card number `index`. Making one tries all that a run needs, and raises if any is missing."""
+
+    kind = "gpu"
+    xp = cupy
+    fft = cupy.fft
+    matrix = staticmethod(products.DenseProduct)
+    transform = staticmethod(products.transform)
+
+    def __init__(self, index: int) -> None:
+        count = cupy.cuda.runtime.getDeviceCount()
+        if 0 < count <= index:
+            raise InputError(f"device: there is no gpu:{index}. Give gpu:0 to gpu:{count - 1}.")
+        if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+            raise RuntimeError("CUPY_TF32 is set, and TF32 has too few digits for faint speckles")
+        self._card = cupy.cuda.Device(index)
+        self.name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+        with self._card:
+            self._kernels = compile_kernels()
+            self._copies = cupy.cuda.Stream(non_blocking=True)
+            trial = cupy.ones((2, 2), np.float32)
+            self.download(cupy.fft.rfft(trial @ trial))()
+
+    @contextlib.contextmanager
+    def activate(self) -> Iterator[None]:
+        with self._card:
+            plans = cupy.fft.config.get_plan_cache()
+            usual_plans = plans.get_size()
+            plans.set_size(-1)  # each band of each layer has its own; evicting one means replanning
+            try:
+                yield
+            except cupy.cuda.memory.OutOfMemoryError as error:
+                raise SimulationError(
+                    f"The GPU ran out of memory ({error}) Free it of other programs, or use "
+                    "--device cpu."
+                ) from None
+            finally:
+                self._copies.synchronize()  # before any array that is being copied can be freed
+                plans.clear()
+                plans.set_size(usual_plans)
+                cupy.get_default_memory_pool().free_all_blocks()
+                cupy.get_default_pinned_memory_pool().free_all_blocks()
+
+    def free_memory(self) -> int:
+        return int(self._card.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+
+    def chunk_frames(self, pixels: int) -> int:
+        return 1 << 30  # always a whole block
+
+    def tile_lanes(self, series: int) -> int:
+        return round_up(-(-series // _TILES), 32)
+
+    def empty(self, *shape: int) -> Array:
+        return cupy.empty(shape, np.float32)
+
+    def zeros(self, *shape: int) -> Array:
+        return cupy.zeros(shape, np.float32)
+
+    def upload(self, array: Array) -> Array:
+        return cupy.asarray(array, order="C")
+
+    def download(self, array: Array) -> Callable[[], Array]:
+        source = cupy.ascontiguousarray(array)
+        host = cupyx.empty_pinned(source.shape, source.dtype)
+        self._copies.wait_event(cupy.cuda.get_current_stream().record())
+        source.get(stream=self._copies, out=host, blocking=False)
+        done = self._copies.record()
+
+        # Holding `source` keeps the pool from handing its memory to a kernel during the copy.
+        def wait(source: Array = source) -> Array:
+            done.synchronize()
+            return host
+
+        return wait
+
+    def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
+        first, skipped = divmod(left, _NOISE_SPAN)
+        table, counters = (
+            self.empty(len(keys), rows, columns),
+            round_up(skipped + columns, _NOISE_SPAN) // 4,
+        )
+        launch = self._kernels["normal_table"]
+        launch(len(keys) * rows, counters, keys, top, first, skipped, rows, columns, table)
+        return table
+
+    def shift_and_sum(
+        self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
+    ) -> None:
+        (runs, layers, _, _), pixels, frames = patches.shape, len(spans), len(cells)
+        width = round_up(pixels)
+        require_float32(weights, frames, layers, 2, 4)
+        require_float32(out, frames, runs, pixels, width)
+        threads, launch = -(-pixels // _STRIP) * width, self._kernels["shift_and_sum"]
+        launch(frames * runs, threads, patches, cells, weights, *patches.shape, pixels, width, out)
+
+    def fold(self, images: Array, mask: Array, weight: Array, out: Array) -> None:
+        count, pixels, pitch = images.shape
+        require_float32(out, count, 4, (pixels + 1) // 2, mask.shape[1])
+        launch = self._kernels["fold"]
+        launch(count, THREADS, images, mask, weight, pixels, pitch, mask.shape[1], out)
+
+    def combine_waves(
+        self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
+    ) -> None:
+        (count, _, size), frequencies = vectors.shape, len(positions)
+        require_float32(out, count, 2 * frequencies)
+        launch = self._kernels["combine_waves"]
+        launch(count, frequencies, vectors, positions, scales, signs, size, frequencies, out)
+
+    def focal_field(
+        self,
+        parts: Array,
+        wavelength: float,
+        tables: ImagingTables,
+        remove_mean: bool,
+        field: Array,
+        intensity: Array,
+        peak: Array,
+    ) -> None:
+        mask, left, right, flat_field = tables
+        count, reach, width = len(parts), len(flat_field) - 1, flat_field.shape[1]
+        side = 2 * reach + 1
+        require_float32(parts, count, 4, *mask.shape)
+        require_float32(field, count if len(field) else 0, side, side, 2)
+        require_float32(intensity, count, side, side)
+        require_float32(peak, count)
+        pupil, sums = (
+            self.empty(2 * count, 4, *mask.shape),
+            self.empty(2 * count, 4, reach + 1, width),
+        )
+        self._kernels["pupil_field"](
+            count, mask.size, parts, mask, 1 / wavelength, mask.size, pupil
+        )
+        self.transform(left, pupil, right, sums)
+        settings = reach, width, remove_mean, len(field) > 0
+        launch = self._kernels["coronagraph"]
+        launch(count, side**2, sums, flat_field, *settings, field, intensity, peak)
+
+    def sense(
+        self,
+        turbulence: Array,
+        noise: Array,
+        noise_rms: Array,
+        seen_command: Array,
+        is_first: bool,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        frames, cases, runs, modes = out.shape
+        inputs = turbulence, noise, noise_rms, seen_command, is_first
+        self._kernels["sense"](cases * runs, modes, *inputs, frames, runs, modes, previous, out)
+
+    def filter_modes(
+        self,
+        first_frame: int,
+        measurement: Array,
+        command: Array,
+        seen_command: Array,
+        leak: float,
+        bank: FilterBank,
+        out: Array,
+    ) -> None:
+        frames, cases, runs, modes = out.shape
+        inputs = first_frame, measurement, command, seen_command, leak
+        sizes = frames, runs, bank.history.shape[2], modes
+        self._kernels["filter_modes"](cases * runs, modes, *inputs, *bank, *sizes, out)
+
+    def accumulate_moments(
+        self, samples: Array, first_frame: int, bin_frames: int, moments: Moments
+    ) -> None:
+        levels, series = moments.sums.shape
+        require_float32(samples, len(samples), series)
+        sizes = len(samples), series, levels, bin_frames, len(moments.bins)
+        self._kernels["accumulate_moments"](1, series, samples, first_frame, *sizes, *moments)
+
+    def fill_tiles(self, samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
+        series, (_, length, lanes) = len(offset), tiles.shape
+        require_float32(samples, len(samples), series)
+        slot, launch = first_frame % length, self._kernels["fill_tiles"]
+        launch(len(samples), series, samples, offset, slot, series, length, lanes, tiles)
+
+    def taper_tile(self, tile: Array, oldest: int, window: Array, out: Array) -> None:
+        length, lanes = tile.shape
+        require_float32(out, length, lanes)
+        self._kernels["taper_tile"](len(window), lanes, tile, window, oldest, length, lanes, out)
+
+    def add_power(self, spectrum: Array, power: Array) -> None:
+        (bins, lanes), pairs = power.shape, cupy.ascontiguousarray(spectrum).view(np.float32)
+        require_float32(pairs, bins, 2 * lanes)
+        self._kernels["add_power"](bins, lanes, pairs, lanes, power)

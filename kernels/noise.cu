@@ -1,0 +1,41 @@
+// Gaussian noise as a function of position: Philox4x32-10 (Salmon et al. 2011) and Box-Muller.
+
+constexpr int group = 32;  // a counter gives four columns, this far apart, so a warp writes in runs
+
+// One block column per (key, row); one thread per counter. `skipped` columns of the first span of
+// 4 * group lie left of the table.
+extern "C" __global__ void normal_table(
+    const unsigned* __restrict__ keys, long long top, long long first_span, int skipped, int rows,
+    int columns, float* __restrict__ table) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int first_column = index / group * 4 * group + index % group - skipped;
+  if (first_column >= columns) return;
+  const int key = blockIdx.x / rows;
+  const long long row = top + blockIdx.x % rows;
+
+  unsigned k0 = keys[2 * key], k1 = keys[2 * key + 1];
+  unsigned word[4] = {unsigned(first_span * group + index), unsigned(row), unsigned(row >> 32), 0};
+#pragma unroll
+  for (int round = 0; round < 10; ++round) {
+    const unsigned high0 = __umulhi(0xD2511F53u, word[0]), low0 = 0xD2511F53u * word[0];
+    const unsigned high1 = __umulhi(0xCD9E8D57u, word[2]), low1 = 0xCD9E8D57u * word[2];
+    word[0] = high1 ^ word[1] ^ k0;
+    word[1] = low1;
+    word[2] = high0 ^ word[3] ^ k1;
+    word[3] = low0;
+    k0 += 0x9E3779B9u;
+    k1 += 0xBB67AE85u;
+  }
+
+  float* out = table + size_t(blockIdx.x) * columns;
+#pragma unroll
+  for (int pair = 0; pair < 4; pair += 2) {
+    const float uniform = (float(word[pair] >> 1) + 0.5f) / 2147483648.0f;
+    const float radius = sqrtf(fabsf(2.0f * logf(uniform)));
+    float sine, cosine;
+    sincospif(float(int(word[pair + 1])) / 2147483648.0f, &sine, &cosine);
+    const int column = first_column + pair * group;
+    if (column >= 0 && column < columns) out[column] = radius * cosine;
+    if (column + group >= 0 && column + group < columns) out[column + group] = radius * sine;
+  }
+}

@@ -1,0 +1,132 @@
+import json
+
+import numpy as np
+import pytest
+import xarray
+
+import aosim
+from aosim.campaign import planning, simulation
+from aosim.control.design import constant_integrator
+from aosim.scenario.schema import Record
+from tests.support import cards
+from tests.support.systems import simulate, tiny
+
+CONTROLLERS = {"sweep.controller.kind": ["open", "integrator", "predictor"]}
+EVERY_STREAM = dict(zip(Record.model_fields, (1, 1, 3, 1, 2, 7, 1, 5, 200), strict=True))
+ARRAYS = "contrast variance lifetime lifetime_error psd variance_of_mean open_loop_psd residual_psd"
+
+
+def assert_same_cases(result, expected):
+    for case, twin in zip(result.cases, expected.cases, strict=True):
+        assert case.name == twin.name
+        assert case.strehl == pytest.approx(twin.strehl, rel=1e-5)
+        for name in ARRAYS.split():
+            values, wanted = getattr(case, name), getattr(twin, name)
+            assert type(values) is np.ndarray
+            # The turbulence is rounded to 1e-7, and is up to 1000 times the residual.
+            if name.endswith("psd"):  # rounding adds to a series' amplitude at all its frequencies
+                assert (abs(values**0.5 - wanted**0.5) <= 1e-4 * wanted.max(0) ** 0.5).all(), name
+            else:
+                np.testing.assert_allclose(values, wanted, 1e-4, 1e-4 * wanted.mean(), err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        CONTROLLERS | {"realizations": 3, "record": EVERY_STREAM},
+        CONTROLLERS | {"telescope.pixels": 33, "telescope.obscuration": 0.3, "loop.delay": 0.8},
+        {"duration": 3.6, "realizations": 2, "atmosphere.outer_scale": "inf"},
+        {
+            "sweep": {"science.spatial_filter": [True, False], "star.magnitude": ["-inf", 7]},
+            "sensor.spatial_filter": False,
+            "science": {"coronagraph": "none", "sampling": 2},
+            "loop.delay": 3,
+            "realizations": 2,
+            "record": EVERY_STREAM,
+        },
+    ],
+    ids=["even grid", "odd grid", "long", "no filters"],
+)
+def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
+    scenario = tiny(changes)
+    result, expected = (simulate(scenario, tmp_path / d, device=d) for d in ("gpu", "cpu"))
+    assert_same_cases(result, expected)
+    summary = json.loads((tmp_path / "gpu" / "summary.json").read_text())
+    assert (summary["device"], summary["device_name"]) == ("gpu", gpu.name)
+    for case in result.cases if "record" in changes else []:
+        streams, wanted = (
+            xarray.open_zarr(tmp_path / d / case.name / "streams.zarr") for d in ("gpu", "cpu")
+        )
+        for name in EVERY_STREAM:
+            tolerance = 1e-4 * float(abs(wanted[name]).max())
+            np.testing.assert_allclose(streams[name], wanted[name], 0, tolerance, False, name)
+
+
+def test_auto_takes_the_gpu_and_results_repeat_exactly(gpu):
+    one, other = (simulate(tiny(), device=device) for device in ("auto", "GPU:0"))
+    assert one.device == "gpu"
+    np.testing.assert_array_equal(one.cases[0].lifetime, other.cases[0].lifetime)
+
+
+def test_a_card_that_is_not_there(gpu):
+    with pytest.raises(aosim.InputError, match="there is no gpu:99"):
+        simulate(tiny(), device="gpu:99")
+
+
+def test_a_diverging_loop_stops(gpu, monkeypatch):
+    monkeypatch.setattr(simulation, "design_controllers", lambda *_: [constant_integrator(80, 30)])
+    with pytest.raises(aosim.SimulationError, match="diverged"):
+        simulate(tiny(), device="gpu")
+
+
+def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
+    def shapes(scenario, free):
+        monkeypatch.setattr(type(gpu), "free_memory", lambda _: free)
+        return [(len(batch.cases), batch.runs) for batch in planning.plan(scenario, gpu)]
+
+    paper = aosim.load("paper")
+    assert shapes(paper, 24e9) == [(4, 10)]
+    assert shapes(paper, 11e9) == [(4, 5)]
+    assert shapes(paper, 1.3e9) == [(1, 1)] * 4
+    with pytest.raises(aosim.InputError, match=r"needs about .* on the GPU.*--device cpu"):
+        shapes(paper, 1e8)
+
+    scenario = tiny(CONTROLLERS | {"realizations": 3})
+    (whole,) = shapes(scenario, 1e10) and planning.plan(scenario, gpu)
+    assert shapes(scenario, whole.device_bytes("gpu")) == [(3, 2)]
+    assert_same_cases(simulate(scenario, device="gpu"), simulate(scenario))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"duration": 2.4, "realizations": 2, "telescope.pixels": 64, "mirror.actuators": 30},
+        {"record": EVERY_STREAM, "science.spatial_filter": False, "telescope.pixels": 96},
+    ],
+    ids=["filtered", "recording"],
+)
+def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
+    scenario, pool, peaks = tiny(changes), gpu.xp.cuda.MemoryPool(), []
+
+    def allocate(size):
+        memory = pool.malloc(size)
+        peaks.append(pool.used_bytes())
+        return memory
+
+    with gpu.xp.cuda.using_allocator(allocate):
+        simulate(scenario, tmp_path, device="gpu")
+    (batch,) = planning.plan(scenario, gpu)
+    assert 1 < batch.device_bytes("gpu") / max(peaks) < 3
+
+
+def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
+    one = {"duration": 2.5, "controller.kind": "predictor"}
+    many = one | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
+    cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
+    scenarios = map(json.dumps, (one, many, cameras))
+    counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
+    for count in counts:
+        assert 2 <= count["launches"] <= 3
+        assert 0 < count["transfers"] < 0.05
+    # A large batch works off its Strehl samples in every block, in under 25 launches.
+    assert counts[1]["launches"] < counts[0]["launches"] + 25 / 128

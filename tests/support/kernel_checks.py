@@ -1,0 +1,123 @@
+"""Holds every CUDA kernel against its CPU twin, at sizes that are no multiple of a block or warp.
+
+Run as a module, it does so with exact allocations, for AddressSanitizer to watch.
+"""
+
+import numpy as np
+
+from aosim.arrays import padded, round_up
+from aosim.campaign.devices import choose_device
+from aosim.cpu.device import CPU
+from aosim.device import PATCH_MARGIN, FilterBank, Moments
+from aosim.optics.aperture import circular_mask
+from aosim.optics.camera import Camera
+from aosim.optics.fourier import FourierGrid
+from aosim.optics.pupil import Pupil
+
+
+class Inputs:
+    """The same random arrays for whichever device."""
+
+    def __init__(self, device):
+        self.device, self._random = device, np.random.default_rng(1)
+
+    def host(self, *shape):
+        return self._random.normal(size=shape).astype(np.float32)
+
+    def __call__(self, *shape):
+        return self.device.upload(self.host(*shape))
+
+    def integers(self, values):
+        return self.device.upload(np.array(values, np.int32))
+
+
+def noise(device, given):
+    keys = device.upload(np.array([[1, 2], [2**32 - 1, 7], [0, 0]], np.uint32))
+    windows = (-3, -131, 7, 301), (2**33 - 2, 127, 5, 3), (0, 0, 1, 1), (5, 2**20, 3, 1153)
+    return [device.normal_table(keys, *window) for window in windows]
+
+
+def shifting(device, given):
+    results = []
+    for pixels in (13, 48, 50):
+        width = round_up(pixels)
+        cells = given.integers([[[0, 5], [2, 0]], [[1, 1], [0, 3]], [[2, 5], [2, 5]]])
+        patches = given(3, 2, pixels + 5, width + PATCH_MARGIN + 5)
+        out, spans = device.zeros(3, 3, pixels, width), given.integers([[0, pixels]] * pixels)
+        device.shift_and_sum(patches, cells, given(3, 2, 2, 4), spans, out)
+        results.append(out[..., :pixels])
+    return results
+
+
+def optics(device, given):
+    results = []
+    for pixels, order, reach, coronagraph in ((21, 3, 5, True), (70, 17, 40, False)):
+        pupil = Pupil(device, circular_mask(pixels, 0.2))
+        grid, camera = FourierGrid(pupil, order), Camera(pupil, 3.3, reach, 1.5, coronagraph)
+        parts = pupil.fold(device.upload(padded(3 + given.host(5, pixels, pixels))))
+        vectors, filtered = device.empty(5, grid.size), device.empty(*parts.shape)
+        grid.analyse(parts, vectors)
+        grid.low_pass(vectors, filtered)
+        results += [parts, pupil.unfold(parts), vectors, filtered, grid.named_modes(vectors)]
+        results += camera.expose(parts, camera.allocate((5,), with_field=True))
+    return results
+
+
+def feedback(device, given):
+    cases, runs, depth, modes = 3, 2, 5, 131
+    previous, request = device.zeros(cases, runs, modes), device.zeros(cases, runs, modes)
+    gains, coefficients = given(cases, modes), 0.2 * given(cases, depth, modes)
+    taps, starts = given.integers([1, 5, 3]), given.integers([0, 7, 4])
+    history = device.zeros(cases, runs, depth, modes)
+    bank = FilterBank(gains, coefficients, taps, given(cases, modes), starts, history, request)
+    results, noise_rms = [], given(cases)
+    for first in range(0, 15, 3):
+        command, seen = given(3, cases, runs, modes), given(3, cases, runs, modes)
+        measured, out = device.empty(*seen.shape), device.empty(*seen.shape)
+        air, deviates = given(3, runs, modes), given(3, runs, modes)
+        device.sense(air, deviates, noise_rms, seen, first == 0, previous, measured)
+        device.filter_modes(first, measured, command, seen, 0.1, bank, out)
+        results += [measured, out]
+    return results
+
+
+def statistics(device, given):
+    series, zeros, lanes = 139, device.xp.zeros, 16
+    offset = given(series)
+    levels = [zeros((4, series)) for _ in range(3)]
+    moments = Moments(offset.astype(np.float64), *levels, zeros((7, series)))
+    tiles, tapered, first = device.zeros(9, 22, lanes), device.zeros(22, lanes), 0
+    for frames in (1, 13, 4, 21):
+        samples = given(frames, series)
+        device.accumulate_moments(samples, first, 5, moments)
+        device.fill_tiles(samples, first, offset, tiles)
+        first += frames
+    power = zeros((12, lanes)) + 1
+    device.taper_tile(tiles[8], 17, given(19), tapered)
+    device.add_power(device.fft.rfft(tapered, axis=0), power)
+    return [*moments, tiles, tapered, power]
+
+
+CHECKS = noise, shifting, optics, feedback, statistics
+
+
+def assert_twins_agree(check, gpu):
+    with gpu.activate():
+        results = [gpu.download(array)() for array in check(gpu, Inputs(gpu))]
+    for index, (result, expected) in enumerate(zip(results, check(CPU, Inputs(CPU)), strict=True)):
+        # Sums of up to a few thousand float32 terms, in another order.
+        tolerance = 1e-5 * np.abs(expected).max()
+        np.testing.assert_allclose(result, expected, 0, tolerance, False, f"result {index}")
+
+
+if __name__ == "__main__":
+    import cupy
+
+    from aosim.gpu.launcher import Kernel
+
+    cupy.cuda.set_allocator(None)  # the pool's rounding would hide overruns
+    card, launched, launch = choose_device("gpu"), set(), Kernel.__call__
+    Kernel.__call__ = lambda self, *rest: (launched.add(self._name), launch(self, *rest))
+    for each in CHECKS:
+        assert_twins_agree(each, card)
+    print(*sorted(launched))
