@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
 COMMA := ,
 
-.PHONY: demo test lint bench validate
+.PHONY: demo test lint bench validate paper
 
 demo: $(VENV)/.run
 	$(BIN)/aosim run demo --out runs/demo --force
@@ -26,9 +26,21 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python -m benchmarks.model
 
 validate: $(VENV)/.run
 	$(BIN)/aosim run paper --out runs/paper --force
+	$(BIN)/aosim compare runs/paper
+	$(BIN)/python -m validation.model_checks
+
+# From the full run of `make validate` if there is one, or else from the demo.
+RUN ?= $(if $(wildcard runs/paper/summary.json),runs/paper,runs/demo)
+
+paper: $(RUN)/summary.json | $(VENV)/.run
+	$(BIN)/python -m validation.paper_page $(RUN) runs/paper-figures.html
+
+runs/demo/summary.json: | $(VENV)/.run
+	$(BIN)/aosim run demo --out runs/demo --force
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("aosim needs Python 3.11 or newer: try make PYTHON=python3.12")'

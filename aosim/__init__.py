@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from aosim.errors import AosimWarning, InputError, SimulationError
 
 if TYPE_CHECKING:
+    from aosim import sensitivity
     from aosim.analysis.lifetime import LifetimeEstimate
     from aosim.campaign.measuring import measure_lifetime
+    from aosim.campaign.prediction import predict
     from aosim.campaign.simulation import simulate
     from aosim.results.saving import open_result
     from aosim.results.types import CaseResult, Result
@@ -25,6 +27,8 @@ __all__ = [
     "load",
     "measure_lifetime",
     "open_result",
+    "predict",
+    "sensitivity",
     "simulate",
 ]
 
@@ -37,6 +41,7 @@ _HOMES = {
     "load": "scenario.loading",
     "measure_lifetime": "campaign.measuring",
     "open_result": "results.saving",
+    "predict": "campaign.prediction",
     "simulate": "campaign.simulation",
 }
 
@@ -44,6 +49,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("aosim")
+    if name == "sensitivity":
+        return importlib.import_module(f"aosim.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'aosim' has no attribute {name!r}")
     return getattr(importlib.import_module(f"aosim.{_HOMES[name]}"), name)

@@ -69,6 +69,19 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
     return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups)
 
 
+def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> float:
+    """At the peak of the semi-analytic model."""
+    total = (
+        _PROGRAM_BYTES + threads * 150e6 + (2 + 3 * monte_carlo) * sum(map(result_bytes, setups))
+    )
+    if monte_carlo:
+        longest = max(len(derived.analysed_frames(setup)) for setup in setups)
+        total += longest * (threads * 300 + 200 * len(setups))
+        pairs = max(derived.modes(x) // 2 * x.model.spatial_correlation for x in setups)
+        total += pairs * (80 * pairs + 2e6)
+    return total
+
+
 def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
     """On the host, at the peak of the design or of the run."""
     first = setups[0]

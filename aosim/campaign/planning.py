@@ -117,7 +117,10 @@ def costs(scenario: Scenario, device: Device) -> Costs:
 
 def require_room(scenario: Scenario, device: Device, out: Path | None) -> None:
     """Refuse a run that cannot fit in memory, or in `out`."""
-    needs = costs(scenario, device)
+    require_costs(scenario, costs(scenario, device), out)
+
+
+def require_costs(scenario: Scenario, needs: Costs, out: Path | None) -> None:
     if needs.memory_bytes > (free := machine.free_memory()):
         raise InputError(
             f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, "

@@ -3,19 +3,19 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aosim import machine
 from aosim.analysis.lifetime import estimate_lifetime
-from aosim.campaign import planning, stages
+from aosim.campaign import planning, requests, stages
 from aosim.campaign.batch import Execution, run_batch
 from aosim.campaign.devices import choose_device
 from aosim.campaign.observers import Tally
+from aosim.campaign.requests import Progress
 from aosim.campaign.training import design_controllers
 from aosim.control.design import Design
 from aosim.device import Device
@@ -27,9 +27,7 @@ from aosim.results import folder, saving
 from aosim.results.streams import StreamStore
 from aosim.results.types import CaseResult, Result
 from aosim.scenario import derived
-from aosim.scenario.schema import Case, Scenario
-
-Progress = Callable[[int, int], None]
+from aosim.scenario.schema import Case, Model, Scenario
 
 
 def simulate(
@@ -48,10 +46,10 @@ def simulate(
     `threads` defaults to every core. `progress(done, total)` is told of frames,
     first when the set-up is over.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"simulate needs a loaded scenario: use aosim.load({scenario!r}).")
-    if threads is not None and threads < 1:
-        raise InputError(f"threads: {threads} is too few. Give 1 or more.")
+    requests.require_scenario(scenario, "simulate")
+    cores = requests.thread_count(threads)
+    if any(case.setup.model != Model() for case in scenario.cases):
+        warn(f"{scenario.source}: [model] has no effect on a simulation, which runs every mode.")
     if out is None and any(derived.strides(case.setup) for case in scenario.cases):
         raise InputError(f"{scenario.source}: [record] needs a folder to write to. Give out=...")
     target, chosen = None if out is None else Path(out), choose_device(device)
@@ -62,12 +60,10 @@ def simulate(
         planning.require_room(scenario, chosen, target)
         staging = None if target is None else stack.enter_context(folder.staging(target, force))
         logging.getLogger("aosim").info("Device: %s (%s)", chosen.kind, chosen.name)
-        result = _run(scenario, chosen, staging, threads or machine.cores(), progress)
+        result = _run(scenario, chosen, staging, cores, progress)
         if staging is not None:
             saving.save_result(result, staging)
-    for case in result.cases:
-        for doubt in case.warnings:
-            warn(f"{case.name}: {doubt}")
+    requests.warn_of_doubts(result)
     return result
 
 
@@ -75,22 +71,17 @@ def _run(
     scenario: Scenario, device: Device, out: Path | None, threads: int, progress: Progress | None
 ) -> Result:
     batches = planning.plan(scenario, device)
-    total, done, times = planning.costs(scenario, device).frames, 0, StageTimes()
+    total, times = planning.costs(scenario, device).frames, StageTimes()
     try:  # all designs come first, so that an unstable one is refused before any long work
         designs = [design_controllers([case.setup for case in b.cases], threads) for b in batches]
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
 
-    def advance(frames: int) -> None:
-        nonlocal done
-        done += frames
-        if progress is not None:
-            progress(done, total)
-
+    advance = requests.counter(total, progress)
     on_cpu, results, start = device.kind == "cpu", {}, time.perf_counter()
     for batch, batch_designs in zip(batches, designs, strict=True):
         mirror = stages.build_mirror(device, batch.cases[0].setup)
-        if not done:
+        if batch is batches[0]:
             start = time.perf_counter()
             advance(0)
         execution = Execution(threads if on_cpu else 1, batch.block_frames, times, advance)
@@ -101,6 +92,7 @@ def _run(
     return Result(
         scenario,
         tuple(results[case.name] for case in scenario.cases),
+        method="simulation",
         device=device.kind,
         device_name=device.name,
         frames_per_second=total / (time.perf_counter() - start),
@@ -156,6 +148,7 @@ def _conclude(case: Case, design: Design, tally: Tally) -> CaseResult:
         variance_of_mean=estimate.variance_of_mean,
         modes=mode_table(derived.order(setup)),
         gains=design.gains,
+        coefficients=design.coefficients,
         modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
         open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
         residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     TURBULENCE = 0
     TRAINING = 1
     PHOTON_NOISE = 2
+    RECIPE = 3
 
 
 def mirror_inputs(setup: Setup) -> tuple[int, float, int]:
@@ -57,12 +58,17 @@ def build_mirror(device: Device, setup: Setup) -> FourierMirror:
     return FourierMirror(grid_on(device), cached("basis", inputs, lambda: factorise(grid_on(CPU))))
 
 
-def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> FrozenFlow:
+def winds(setup: Setup) -> list[Wind]:
+    """The layers that have any turbulence, on the line of sight."""
     layers = [layer for layer in setup.atmosphere.layers if layer.weight > 0]
     total, r0 = sum(layer.weight for layer in layers), derived.r0(setup)
+    return [Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction) for x in layers]
+
+
+def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> FrozenFlow:
     return FrozenFlow(
         pupil.device,
-        [Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction) for x in layers],
+        winds(setup),
         setup.atmosphere.outer_scale,
         pupil.mask,
         setup.telescope.diameter / pupil.pixels,
@@ -94,4 +100,6 @@ def build_feedback(
 def build_camera(setup: Setup, pupil: Pupil) -> Camera:
     science = setup.science
     perfect = science.coronagraph == "perfect"
-    return Camera(pupil, science.wavelength, derived.reach(setup), science.sampling, perfect)
+    planets = derived.planet_map(setup) if science.planets else None
+    reach = derived.reach(setup)
+    return Camera(pupil, science.wavelength, reach, science.sampling, perfect, planets)

@@ -55,21 +55,29 @@ def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Des
         def design_one(setup: Setup) -> design.Design:
             controller, noise = setup.controller, derived.noise_rms(setup) ** 2
             if not derived.needs_training(setup):
-                gain = 0.0 if controller.kind == "open" else float(controller.gain)
-                return design.constant_integrator(derived.modes(setup), gain)
+                return _given_integrator(setup, derived.modes(setup))
             inputs = stages.sensing_inputs(setup), controller, noise, setup.loop.delay
-            arrays = cached(
-                "controller",
-                inputs,
-                lambda: _optimise(setup, measuring.submit(measure, setup).result(), noise),
-            )
-            return design.Design(**arrays)
+
+            def optimise() -> dict[str, Array]:
+                return design_from(setup, measuring.submit(measure, setup).result())._asdict()
+
+            return design.Design(**cached("controller", inputs, optimise))
 
         return list(designing.map(design_one, setups))
 
 
-def _optimise(setup: Setup, power: Array, noise: float) -> dict[str, Array]:
-    controller, delay = setup.controller, setup.loop.delay
+def _given_integrator(setup: Setup, modes: int) -> design.Design:
+    controller = setup.controller
+    return design.constant_integrator(
+        modes, 0.0 if controller.kind == "open" else float(controller.gain)
+    )
+
+
+def design_from(setup: Setup, power: Array) -> design.Design:
+    """A case's controller for modes with the open-loop variances `power` [mode, bin], in m²."""
+    controller, delay, noise = setup.controller, setup.loop.delay, derived.noise_rms(setup) ** 2
+    if not derived.needs_training(setup):
+        return _given_integrator(setup, len(power))
     if controller.kind == "integrator":
         result = design.design_integrator(power, noise, delay)
     else:
@@ -78,7 +86,7 @@ def _optimise(setup: Setup, power: Array, noise: float) -> dict[str, Array]:
         result = design.design_predictor(power, noise, delay, controller.taps, gain)
     if unstable := int(np.isnan(result.gains).sum()):
         raise InputError(
-            f"controller.gain: {controller.gain} makes the predictor unstable in {unstable} of "
-            f'{len(power)} modes. Lower it, or use "optimal".'
+            f"controller.gain: {controller.gain} makes the predictor unstable in at least "
+            f'{unstable} of its modes. Lower it, or use "optimal".'
         )
-    return {name: array for name, array in result._asdict().items() if array is not None}
+    return result

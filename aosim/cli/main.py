@@ -33,6 +33,9 @@ Settings = Annotated[
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Folder for the result. Default: runs/NAME.")
 ]
+Device = Annotated[str, typer.Option(help="auto, cpu, gpu or gpu:N.")]
+Threads = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
+Run = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished run.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace a finished result.")]
 
 
@@ -66,12 +69,12 @@ def run(
     scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
     out: Out = None,
     settings: Settings = None,
-    device: Annotated[str, typer.Option(help="auto, cpu, gpu or gpu:N.")] = "auto",
-    threads: Annotated[int | None, typer.Option(help="Cores to use. Default: all.")] = None,
+    device: Device = "auto",
+    threads: Threads = None,
     force: Force = False,
 ) -> None:
     """Simulate a scenario, and write its maps and report."""
-    from aosim.cli.terminal import print_table, progress_bar
+    from aosim.cli.terminal import print_cases, progress_bar
     from aosim.results import labels
 
     loaded, out = _load(scenario, settings), out or _default_out(scenario)
@@ -79,10 +82,73 @@ def run(
         result = aosim.simulate(
             loaded, out, device=device, force=force, threads=threads, progress=progress
         )
-    rows = map(labels.table_row, labels.case_labels(result), result.cases)
-    print_table(labels.HEADINGS, rows, numeric=True)
+    print_cases(result)
     print(labels.speed(result))
     print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def model(
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Folder for the result. Default: runs/NAME-model."),
+    ] = None,
+    settings: Settings = None,
+    method: Annotated[
+        str, typer.Option(help="closed-form, or monte-carlo for the paper's recipe.")
+    ] = "closed-form",
+    threads: Threads = None,
+    force: Force = False,
+) -> None:
+    """Predict a scenario with the semi-analytic model."""
+    from aosim.cli.terminal import print_cases, progress_bar
+
+    loaded, out = _load(scenario, settings), out or Path(f"{_default_out(scenario)}-model")
+    with progress_bar("Preparing", "Modelling", "speckles") as progress:
+        result = aosim.predict(
+            loaded, out, method=method, force=force, threads=threads, progress=progress
+        )
+    print_cases(result)
+    print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def compare(
+    folder: Run,
+    mode: Annotated[
+        str | None, typer.Option(metavar="M,N", help="The mode to draw. Default: 10,14.")
+    ] = None,
+) -> None:
+    """Hold a finished run against the model, and add that to its report."""
+    from aosim.campaign.comparing import compare_folder
+    from aosim.cli.terminal import print_table, progress_bar
+    from aosim.results.comparison_report import HEADINGS, table_row
+
+    with progress_bar("Opening", "Modelling", "speckles") as progress:
+        comparisons = compare_folder(folder, mode, progress)
+    print_table(HEADINGS, map(table_row, comparisons), numeric=True)
+    for comparison in comparisons:
+        print(f"{comparison.label}:", *comparison.findings(), sep="\n  ")
+    print(f"Report: {folder / 'report.html'}")
+
+
+@app.command()
+def subtract(
+    folder: Run,
+    modes: Annotated[int, typer.Option(metavar="N", help="Legendre modes in each window.")] = 5,
+    window: Annotated[str, typer.Option(metavar="SECONDS", help="Length of a window.")] = "1",
+    device: Device = "auto",
+) -> None:
+    """Subtract the speckles that a run's recorded measurements predict."""
+    from aosim.campaign.subtracting import subtract_folder
+    from aosim.cli.terminal import print_table, progress_bar
+    from aosim.results.subtraction import HEADINGS
+
+    with progress_bar("Opening", "Rebuilding") as progress:
+        outcomes = subtract_folder(folder, modes, window, device, progress)
+    print_table(HEADINGS, (outcome.table_row() for outcome in outcomes), numeric=True)
+    print(f"Report: {folder / 'report.html'}")
 
 
 @app.command()

@@ -9,15 +9,21 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from aosim.results import labels
+from aosim.results.types import Result
+
 _LOG_SECONDS = 10  # between lines of progress where there is no terminal to redraw
 
 
 @contextmanager
-def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], None]]:
-    """A function of frames done and frames in all, shown on standard error with the time left."""
+def progress_bar(
+    preparing: str, working: str, unit: str = "frames"
+) -> Iterator[Callable[[int, int], None]]:
+    """A function of the work done and the work in all, shown on standard error with the time
+    left."""
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield _progress_log(working, console)
+        yield _progress_log(working, unit, console)
         return
     columns = (
         progress.TextColumn("{task.description}"),
@@ -36,7 +42,7 @@ def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], 
         yield update
 
 
-def _progress_log(working: str, console: Console) -> Callable[[int, int], None]:
+def _progress_log(working: str, unit: str, console: Console) -> Callable[[int, int], None]:
     start = last = 0.0
 
     def update(done: int, total: int) -> None:
@@ -44,7 +50,7 @@ def _progress_log(working: str, console: Console) -> Callable[[int, int], None]:
         now = time.monotonic()
         if not start:
             start = last = now
-            console.print(f"{working} {total:,} frames")
+            console.print(f"{working} {total:,} {unit}")
         elif done == total or now - last > _LOG_SECONDS:
             last = now
             console.print(f"{done / total:4.0%}, {(now - start) * (total / done - 1):.0f} s left")
@@ -62,3 +68,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
     for row in rows:
         table.add_row(*map(Text, row))  # as Text, so that users' brackets are not markup
     Console().print(table)
+
+
+def print_cases(result: Result) -> None:
+    rows = map(labels.table_row, labels.case_labels(result), result.cases)
+    print_table(labels.HEADINGS, rows, numeric=True)

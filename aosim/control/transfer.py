@@ -20,13 +20,24 @@ class Responses:
 
     def __init__(self, frequency: Array, delay: float, taps: int) -> None:
         self.back = np.exp(-2j * np.pi * frequency)  #: z⁻¹
+        self._delay = delay_response(frequency, delay)
         #: From a request to the measurement, which averages two frames.
-        self.plant = delay_response(frequency, delay) * (1 + self.back) / 2
+        self.plant = self._delay * (1 + self.back) / 2
         self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency)).view(np.float64)
 
     def forward(self, coefficients: Array) -> Array:
         """Σ c[j] z⁻ʲ for each row. The controller is gain * forward / (1 - z⁻¹ forward)."""
         return (coefficients @ self._taps).view(np.complex128)
+
+    def closed_loop(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The error and noise transfer functions [mode, frequency], for filters [mode, tap]."""
+        forward = self.forward(np.ascontiguousarray(coefficients, np.float64))
+        poles = 1 - self.back * forward
+        poles[gains == 0] = 1  # an open integrator would give 0 / 0 at zero frequency
+        forward *= gains[:, None]
+        inverse = np.reciprocal(poles + self.plant * forward)
+        # Noise enters after the sensor's average, so only the delay shapes it.
+        return poles * inverse, -self._delay * forward * inverse
 
 
 @functools.lru_cache(maxsize=8)

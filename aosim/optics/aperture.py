@@ -1,6 +1,7 @@
 """The telescope's pupil on the pixel grid."""
 
 import numpy as np
+from scipy import special
 
 from aosim.arrays import Array
 
@@ -10,6 +11,17 @@ def circular_mask(pixels: int, obscuration: float) -> Array:
     axis = 2 * np.arange(pixels) - (pixels - 1)  # in half pixels, so the test is exact
     squared = axis[:, None] ** 2 + axis**2
     return (squared <= pixels**2) & (squared >= (obscuration * pixels) ** 2)
+
+
+def airy_field(radius: Array, obscuration: float) -> Array:
+    """The field of a smooth annulus at `radius` [λ/D] from the star, relative to its peak."""
+
+    def disc(scale: float) -> Array:
+        x = np.maximum(np.pi * scale * radius, 1e-20)
+        return 2 * special.j1(x) / x
+
+    field = (disc(1) - obscuration**2 * disc(obscuration)) / (1 - obscuration**2)
+    return np.where(radius == 0, 1.0, field)
 
 
 def quadrant_pixels(pixels: int, obscuration: float) -> int:

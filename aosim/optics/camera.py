@@ -18,13 +18,23 @@ class Images(NamedTuple):
 
 
 class Camera:
-    """Images at `wavelength` [m], `reach` pixels either side of the star, `sampling` to a λ/D."""
+    """Images at `wavelength` [m], `reach` pixels either side of the star, `sampling` to a λ/D.
+
+    `planets` [n, m] is added to each frame's intensity, times that frame's peak.
+    """
 
     def __init__(
-        self, pupil: Pupil, wavelength: float, reach: int, sampling: float, coronagraph: bool
+        self,
+        pupil: Pupil,
+        wavelength: float,
+        reach: int,
+        sampling: float,
+        coronagraph: bool,
+        planets: Array | None = None,
     ) -> None:
         self.side = 2 * reach + 1
         self._device, self._wavelength, self._coronagraph = pupil.device, wavelength, coronagraph
+        self._planets = None if planets is None else pupil.device.upload(planets.astype(np.float32))
         waves = pupil.waves(np.arange(reach + 1) / sampling)
         flat_field = pupil.device.upload(padded(waves[0] @ pupil.weight @ waves[0].T))
         self._tables = ImagingTables(pupil.quadrant, *pupil.averaging_tables(waves), flat_field)
@@ -48,4 +58,6 @@ class Camera:
             stacked(out.intensity, 2),
             stacked(out.peak, 0),
         )
+        if self._planets is not None:
+            out.intensity[...] += out.peak[..., None, None] * self._planets
         return out

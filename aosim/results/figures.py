@@ -13,7 +13,11 @@ from matplotlib.figure import Figure
 from aosim.arrays import Array
 
 _COLOURS = "#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#000000", "#999999"
-_MOST_PANELS_ACROSS = 4
+_STYLES: dict[str, dict[str, Any]] = {
+    "solid": {"linewidth": 1.8},
+    "dashed": {"linewidth": 1.1, "linestyle": "--"},
+    "dots": {"linestyle": "none", "marker": "o", "markersize": 4.5},
+}
 
 
 class Map(NamedTuple):
@@ -26,13 +30,13 @@ class Map(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """`group` picks the colour; a `reference` curve is dashed."""
+    """`group` picks the colour; `style` is "solid", "dashed" or "dots"."""
 
     label: str
     x: Array
     y: Array
     group: int
-    reference: bool = False
+    style: str = "solid"
 
 
 class Plot(NamedTuple):
@@ -41,6 +45,7 @@ class Plot(NamedTuple):
     curves: Sequence[Curve]
     log_x: bool = True
     log_y: bool = True
+    title: str = ""
 
 
 def _png(figure: Figure) -> bytes:
@@ -54,22 +59,35 @@ def _literal(text: str) -> str:
     return (text if len(text) <= 44 else text[:43] + "…").replace("$", r"\$")
 
 
-def _colour_scale(values: Array, logarithmic: bool) -> colors.Normalize:
-    if logarithmic and (values > 0).any():
-        return colors.LogNorm(*np.percentile(values[values > 0], [0.5, 99.5]))
+def _colour_scale(values: Array, kind: str) -> colors.Normalize:
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    if kind == "ratio":
+        spread = np.exp(np.percentile(np.abs(np.log(positive)), 99.5)) if positive.size else 1
+        widest = next((x for x in (1.21, 1.44, 2.25, 4, 16) if x >= spread), 100)
+        return colors.LogNorm(1 / widest, widest)
+    if kind == "signed":
+        return colors.CenteredNorm(0, np.abs(values).max() or 1)
+    if kind == "log" and positive.size:
+        return colors.LogNorm(*np.percentile(positive, [0.5, 99.5]))
     return colors.Normalize(*np.percentile(values, [0.5, 99.5]))
 
 
 def map_figure(
-    maps: Sequence[Map], label: str, axis_unit: str, colour_map: str, logarithmic: bool = True
+    maps: Sequence[Map],
+    label: str,
+    axis_unit: str,
+    colour_map: str,
+    kind: str = "log",
+    across: int = 4,
 ) -> bytes:
-    """Maps side by side on one colour scale."""
-    across = min(len(maps), _MOST_PANELS_ACROSS)
+    """Maps on one colour scale, of the `kind` "log", "linear", "ratio" or "signed"."""
+    across = min(len(maps), across)
     down, size = math.ceil(len(maps) / across), 3.0 if across > 2 else 4.2
     figure = Figure(figsize=(size * across + 1.1, (size + 0.35) * down), layout="compressed")
     grid = figure.subplots(down, across, squeeze=False).ravel()
-    scale = _colour_scale(np.concatenate([m.values[m.region] for m in maps]), logarithmic)
-    palette = colormaps[colour_map].with_extremes(bad="black")
+    scale = _colour_scale(np.concatenate([m.values[m.region] for m in maps]), kind)
+    palette = colormaps[colour_map].with_extremes(bad="#777777" if kind == "ratio" else "black")
     for index, (axes, panel) in enumerate(zip(grid, maps, strict=False)):
         image = axes.imshow(
             panel.values, palette, scale, origin="lower", extent=panel.extent, interpolation="none"
@@ -80,7 +98,11 @@ def map_figure(
     for axes in grid[len(maps) :]:
         axes.set_axis_off()
     bar = figure.colorbar(image, ax=grid.tolist(), label=label, pad=0.015, aspect=18 * down)
-    if isinstance(scale, colors.LogNorm):
+    if kind == "ratio":
+        ticks = np.geomspace(*bar.ax.get_ylim(), 5)
+        bar.set_ticks(ticks.tolist(), labels=[f"{tick:.2f}" for tick in ticks])
+        bar.minorticks_off()
+    elif isinstance(scale, colors.LogNorm):
         _plain_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
     return _png(figure)
 
@@ -100,25 +122,25 @@ def _draw(axes: Axes, plot: Plot) -> None:
             curve.x[shown],
             curve.y[shown],
             color=_COLOURS[curve.group % len(_COLOURS)] if curve.group >= 0 else "#555555",
-            linestyle="--" if curve.reference else "-",
-            linewidth=1.0 if curve.reference else 1.8,
             # A leading underscore would hide a user's label from the legend.
             label=" " + _literal(curve.label) if curve.label else None,
+            **_STYLES[curve.style],
         )
     if any((curve.y > 0).any() for curve in plot.curves):
         axes.set(xscale="log" if plot.log_x else "linear", yscale="log" if plot.log_y else "linear")
     if axes.get_yscale() == "log":
         _plain_ticks(axes.yaxis, *axes.get_ylim())
-    axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
+    axes.set(xlabel=plot.x_label, ylabel=plot.y_label, title=_literal(plot.title))
     axes.grid(color="#e6e6e6")
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def plot_figure(plots: Sequence[Plot]) -> bytes:
-    """Plots side by side, over one legend."""
-    figure = Figure(figsize=(12, 4.4), layout="constrained")
+def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
+    """Plots side by side in `down` rows, over one legend."""
+    figure = Figure(figsize=(12, 1 + 3.4 * down), layout="constrained")
+    grid = figure.subplots(down, len(plots) // down, squeeze=False).ravel()
     legend: dict[str, Any] = {}
-    for axes, plot in zip(figure.subplots(1, len(plots), squeeze=False)[0], plots, strict=True):
+    for axes, plot in zip(grid, plots, strict=True):
         _draw(axes, plot)
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))

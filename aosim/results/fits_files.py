@@ -29,6 +29,8 @@ def write_arrays(
     units = [primary]
     for name, attribute, unit, is_image in extensions:
         data = getattr(source, attribute)
+        if data is None:
+            continue
         image = fits.ImageHDU(data, name=name)
         if unit:
             image.header["BUNIT"] = unit
@@ -51,5 +53,9 @@ def _coordinates(side: int, sampling: float) -> Mapping[str, Any]:
 def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Array]:
     """The arrays of `write_arrays` by attribute, in this machine's byte order."""
     with fits.open(path, memmap=False) as units:
-        arrays = {extension.attribute: units[extension.name].data for extension in extensions}
+        arrays = {
+            extension.attribute: units[extension.name].data
+            for extension in extensions
+            if extension.name in units
+        }
     return {name: np.asarray(data, data.dtype.newbyteorder("=")) for name, data in arrays.items()}

@@ -20,6 +20,9 @@ REPORT = "report.html"
 MAPS = "maps.fits"
 SPECTRA = "spectra.fits"
 STREAMS = "streams.zarr"
+COMPARISON = "compare.json"
+SUBTRACTION = "subtract.json"
+SUBTRACTED = "subtracted.fits"
 
 _STAGING = ".unfinished"
 
@@ -44,6 +47,23 @@ def _unwritable(out: Path, error: OSError) -> InputError:
 @contextlib.contextmanager
 def staging(out: Path, force: bool) -> Iterator[Path]:
     """A folder to write in, whose files move to `out` if the block ends without an error."""
+    with _private(out) as files:
+        require_free(out, [SUMMARY], force)  # another run may have finished since the first look
+        yield files
+        _remove_result(out)
+        _move_up(files, out)
+
+
+@contextlib.contextmanager
+def amending(out: Path) -> Iterator[Path]:
+    """Like `staging`, for files that add to a finished result."""
+    with _private(out) as files:
+        yield files
+        _move_up(files, out)
+
+
+@contextlib.contextmanager
+def _private(out: Path) -> Iterator[Path]:
     hidden, is_new = out / _STAGING, not out.exists()
     lock, files = FileLock(hidden / "lock"), hidden / "files"
     try:
@@ -54,11 +74,9 @@ def staging(out: Path, force: bool) -> Iterator[Path]:
     except OSError as error:
         raise _unwritable(out, error) from None
     try:
-        require_free(out, [SUMMARY], force)  # another run may have finished since the first look
         shutil.rmtree(files, ignore_errors=True)  # what a killed run left
         files.mkdir()
         yield files
-        _publish(files, out)
     except OSError as error:
         raise SimulationError(
             f"{out}: the result could not be written ({error.strerror or error}). "
@@ -87,18 +105,22 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _publish(files: Path, out: Path) -> None:
-    """Replace the old result's own files, and leave all others alone."""
+def _remove_result(out: Path) -> None:
+    """Remove an old result's own files, and leave all others alone."""
     old_cases, had_result = _old_case_folders(out), (out / SUMMARY).exists()
     _remove(out / SUMMARY)
     for old in old_cases + [out] * had_result:
-        for name in (MAPS, SPECTRA, STREAMS):
+        for name in (MAPS, SPECTRA, STREAMS, COMPARISON, SUBTRACTION, SUBTRACTED):
             _remove(old / name)
         with contextlib.suppress(OSError):
             old.rmdir()
+
+
+def _move_up(files: Path, out: Path) -> None:
     for entry in sorted(files.iterdir(), key=lambda path: path.name == SUMMARY):
         for source in list(entry.iterdir()) if entry.is_dir() else [entry]:
             target = out / source.relative_to(files)
             target.parent.mkdir(exist_ok=True)
-            _remove(target)
-            source.rename(target)
+            if source.is_dir() or target.is_dir():
+                _remove(target)
+            source.replace(target)

@@ -14,7 +14,7 @@ def _setting(key: str, value: Any) -> str:
     if isinstance(value, str):
         return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
     if isinstance(value, tuple):
-        return f"{len(value)} layer{'s' * (len(value) > 1)}"
+        return f"{len(value)} {key.rpartition('.')[2][:-1]}{'s' * (len(value) != 1)}"
     return f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}".lower()
 
 
@@ -30,7 +30,20 @@ def case_labels(result: Result) -> list[str]:
 def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
     """A case under `HEADINGS`."""
     lifetime = f"{1e3 * case.median_lifetime:.1f}"
-    return label, f"{case.median_contrast:.2e}", lifetime, f"{case.strehl:.3f}"
+    return (
+        label,
+        f"{case.median_contrast:.2e}",
+        lifetime,
+        f"{case.strehl:.3f}".replace("nan", "unknown"),
+    )
+
+
+def duration(seconds: float) -> str:
+    """In the unit that suits it."""
+    for unit, length in ("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= (length if length < 86400 else 3 * length):
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} s"
 
 
 def speed(result: Result) -> str:

@@ -1,8 +1,10 @@
 """Writes results to a folder, and opens them again."""
 
 import json
+import math
 import os
 import warnings
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.errors import InputError
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.folder import MAPS, REPORT, SCENARIO, SPECTRA, STREAMS, SUMMARY
+from aosim.results.page import Section, with_part
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.scenario import derived
 from aosim.scenario.loading import load
@@ -25,6 +28,7 @@ _CASE_MAPS = (
     _LIFETIME,
     Extension("LIFETIME_ERR", "lifetime_error", "s"),
     _VARIANCE,
+    Extension("PINNED_LIFETIME", "pinned_lifetime", "s"),
 )
 _MEASURED_MAPS = (
     Extension("MEAN", "mean"),
@@ -42,6 +46,7 @@ _CASE_SPECTRA = (
     *_INTENSITY_SPECTRA,
     Extension("MODES", "modes", "", False),
     Extension("GAIN", "gains", "", False),
+    Extension("COEFFICIENTS", "coefficients", "", False),
     Extension("MODAL_FREQUENCY", "modal_frequency", "Hz", False),
     Extension("OPEN_LOOP_PSD", "open_loop_psd", "m2 Hz-1", False),
     Extension("RESIDUAL_PSD", "residual_psd", "m2 Hz-1", False),
@@ -54,15 +59,16 @@ def run_entries(scenario: Scenario) -> list[str]:
     return [SUMMARY, REPORT, SCENARIO, *inner]
 
 
-def _write_summary(folder: Path, content: dict[str, Any]) -> None:
+def _write_json(path: Path, content: dict[str, Any]) -> None:
     summary = {"format": FORMAT, "aosim_version": metadata.version("aosim")} | content
     text = json.dumps(plain(summary, strict_json=True), indent=2, allow_nan=False)
-    (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def save_result(result: Result, folder: Path) -> None:
     """Write everything but the streams."""
-    from aosim.results.report import run_report  # matplotlib is slow to import
+    from aosim.results.detection import detection  # matplotlib is slow to import
+    from aosim.results.report import run_report
 
     (folder / SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
     for case in result.cases:
@@ -78,13 +84,18 @@ def save_result(result: Result, folder: Path) -> None:
             "median_lifetime_s": case.median_lifetime,
             "strehl": case.strehl,
             "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
+            "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
             "warnings": case.warnings,
         }
         for case in result.cases
     ]
-    device: dict[str, Any] = {"device": result.device, "device_name": result.device_name}
+    device: dict[str, Any] = {
+        "method": result.method,
+        "device": result.device,
+        "device_name": result.device_name,
+    }
     speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
-    _write_summary(folder, device | speed | {"cases": cases})
+    _write_json(folder / SUMMARY, device | speed | {"cases": cases})
 
 
 def save_measurement(
@@ -97,8 +108,8 @@ def save_measurement(
     write_arrays(folder / SPECTRA, estimate, _INTENSITY_SPECTRA)
     report = measurement_report(estimate, source, frames, rate)
     (folder / REPORT).write_text(report, encoding="utf-8", errors="replace")
-    _write_summary(
-        folder,
+    _write_json(
+        folder / SUMMARY,
         {
             "source": source,
             "frames": frames,
@@ -109,8 +120,30 @@ def save_measurement(
     )
 
 
+def save_addition(
+    run: Path, staging: Path, name: str, content: dict[str, Any], sections: Sequence[Section]
+) -> None:
+    """Write a JSON file, and the report of the folder `run` with more sections, into `staging`."""
+    _write_json(staging / name, content)
+    if (run / REPORT).is_file():
+        report = (run / REPORT).read_text(encoding="utf-8", errors="replace")
+    else:
+        from aosim.results.report import run_report
+
+        report = run_report(open_result(run))
+    (staging / REPORT).write_text(with_part(report, name, sections), encoding="utf-8")
+
+
+def open_simulation(folder: Path) -> Result:
+    """Like `open_result`, where a model will not do."""
+    result = open_result(folder)
+    if result.method != "simulation":
+        raise InputError(f"{folder}: holds a model. Give the folder of `aosim run`.")
+    return result
+
+
 def open_result(path: str | os.PathLike[str]) -> Result:
-    """Read the folder of a finished run."""
+    """Read the folder of a finished run or model."""
     folder = Path(path)
     if not (folder / SUMMARY).is_file():
         raise InputError(
@@ -138,12 +171,12 @@ def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
             name=entry["name"],
             settings=dict(case.settings),
             setup=case.setup,
-            strehl=entry["strehl"],
+            strehl=math.nan if entry["strehl"] is None else entry["strehl"],
             warnings=tuple(entry["warnings"]),
             **read_arrays(folder / entry["name"] / MAPS, _CASE_MAPS),
             **read_arrays(folder / entry["name"] / SPECTRA, _CASE_SPECTRA),
         )
         for case, entry in zip(scenario.cases, summary["cases"], strict=True)
     )
-    about = "device", "device_name", "frames_per_second", "stage_seconds"
+    about = "method", "device", "device_name", "frames_per_second", "stage_seconds"
     return Result(scenario, cases, **{key: summary[key] for key in about})

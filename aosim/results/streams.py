@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.errors import InputError
 from aosim.optics.fourier import mode_table
 from aosim.results.folder import STREAMS
-from aosim.results.types import FORMAT, separations
+from aosim.results.types import FORMAT
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
@@ -111,8 +112,8 @@ class StreamStore:
             ("y", ("y",), metres, "m"),
             ("x", ("x",), metres, "m"),
             ("pupil", ("y", "x"), mask, "1"),
-            ("n", ("n",), separations(setup), "lambda/D"),
-            ("m", ("m",), separations(setup), "lambda/D"),
+            ("n", ("n",), derived.separations(setup), "lambda/D"),
+            ("m", ("m",), derived.separations(setup), "lambda/D"),
         ):
             if axes[0] in used:
                 shape = values.shape
@@ -147,6 +148,44 @@ class StreamStore:
         """A function that takes a stream's next [frame, realization, ...] and writes chunks."""
         chunks = {name: _Chunker(array, realizations) for name, array in self._arrays.items()}
         return lambda name, frames: chunks[name].append(frames)
+
+
+class StreamReader:
+    """One realization of a stream in a case's `folder`. It keeps the chunks that it last read."""
+
+    def __init__(self, folder: Path, name: str, realization: int) -> None:
+        import zarr
+
+        self._path, self._realization = folder / STREAMS / name, realization
+        try:
+            self._array = zarr.open_array(self._path, mode="r")
+        except (OSError, ValueError) as error:
+            raise self._damaged(error) from None
+        self._chunks: dict[int, Array] = {}
+
+    def _damaged(self, cause: object) -> InputError:
+        return InputError(f"{self._path}: is damaged ({cause}). Restore it, or run it again.")
+
+    def _chunk(self, index: int) -> Array:
+        if index in self._chunks:
+            return self._chunks[index]
+        length = self._array.chunks[1]
+        try:
+            frames = np.asarray(
+                self._array[self._realization, index * length : (index + 1) * length]
+            )
+        except (OSError, ValueError) as error:
+            raise self._damaged(error) from None
+        if np.isnan(frames).any():
+            raise self._damaged(f"frames from {index * length} on are missing")
+        return frames
+
+    def read(self, frames: range) -> Array:
+        """[frame, ...]. The first and the last frame stand in for any beyond the ends."""
+        wanted = np.array(frames).clip(0, self._array.shape[1] - 1)
+        chunks, rows = np.divmod(wanted, self._array.chunks[1])
+        self._chunks = {index: self._chunk(index) for index in range(chunks[0], chunks[-1] + 1)}
+        return np.concatenate([x[rows[chunks == index]] for index, x in self._chunks.items()])
 
 
 class _Chunker:

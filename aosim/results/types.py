@@ -6,24 +6,12 @@ from typing import Any
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.control.transfer import Responses
 from aosim.scenario import derived
 from aosim.scenario.schema import Scenario, Setup
 
 #: Of the summary, the FITS files and the stream stores.
 FORMAT = 1
-
-
-def separations(setup: Setup) -> Array:
-    """Each image row's or column's distance from the star, in λ/D."""
-    reach = derived.reach(setup)
-    return np.arange(-reach, reach + 1) / setup.science.sampling
-
-
-def dark_hole(setup: Setup) -> Array:
-    """True in the controlled region of a map, less the star's pixel."""
-    distance = np.abs(separations(setup))
-    ring = np.maximum(distance[:, None], distance)
-    return (ring > 0) & (ring <= derived.order(setup) + 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,27 +33,43 @@ class CaseResult:
     variance_of_mean: Array = field(repr=False)  #: [exposure, n, m], contrast²
     modes: Array = field(repr=False)  #: [mode, (m, n, p)]
     gains: Array = field(repr=False)  #: [mode], of the orthonormalised modes
+    coefficients: Array = field(repr=False)  #: [tap, mode], of their filters
     modal_frequency: Array = field(repr=False)  #: Hz
     open_loop_psd: Array = field(repr=False)  #: [modal frequency, mode] of cos + p sin, m² per Hz
     residual_psd: Array = field(repr=False)  #: the same after the mirror
+    #: s, of the cross term with static light. Only a model gives it.
+    pinned_lifetime: Array | None = field(default=None, repr=False)
+
+    def transfer_functions(self) -> tuple[Array, Array]:
+        """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
+        loop = self.setup.loop
+        responses = Responses(self.modal_frequency / loop.rate, loop.delay, len(self.coefficients))
+        error, noise = responses.closed_loop(self.gains, self.coefficients.T)
+        return error.T, noise.T
 
     @property
     def median_contrast(self) -> float:
         """Over the controlled region, less the star's pixel."""
-        return float(np.median(self.contrast[dark_hole(self.setup)]))
+        return float(np.median(self.contrast[analysed_pixels(self)]))
 
     @property
     def median_lifetime(self) -> float:
         """In seconds, over the controlled region less the star's pixel."""
-        return float(np.median(self.lifetime[dark_hole(self.setup)]))
+        return float(np.median(self.lifetime[analysed_pixels(self)]))
+
+
+def analysed_pixels(case: CaseResult) -> Array:
+    """True in the dark hole, but for the pixels that a model was not asked for."""
+    return derived.dark_hole(case.setup) & ~np.isnan(case.contrast)
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A finished run."""
+    """A finished run or model."""
 
     scenario: Scenario = field(repr=False)
     cases: tuple[CaseResult, ...]
+    method: str  #: "simulation", "closed-form" or "monte-carlo"
     device: str  #: "cpu" or "gpu"
     device_name: str
     frames_per_second: float  #: over all cases, from the end of the set-up to the last statistic

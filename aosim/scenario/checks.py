@@ -16,6 +16,7 @@ def faults(setup: Setup) -> Iterator[str]:
     """Each reason why a case cannot run, starting with its key."""
     yield from _timing_faults(setup)
     yield from _optics_faults(setup)
+    yield from _position_faults(setup)
     controller = setup.controller
     if not any(layer.weight for layer in setup.atmosphere.layers):
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
@@ -74,6 +75,37 @@ def _optics_faults(setup: Setup) -> Iterator[str]:
             f"science.sampling: {science.sampling:g} leaves no pixel in the controlled region. "
             f"Make it at least {1 / order:g}."
         )
+
+
+def _position_faults(setup: Setup) -> Iterator[str]:
+    science, order = setup.science, derived.order(setup)
+    for index, planet in enumerate(science.planets):
+        if max(abs(planet.x), abs(planet.y)) > science.radius:
+            yield (
+                f"science.planets[{index}]: ({planet.x:g}, {planet.y:g}) is outside the image. "
+                f"Keep x and y within science.radius, {science.radius:g} lambda/D."
+            )
+    for mode in setup.model.modes or ():
+        if fault := mode_fault(setup, mode):
+            yield f"model.modes: {fault}"
+    if setup.model.spatial_correlation and (science.sampling != 1 or science.radius > order):
+        yield (
+            "model.spatial_correlation: works among the mirror's modes alone. Keep "
+            f"science.sampling at 1 and science.radius within {order}."
+        )
+
+
+def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
+    """Why (m, n) is not both a controlled frequency and a pixel of the image."""
+    highest = min(derived.order(setup), math.floor(setup.science.radius))
+    if not 0 < max(map(abs, mode)) <= highest:
+        return (
+            f"{mode} is not a controlled mode in the image. Give m and n from -{highest} to "
+            f"{highest}, not both 0."
+        )
+    if any(abs(math.remainder(index * setup.science.sampling, 1)) > 1e-9 for index in mode):
+        return f"{mode} lies between the image's pixels. Give a whole science.sampling."
+    return None
 
 
 def _closing_frames(setup: Setup) -> int:

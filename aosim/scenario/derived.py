@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+
+from aosim.arrays import Array
 from aosim.atmosphere import spectrum
+from aosim.optics.planets import planet_image
 from aosim.scenario.schema import Setup
 
 
@@ -28,6 +32,31 @@ def modes(setup: Setup) -> int:
 def reach(setup: Setup) -> int:
     """Pixels from the star to the image's edge."""
     return round(setup.science.radius * setup.science.sampling)
+
+
+def separations(setup: Setup) -> Array:
+    """Each image row's or column's distance from the star, in λ/D."""
+    return np.arange(-reach(setup), reach(setup) + 1) / setup.science.sampling
+
+
+def dark_hole(setup: Setup) -> Array:
+    """True in the controlled region of a map, less the star's pixel."""
+    distance = np.abs(separations(setup))
+    ring = np.maximum(distance[:, None], distance)
+    return (ring > 0) & (ring <= order(setup) + 1e-9)
+
+
+def pixel(setup: Setup, x: float, y: float) -> tuple[int, int]:
+    """The row and column of a map nearest to a position in λ/D."""
+    sampling = setup.science.sampling
+    return reach(setup) + round(y * sampling), reach(setup) + round(x * sampling)
+
+
+def planet_map(setup: Setup) -> Array:
+    """The planets' share of the contrast."""
+    planets = [(planet.x, planet.y, planet.contrast) for planet in setup.science.planets]
+    perfect = setup.science.coronagraph == "perfect"
+    return planet_image(planets, separations(setup), setup.telescope.obscuration, perfect)
 
 
 def r0(setup: Setup) -> float:

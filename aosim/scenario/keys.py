@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aosim.errors import InputError
-from aosim.scenario.schema import FORMAT, KEYS, nearest
+from aosim.scenario.schema import FORMAT, KEYS, TABLE_LISTS, nearest
 
 SWEEP = "sweep."
 
@@ -31,8 +31,9 @@ def _suggestion(key: str) -> str:
     section, _, name = key.rpartition(".")
     if key in _SECTIONS:
         return f"It is a section: write [{key}] and put its keys below."
-    if key.startswith("atmosphere.layers."):
-        return "Give the whole list, like atmosphere.layers = [{ weight = 1, speed = 10 }]."
+    for name_of_list, (_, example) in TABLE_LISTS.items():
+        if key.startswith(f"{name_of_list}."):
+            return f"Give the whole list, like {name_of_list} = {example}."
     siblings = [known for known in KEYS if known.rpartition(".")[0] == section]
     if elsewhere := [known for known in KEYS if known.rpartition(".")[2] == name]:
         return nearest(key, elsewhere) if section else f"Did you mean {' or '.join(elsewhere)}?"

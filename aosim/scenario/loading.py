@@ -14,7 +14,7 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError, warn
 from aosim.scenario import checks, derived, files, keys
-from aosim.scenario.schema import KEYS, Case, Layer, Scenario, Setup, nearest
+from aosim.scenario.schema import KEYS, TABLE_LISTS, Case, Layer, Scenario, Setup, nearest
 
 _PREDICTOR_TAPS = 21
 _MOST_CASES = 10_000
@@ -77,11 +77,12 @@ def _resolve(flat: dict[str, Any]) -> Setup:
     """Validate one case, and fill in the keys whose defaults depend on others."""
     if "atmosphere.layers" not in flat:
         flat.setdefault("atmosphere.profile", "lco")
-    elif isinstance(layers := flat["atmosphere.layers"], list | tuple):
-        flat["atmosphere.layers"] = [
-            {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
-            for x in layers
-        ]
+    for key in TABLE_LISTS:
+        if isinstance(tables := flat.get(key), list | tuple):
+            flat[key] = [
+                {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
+                for x in tables
+            ]
     setup = _validate(flat)
     air = setup.atmosphere
     if air.profile is not None:
@@ -104,16 +105,20 @@ def _validate(flat: Mapping[str, Any]) -> Setup:
     try:
         return Setup.model_validate(keys.nest(flat))
     except ValidationError as error:
-        fault = error.errors()[0]
+        # A misspelt key is also a missing one, and the suggestion helps more.
+        fault = min(error.errors(), key=lambda fault: fault["type"] == "missing")
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
     if fault["type"] == "value_error":
         raise InputError(f"{key}: {fault['ctx']['error']}")
+    table, example = TABLE_LISTS.get(key.partition("[")[0], TABLE_LISTS["atmosphere.layers"])
     if fault["type"] == "extra_forbidden":
         raise InputError(
-            f"{key}: unknown key. {nearest(str(fault['loc'][-1]), Layer.model_fields)}"
+            f"{key}: unknown key. {nearest(str(fault['loc'][-1]), table.model_fields)}"
         )
+    if fault["type"] == "missing":
+        raise InputError(f"{key}: is missing. Write it like {example}.")
     wanted = {"bool": "true or false", "string": "text in quotes"}.get(
-        fault["type"].split("_")[0], 'a list of tables, like [{ weight = 1, speed = "10 m/s" }]'
+        fault["type"].split("_")[0], f"a list of tables, like {example}"
     )
     raise InputError(f"{key}: {fault['input']!r} will not do. Give {wanted}.")
 

@@ -47,9 +47,20 @@ def _gain(given: Any) -> float | str:
     return Quantity("", 0, 100, '0.4 or "optimal"')(given)
 
 
+def _modes(given: Any) -> tuple[tuple[int, int], ...]:
+    index = Count(-(10**5), 10**5)
+    try:
+        if pairs := tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str)):
+            return pairs
+    except (TypeError, ValueError, KeyError):
+        pass
+    raise ValueError(f"{given!r} will not do. Give pairs of m and n, like [[10, 14], [3, 0]].")
+
+
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
 
 Wavelength = Annotated[float, _quantity("m", 1e-7, 1e-4, '"800 nm"')]
+Contrast = Annotated[float, _quantity("", 1e-15, 1, "1e-6")]
 Stride = Annotated[int, _count(1, 10**12)]
 
 
@@ -116,6 +127,12 @@ class Controller(Section):
     taps: Annotated[int, _count(1, 128)] | None = None
 
 
+class Planet(Section):
+    x: Annotated[float, _quantity("", -1e5, 1e5, "10, in lambda/D")]
+    y: Annotated[float, _quantity("", -1e5, 1e5, "14, in lambda/D")]
+    contrast: Contrast
+
+
 class Science(Section):
     """Once loaded, `radius` is filled in."""
 
@@ -125,6 +142,17 @@ class Science(Section):
     radius: Annotated[float, _quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
     sampling: Annotated[float, _quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
     throughput: Annotated[float, _quantity("", 1e-9, 1e3, "0.5")] = 1.0
+    planets: tuple[Planet, ...] = ()
+
+
+class Sensitivity(Section):
+    exposure: Annotated[float, _quantity("s", 1e-3, 1e9, '"1 h"')] = 3600.0
+    planet_contrast: Contrast = 1e-7
+
+
+class Model(Section):
+    modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_modes)] | None = None
+    spatial_correlation: bool = False
 
 
 class Record(Section):
@@ -158,6 +186,8 @@ class Setup(Section):
     loop: Timing = Timing()
     controller: Controller = Controller()
     science: Science = Science()
+    sensitivity: Sensitivity = Sensitivity()
+    model: Model = Model()
     record: Record = Record()
 
 
@@ -184,6 +214,12 @@ def _all_keys() -> list[str]:
         keys += [f"{name}.{key}" for key in inner] if inner else [name]
     return keys
 
+
+#: The keys that hold a list of tables, with the tables' class and an example.
+TABLE_LISTS: dict[str, tuple[type[Section], str]] = {
+    "atmosphere.layers": (Layer, '[{ weight = 1, speed = "10 m/s" }]'),
+    "science.planets": (Planet, "[{ x = 10, y = 14, contrast = 1e-6 }]"),
+}
 
 #: Every key, as "section.key".
 KEYS = tuple(_all_keys())

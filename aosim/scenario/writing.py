@@ -13,14 +13,16 @@ from aosim.scenario.schema import Scenario
 
 
 def plain(value: Any, strict_json: bool = False) -> Any:
-    """Only dicts, lists and scalars. Strict JSON has its infinities as "inf" and "-inf"."""
+    """Only dicts, lists and scalars. Strict JSON has "inf" and "-inf", and null for NaN."""
     if isinstance(value, BaseModel):
         value = dict(value)
     if isinstance(value, Mapping):
         return {key: plain(item, strict_json) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item, strict_json) for item in value]
-    return str(value) if strict_json and isinstance(value, float) and math.isinf(value) else value
+    if strict_json and isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
 
 
 def _sweep(scenario: Scenario) -> dict[str, list[Any]]:

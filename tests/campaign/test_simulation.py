@@ -3,7 +3,7 @@ import pytest
 
 import aosim
 from aosim.campaign import planning
-from aosim.results.types import dark_hole
+from aosim.scenario.derived import dark_hole
 from tests.support.systems import simulate, tiny
 
 ONE = {"controller.kind": "predictor", "realizations": 2, "duration": 2.5}

@@ -62,5 +62,7 @@ def test_noise_alone_is_not_divergence():
 
 
 def test_an_unstable_predictor_gain_is_refused():
-    with pytest.raises(aosim.InputError, match=r"controller\.gain.*unstable in \d+ of 80 modes"):
+    with pytest.raises(
+        aosim.InputError, match=r"controller\.gain.*unstable in at least \d+ of its modes"
+    ):
         simulate(tiny({"controller.kind": "predictor", "controller.gain": 20}))

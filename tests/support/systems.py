@@ -35,6 +35,11 @@ def simulate(scenario, out=None, **options):
         return aosim.simulate(scenario, out, **{"device": "cpu"} | options)
 
 
+def predict(scenario, out=None, **options):
+    with warnings.catch_warnings(action="ignore", category=aosim.AosimWarning):
+        return aosim.predict(scenario, out, **options)
+
+
 def record(changes, folder, **options):
     """The streams of a tiny scenario's first case, and its result."""
     result = simulate(tiny(changes), folder, **options)

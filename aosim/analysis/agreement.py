@@ -1,0 +1,55 @@
+"""Whether a measured map differs from a predicted one by more than its sampling error."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from aosim.arrays import Array
+
+SIGMAS = 3.0
+
+_BANDS, _SECTORS = 3, 6
+
+
+class Zone(NamedTuple):
+    """Part of an image, with its mirror image through the star, and its mean ratio."""
+
+    separation: tuple[float, float]  #: λ/D
+    angle_deg: tuple[float, float]  #: from +x towards +y
+    ratio: float
+    error: float
+
+
+def significance(ratio: Array, error: Array) -> Array:
+    """In σ, for ratios that scatter about 1 like means of squares, with this standard deviation."""
+    shape = error**-2.0
+    below = special.ndtri(special.gammainc(shape, shape * ratio).clip(1e-300, None))
+    above = -special.ndtri(special.gammaincc(shape, shape * ratio).clip(1e-300, None))
+    return np.where(ratio < 1, below, above)
+
+
+def mean_error(errors: Array, pixels_per_speckle: float) -> float:
+    """Of the mean of some pixels, of which `pixels_per_speckle` at a time vary together."""
+    return float(np.sqrt(np.mean(errors**2) * min(1, pixels_per_speckle / len(errors))))
+
+
+def differing_zones(
+    x: Array, y: Array, ratio: Array, error: Array, pixels_per_speckle: float
+) -> list[Zone]:
+    """The zones whose mean ratio is not 1, the worst first. All arrays have one value a pixel."""
+    radius, angle = np.hypot(x, y), np.degrees(np.arctan2(y, x)).round(9) % 180
+    step = max(1, round(max(np.abs(x).max(), np.abs(y).max()) / _BANDS))
+    edges = [*range(0, _BANDS * step, step), max(_BANDS * step, int(radius.max()) + 1)]
+    zones = []
+    for inner, outer in itertools.pairwise(edges):
+        for start in range(0, 180, 180 // _SECTORS):
+            end = start + 180 // _SECTORS
+            inside = (inner <= radius) & (radius < outer) & (start <= angle) & (angle < end)
+            if not inside.any():
+                continue
+            mean, spread = ratio[inside].mean(), mean_error(error[inside], pixels_per_speckle)
+            if abs(significance(mean, np.array(spread))) > SIGMAS:
+                zones.append(Zone((inner, outer), (start, end), float(mean), spread))
+    return sorted(zones, key=lambda zone: -max(zone.ratio, 1 / max(zone.ratio, 1e-300)))

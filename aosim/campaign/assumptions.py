@@ -1,0 +1,61 @@
+"""What the model has to assume where a scenario holds something that it cannot represent."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aosim.model.field import FieldModel
+from aosim.results.types import CaseResult
+from aosim.scenario import derived
+
+_LOWEST_STREHL = 0.5
+_BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturbation
+
+
+def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Iterator[str]:
+    """Each as a sentence. Those that hold for every scenario are in docs/model.md."""
+    setup, science = case.setup, case.setup.science
+    goes_beyond = science.radius > derived.order(setup) + 0.5 and setup.model.modes is None
+    is_uncorrected = not case.gains.all() or (goes_beyond and not science.spatial_filter)
+    variances = np.trapezoid(case.residual_psd, case.modal_frequency, axis=0)
+    brightest = variances.max() * (2 * np.pi / science.wavelength) ** 2
+    if setup.model.modes is not None:
+        yield (
+            "model.modes asks for a few modes, so the medians are of those alone. Other pixels "
+            "and the Strehl ratio are NaN."
+        )
+    if case.strehl < _LOWEST_STREHL or (np.isnan(case.strehl) and brightest > _BRIGHTEST):
+        yield (
+            "The model takes the field to be linear in the phase, but the residual is too large "
+            "for that. Its figures describe the phase, not the image that `aosim run` forms."
+        )
+    if not science.spatial_filter:
+        yield (
+            "The model assumes that turbulence beyond the controlled region scatters no light "
+            "into it, as if science.spatial_filter were on there."
+        )
+    elif goes_beyond:
+        yield (
+            "The model assumes that science.spatial_filter leaves no speckles beyond the "
+            "controlled region."
+        )
+    if (derived.separations(setup).round(9) % 1).any() and setup.model.modes is None:
+        yield "The model assumes that a pixel between modes has the controller of the nearest mode."
+    if science.coronagraph == "none" or any(
+        x.speed == 0 < x.weight for x in setup.atmosphere.layers
+    ):
+        if monte_carlo:
+            yield "The recipe adds static light to the contrast, and leaves out the pinning by it."
+        elif science.coronagraph == "none":
+            yield (
+                "The model assumes that the Airy pattern, which pins the speckles, does not "
+                "flicker."
+            )
+    if science.planets:
+        yield "The model adds the planets to the contrast as steady light."
+    if not (model.resolves_uncorrected if is_uncorrected else model.resolves_corrected):
+        cause = "outer scale is too large or the wind" if is_uncorrected else "wind is"
+        yield (
+            f"The {cause} too slow for the model's grid, which counts all change below "
+            f"{model.rate / model.bins:.2g} Hz as one. The longest lifetimes are lower limits."
+        )

@@ -1,0 +1,220 @@
+"""Works out the model for cases that share their turbulence, pupil and image."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from scipy import fft
+
+from aosim.analysis.analyzer import SPECTRUM_FRAMES
+from aosim.analysis.lifetime import LifetimeEstimate
+from aosim.analysis.spectra import bin_variances
+from aosim.arrays import Array
+from aosim.campaign import stages, training
+from aosim.campaign.observers import MODAL_SPECTRUM_FRAMES
+from aosim.control.transfer import Responses
+from aosim.model import binning, correlation
+from aosim.model.closed_form import ClosedForm, Response, corrected
+from aosim.model.field import FieldModel, FieldSpectra
+from aosim.model.points import Points, choose_points
+from aosim.model.recipe import Recipe
+from aosim.optics.aperture import airy_field
+from aosim.optics.fourier import mode_table
+from aosim.results.types import CaseResult
+from aosim.scenario import derived
+from aosim.scenario.schema import Case, Setup
+
+CHUNK_VALUES = 1 << 19  # points times bins that a thread works on at once
+
+_DESIGN_COARSENESS = 4  # of the grid that controllers are designed on; the variance needs no more
+
+
+def field_inputs(setup: Setup) -> tuple[object, ...]:
+    """All that the points and their open-loop spectra depend on."""
+    science, telescope = setup.science, setup.telescope
+    sky = tuple(stages.winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate
+    image = derived.order(setup), science.radius, science.sampling, science.spatial_filter
+    return sky, telescope.diameter, telescope.obscuration, image, setup.model
+
+
+def build_points(setup: Setup) -> Points:
+    beyond = not setup.science.spatial_filter
+    return choose_points(
+        derived.order(setup), derived.separations(setup), beyond, setup.model.modes
+    )
+
+
+def build_field_model(setup: Setup) -> FieldModel:
+    return FieldModel(
+        stages.winds(setup),
+        setup.atmosphere.outer_scale,
+        setup.telescope.diameter,
+        setup.telescope.obscuration,
+        setup.loop.rate,
+        math.sqrt(2) * max(derived.order(setup), setup.science.radius),
+    )
+
+
+def _modal_psd(field: FieldSpectra, bins: int, rate: float, with_still: bool = True) -> Array:
+    """[point, bin] in m²/Hz. Both named modes of a frequency have it."""
+    psd = binning.one_sided_density(field.power, bins, rate)
+    psd[:, 0] += with_still * 2 * field.still * bins / rate
+    return psd
+
+
+class _CaseModel:
+    """One case, filled in a few points at a time: the modes first, and then other pixels."""
+
+    def __init__(self, case: Case, model: FieldModel, points: Points, monte_carlo: bool) -> None:
+        self._case, self._model, self._points = case, model, points
+        setup, count = case.setup, len(points.positions)
+        self._noise, frames = derived.noise_rms(setup) ** 2, len(derived.analysed_frames(setup))
+        taps = (setup.controller.kind == "predictor" and setup.controller.taps) or 1
+        # The last row is the open loop of the points that have no owner.
+        self._gains, self._filters = np.zeros(points.modes + 1), np.zeros((points.modes + 1, taps))
+        self._responses = Responses(fft.rfftfreq(model.bins), setup.loop.delay, taps)
+        self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
+        self._moving, self._still, self._at_zero = np.zeros((3, count))
+        self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
+        self._star *= setup.science.coronagraph == "none"
+        wavelength = setup.science.wavelength
+        self._speckles: ClosedForm | Recipe
+        if monte_carlo:
+            entropy = setup.seed, int(stages.Stream.RECIPE)
+            runs = setup.realizations
+            self._speckles = Recipe(wavelength, model.rate, frames, runs, self._noise, entropy)
+            self._drawn_responses = Responses(self._speckles.frequency, setup.loop.delay, taps)
+        else:
+            self._speckles = ClosedForm(model, wavelength, self._star, frames)
+
+    def add(self, indices: slice, field: FieldSpectra, mixed: Array | None) -> None:
+        """`mixed` is the modes' PSD after the recipe has correlated them."""
+        model, are_modes = self._model, indices.start < self._points.modes
+        if are_modes:
+            bins = max(SPECTRUM_FRAMES, model.bins // _DESIGN_COARSENESS)
+            power = bin_variances(_modal_psd(field, bins, model.rate).T * model.rate / 2)
+            design = training.design_from(self._case.setup, power)
+            self._gains[indices], self._filters[indices] = design.gains, design.coefficients.T
+        owners, positions = self._points.owners[indices], self._points.positions[indices]
+        controllers = self._gains[owners], self._filters[owners]
+        response = Response(*self._responses.closed_loop(*controllers))
+        residual = corrected(field, positions, model.obscuration, response, self._noise)
+        self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
+        self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate
+        if are_modes:
+            for store, spectra in zip(self._spectra, (field, residual), strict=True):
+                store[:, indices] = _modal_psd(spectra, MODAL_SPECTRUM_FRAMES, model.rate).T
+        if isinstance(self._speckles, ClosedForm):
+            self._speckles.add(indices, residual)
+        else:
+            psd = _modal_psd(field, model.bins, model.rate, False) if mixed is None else mixed
+            response = Response(*self._drawn_responses.closed_loop(*controllers))
+            self._speckles.add(indices, positions, psd, response)
+
+    def _strehl(self, scale: float) -> float:
+        """Maréchal's, for a mirror that removes exactly its square of frequencies."""
+        setup, modes = self._case.setup, slice(self._points.modes)
+        if setup.model.modes is not None:
+            return math.nan
+        fill = math.pi / 4 * derived.open_fraction(setup)
+        inside = 2 * fill * (self._moving[modes] + self._still[modes]).sum()
+        variance = scale * (inside + self._model.variance_beyond(derived.order(setup) + 0.5))
+        return math.exp(-min(variance, 100))  # never quite 0, so that the star keeps a peak
+
+    def finish(self) -> CaseResult:
+        setup, points = self._case.setup, self._points
+        scale = (2 * math.pi / setup.science.wavelength) ** 2
+        estimate: LifetimeEstimate
+        if isinstance(self._speckles, ClosedForm):
+            estimate = self._speckles.finish()
+        else:
+            estimate = self._speckles.finish(scale * self._still + self._star**2)
+        blank = 0.0 if setup.model.modes is None else math.nan
+
+        def as_map(values: Array) -> Array:
+            edges = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
+            return np.pad(values, edges, constant_values=blank)[..., points.pixels]
+
+        contrast = as_map(estimate.mean) + derived.planet_map(setup)
+        if setup.science.coronagraph == "none":
+            axis = derived.separations(setup)
+            star = airy_field(np.hypot(axis[:, None], axis), self._model.obscuration)
+            contrast += (points.pixels < 0) * star**2
+        pairs = np.repeat(np.arange(points.modes), 2)
+        parities = np.tile([-1, 1], points.modes)
+        return CaseResult(
+            name=self._case.name,
+            settings=dict(self._case.settings),
+            setup=setup,
+            strehl=self._strehl(scale),
+            warnings=estimate.warnings,
+            contrast=contrast,
+            variance=as_map(estimate.variance),
+            lifetime=as_map(estimate.lifetime),
+            lifetime_error=as_map(estimate.error),
+            frequency=estimate.frequency,
+            psd=as_map(estimate.psd.astype(np.float32)),
+            exposure=estimate.exposure,
+            variance_of_mean=as_map(estimate.variance_of_mean),
+            modes=np.column_stack([points.positions[pairs].astype(int), parities]),
+            gains=self._gains[pairs],
+            coefficients=self._filters[pairs].T,
+            modal_frequency=fft.rfftfreq(MODAL_SPECTRUM_FRAMES, 1 / setup.loop.rate),
+            open_loop_psd=self._spectra[0][:, pairs],
+            residual_psd=self._spectra[1][:, pairs],
+            pinned_lifetime=as_map(self._at_zero / np.where(self._moving > 0, self._moving, 1)),
+        )
+
+
+def _chunks(start: int, stop: int, values_per_point: int) -> list[slice]:
+    size = max(1, CHUNK_VALUES // values_per_point)
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def _correlated_spectra(
+    model: FieldModel, order: int, wanted: Array, workers: ThreadPoolExecutor
+) -> Array:
+    """Of the `wanted` frequencies, which are mixed with all that the mirror controls."""
+    every = mode_table(order)[::2, :2].astype(float)
+    covariances = workers.submit(correlation.wave_covariances, model, every)
+    spectra = workers.map(
+        lambda chunk: _modal_psd(model.spectra(every[chunk]), model.bins, model.rate, False),
+        _chunks(0, len(every), model.values_per_point),
+    )
+    mixed = correlation.mix_spectra(covariances.result(), np.concatenate(list(spectra)))
+    return mixed[(every[:, None] == wanted).all(axis=2).any(axis=1)]
+
+
+def model_cases(
+    cases: Sequence[Case],
+    model: FieldModel,
+    points: Points,
+    monte_carlo: bool,
+    threads: int,
+    advance: Callable[[int], None],
+) -> list[CaseResult]:
+    """`advance` is told of points done, over all the cases."""
+    first, mixed = cases[0].setup, None
+    models = [_CaseModel(case, model, points, monte_carlo) for case in cases]
+    longest = max(len(derived.analysed_frames(case.setup)) for case in cases)
+    values = max(model.values_per_point, monte_carlo * longest // 4)
+
+    def work(chunk: slice) -> int:
+        field = model.spectra(points.positions[chunk])
+        own = mixed[chunk] if mixed is not None and chunk.start < points.modes else None
+        for case_model in models:
+            case_model.add(chunk, field, own)
+        return len(field.still) * len(cases)
+
+    workers = ThreadPoolExecutor(threads)
+    try:
+        if monte_carlo and first.model.spatial_correlation:
+            wanted = points.positions[: points.modes]
+            mixed = _correlated_spectra(model, derived.order(first), wanted, workers)
+        for span in (0, points.modes), (points.modes, len(points.positions)):
+            for done in workers.map(work, _chunks(*span, values)):
+                advance(done)
+    finally:
+        workers.shutdown(cancel_futures=True)
+    return [models.pop(0).finish() for _ in cases]

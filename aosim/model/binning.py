@@ -1,0 +1,40 @@
+"""Spectra as the variance in each bin of a two-sided grid, in the order of an FFT."""
+
+import numpy as np
+
+from aosim.arrays import Array
+
+
+def mirrored(power: Array) -> Array:
+    """The same spectrum at -f."""
+    return np.roll(power[..., ::-1], 1, axis=-1)
+
+
+def two_sided(even: Array) -> Array:
+    """An even function on the whole grid, from its values from zero to half the rate."""
+    return np.concatenate([even, even[..., -2:0:-1]], axis=-1)
+
+
+def one_sided_density(power: Array, bins: int, rate: float) -> Array:
+    """The PSD [..., bins // 2 + 1] per Hz on a grid of `bins`, a divisor of the present number.
+
+    Its trapezoidal integral is the variance.
+    """
+    ratio = power.shape[-1] // bins
+    # The fine bin on the border between two coarse ones is shared between them.
+    coarse = sum(
+        np.roll(power, shift, axis=-1).reshape(*power.shape[:-1], bins, ratio).sum(axis=-1)
+        for shift in (ratio // 2, (ratio - 1) // 2)
+    )
+    coarse = np.asarray(coarse) * (bins / (2 * rate))
+    return (coarse + mirrored(coarse))[..., : bins // 2 + 1]
+
+
+def add_aliased(total: Array, first: int, power: Array) -> None:
+    """Add consecutive bins from number `first` on, wrapping those beyond half the rate."""
+    bins = total.shape[-1]
+    while power.shape[-1]:
+        first %= bins
+        count = min(bins - first, power.shape[-1])
+        total[..., first : first + count] += power[..., :count]
+        first, power = first + count, power[..., count:]

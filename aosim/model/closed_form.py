@@ -1,0 +1,107 @@
+"""A speckle's intensity statistics in closed form.
+
+Its field is Gaussian, so the intensity's autocovariance is |⟨E E*⟩|² + |⟨E E⟩|² at each lag.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from aosim.analysis import legendre
+from aosim.analysis.analyzer import SPECTRUM_FRAMES
+from aosim.analysis.lifetime import LifetimeEstimate
+from aosim.arrays import Array
+from aosim.model import binning
+from aosim.model.field import FieldModel, FieldSpectra
+from aosim.optics.aperture import airy_field
+
+
+class Response(NamedTuple):
+    """Each [point, bin]'s complex transfer functions, from zero to half the rate."""
+
+    error: Array
+    noise: Array
+
+
+def corrected(
+    field: FieldSpectra, points: Array, obscuration: float, response: Response, noise: float
+) -> FieldSpectra:
+    """The spectra behind the mirror. `noise` [m²] is on one mode in one frame."""
+    passed, added = (binning.two_sided(x.real**2 + x.imag**2) for x in response)
+    added *= noise / added.shape[1]
+    # The noise is white over the pupil but has no piston, which matters only beside the star.
+    radius = np.hypot(*points.T)[:, None]
+    piston = airy_field(radius, obscuration) ** 2
+    return FieldSpectra(
+        field.power * passed + (1 - piston) * added,
+        field.pseudo * passed + (airy_field(2 * radius, obscuration) - piston) * added,
+        field.still * passed[:, 0],
+        field.still_pseudo * passed[:, 0],
+    )
+
+
+def intensity_power(field: FieldSpectra) -> Array:
+    """The intensity's variance [m⁴] in each [point, bin], about its mean over time."""
+    covariance, pseudo = fft.rfft(field.power), fft.rfft(field.pseudo).real
+    power = fft.irfft(covariance.real**2 + covariance.imag**2 + pseudo**2)
+    if field.still.any():  # what stands still pins the speckles
+        power += field.still[:, None] * (field.power + binning.mirrored(field.power))
+        power += 2 * field.still_pseudo[:, None] * field.pseudo
+    return power.clip(0, None)
+
+
+@functools.lru_cache(maxsize=4)
+def _averaging(bins: int, levels: int) -> Array:
+    """From the power in each bin up to half the rate, to the variance of means of 1, 2, 4 …
+    frames."""
+    return 2 * bins * legendre.averaging_weights(fft.rfftfreq(bins), 2.0 ** np.arange(levels), 1)
+
+
+class ClosedForm:
+    """Gathers the statistics of `count` points, as a record of `frames` frames would show them.
+
+    `star` is the unaberrated field at each point, relative to its peak.
+    """
+
+    def __init__(self, model: FieldModel, wavelength: float, star: Array, frames: int) -> None:
+        count, rate = len(star), model.rate
+        self._model, self._star = model, star
+        self._scale = (2 * math.pi / wavelength) ** 2
+        levels = (frames // 4).bit_length()
+        self._exposure, self._averaging = (
+            2.0 ** np.arange(levels) / rate,
+            _averaging(model.bins, levels),
+        )
+        self._mean, self._variance, self._zero_power = np.zeros((3, count))
+        self._psd = np.zeros((SPECTRUM_FRAMES // 2 + 1, count), np.float32)
+        self._variance_of_mean = np.zeros((len(self._exposure), count))
+
+    def add(self, indices: slice, residual: FieldSpectra) -> None:
+        bins, rate = self._model.bins, self._model.rate
+        # A path enters the field times i, so beside it the star's own field is imaginary.
+        star = self._star[indices] ** 2 / self._scale
+        field = residual._replace(
+            still=residual.still + star, still_pseudo=residual.still_pseudo - star
+        )
+        power = intensity_power(field) * self._scale**2
+        self._mean[indices] = (field.power.sum(axis=1) + field.still) * self._scale
+        self._variance[indices] = power.sum(axis=1)
+        self._zero_power[indices] = power[:, 0] * bins / rate
+        self._psd[:, indices] = binning.one_sided_density(power, SPECTRUM_FRAMES, rate).T
+        self._variance_of_mean[:, indices] = self._averaging @ power[:, : bins // 2 + 1].T
+
+    def finish(self) -> LifetimeEstimate:
+        return LifetimeEstimate(
+            mean=self._mean,
+            variance=self._variance,
+            lifetime=self._zero_power / np.where(self._variance > 0, self._variance, 1),
+            error=np.zeros(len(self._mean)),
+            frequency=fft.rfftfreq(SPECTRUM_FRAMES, 1 / self._model.rate),
+            psd=self._psd,
+            exposure=self._exposure,
+            variance_of_mean=self._variance_of_mean,
+            warnings=(),
+        )

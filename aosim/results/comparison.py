@@ -1,0 +1,108 @@
+"""A simulated case held against the model's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aosim.analysis import agreement
+from aosim.arrays import Array
+from aosim.results.types import CaseResult, analysed_pixels
+from aosim.scenario import derived
+
+_ZONES_NAMED = 3
+
+
+class Agreement(NamedTuple):
+    """Of one quantity. The maps are NaN outside the pixels that are compared."""
+
+    ratio: Array  #: simulation / model
+    sigmas: Array  #: its distance from 1, in sampling errors
+    median: float
+    median_error: float
+    share_differing: float
+    zones: list[agreement.Zone]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    label: str
+    simulated: CaseResult
+    model: CaseResult
+    contrast: Agreement
+    lifetime: Agreement
+
+    def findings(self) -> list[str]:
+        """Where the two differ, in words."""
+        return [_finding("contrast", self.contrast), _finding("lifetime", self.lifetime)]
+
+    def as_json(self) -> dict[str, Any]:
+        entry: dict[str, Any] = {"name": self.simulated.name, "settings": self.simulated.settings}
+        for name, found in ("contrast", self.contrast), ("lifetime", self.lifetime):
+            entry[f"{name}_ratio"] = found.median
+            entry[f"{name}_ratio_error"] = found.median_error
+            entry[f"{name}_share_differing"] = found.share_differing
+            entry[f"{name}_zones_differing"] = [zone._asdict() for zone in found.zones]
+        return entry | {"findings": self.findings(), "assumptions": self.model.warnings}
+
+
+def _finding(name: str, found: Agreement) -> str:
+    if math.isnan(found.median):
+        return (
+            f"The {name} cannot be compared: the simulation or the model has no speckles that "
+            "change."
+        )
+    pixels = (
+        f"{found.share_differing:.1%} of its pixels differ by more than {agreement.SIGMAS:g}σ, "
+        "where chance gives 0.3%."
+    )
+    if not found.zones:
+        return f"The {name} agrees within the sampling error in every zone; {pixels}"
+    worst = "; ".join(
+        f"{zone.ratio:.2f} ± {zone.error:.2f} at {zone.separation[0]:g}–{zone.separation[1]:g} "
+        f"λ/D, {zone.angle_deg[0]:g}–{zone.angle_deg[1]:g}°"
+        for zone in found.zones[:_ZONES_NAMED]
+    )
+    count = f"{len(found.zones)} zone{'s' * (len(found.zones) > 1)}"
+    return (
+        f"The {name} differs by more than the sampling error in {count}, most of all with a ratio "
+        f"of {worst}. In all, {pixels}"
+    )
+
+
+def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Array) -> Agreement:
+    """`error` is the measurement's, as a share of its value."""
+    setup = model.setup
+    region = analysed_pixels(model) & (predicted > 0) & (error > 0)
+    ratio, sigmas = np.full((2, *region.shape), np.nan)
+    if not region.any():
+        return Agreement(ratio, sigmas, math.nan, math.nan, math.nan, [])
+    ratio[region] = measured[region] / predicted[region]
+    sigmas[region] = agreement.significance(ratio[region], error[region])
+    # A speckle covers the area of the Airy pattern, and has a twin across the star.
+    together = 2 * max(1, 4 / math.pi / derived.open_fraction(setup) * setup.science.sampling**2)
+    y, x = (derived.separations(setup)[index] for index in np.nonzero(region))
+    return Agreement(
+        ratio,
+        sigmas,
+        median=float(np.median(ratio[region])),
+        median_error=math.sqrt(math.pi / 2) * agreement.mean_error(error[region], together),
+        share_differing=float(np.mean(np.abs(sigmas[region]) > agreement.SIGMAS)),
+        zones=agreement.differing_zones(x, y, ratio[region], error[region], together),
+    )
+
+
+def compare_case(label: str, simulated: CaseResult, model: CaseResult) -> Comparison:
+    setup = simulated.setup
+    seconds = setup.realizations * len(derived.analysed_frames(setup)) / setup.loop.rate
+    contrast_error = np.sqrt(simulated.variance * simulated.lifetime / seconds)
+    with np.errstate(invalid="ignore"):  # pixels that are dark or constant
+        errors = contrast_error / simulated.contrast, simulated.lifetime_error / simulated.lifetime
+    return Comparison(
+        label,
+        simulated,
+        model,
+        _agreement(model, simulated.contrast, model.contrast, errors[0]),
+        _agreement(model, simulated.lifetime, model.lifetime, errors[1]),
+    )

@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import aosim
+from aosim.campaign import modelling
+from aosim.campaign.comparing import compare
+from aosim.model import binning
+from aosim.scenario import derived
+from tests.support.systems import predict, record, simulate, tiny
+
+# Weak turbulence keeps the field linear. With no filter and one gain, each mode is a scalar loop.
+LINEAR = {
+    "telescope.pixels": 48,
+    "atmosphere.r0": 100,
+    "star.magnitude": -np.inf,
+    "sensor.spatial_filter": False,
+    "science.spatial_filter": False,
+    "loop.rate": 500,
+    "duration": 41,
+    "settle": 1,
+}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"controller.kind": "open", "atmosphere.outer_scale": 4},
+        {"controller.gain": 0.5, "telescope.obscuration": 0.25, "loop.delay": 0.8},
+        {
+            "controller.kind": "open",
+            "atmosphere.outer_scale": 4,
+            "science.coronagraph": "none",
+            "atmosphere.r0": 1e4,
+        },
+    ],
+    ids=["open", "closed", "pinned"],
+)
+def test_the_screens_field_has_the_closed_forms_statistics(keys):
+    scenario = tiny(LINEAR | keys)
+    run, model = simulate(scenario).cases[0], predict(scenario).cases[0]
+    hole = derived.dark_hole(run.setup)
+    name = "variance" if "science.coronagraph" in keys else "contrast"
+    # Even if every pixel erred together; in open loop the low orders leak into all of them.
+    error = np.sqrt(np.mean(2 * model.lifetime[hole]) / 40)
+    assert np.mean(getattr(run, name)[hole] / getattr(model, name)[hole]) == pytest.approx(
+        1, abs=3 * error
+    )
+    # The record's few slowest cosines set this error. Take every tenth pixel as independent.
+    error = np.mean(run.lifetime_error[hole] / model.lifetime[hole]) / 8**0.5
+    assert np.mean(run.lifetime[hole] / model.lifetime[hole]) == pytest.approx(1, abs=3 * error)
+
+
+def test_the_field_turns_the_way_that_the_wind_says(tmp_path):
+    keys = LINEAR | {"controller.kind": "open", "duration": 8.192, "settle": 0, "record.field": 1}
+    keys |= {"atmosphere.layers": [{"speed": 12, "direction": 30}], "atmosphere.outer_scale": 1}
+    streams, result = record(keys, tmp_path)
+    measured = abs(np.fft.fft(streams.field.sel(m=3, n=2).values[0])) ** 2
+    model = modelling.build_field_model(result.scenario)
+    power = model.spectra(np.array([[3.0, 2.0]])).power[0]
+    centres = [np.fft.fftfreq(len(x), 1 / 500) @ x / x.sum() for x in (measured, power)]
+    assert centres[1] < -20  # f = -k·V, less what leaks in from larger scales
+    # The line is about V / D = 8 Hz wide, and is seen through 8 s × 8 Hz independent bins.
+    assert centres[0] == pytest.approx(centres[1], abs=3 * 8 / 64**0.5)
+    assert binning.mirrored(power) == pytest.approx(
+        model.spectra(-np.array([[3.0, 2.0]])).power[0], rel=1e-3, abs=1e-9 * power.max()
+    )
+
+
+@pytest.mark.parametrize("name", ["slow_loop", "fast_loop"])
+def test_the_integrator_agrees_on_quite_different_systems(name):
+    scenario = aosim.load(Path(__file__).parents[2] / "validation" / f"{name}.toml")
+    for comparison in compare(simulate(scenario)):
+        assert comparison.contrast.median == pytest.approx(1, abs=0.12)
+        assert comparison.lifetime.median == pytest.approx(1, abs=0.2)
