@@ -153,7 +153,7 @@ def paper_page(run: aosim.Result) -> str:
         ],
         headings=drawing.HEADINGS,
         rows=[drawing.table_row(comparison) for comparison in comparisons],
-        note="Medians of simulation / model. The paper simulated 10 × 60 s, as `make validate` does.",
+        note="Medians of simulation / model. The paper ran 10 × 60 s, as `make validate` does.",
     )
 
 

@@ -5,7 +5,7 @@ from scipy import integrate, special
 import aosim
 from aosim import sensitivity
 from aosim.analysis.legendre import legendre_basis
-from tests.support.series import ar1
+from tests.support.series import autoregressive
 
 FREQUENCY = np.concatenate([[0], np.geomspace(1e-3, 1e6, 8000)])
 TAU = 0.05  # of an exponential autocovariance of unit variance: the lifetime is twice this
@@ -30,7 +30,9 @@ def test_white_frames_average_as_one_over_n():
 
 
 def test_the_bessel_integral_gives_the_directly_measured_variance():
-    estimate = aosim.measure_lifetime(ar1(30, 40_000, 64), rate=2000)
+    estimate = aosim.measure_lifetime(
+        autoregressive(np.random.default_rng(1), 30, 40_000, 64), rate=2000
+    )
     found = sensitivity.variance_of_mean(estimate.frequency, estimate.psd, estimate.exposure, 2000)
     # Both see the same data but weight it differently, so they differ by less than either errs.
     error = np.sqrt(2 * np.maximum(estimate.exposure * 2000, 30) / (40_000 * 64))

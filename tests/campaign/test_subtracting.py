@@ -9,7 +9,7 @@ from astropy.io import fits
 import aosim
 from aosim.analysis.subtraction import Subtraction
 from aosim.campaign.subtracting import subtract_folder
-from tests.support.series import ar1
+from tests.support.series import autoregressive
 from tests.support.systems import simulate, tiny
 
 KEYS = {
@@ -51,8 +51,9 @@ def test_without_noise_the_speckles_go_and_the_planet_stays(run):
 
 
 def test_streamed_statistics_equal_a_plain_subtraction():
-    recorded = 5 + ar1(8, 6000, 6)
-    rebuilt = recorded + 0.1 * ar1(3, 6000, 6, seed=2)
+    random = np.random.default_rng(1)
+    recorded = 5 + autoregressive(random, 8, 6000, 6)
+    rebuilt = recorded + 0.1 * autoregressive(random, 3, 6000, 6)
     work = Subtraction(6, window=200, modes=4, block_frames=77)
     work.add(lambda span: recorded[span], lambda span: rebuilt[span], range(6000), lambda _: None)
     found, _ = work.finish(rate=1000)

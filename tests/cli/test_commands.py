@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import aosim
 from tests.support.series import autoregressive
-from tests.support.systems import TINY, command, set_options
+from tests.support.systems import TINY, command, set_options, simulate, tiny
 
 
 def test_help_imports_nothing_heavy():
@@ -30,6 +30,22 @@ def test_run_prints_its_table_and_keeps_progress_and_warnings_apart(tmp_path):
     assert "Warning" not in done.stdout
 
 
+def test_model_compare_and_subtract(tmp_path):
+    options = set_options(TINY | {"record.measurement": 1, "record.intensity": 1})
+    run = simulate(tiny({"record": {"measurement": 1, "intensity": 1}}), tmp_path / "run")
+    done = command("model", "small", *options, "--method", "monte-carlo", cwd=tmp_path)
+    model = aosim.open_result(tmp_path / "runs" / "small-model")
+    assert model.method == "monte-carlo"
+    assert f"{model.cases[0].median_contrast:.2e}" in done.stdout
+    assert "chance gives" in command("compare", "run", "--mode", "2,-1", cwd=tmp_path).stdout
+    assert "÷" in command("subtract", "run", "--modes=2", "--window=0.1", cwd=tmp_path).stdout
+    for name in "compare", "subtract":
+        (entry,) = json.loads((tmp_path / "run" / f"{name}.json").read_text())["cases"]
+        assert entry["name"] == run.cases[0].name
+    report = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert report.index("Against the model") < report.index("Subtraction from telemetry")
+
+
 def test_show(tmp_path):
     assert {"demo", "paper", "small"} <= set(command("show").stdout.split())
     shown = json.loads(command("show", "paper", "--json", "--set", "loop.rate=1 kHz").stdout)
@@ -48,6 +64,7 @@ def test_show(tmp_path):
         (["run", "small", "--set", "seed"], "KEY=VALUE"),
         (["run", "small", "--device", "tpu"], "device"),
         (["run", "small", "--threads", "0"], "threads"),
+        (["compare", "."], "holds no finished result"),
         (["show", "--set", "seed=1"], "needs a scenario"),
         (["lifetime", "cube.npy"], "--rate"),
         (["lifetime", "missing.npy", "--rate", "1"], "missing.npy: cannot be read"),

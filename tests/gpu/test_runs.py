@@ -6,6 +6,7 @@ import xarray
 
 import aosim
 from aosim.campaign import planning, simulation
+from aosim.campaign.subtracting import subtract_folder
 from aosim.control.design import constant_integrator
 from aosim.scenario.schema import Record
 from tests.support import cards
@@ -40,6 +41,7 @@ def assert_same_cases(result, expected):
             "sweep": {"science.spatial_filter": [True, False], "star.magnitude": ["-inf", 7]},
             "sensor.spatial_filter": False,
             "science": {"coronagraph": "none", "sampling": 2},
+            "science.planets": [{"x": 2.2, "y": -3, "contrast": 1e-3}],
             "loop.delay": 3,
             "realizations": 2,
             "record": EVERY_STREAM,
@@ -60,6 +62,13 @@ def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
         for name in EVERY_STREAM:
             tolerance = 1e-4 * float(abs(wanted[name]).max())
             np.testing.assert_allclose(streams[name], wanted[name], 0, tolerance, False, name)
+
+
+def test_subtraction_gives_the_cpus_answer(gpu, tmp_path):
+    simulate(tiny({"record": {"measurement": 1, "intensity": 1}}), tmp_path)
+    with pytest.warns(aosim.AosimWarning, match="too short"):
+        (found,), (expected,) = (subtract_folder(tmp_path, 3, 0.1, x, None) for x in ("gpu", "cpu"))
+    np.testing.assert_allclose(found.maps.variance_ratio, expected.maps.variance_ratio, 1e-4)
 
 
 def test_auto_takes_the_gpu_and_results_repeat_exactly(gpu):
@@ -121,7 +130,8 @@ def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
 
 def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     one = {"duration": 2.5, "controller.kind": "predictor"}
-    many = one | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
+    planet = {"science.planets": [{"x": 2, "y": 1, "contrast": 1e-4}]}
+    many = one | planet | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
     cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
     scenarios = map(json.dumps, (one, many, cameras))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))

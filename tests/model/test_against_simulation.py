@@ -44,7 +44,8 @@ def test_the_screens_field_has_the_closed_forms_statistics(keys):
     name = "variance" if "science.coronagraph" in keys else "contrast"
     # Even if every pixel erred together; in open loop the low orders leak into all of them.
     error = np.sqrt(np.mean(2 * model.lifetime[hole]) / 40)
-    assert np.mean(getattr(run, name)[hole] / getattr(model, name)[hole]) == pytest.approx(
+    # A median, because the pinning vanishes on a null of the Airy pattern, which the grid moves.
+    assert np.median(getattr(run, name)[hole] / getattr(model, name)[hole]) == pytest.approx(
         1, abs=3 * error
     )
     # The record's few slowest cosines set this error. Take every tenth pixel as independent.

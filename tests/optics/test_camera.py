@@ -6,6 +6,7 @@ from scipy import special
 from aosim.arrays import padded
 from aosim.cpu.device import CPU
 from aosim.optics.camera import Camera
+from aosim.optics.planets import planet_image
 from aosim.optics.pupil import Pupil
 from tests.support.reference import disc
 
@@ -36,6 +37,14 @@ def test_tilt_moves_the_star_up_its_slope():
     mask, x, y = disc(33)
     image, _ = expose(mask, 2 * np.pi * (-2 * x + 3.5 * y), 10, sampling=2, coronagraph=False)
     assert image[10 + 7, 10 - 4] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("coronagraph", [True, False])
+def test_a_planet_is_a_tilted_star(coronagraph):
+    mask, x, y = disc(256, 0.2)
+    tilted, _ = expose(mask, 2 * np.pi * (0.8 * x - 1.1 * y), 12, 2, coronagraph)
+    planet = planet_image([(0.8, -1.1, 1.0)], np.arange(-12, 13) / 2, 0.2, coronagraph)
+    np.testing.assert_allclose(planet, tilted, atol=1e-3)  # the mask's edge is ragged
 
 
 @pytest.mark.parametrize("coronagraph", [True, False])
