@@ -15,7 +15,7 @@ demo: $(VENV)/.run
 	$(BIN)/aosim run demo --out runs/demo --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -27,6 +27,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python -m benchmarks.model
+	$(BIN)/python -m benchmarks.training
 
 validate: $(VENV)/.run
 	$(BIN)/aosim run paper --out runs/paper --force

@@ -8,9 +8,11 @@ from aosim.errors import AosimWarning, InputError, SimulationError
 if TYPE_CHECKING:
     from aosim import sensitivity
     from aosim.analysis.lifetime import LifetimeEstimate
+    from aosim.campaign.datasets import write_dataset
     from aosim.campaign.measuring import measure_lifetime
     from aosim.campaign.prediction import predict
     from aosim.campaign.simulation import simulate
+    from aosim.campaign.stepping import Frame, Loop
     from aosim.results.saving import open_result
     from aosim.results.types import CaseResult, Result
     from aosim.scenario.loading import load
@@ -19,8 +21,10 @@ if TYPE_CHECKING:
 __all__ = [
     "AosimWarning",
     "CaseResult",
+    "Frame",
     "InputError",
     "LifetimeEstimate",
+    "Loop",
     "Result",
     "Scenario",
     "SimulationError",
@@ -30,12 +34,15 @@ __all__ = [
     "predict",
     "sensitivity",
     "simulate",
+    "write_dataset",
 ]
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
     "CaseResult": "results.types",
+    "Frame": "campaign.stepping",
     "LifetimeEstimate": "analysis.lifetime",
+    "Loop": "campaign.stepping",
     "Result": "results.types",
     "Scenario": "scenario.schema",
     "load": "scenario.loading",
@@ -43,13 +50,14 @@ _HOMES = {
     "open_result": "results.saving",
     "predict": "campaign.prediction",
     "simulate": "campaign.simulation",
+    "write_dataset": "campaign.datasets",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("aosim")
-    if name == "sensitivity":
+    if name in ("env", "sensitivity"):  # env is not in __all__, because it needs an extra
         return importlib.import_module(f"aosim.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'aosim' has no attribute {name!r}")

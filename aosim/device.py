@@ -76,7 +76,10 @@ class Device(Protocol):
     fft: Any  #: rfft, rfft2 and irfft2 that keep single precision
 
     def activate(self) -> AbstractContextManager[None]:
-        """All use of the device happens inside this."""
+        """All use of the device happens inside this, or inside `select`."""
+
+    def select(self) -> AbstractContextManager[object]:
+        """Like `activate` for one short piece of work, after which nothing is freed."""
 
     def free_memory(self) -> int:
         """In bytes."""
@@ -170,9 +173,9 @@ class Device(Protocol):
     ) -> None:
         """Average the residual over each frame and the last, and add noise.
 
-        `turbulence` and `noise` are [frame, realization, mode], `noise_rms` is [case], and
-        `seen_command` and `out` are [frame, case, realization, mode]. `previous` carries the
-        residual from call to call; a run's first frame stands in for the one before it.
+        `turbulence` and `noise` are [frame, realization, mode], `noise_rms` is [case,
+        realization], and `seen_command` and `out` are [frame, case, realization, mode]. `previous`
+        carries the residual from call to call; a run's first frame stands in for the one before it.
         """
 
     def filter_modes(

@@ -1,10 +1,22 @@
 """Keys of independent random streams."""
 
 from collections.abc import Iterable
+from enum import IntEnum
 
 import numpy as np
 
 from aosim.arrays import Array
+
+
+class Stream(IntEnum):
+    """The independent uses of a seed. Renumbering one would change every result."""
+
+    TURBULENCE = 0
+    TRAINING = 1
+    PHOTON_NOISE = 2
+    RECIPE = 3
+    DITHER = 4
+    RANDOMIZE = 5
 
 
 def stream_keys(seed: int, labels: Iterable[tuple[int, ...]]) -> Array:

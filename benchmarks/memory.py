@@ -11,9 +11,9 @@ COMMAND = [sys.executable, "-m", "aosim"]
 
 
 def peak_bytes(arguments: list[str]) -> int:
-    """The largest resident size of one `aosim run`, report included."""
+    """The largest resident size of one aosim command, any report included."""
     with tempfile.TemporaryDirectory() as folder:
-        line = [*COMMAND, "run", *arguments, "--device", "cpu", "--out", folder]
+        line = [*COMMAND, *arguments, "--device", "cpu", "--out", folder]
         process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -23,7 +23,7 @@ def peak_bytes(arguments: list[str]) -> int:
 
 def paper(seconds: float) -> list[str]:
     """A second realization adds the running totals; later ones add nothing."""
-    return ["paper", "--set=realizations=2", "--set=settle=0.5", f"--set=duration={seconds}"]
+    return ["run", "paper", "--set=realizations=2", "--set=settle=0.5", f"--set=duration={seconds}"]
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ extern "C" __global__ void sense(
     float* __restrict__ out) {
   const int mode = blockIdx.y * blockDim.x + threadIdx.x;
   if (mode >= modes) return;
-  const float rms = noise_rms[blockIdx.x / realizations];
+  const float rms = noise_rms[blockIdx.x];
   const size_t state = size_t(blockIdx.x) * modes + mode;
   size_t shared = size_t(blockIdx.x % realizations) * modes + mode, own = state;
 

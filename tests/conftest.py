@@ -18,3 +18,19 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AOSIM_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def blank_figures():
+    """Drawing is most of a tiny run's time. Tests that ask for `real_figures` do draw."""
+    from aosim.results import figures
+
+    draw = figures._png
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(figures, "_png", lambda figure: b"")
+        yield draw
+
+
+@pytest.fixture
+def real_figures(blank_figures, monkeypatch):
+    monkeypatch.setattr("aosim.results.figures._png", blank_figures)

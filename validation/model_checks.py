@@ -62,7 +62,7 @@ def subtract() -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*(a few modes|linear in the phase)")
+    warnings.filterwarnings("ignore", ".*(a few modes|linear in the phase|correlated alike)")
     other_systems()
     recipe()
     subtract()

@@ -52,6 +52,8 @@ class Analyzer:
     The runs of a group are independent records of the same process.
     """
 
+    SAVED = "_spectrum", "_moments", "_count"
+
     def __init__(
         self,
         device: Device,

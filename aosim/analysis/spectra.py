@@ -28,6 +28,8 @@ class StreamingSpectrum:
     A series shorter than `length` is padded with zeros.
     """
 
+    SAVED = "_tiles", "_power", "_lowest", "_offset", "_count", "_segments", "_next_end"
+
     def __init__(
         self,
         device: Device,

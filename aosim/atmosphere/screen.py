@@ -22,7 +22,7 @@ _RATIO = 4
 _REACH = 32  # half-width of the filters; with the crossover, it gives the spectrum to 0.4 %
 _CROSSOVER = 0.21  # cycles per sample of the coarser band, above which its spline aliases
 _MOST_BANDS = 20  # scales beyond 4**20 pixels add under 0.1 % to the tilt of any pupil
-_SPARE = 24  # samples that a coarse band keeps around each request, for the next ones
+_SPARE = 48  # samples that a coarse band makes beyond each request, for the next ones
 
 
 def band_count(pitch: float, outer_scale: float) -> int:
@@ -84,7 +84,7 @@ class Screen:
         bands = range(band_count(pitch, outer_scale))
         keys = [stream_keys(seed, [(*label, band) for label in labels]) for band in bands]
         self._keys = device.upload(np.array(keys))
-        self._kept: dict[int, tuple[int, int, Array]] = {}
+        self._kept: dict[int, tuple[tuple[int, ...], Array]] = {}
         # A band is always asked for the same size, so these stay small.
         self._responses: dict[tuple[int, tuple[int, int]], Array] = {}
         self._refinements: dict[int, Array] = {}
@@ -123,13 +123,13 @@ class Screen:
         return (lines @ matrix.T).reshape(len(coarse), -1, count)
 
     def _fetch(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:
-        """Like `_make`, but out of the band's last patch when that covers the request."""
-        if band in self._kept:
-            kept_top, kept_left, patch = self._kept[band]
-            y, x = top - kept_top, left - kept_left
-            if 0 <= y <= patch.shape[1] - rows and 0 <= x <= patch.shape[2] - columns:
-                return patch[:, y : y + rows, x : x + columns]
-        spare = _SPARE if band > 1 else 0  # the wind leaves band 1's patch at every request
-        patch = self._make(band, top - spare, left - spare, rows + 2 * spare, columns + 2 * spare)
-        self._kept[band] = top - spare, left - spare, patch
-        return patch[:, spare : spare + rows, spare : spare + columns]
+        """Like `_make`, but cut from a larger patch, which is kept for the next requests.
+
+        Patches lie on a fixed grid, so that a resumed run rounds just as an unbroken one does.
+        """
+        grid = _SPARE if band > 1 else 1  # the wind leaves band 1's patch at every request
+        y, x = top % grid, left % grid
+        request = top - y, left - x, rows + grid - 1, columns + grid - 1
+        if band not in self._kept or self._kept[band][0] != request:
+            self._kept[band] = request, self._make(band, *request)
+        return self._kept[band][1][:, y : y + rows, x : x + columns]

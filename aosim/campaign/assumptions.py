@@ -51,6 +51,12 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
                 "The model assumes that the Airy pattern, which pins the speckles, does not "
                 "flicker."
             )
+    if monte_carlo and setup.model.spatial_correlation:
+        yield (
+            "model.spatial_correlation assumes that modes are correlated alike at every temporal "
+            "frequency, though mostly their slow parts are. In closed loop it makes lifetimes "
+            "several times too short."
+        )
     if science.planets:
         yield "The model adds the planets to the contrast as steady light."
     if not (model.resolves_uncorrected if is_uncorrected else model.resolves_corrected):

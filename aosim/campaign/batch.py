@@ -1,7 +1,7 @@
-"""Runs a batch: cases that share their turbulence, in some of their realizations."""
+"""A batch as it runs: cases that share their turbulence, in some of their realizations."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -10,9 +10,8 @@ from aosim.campaign.guard import DivergenceGuard
 from aosim.campaign.observers import ScienceObserver, Tally, TurbulenceObserver
 from aosim.campaign.recording import Recorder, Writer
 from aosim.campaign.residual import Residual
-from aosim.control.design import Design
 from aosim.loop.pipeline import run_pipeline
-from aosim.loop.stages import Observer
+from aosim.loop.stages import Controller, Observer
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
 from aosim.optics.mirror import FourierMirror
@@ -27,7 +26,6 @@ class Execution:
     threads: int
     block_frames: int
     times: StageTimes = field(default_factory=StageTimes)
-    advance: Callable[[int], None] = lambda frames: None  #: told of frames done, over all loops
 
 
 def observing_inputs(setup: Setup) -> str:
@@ -35,52 +33,83 @@ def observing_inputs(setup: Setup) -> str:
     return repr((setup.science, setup.record))
 
 
-def _observed_together(setups: Sequence[Setup], threads: int) -> Iterator[slice]:
-    """Apart, cases keep more cores busy; together, they need fewer calls."""
+def _observed_together(setups: Sequence[Setup], kind: str) -> Iterator[slice]:
+    """Apart, cases keep more of a CPU's cores busy; together, they need fewer of a GPU's
+    launches."""
     start = 0
     for _, alike in itertools.groupby(setups, observing_inputs):
         count = len(list(alike))
-        size = count if threads == 1 else 1
+        size = count if kind == "gpu" else 1
         yield from (slice(first, first + size) for first in range(start, start + count, size))
         start += count
 
 
-def run_batch(
-    cases: Sequence[Case],
-    designs: Sequence[Design],
-    mirror: FourierMirror,
-    render: Render,
-    realizations: range,
-    writers: dict[str, Writer],
-    execution: Execution,
-) -> list[Tally]:
-    """Close every loop on the turbulence that `render` draws, and gather each case's statistics.
+class BatchRun:
+    """Closes every case's loop on the turbulence that `render` draws for the `realizations`.
 
-    `writers` has an entry for the name of each case that records.
+    `writers` has an entry for the name of each case that records. Without `analyse`, no statistics
+    are gathered.
     """
-    setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
-    analysed, grid = derived.analysed_frames(setups[0]), mirror.grid
-    turbulence = TurbulenceObserver(grid, runs, analysed, times)
-    observers: list[Observer] = [DivergenceGuard(grid.device, cases), turbulence]
-    science = []
-    with ThreadPoolExecutor(1) as disk:
-        for group in _observed_together(setups, execution.threads):
+
+    SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
+
+    def __init__(
+        self,
+        cases: Sequence[Case],
+        realizations: Sequence[stages.Realization],
+        mirror: FourierMirror,
+        render: Render,
+        controller: Controller,
+        writers: Mapping[str, Writer],
+        execution: Execution,
+        analyse: bool = True,
+    ) -> None:
+        setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
+        analysed, grid = derived.analysed_frames(setups[0]), mirror.grid
+        self.frame, self.frames = 0, analysed.stop
+        self._execution, self._controller = execution, controller
+        self._source = Entrance(render, grid, runs, execution.block_frames, times)
+        self._feedback = stages.build_feedback(setups, mirror, realizations)
+        self._guard = DivergenceGuard(grid.device, cases, realizations)
+        self._turbulence = [TurbulenceObserver(grid, runs, analysed, times)] if analyse else []
+        self._science: list[ScienceObserver] = []
+        self._recorders: list[Recorder] = []
+        self._disk = ThreadPoolExecutor(1)
+        for group in _observed_together(setups, grid.device.kind):
             setup = setups[group.start]
             camera = stages.build_camera(setup, grid.pupil)
             residual = Residual(group, mirror, camera, setup.science.spatial_filter)
-            science.append(ScienceObserver(residual, runs, analysed, times))
-            if strides := derived.strides(setup):
+            if analyse:
+                self._science.append(ScienceObserver(residual, runs, analysed, times))
+            if derived.strides(setup):
                 own = [writers[case.name] for case in cases[group]]
-                observers.append(Recorder(residual, strides, own, disk, times))
-        run_pipeline(
-            Entrance(render, grid, runs, execution.block_frames, times),
-            stages.build_feedback(setups, designs, mirror, realizations),
-            [*observers, *science],
-            analysed.stop,
-            execution.block_frames,
+                self._recorders.append(Recorder(residual, setup, runs, own, self._disk, times))
+
+    def run(self, go_on: Callable[[int], bool] = lambda frames_done: True) -> None:
+        """Run to the end, or until soon after `go_on` says no. The state is then whole."""
+        execution = self._execution
+        observers: list[Observer] = [
+            self._guard,
+            *self._turbulence,
+            *self._recorders,
+            *self._science,
+        ]
+        self.frame = run_pipeline(
+            self._source,
+            self._feedback,
+            self._controller,
+            observers,
+            range(self.frame, self.frames, execution.block_frames),
             execution.threads,
-            times,
-            lambda frames: execution.advance(frames * len(cases) * runs),
+            execution.times,
+            go_on,
         )
-    (open_loop,) = turbulence.spectra.finish()
-    return [tally for observer in science for tally in observer.finish(open_loop)]
+
+    def close(self) -> None:
+        """Wait for any write that is under way."""
+        self._disk.shutdown(cancel_futures=True)
+
+    def tallies(self) -> list[Tally]:
+        """Each case's statistics, once it has run to the end."""
+        spectra = [spectrum for x in self._turbulence for spectrum in x.spectra.finish()]
+        return [tally for observer in self._science for tally in observer.finish(*spectra)]

@@ -12,27 +12,32 @@ _INSTALL = (
 )
 
 
-def choose_device(request: str) -> Device:
-    """The device for "auto", "cpu", "gpu" or "gpu:N"."""
-    match = re.fullmatch(r"auto|cpu|gpu(?::(\d{1,4}))?", str(request).strip().lower())
+def read_request(request: str) -> str:
+    """One of "auto", "cpu", "gpu" or "gpu:N", from any letter case."""
+    match = re.fullmatch(r"auto|cpu|gpu(:\d{1,4})?", str(request).strip().lower())
     if match is None:
         raise InputError(f"device: {request!r} is not a device. Give auto, cpu, gpu or gpu:N.")
-    if match[0] == "cpu":
+    return match[0]
+
+
+def choose_device(request: str) -> Device:
+    request = read_request(request)
+    if request == "cpu":
         return CPU
     if importlib.util.find_spec("cupy") is None:
-        if match[0] == "auto":
+        if request == "auto":
             return CPU
         raise InputError(f"device: {request} needs CuPy, which is not installed. {_INSTALL}.")
     try:
         from aosim.gpu.device import Gpu
 
-        return Gpu(int(match[1] or 0))
+        return Gpu(int(request.partition(":")[2] or 0))
     except InputError:
         raise
     except Exception as error:  # a missing driver or library fails in many ways
         lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
         cause = f"{type(error).__name__}: {' '.join(lines)[:300]}"
-    if match[0] != "auto":
+    if request != "auto":
         raise InputError(
             f"device: CuPy is installed, but no GPU can be used ({cause}). Check the driver with "
             f"nvidia-smi. {_INSTALL}. Or use --device cpu."

@@ -45,6 +45,18 @@ def result_bytes(setup: Setup) -> int:
     return 2 * (_image_pixels(setup) * SPECTRUM_FRAMES + modal) + 200 * _image_pixels(setup)
 
 
+def state_bytes(setup: Setup) -> int:
+    """Of one loop in a checkpoint."""
+    modal = 16 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    return analyzer_bytes(_image_pixels(setup), SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
+
+
+def lockstep_bytes(setup: Setup, loops: int, block: int) -> float:
+    """Of loops that their caller steps."""
+    frame = 6 * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
+    return _PROGRAM_BYTES + 6 * _basis_bytes(setup) + loops * (_screen_bytes(setup) + block * frame)
+
+
 def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
     """On the device, while a batch runs."""
     first, on_gpu = setups[0], kind == "gpu"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.campaign.stages import Realization, noise_levels
 from aosim.device import Device
 from aosim.errors import SimulationError
 from aosim.loop.stages import Block
@@ -18,11 +19,16 @@ class DivergenceGuard:
     It looks at a block only when the next one arrives, so a GPU always has work queued.
     """
 
-    def __init__(self, device: Device, cases: Sequence[Case]) -> None:
+    SAVED = ("_turbulence_rms",)
+
+    def __init__(
+        self, device: Device, cases: Sequence[Case], realizations: Sequence[Realization]
+    ) -> None:
         self._device, self._cases = device, cases
-        self._noise_rms = np.array(
-            [derived.noise_rms(case.setup) * derived.modes(case.setup) ** 0.5 for case in cases]
-        )
+        setups, first, last = [case.setup for case in cases], realizations[0], realizations[-1]
+        noise = noise_levels(setups, realizations).max(axis=1) + [x.mirror.dither for x in setups]
+        self._noise_rms = noise * derived.modes(setups[0]) ** 0.5
+        self._numbers = f"{first.number}" + f" to {last.number}" * (last is not first)
         self._turbulence_rms = 0.0
         self._pending: tuple[int, Callable[[], Array]] | None = None
 
@@ -49,7 +55,10 @@ class DivergenceGuard:
             ~(rms[1:] <= 20 * self._turbulence_rms + 100 * self._noise_rms)
         ):
             case = self._cases[int(index)]
+            cure = "Lower controller.gain, or give the design a longer controller.training."
+            if case.setup.controller.kind == "custom":
+                cure = "Lower your controller's gain, and check that its commands are in metres."
             raise SimulationError(
                 f"The loop of case {case.name} diverged within {frames / case.setup.loop.rate:.3g} "
-                "s. Lower controller.gain, or give the design a longer controller.training."
+                f"s, in realization or episode {self._numbers}. {cure}"
             )

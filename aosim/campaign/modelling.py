@@ -24,6 +24,7 @@ from aosim.optics.fourier import mode_table
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
 from aosim.scenario.schema import Case, Setup
+from aosim.seeds import Stream
 
 CHUNK_VALUES = 1 << 19  # points times bins that a thread works on at once
 
@@ -81,7 +82,7 @@ class _CaseModel:
         wavelength = setup.science.wavelength
         self._speckles: ClosedForm | Recipe
         if monte_carlo:
-            entropy = setup.seed, int(stages.Stream.RECIPE)
+            entropy = setup.seed, int(Stream.RECIPE)
             runs = setup.realizations
             self._speckles = Recipe(wavelength, model.rate, frames, runs, self._noise, entropy)
             self._drawn_responses = Responses(self._speckles.frequency, setup.loop.delay, taps)
@@ -99,7 +100,8 @@ class _CaseModel:
         owners, positions = self._points.owners[indices], self._points.positions[indices]
         controllers = self._gains[owners], self._filters[owners]
         response = Response(*self._responses.closed_loop(*controllers))
-        residual = corrected(field, positions, model.obscuration, response, self._noise)
+        dither = np.where(owners < 0, 0, self._case.setup.mirror.dither**2)
+        residual = corrected(field, positions, model.obscuration, response, self._noise, dither)
         self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
         self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate
         if are_modes:
@@ -109,6 +111,7 @@ class _CaseModel:
             self._speckles.add(indices, residual)
         else:
             psd = _modal_psd(field, model.bins, model.rate, False) if mixed is None else mixed
+            psd = psd + 2 * dither[:, None] / model.rate
             response = Response(*self._drawn_responses.closed_loop(*controllers))
             self._speckles.add(indices, positions, psd, response)
 

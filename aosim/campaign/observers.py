@@ -39,6 +39,8 @@ class Tally:
 class _ModalSpectra:
     """Spectra of the named Fourier modes, for `loops` = (cases, realizations)."""
 
+    SAVED = ("_spectrum",)
+
     def __init__(self, grid: FourierGrid, loops: tuple[int, int], frames: int) -> None:
         self._grid, self._shape = grid, (*loops, len(grid.modes))
         series = loops[0] * loops[1] * len(grid.modes)
@@ -55,6 +57,8 @@ class _ModalSpectra:
 
 class TurbulenceObserver:
     """The open-loop spectra, which all cases of a batch share."""
+
+    SAVED = ("spectra",)
 
     def __init__(
         self, grid: FourierGrid, realizations: int, analysed: range, times: StageTimes
@@ -77,6 +81,8 @@ class TurbulenceObserver:
 
 class ScienceObserver:
     """Images and analyses every `analysed` frame of some cases, and samples their true Strehl."""
+
+    SAVED = "_analyzer", "_spectra", "_peak", "_strehl"
 
     def __init__(
         self, residual: Residual, realizations: int, analysed: range, times: StageTimes

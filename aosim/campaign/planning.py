@@ -4,19 +4,27 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Protocol
 
 from aosim import machine
 from aosim.campaign import footprint, stages
 from aosim.campaign.batch import observing_inputs
-from aosim.device import Device
 from aosim.errors import InputError
-from aosim.results.streams import frame_bytes
+from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
 from aosim.scenario.schema import Case, Scenario
 
 _CPU_LOOPS = 4  # more no longer speeds the serial part, and costs memory
 _GPU_SHARE = 0.85  # of its free memory; the rest is for the libraries and for fragments
 _SMALLER = "Lower telescope.pixels, mirror.actuators, science.radius or science.sampling"
+
+
+class Capacity(Protocol):
+    """What a plan needs to know of a device, which may be a worker's."""
+
+    kind: str
+
+    def free_memory(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -27,9 +35,13 @@ class Batch:
     runs: int
     block_frames: int
 
-    def realizations(self) -> Iterator[range]:
+    def realizations(self, first: int = 0) -> Iterator[range]:
         count = self.cases[0].setup.realizations
-        return (range(i, min(i + self.runs, count)) for i in range(0, count, self.runs))
+        return (range(i, min(i + self.runs, count)) for i in range(first, count, self.runs))
+
+    def frames(self, realizations: int) -> int:
+        """Over all its cases, in that many realizations."""
+        return len(self.cases) * realizations * derived.analysed_frames(self.cases[0].setup).stop
 
     def device_bytes(self, kind: str) -> float:
         setups = [case.setup for case in self.cases]
@@ -52,20 +64,22 @@ def block_frames(cases: Sequence[Case], kind: str) -> int:
     return max(8, min(512, 2**21 // cases[0].setup.telescope.pixels ** 2))
 
 
-def plan(scenario: Scenario, device: Device) -> list[Batch]:
+def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
     """The largest useful batches. One that does not fit a GPU even alone is refused."""
     groups = defaultdict(list)
     for case in scenario.cases:
         setup = case.setup
         timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
-        groups[stages.sensing_inputs(setup), timing].append(case)
+        groups[stages.sensing_inputs(setup), timing, setup.controller.kind == "custom"].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
     for group in groups.values():
         group.sort(key=lambda case: observing_inputs(case.setup))
         while group:
             if device.kind == "gpu":
-                batches.append(_largest_within(group, room, scenario.source))
+                batches.append(
+                    _largest_within(group, group[0].setup.realizations, room, scenario.source)
+                )
             else:
                 cases = group[:_CPU_LOOPS]
                 runs = min(_CPU_LOOPS // len(cases), group[0].setup.realizations)
@@ -74,9 +88,29 @@ def plan(scenario: Scenario, device: Device) -> list[Batch]:
     return batches
 
 
-def _largest_within(group: Sequence[Case], room: float, source: str) -> Batch:
+def plan_episodes(scenario: Scenario, device: Capacity, most: int) -> Batch:
+    """For a data set, with up to `most` episodes at a time."""
+    if device.kind == "gpu":
+        return _largest_within(
+            scenario.cases, most, _GPU_SHARE * device.free_memory(), scenario.source
+        )
+    return Batch(scenario.cases, most, block_frames(scenario.cases, "cpu"))
+
+
+def describe_plan(batches: Sequence[Batch]) -> list[dict[str, Any]]:
+    """As JSON, because a resumed run must keep to its batches whatever memory is free then."""
+    return [vars(batch) | {"cases": [case.name for case in batch.cases]} for batch in batches]
+
+
+def restore_plan(scenario: Scenario, described: Sequence[dict[str, Any]]) -> list[Batch]:
+    cases = {case.name: case for case in scenario.cases}
+    return [
+        Batch([cases[name] for name in x["cases"]], x["runs"], x["block_frames"]) for x in described
+    ]
+
+
+def _largest_within(group: Sequence[Case], count: int, room: float, source: str) -> Batch:
     """Give up realizations first, then cases, and then the length of a block."""
-    count = group[0].setup.realizations
     batch = Batch(list(group), count, block_frames(group, "gpu"))
     while (needed := batch.device_bytes("gpu")) > room:
         if batch.runs > 1:
@@ -98,37 +132,46 @@ def _largest_within(group: Sequence[Case], room: float, source: str) -> Batch:
     return batch
 
 
-def costs(scenario: Scenario, device: Device) -> Costs:
+def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
     """Worked out from the keys alone, so it answers at once whatever the size."""
-    setups = [case.setup for case in scenario.cases]
+    setups, batches = [case.setup for case in scenario.cases], plan(scenario, device)
     results = sum(map(footprint.result_bytes, setups))
     peak = max(
         footprint.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, device.kind)
-        for b in plan(scenario, device)
+        for b in batches
     )
-    frames = streams = 0
-    for setup in setups:
-        count = derived.analysed_frames(setup).stop
-        frames += setup.realizations * count
-        for name, stride in derived.strides(setup).items():
-            streams += -(-count // stride) * (setup.realizations * frame_bytes(setup, name) + 8)
-    return Costs(frames, round(peak + results), round(results + streams + 5e6))
+    frames = sum(batch.frames(batch.cases[0].setup.realizations) for batch in batches)
+    streams = sum(setup.realizations * stored_bytes(setup) for setup in setups)
+    # The running totals, and each task's checkpoint beside the one that replaces it.
+    state = max(len(b.cases) * b.runs * footprint.state_bytes(b.cases[0].setup) for b in batches)
+    checkpoints = 3 * results + 2 * processes * state
+    return Costs(
+        frames, round(processes * peak + results), round(results + streams + checkpoints + 5e6)
+    )
 
 
-def require_room(scenario: Scenario, device: Device, out: Path | None) -> None:
-    """Refuse a run that cannot fit in memory, or in `out`."""
-    require_costs(scenario, costs(scenario, device), out)
+def require_room(
+    scenario: Scenario, device: Capacity, out: Path | None, processes: int = 1, used: int = 0
+) -> None:
+    """Refuse a run that cannot fit in memory, or in `out`, where `used` bytes of it already are."""
+    require_costs(scenario, costs(scenario, device, max(1, processes)), out, used)
 
 
-def require_costs(scenario: Scenario, needs: Costs, out: Path | None) -> None:
+def require_costs(
+    scenario: Scenario,
+    needs: Costs,
+    out: Path | None,
+    used: int = 0,
+    fewer: str = "fewer realizations",
+) -> None:
     if needs.memory_bytes > (free := machine.free_memory()):
         raise InputError(
             f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, "
-            f"and {machine.size_text(free)} is free. {_SMALLER}, or sweep fewer cases."
+            f"and {machine.size_text(free)} is free. {_SMALLER}, or run fewer cases or workers."
         )
-    if out is not None and needs.disk_bytes > (free := machine.free_disk(out)):
+    if out is not None and needs.disk_bytes - used > (free := machine.free_disk(out)):
         raise InputError(
-            f"{scenario.source}: needs about {machine.size_text(needs.disk_bytes)} of disk, and "
-            f"{out} has {machine.size_text(free)} free. Use a larger stride or fewer streams in "
-            "[record], a shorter duration, or another disk."
+            f"{scenario.source}: needs about {machine.size_text(needs.disk_bytes - used)} of "
+            f"disk, and {out} has {machine.size_text(free)} free. Use a larger stride or fewer "
+            f"streams in [record], a shorter duration, {fewer}, or another disk."
         )

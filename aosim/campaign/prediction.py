@@ -15,7 +15,6 @@ from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
 from aosim.results.types import Result
-from aosim.scenario import derived
 from aosim.scenario.schema import Case, Scenario, nearest
 
 METHODS = "closed-form", "monte-carlo"
@@ -40,8 +39,7 @@ def predict(
     if (method := str(method).strip().lower().replace("_", "-")) not in METHODS:
         raise InputError(f"method: {method!r} is not available. {nearest(method, METHODS)}")
     setups = [case.setup for case in scenario.cases]
-    if any(map(derived.strides, setups)):
-        warn(f"{scenario.source}: [record] has no effect on the model, which makes no frames.")
+    requests.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
     if method == "closed-form" and any(setup.model.spatial_correlation for setup in setups):
         warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
     with ExitStack() as stack:
@@ -66,6 +64,7 @@ def require_room(scenario: Scenario, method: str, threads: int, out: Path | None
 
 def run_model(scenario: Scenario, method: str, threads: int, progress: Progress | None) -> Result:
     """The result alone, with its assumptions among each case's warnings."""
+    requests.require_own_controllers(scenario)
     groups: dict[object, list[Case]] = defaultdict(list)
     for case in scenario.cases:
         groups[modelling.field_inputs(case.setup)].append(case)

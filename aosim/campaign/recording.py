@@ -2,106 +2,108 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future
+from typing import Protocol
+
+import numpy as np
 
 from aosim.arrays import Array
 from aosim.campaign.residual import Residual
+from aosim.campaign.signals import Signals, needs_pixels
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
+from aosim.scenario import derived
+from aosim.scenario.schema import Setup
 
-#: Takes a stream's name and its next frames [frame, realization, ...], on the host.
-Writer = Callable[[str, Array], None]
+
+class Writer(Protocol):
+    def write(self, name: str, first: int, frames: Array) -> None:
+        """Take a stream's next host rows [row, realization, ...], from the row `first` on."""
+
+    def flush(self) -> None:
+        """Leave nothing unwritten."""
 
 
 class Recorder:
-    """Passes every `strides[name]`-th frame of each stream to each case's writer.
+    """Passes the streams that `setup` records to each case's writer.
 
     While one block is computed, the last is copied to the host and the one before is written, by
     `disk`, which has one thread.
     """
 
+    SAVED = ("_exposed",)
+
     def __init__(
         self,
         residual: Residual,
-        strides: Mapping[str, int],
+        setup: Setup,
+        realizations: int,
         writers: Sequence[Writer],
         disk: Executor,
         times: StageTimes,
     ) -> None:
-        self._residual, self._strides, self._times = residual, strides, times
+        self._residual, self._strides, self._times = residual, derived.strides(setup), times
+        self._averaged = {x for x in self._strides if derived.frames_averaged(setup, x) > 1}
+        side = residual.camera.side * bool(self._averaged)
+        #: The sum of the frames so far of an averaged image.
+        self._exposed = residual.device.xp.zeros((len(writers), realizations, side, side))
         self._writers, self._disk = writers, disk
-        self._last_command: Array | None = None
-        self._copies: dict[str, Callable[[], Array]] = {}
+        self._copies: dict[str, tuple[int, Callable[[], Array]]] = {}
         self._writing: Future[None] | None = None
-        self._from_pixels = {"open_loop", "residual", "phase", "strehl"}
-        if not residual.spatial_filter:
-            self._from_pixels |= {"intensity", "field"}
 
     def pixel_frames(self, frames: range) -> list[range]:
-        return [every(frames, n) for name, n in self._strides.items() if name in self._from_pixels]
+        return [
+            frames if name in self._averaged else every(frames, stride)
+            for name, stride in self._strides.items()
+            if needs_pixels(name, self._residual.spatial_filter)
+        ]
 
     def observe(self, block: Block) -> None:
         with self._times("recording"):
-            shared: dict[tuple[str, range], Array] = {}
-            copies = {
-                name: self._residual.device.download(self._stream(name, block, frames, shared))
-                for name, stride in self._strides.items()
-                if (frames := every(block.turbulence.frames, stride))
-            }
-            self._last_command = block.command[-1:, self._residual.cases].copy()
-            self._hand_over()
-            self._copies = copies
+            signals, frames, copies = Signals(self._residual, block), block.turbulence.frames, {}
+            for name, stride in self._strides.items():
+                if name in self._averaged:
+                    first = frames.start // stride
+                    rows = self._average(signals.stream(name, frames), frames.start, stride)
+                elif chosen := every(frames, stride):
+                    first, rows = chosen.start // stride, signals.stream(name, chosen)
+                else:
+                    continue
+                if len(rows):
+                    copies[name] = first, self._residual.device.download(rows)
+        self._hand_over()
+        self._copies = copies
+
+    def _average(self, images: Array, first_frame: int, stride: int) -> Array:
+        """The exposures that these frames complete."""
+        xp, missing = self._residual.device.xp, stride - first_frame % stride
+        self._exposed += images[:missing].sum(axis=0, dtype=np.float64)
+        if len(images) < missing:
+            return images[:0]
+        whole = (len(images) - missing) // stride
+        end = missing + whole * stride
+        sums = (
+            images[missing:end]
+            .reshape(whole, stride, *images.shape[1:])
+            .sum(axis=1, dtype=np.float64)
+        )
+        means = (xp.concatenate([self._exposed[None], sums]) / stride).astype(np.float32)
+        self._exposed[...] = images[end:].sum(axis=0, dtype=np.float64)
+        return means
 
     def flush(self) -> None:
         self._hand_over()
         self._hand_over()  # with nothing more to write, this waits for the last of it
+        for writer in self._writers:
+            writer.flush()
 
     def _hand_over(self) -> None:
-        arrays, self._copies = {name: copy() for name, copy in self._copies.items()}, {}
+        arrays = {name: (first, copy()) for name, (first, copy) in self._copies.items()}
+        self._copies = {}
         if self._writing is not None:
             self._writing.result()
         self._writing = self._disk.submit(self._write, arrays) if arrays else None
 
-    def _write(self, arrays: Mapping[str, Array]) -> None:
-        for name, frames in arrays.items():
-            for case, write in enumerate(self._writers):
-                write(name, frames[:, case])
-
-    def _stream(
-        self, name: str, block: Block, frames: range, shared: dict[tuple[str, range], Array]
-    ) -> Array:
-        """[frame, case, realization, ...]. `shared` keeps the costly products that others need."""
-        residual, air, xp = self._residual, block.turbulence, self._residual.device.xp
-        where = air.rows(frames), residual.cases
-        command = block.command[where]
-
-        def once(label: str, make: Callable[[], Array]) -> Array:
-            if (label, frames) not in shared:
-                shared[label, frames] = make()
-            return shared[label, frames]
-
-        match name:
-            case "command":
-                return command
-            case "measurement":
-                return block.measurement[where]
-            case "pseudo_open_loop":
-                last = (
-                    xp.zeros_like(command[:1]) if self._last_command is None else self._last_command
-                )
-                before = xp.concatenate([last, block.command[:-1, residual.cases]])
-                return block.measurement[where] + (command + before[where[0]]) / 2
-            case "open_loop" | "residual":
-                project = residual.mirror.coefficients
-                modes = once("modes", lambda: project(xp.ascontiguousarray(air.parts(frames))))
-                turbulence = xp.broadcast_to(modes[:, None], command.shape)
-                return turbulence if name == "open_loop" else turbulence - command
-            case "phase" | "strehl":
-                parts = once("parts", lambda: residual.parts(air.parts(frames), command.copy()))
-                if name == "phase":
-                    return residual.mirror.grid.pupil.unfold(parts)
-                return residual.camera.expose(parts).peak
-            case "intensity":
-                return residual.images(block, frames).intensity
-            case "field":
-                return residual.images(block, frames, with_field=True).field
-        raise KeyError(name)
+    def _write(self, arrays: Mapping[str, tuple[int, Array]]) -> None:
+        for name, (first, frames) in arrays.items():
+            for case, writer in enumerate(self._writers):
+                writer.write(name, first, frames[:, case])

@@ -1,12 +1,13 @@
 """What the long-running functions have in common: their arguments, progress and warnings."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from aosim import machine
 from aosim.errors import InputError, warn
 from aosim.results.types import Result
-from aosim.scenario.schema import Scenario
+from aosim.results.workspace import Workspace
+from aosim.scenario.schema import Scenario, Setup
 
 #: Told of the work done and of the work in all.
 Progress = Callable[[int, int], None]
@@ -15,6 +16,44 @@ Progress = Callable[[int, int], None]
 def require_scenario(scenario: object, function: str) -> None:
     if not isinstance(scenario, Scenario):
         raise InputError(f"{function} needs a loaded scenario: use aosim.load({scenario!r}).")
+
+
+def require_one_case(scenario: Scenario, caller: str) -> None:
+    require_scenario(scenario, caller)
+    if len(scenario.cases) > 1:
+        swept = ", ".join(key for key, _ in scenario.cases[0].settings)
+        raise InputError(
+            f"{scenario.source}: sweep: makes {len(scenario.cases)} cases, and only one can be run "
+            f"this way. Set {swept} to one value each, or use [randomize]."
+        )
+
+
+def require_own_controllers(scenario: Scenario) -> None:
+    if any(case.setup.controller.kind == "custom" for case in scenario.cases):
+        raise InputError(
+            f'{scenario.source}: controller.kind: "custom" is your own object, which only '
+            "aosim.simulate(scenario, controller=...) can run. Use that, or another kind."
+        )
+
+
+def require_device(space: Workspace, kind: str) -> None:
+    """Checkpoints are laid out for one kind of device."""
+    if (begun := space.facts["device"]) != kind:
+        raise InputError(f"{space.out}: was begun on the {begun}. Resume it with --device {begun}.")
+
+
+def warn_of_unused(scenario: Scenario, what: str, names: Iterable[str]) -> None:
+    """Of those top-level keys and tables that the scenario sets, but `what` does not use."""
+    for name in names:
+        if name == "randomize":
+            is_set = bool(scenario.randomize)
+        else:
+            is_set = any(
+                getattr(case.setup, name) != getattr(Setup(), name) for case in scenario.cases
+            )
+        if is_set:
+            label = name if name == "realizations" else f"[{name}]"
+            warn(f"{scenario.source}: {label} has no effect on {what}.")
 
 
 def thread_count(threads: int | None) -> int:

@@ -1,155 +1,204 @@
 """Simulates a scenario from end to end."""
 
-import logging
+import math
 import os
-import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from aosim.analysis.lifetime import estimate_lifetime
-from aosim.campaign import planning, requests, stages
-from aosim.campaign.batch import Execution, run_batch
-from aosim.campaign.devices import choose_device
-from aosim.campaign.observers import Tally
+from aosim import machine
+from aosim.campaign import crews, ledger, planning, requests, stages
+from aosim.campaign.conclusion import conclude
 from aosim.campaign.requests import Progress
+from aosim.campaign.tasks import Task, checkpoint_seconds
 from aosim.campaign.training import design_controllers
+from aosim.control.custom import fingerprint
 from aosim.control.design import Design
-from aosim.device import Device
-from aosim.errors import InputError, SimulationError, warn
-from aosim.loop.timing import StageTimes
-from aosim.optics.fourier import mode_table
-from aosim.optics.mirror import FourierMirror
+from aosim.errors import InputError, warn
 from aosim.results import folder, saving
-from aosim.results.streams import StreamStore
-from aosim.results.types import CaseResult, Result
+from aosim.results.streams import create_store
+from aosim.results.types import Result
+from aosim.results.workspace import Workspace, bytes_used, was_begun
 from aosim.scenario import derived
-from aosim.scenario.schema import Case, Model, Scenario
+from aosim.scenario.loading import with_custom_controller
+from aosim.scenario.schema import Scenario
 
 
 def simulate(
     scenario: Scenario,
     out: str | os.PathLike[str] | None = None,
     *,
+    controller: Any = None,
     device: str = "auto",
     force: bool = False,
+    resume: bool = False,
     threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Run every case and realization of a scenario from `aosim.load`.
 
     With `out`, the result and its report are written to that folder; `force` lets them replace a
-    finished result. `device` is "auto", "cpu", "gpu" or "gpu:N".
-    `threads` defaults to every core. `progress(done, total)` is told of frames,
-    first when the set-up is over.
+    finished result, and `resume` goes on from the folder's checkpoints. `controller` is your own,
+    with a method step(frame) that returns a command. `device` is "auto", "cpu", "gpu" or "gpu:N".
+    `threads` defaults to every core. `workers` starts a local Dask cluster, and `scheduler` is the
+    address of an existing one. `progress(done, total)` is told of frames, first when the set-up
+    is over.
     """
     requests.require_scenario(scenario, "simulate")
-    cores = requests.thread_count(threads)
-    if any(case.setup.model != Model() for case in scenario.cases):
-        warn(f"{scenario.source}: [model] has no effect on a simulation, which runs every mode.")
+    if controller is not None:
+        fingerprint(controller)
+        scenario = with_custom_controller(scenario)
+    else:
+        requests.require_own_controllers(scenario)
+    requests.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
     if out is None and any(derived.strides(case.setup) for case in scenario.cases):
         raise InputError(f"{scenario.source}: [record] needs a folder to write to. Give out=...")
-    target, chosen = None if out is None else Path(out), choose_device(device)
-    # Our own threads use the cores, and one BLAS thread makes the basis the same on any count.
-    with ExitStack() as stack, threadpool_limits(1, "blas"), chosen.activate():
+    if out is None and resume:
+        raise InputError("resume: needs the folder to resume. Give out=...")
+    target, entries = None if out is None else Path(out), saving.run_entries(scenario)
+    if target is not None and not (resume or was_begun(target)):
+        folder.require_free(target, entries, force)
+    with ExitStack() as stack:
+        crew, space = stack.enter_context(crews.hire(device, threads, workers, scheduler)), None
         if target is not None:
-            folder.require_free(target, saving.run_entries(scenario), force)
-        planning.require_room(scenario, chosen, target)
-        staging = None if target is None else stack.enter_context(folder.staging(target, force))
-        logging.getLogger("aosim").info("Device: %s (%s)", chosen.kind, chosen.name)
-        result = _run(scenario, chosen, staging, cores, progress)
-        if staging is not None:
-            saving.save_result(result, staging)
+            space = stack.enter_context(
+                Workspace.open(target, scenario, "run", entries, force, resume)
+            )
+            if space.finished(scenario) is not None:
+                return saving.open_result(target)
+        used = 0 if target is None else bytes_used(target)
+        planning.require_room(scenario, crew, target, crew.local_processes, used)
+        result = _Run(scenario, controller, crew, space, threads or machine.cores()).finish(
+            progress
+        )
+        if space is not None:
+            saving.save_result(result, space.files)
+            space.publish(replace=True)
     requests.warn_of_doubts(result)
     return result
 
 
-def _run(
-    scenario: Scenario, device: Device, out: Path | None, threads: int, progress: Progress | None
-) -> Result:
-    batches = planning.plan(scenario, device)
-    total, times = planning.costs(scenario, device).frames, StageTimes()
-    try:  # all designs come first, so that an unstable one is refused before any long work
-        designs = [design_controllers([case.setup for case in b.cases], threads) for b in batches]
-    except InputError as error:
-        raise InputError(f"{scenario.source}: {error}") from None
+class _Run:
+    """Plans and designs a run, or takes up the plan and designs that its workspace has."""
 
-    advance = requests.counter(total, progress)
-    on_cpu, results, start = device.kind == "cpu", {}, time.perf_counter()
-    for batch, batch_designs in zip(batches, designs, strict=True):
-        mirror = stages.build_mirror(device, batch.cases[0].setup)
-        if batch is batches[0]:
-            start = time.perf_counter()
-            advance(0)
-        execution = Execution(threads if on_cpu else 1, batch.block_frames, times, advance)
-        tallies = _run_realizations(batch, batch_designs, mirror, out, execution)
-        del mirror  # before the next one is built
-        for case, design in zip(batch.cases, batch_designs, strict=True):
-            results[case.name] = _conclude(case, design, tallies.pop(0))
-    return Result(
-        scenario,
-        tuple(results[case.name] for case in scenario.cases),
-        method="simulation",
-        device=device.kind,
-        device_name=device.name,
-        frames_per_second=total / (time.perf_counter() - start),
-        stage_seconds=dict(times.seconds) if on_cpu else {},  # a GPU's stages only queue work
-    )
+    def __init__(
+        self,
+        scenario: Scenario,
+        controller: Any,
+        crew: crews.Crew,
+        space: Workspace | None,
+        threads: int,
+    ) -> None:
+        self._scenario, self._controller, self._crew, self._space = (
+            scenario,
+            controller,
+            crew,
+            space,
+        )
+        own = "none" if controller is None else fingerprint(controller)
+        self._interval = math.inf if space is None or own is None else checkpoint_seconds()
+        if space is not None and own is None:
+            warn("The controller cannot be pickled, so this run saves no checkpoints.")
+        if space is not None and "plan" in space.facts:
+            requests.require_device(space, crew.kind)
+            if space.facts["controller"] != own:
+                raise InputError(
+                    f"{space.out}: was begun with another controller. Give the same one."
+                )
+            self._batches = planning.restore_plan(scenario, space.facts["plan"])
+            self._designs = [
+                ledger.read_designs(self._setup_path(index), len(batch.cases))
+                for index, batch in enumerate(self._batches)
+            ]
+            crews.announce(crew)
+            return
+        crews.announce(crew)
+        self._batches = planning.plan(scenario, crew)
+        try:  # all designs come first, so that an unstable one is refused before any long work
+            self._designs = [self._design(batch, threads) for batch in self._batches]
+        except InputError as error:
+            raise InputError(f"{scenario.source}: {error}") from None
+        if space is not None:
+            self._lay_out()
+            plan = planning.describe_plan(self._batches)
+            space.begin(scenario, {"device": crew.kind, "controller": own, "plan": plan})
 
+    @staticmethod
+    def _design(batch: planning.Batch, threads: int) -> list[Design]:
+        setups = [case.setup for case in batch.cases]
+        return [] if setups[0].controller.kind == "custom" else design_controllers(setups, threads)
 
-def _run_realizations(
-    batch: planning.Batch,
-    designs: Sequence[Design],
-    mirror: FourierMirror,
-    out: Path | None,
-    execution: Execution,
-) -> list[Tally]:
-    cases, pupil = batch.cases, mirror.grid.pupil
-    stores = {
-        case.name: StreamStore(out / case.name, case.setup, pupil.mask)
-        for case in cases
-        if out is not None and derived.strides(case.setup)
-    }
-    totals: list[Tally] = []
-    for numbers in batch.realizations():
-        air = stages.build_atmosphere(cases[0].setup, pupil, stages.Stream.TURBULENCE, numbers)
-        writers = {name: store.writer(numbers) for name, store in stores.items()}
-        tallies = run_batch(cases, designs, mirror, air.render, numbers, writers, execution)
-        for total in totals:
-            total.merge(tallies.pop(0))
-        totals = totals or tallies
-    return totals
+    def _setup_path(self, index: int) -> Path:
+        assert self._space is not None
+        return self._space.saved / "setup" / f"{index}.npz"
 
+    def _stores(self, batch: planning.Batch) -> dict[str, Path]:
+        space, recording = self._space, [x for x in batch.cases if derived.strides(x.setup)]
+        return (
+            {}
+            if space is None
+            else {x.name: space.files / x.name / folder.STREAMS for x in recording}
+        )
 
-def _conclude(case: Case, design: Design, tally: Tally) -> CaseResult:
-    setup, runs = case.setup, tally.intensity.runs
-    rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
-    if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
-        raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
-    dark = int(setup.science.coronagraph == "perfect")  # it leaves nothing at all on the axis
-    estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
-    to_density = 2 / (runs * rate)
-    return CaseResult(
-        name=case.name,
-        settings=dict(case.settings),
-        setup=setup,
-        strehl=tally.strehl / runs,
-        warnings=estimate.warnings,
-        contrast=estimate.mean,
-        variance=estimate.variance,
-        lifetime=estimate.lifetime,
-        lifetime_error=estimate.error,
-        frequency=estimate.frequency,
-        psd=estimate.psd.astype(np.float32),
-        exposure=estimate.exposure,
-        variance_of_mean=estimate.variance_of_mean,
-        modes=mode_table(derived.order(setup)),
-        gains=design.gains,
-        coefficients=design.coefficients,
-        modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
-        open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
-        residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),
-    )
+    def _lay_out(self) -> None:
+        self._setup_path(0).parent.mkdir()
+        for index, batch in enumerate(self._batches):
+            stores, first = self._stores(batch), batch.cases[0].setup
+            basis = stages.basis_factors(first) if stores else {}
+            ledger.write_setup(self._setup_path(index), self._designs[index], basis)
+            for case in batch.cases:
+                if case.name in stores:
+                    records = "realization", first.realizations
+                    create_store(stores[case.name], case.setup, stages.pupil_mask(first), records)
+
+    def _tasks(self, finished: Sequence[int]) -> Iterator[Task]:
+        for index, batch in enumerate(self._batches):
+            space, stores, designs = self._space, self._stores(batch), self._designs[index]
+            for numbers in batch.realizations(finished[index]):
+                yield Task(
+                    batch.cases,
+                    [stages.Realization(batch.cases[0].setup, number) for number in numbers],
+                    batch.block_frames,
+                    designs,
+                    None if designs else self._controller,
+                    stores=stores,
+                    basis=self._setup_path(index) if stores else None,
+                    lease=space.lease(f"loops-{index}-{numbers.start}") if space else None,
+                    interval=self._interval,
+                )
+
+    def finish(self, progress: Progress | None) -> Result:
+        book, crew, results = ledger.Ledger(self._space, self._interval), self._crew, {}
+        finished = [book.finished(index) for index in range(len(self._batches))]
+        total = sum(x.frames(x.cases[0].setup.realizations) for x in self._batches)
+        done = sum(x.frames(count) for x, count in zip(self._batches, finished, strict=True))
+        meter, seconds = crews.Meter(total, done, progress), Counter[str]()
+        outcomes = crew.outcomes(self._tasks(finished), meter)
+        for index, batch in enumerate(self._batches):
+            totals = book.totals(index, len(batch.cases)) if finished[index] else []
+            # In order, whichever worker ends first, so that the sums round the same way.
+            for numbers in batch.realizations(finished[index]):
+                task, (tallies, stage_seconds) = next(outcomes)
+                seconds.update(stage_seconds)
+                for running_total in totals:
+                    running_total.merge(tallies.pop(0))
+                totals = totals or tallies
+                book.note(index, numbers.stop, totals, task.lease)
+            designs: Sequence[Design | None] = self._designs[index] or [None] * len(totals)
+            for case, design, tally in zip(batch.cases, designs, totals, strict=True):
+                results[case.name] = conclude(case, design, tally)
+            del totals, tally
+        next(outcomes, None)  # which reports the last task's end
+        return Result(
+            self._scenario,
+            tuple(results[case.name] for case in self._scenario.cases),
+            method="simulation",
+            device=crew.kind,
+            device_name=crew.name,
+            frames_per_second=meter.frames_per_second(),
+            stage_seconds=dict(seconds) if crew.kind == "cpu" else {},  # a GPU's only queue work
+        )

@@ -1,34 +1,35 @@
 """Builds the stages that a case's keys describe."""
 
-from collections.abc import Sequence
-from enum import IntEnum
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import numpy as np
+
+from aosim.arrays import Array
 from aosim.atmosphere.flow import FrozenFlow, Wind
 from aosim.campaign.cache import cached
-from aosim.control.design import Design
-from aosim.control.filters import ModalFilters
 from aosim.cpu.device import CPU
 from aosim.device import Device
 from aosim.loop.feedback import Feedback
 from aosim.optics.aperture import circular_mask
 from aosim.optics.basis import factorise
 from aosim.optics.camera import Camera
+from aosim.optics.dither import Dither
+from aosim.optics.entrance import Render
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirror import FourierMirror
 from aosim.optics.pupil import Pupil
 from aosim.optics.sensor import IdealSensor
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
-from aosim.seeds import stream_keys
+from aosim.seeds import Stream, stream_keys
 
 
-class Stream(IntEnum):
-    """The independent uses of a seed. Renumbering one would change every result."""
+class Realization(NamedTuple):
+    """The turbulence and the noise of one `number`, with the seed, sky and star of `setup`."""
 
-    TURBULENCE = 0
-    TRAINING = 1
-    PHOTON_NOISE = 2
-    RECIPE = 3
+    setup: Setup
+    number: int
 
 
 def mirror_inputs(setup: Setup) -> tuple[int, float, int]:
@@ -49,13 +50,22 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
     )
 
 
-def build_mirror(device: Device, setup: Setup) -> FourierMirror:
-    pixels, obscuration, order = inputs = mirror_inputs(setup)
+def pupil_mask(setup: Setup) -> Array:
+    return circular_mask(setup.telescope.pixels, setup.telescope.obscuration)
 
-    def grid_on(where: Device) -> FourierGrid:
-        return FourierGrid(Pupil(where, circular_mask(pixels, obscuration)), order)
 
-    return FourierMirror(grid_on(device), cached("basis", inputs, lambda: factorise(grid_on(CPU))))
+def _grid(device: Device, setup: Setup) -> FourierGrid:
+    return FourierGrid(Pupil(device, pupil_mask(setup)), derived.order(setup))
+
+
+def basis_factors(setup: Setup) -> Mapping[str, Array]:
+    return cached("basis", mirror_inputs(setup), lambda: factorise(_grid(CPU, setup)))
+
+
+def build_mirror(
+    device: Device, setup: Setup, factors: Mapping[str, Array] | None = None
+) -> FourierMirror:
+    return FourierMirror(_grid(device, setup), factors or basis_factors(setup))
 
 
 def winds(setup: Setup) -> list[Wind]:
@@ -78,23 +88,50 @@ def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: r
     )
 
 
+def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
+    """Realizations of one sky are drawn together, and episodes of different ones in turn."""
+    first, count = realizations[0], len(realizations)
+    if all(x == (first.setup, first.number + i) for i, x in enumerate(realizations)):
+        numbers = range(first.number, first.number + count)
+        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers).render
+    skies = [build_sky([realization], pupil) for realization in realizations]
+
+    def render(start: int, out: Array) -> None:
+        one = pupil.device.zeros(len(out), 1, *out.shape[2:])
+        for index, sky in enumerate(skies):
+            sky(start, one)
+            out[:, index : index + 1] = one
+
+    return render
+
+
+def _keys(stream: Stream, realizations: Sequence[Realization]) -> Array:
+    return np.concatenate([stream_keys(x.seed, [(int(stream), i)]) for x, i in realizations])
+
+
+def noise_levels(setups: Sequence[Setup], realizations: Sequence[Realization]) -> Array:
+    """The photon noise [m] of each [case, realization]. A lone case has each realization's star."""
+    if len(setups) == 1:
+        return np.array([[derived.noise_rms(x.setup) for x in realizations]])
+    return np.array([[derived.noise_rms(setup)] * len(realizations) for setup in setups])
+
+
 def build_sensor(
-    setups: Sequence[Setup], mirror: FourierMirror, realizations: range
+    setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
 ) -> IdealSensor:
-    first = setups[0]
-    keys = stream_keys(first.seed, [(int(Stream.PHOTON_NOISE), number) for number in realizations])
-    noise = [derived.noise_rms(setup) for setup in setups]
-    return IdealSensor(mirror, first.sensor.spatial_filter, noise, keys)
+    noise, keys = noise_levels(setups, realizations), _keys(Stream.PHOTON_NOISE, realizations)
+    return IdealSensor(mirror, setups[0].sensor.spatial_filter, noise, keys)
 
 
 def build_feedback(
-    setups: Sequence[Setup], designs: Sequence[Design], mirror: FourierMirror, realizations: range
+    setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
 ) -> Feedback:
     """The serial part for cases that share their `sensing_inputs` and delay."""
-    device, delay, runs = mirror.grid.device, setups[0].loop.delay, len(realizations)
-    sensor = build_sensor(setups, mirror, realizations)
-    controller = ModalFilters(device, designs, runs, delay)
-    return Feedback(device, sensor, controller, mirror, (len(setups), runs), delay)
+    device, dither = mirror.grid.device, None
+    if any(levels := [setup.mirror.dither for setup in setups]):
+        dither = Dither(device, mirror.modes, levels, _keys(Stream.DITHER, realizations))
+    sensor, loops = build_sensor(setups, mirror, realizations), (len(setups), len(realizations))
+    return Feedback(device, sensor, mirror, loops, setups[0].loop.delay, dither)
 
 
 def build_camera(setup: Setup, pupil: Pupil) -> Camera:

@@ -18,7 +18,7 @@ from aosim.errors import InputError, warn
 from aosim.optics.aperture import airy_field
 from aosim.optics.telemetry import Rebuilder
 from aosim.results import folder, labels, saving, subtraction
-from aosim.results.streams import StreamReader
+from aosim.results.chunks import StreamReader
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
 from aosim.scenario.checks import FEWEST_FRAMES
@@ -84,7 +84,9 @@ def _subtract_case(
     block = max(8, min(256, 2**21 // max(setup.telescope.pixels**2, math.prod(shape))))
     work = Subtraction(math.prod(shape), derived.frames(setup, seconds), modes, block)
     for realization in range(setup.realizations):
-        measurement, intensity = (StreamReader(path / case.name, x, realization) for x in _STREAMS)
+        measurement, intensity = (
+            StreamReader(path / case.name / folder.STREAMS / x, realization) for x in _STREAMS
+        )
 
         def recorded(span: range, stream: StreamReader = intensity) -> Array:
             return stream.read(span).reshape(len(span), -1)

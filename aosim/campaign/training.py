@@ -21,6 +21,7 @@ from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
+from aosim.seeds import Stream
 
 
 def open_loop_power(setup: Setup) -> Array:
@@ -29,10 +30,10 @@ def open_loop_power(setup: Setup) -> Array:
         derived.frames(setup, setup.controller.training),
         stages.build_mirror(CPU, setup),
     )
-    air = stages.build_atmosphere(setup, mirror.grid.pupil, stages.Stream.TRAINING, range(1))
+    air = stages.build_atmosphere(setup, mirror.grid.pupil, Stream.TRAINING, range(1))
     step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
     entrance = Entrance(air.render, mirror.grid, 1, step, StageTimes())
-    sensor = stages.build_sensor([setup], mirror, range(1))
+    sensor = stages.build_sensor([setup], mirror, [stages.Realization(setup, 0)])
     spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
     for start in range(0, frames, step):
         span = range(start, min(start + step, frames))

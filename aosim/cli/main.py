@@ -35,6 +35,9 @@ Out = Annotated[
 ]
 Device = Annotated[str, typer.Option(help="auto, cpu, gpu or gpu:N.")]
 Threads = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a local Dask cluster.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster.")]
 Run = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a finished run.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace a finished result.")]
 
@@ -72,6 +75,9 @@ def run(
     device: Device = "auto",
     threads: Threads = None,
     force: Force = False,
+    resume: Resume = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate a scenario, and write its maps and report."""
     from aosim.cli.terminal import print_cases, progress_bar
@@ -80,11 +86,52 @@ def run(
     loaded, out = _load(scenario, settings), out or _default_out(scenario)
     with progress_bar("Designing the controllers", "Simulating") as progress:
         result = aosim.simulate(
-            loaded, out, device=device, force=force, threads=threads, progress=progress
+            loaded,
+            out,
+            device=device,
+            force=force,
+            resume=resume,
+            threads=threads,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
         )
     print_cases(result)
     print(labels.speed(result))
     print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def dataset(
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
+    episodes: Annotated[int, typer.Option(metavar="N", help="How many the set is to have.")],
+    out: Out = None,
+    settings: Settings = None,
+    device: Device = "auto",
+    threads: Threads = None,
+    force: Force = False,
+    resume: Resume = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Record varied episodes as training data. With --resume, more episodes extend a set."""
+    from aosim.cli.terminal import progress_bar
+
+    loaded, out = _load(scenario, settings), out or _default_out(scenario)
+    with progress_bar("Designing the controller", "Simulating") as progress:
+        store = aosim.write_dataset(
+            loaded,
+            out,
+            episodes,
+            device=device,
+            force=force,
+            resume=resume,
+            threads=threads,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    print(f"{episodes} episodes: {store}")
 
 
 @app.command()

@@ -44,16 +44,18 @@ def progress_bar(
 
 def _progress_log(working: str, unit: str, console: Console) -> Callable[[int, int], None]:
     start = last = 0.0
+    resumed = 0
 
     def update(done: int, total: int) -> None:
-        nonlocal start, last
+        nonlocal start, last, resumed
         now = time.monotonic()
         if not start:
-            start = last = now
-            console.print(f"{working} {total:,} {unit}")
-        elif done == total or now - last > _LOG_SECONDS:
+            start, last, resumed = now, now, done
+            console.print(f"{working} {total:,} {unit}" + f", from {done:,}" * (done > 0))
+        elif done > resumed and (done == total or now - last > _LOG_SECONDS):
             last = now
-            console.print(f"{done / total:4.0%}, {(now - start) * (total / done - 1):.0f} s left")
+            left = (now - start) * (total - done) / (done - resumed)
+            console.print(f"{done / total:4.0%}, {left:.0f} s left")
 
     return update
 

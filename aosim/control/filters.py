@@ -18,6 +18,8 @@ UNSEEN_LEAK = 0.003
 class ModalFilters:
     """Runs one `Design` per case."""
 
+    SAVED = ("_bank",)
+
     def __init__(
         self, device: Device, designs: Sequence[Design], realizations: int, delay: float
     ) -> None:

@@ -22,7 +22,7 @@ class Cpu:
     xp: Any = np
     fft = scipy.fft
 
-    activate = staticmethod(contextlib.nullcontext)
+    activate = select = staticmethod(contextlib.nullcontext)
     free_memory = staticmethod(machine.free_memory)
     empty = staticmethod(arrays.empty)
     zeros = staticmethod(arrays.zeros)

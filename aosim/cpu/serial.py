@@ -19,7 +19,7 @@ def sense(
 ) -> None:
     frames, cases, realizations, modes = out.shape
     for frame, case, run in np.ndindex(frames, cases, realizations):
-        air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case]
+        air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case, run]
         mirror, last = seen_command[frame, case, run], previous[case, run]
         measurement = out[frame, case, run]
         if is_first and frame == 0:

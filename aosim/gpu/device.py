@@ -66,6 +66,9 @@ class Gpu:
                 cupy.get_default_memory_pool().free_all_blocks()
                 cupy.get_default_pinned_memory_pool().free_all_blocks()
 
+    def select(self) -> contextlib.AbstractContextManager[object]:
+        return cupy.cuda.Device(self._card.id)
+
     def free_memory(self) -> int:
         return int(self._card.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
 

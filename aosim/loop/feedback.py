@@ -1,8 +1,10 @@
 """The serial part of the loop: sensor, controller, delay and mirror."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from aosim.arrays import Array
 from aosim.device import Device
 from aosim.loop.stages import Block, Controller, Mirror, Sensor, Turbulence
 
@@ -10,48 +12,70 @@ from aosim.loop.stages import Block, Controller, Mirror, Sensor, Turbulence
 class Feedback:
     """Closes `loops` = (cases, realizations) at once.
 
-    The `delay` is in frames, beyond the sample and hold.
+    The `delay` is in frames, beyond the sample and hold. `dither` gives what is added to the
+    mirrors in some frames.
     """
+
+    SAVED = "_in_flight", "_last_command", "sensor"
 
     def __init__(
         self,
         device: Device,
         sensor: Sensor,
-        controller: Controller,
         mirror: Mirror,
         loops: tuple[int, int],
         delay: float,
+        dither: Callable[[range], Array] | None = None,
     ) -> None:
-        self._device = device
-        self.sensor, self._controller, self._mirror = sensor, controller, mirror
+        self._device, self.sensor, self._mirror, self._dither = device, sensor, mirror, dither
         # A request reaches the mirror delay + 1/2 frames on, so that many frames can go together.
         self._lag = math.floor(delay + 0.5)
         self._late_share = delay + 0.5 - self._lag
         self._in_flight = device.zeros(self._lag + 1, *loops, mirror.modes)
+        self._last_command = device.zeros(*loops, mirror.modes)
 
-    def close(self, turbulence: Turbulence, prepared: Any) -> Block:
+    def close(self, turbulence: Turbulence, prepared: Any, controller: Controller) -> Block:
         """Step through the next frames. `prepared` is the sensor's work on `turbulence`."""
-        count, empty = len(turbulence.frames), self._device.empty
-        carried, *loops, modes = self._in_flight.shape
+        for block, step, requests in self.steps(turbulence, prepared, self._lag):
+            controller.update(block, step, requests)
+        return block
+
+    def steps(
+        self, turbulence: Turbulence, prepared: Any, stride: int
+    ) -> Iterator[tuple[Block, slice, Array]]:
+        """Measure `stride` frames at a time, and yield them with room for the requests they lead
+        to."""
+        frames, empty, xp = turbulence.frames, self._device.empty, self._device.xp
+        count, (carried, *loops, modes) = len(frames), self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
         due, made = requests[1:], requests[carried:]
+        dither = None if self._dither is None else self._dither(frames)
+        commands = requests
+        if self._late_share or dither is not None:
+            commands = empty(count + 1, *loops, modes)
+            # The first frame stands in for the one before it, as it does at the sensor.
+            commands[0] = self._last_command if frames.start or dither is None else dither[0]
         block = Block(
             turbulence,
-            command=empty(count, *loops, modes) if self._late_share else due[:count],
+            command=commands[1 : count + 1],
+            earlier_command=commands[:count],
+            dither=dither,
             mirror_fourier=empty(count, *loops, self._mirror.fourier_size),
             seen_command=empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
         )
-        for start in range(0, count, self._lag):
-            step = slice(start, min(start + self._lag, count))
-            command = block.command[step]
+        for start in range(0, count, stride):
+            step = slice(start, min(start + stride, count))
+            command, landed = block.command[step], due[step]
             if self._late_share:
-                self._device.xp.subtract(requests[step], due[step], out=command)
+                xp.subtract(requests[step], landed, out=command)
                 command *= self._late_share
-                command += due[step]
+                landed = xp.add(command, landed, out=command)
+            if dither is not None:
+                xp.add(landed, dither[step], out=command)
             self._mirror.fourier(command, block.mirror_fourier[step])
             self.sensor.measure(prepared, block, step)
-            self._controller.update(block, step, made[step])
+            yield block, step, made[step]
         self._in_flight[:] = requests[count:]
-        return block
+        self._last_command[:] = block.command[-1]

@@ -2,12 +2,13 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import islice
 from typing import Any
 
 from aosim.loop.feedback import Feedback
-from aosim.loop.stages import Observer, Source, Turbulence
+from aosim.loop.stages import Controller, Observer, Source, Turbulence
 from aosim.loop.timing import StageTimes
 
 BLOCKS_AHEAD = 2
@@ -26,62 +27,66 @@ class _AtOnce(Executor):
 def run_pipeline(
     source: Source,
     feedback: Feedback,
+    controller: Controller,
     observers: Sequence[Observer],
-    frames: int,
-    block_frames: int,
+    starts: range,
     threads: int,
     times: StageTimes,
-    advance: Callable[[int], None],
-) -> None:
-    """Run `frames` frames, calling `advance` with the number in each finished block.
+    go_on: Callable[[int], bool],
+) -> int:
+    """Run the blocks that begin at `starts`, and return the frame at which it stopped.
+
+    `go_on` is told where each finished block ends. If it says no, those under way are the last.
 
     Every stage sees its blocks in order, on a thread of its own, so timing cannot change a result.
     At most `threads` of them work at once. With one, all the work is in the caller's thread, which
     on a GPU keeps it in one stream.
     """
     cores = threading.Semaphore(threads)
+    waiting: Iterator[int] = iter(starts)
 
     def on_a_core(work: Callable[..., Any], *arguments: Any) -> Any:
         with cores:
             return work(*arguments)
 
     def look_ahead(start: int) -> tuple[Turbulence, Any]:
-        span = range(start, min(start + block_frames, frames))
+        span = range(start, min(start + starts.step, starts.stop))
         wanted = [some for observer in observers for some in observer.pixel_frames(span)]
         turbulence = source.block(span, wanted + [span] * feedback.sensor.needs_pixels)
         with times("sensing the turbulence"):
             return turbulence, feedback.sensor.prepare(turbulence)
 
     def finish_oldest() -> None:
-        count, observations = behind.popleft()
+        nonlocal waiting
+        end, observations = behind.popleft()
         for observation in observations:
             observation.result()
-        advance(count)
+        if not go_on(end):
+            waiting = iter(())
 
     workers = [ThreadPoolExecutor(1) if threads > 1 else _AtOnce() for _ in (source, *observers)]
     scout, *watchers = workers
-    starts = range(0, frames, block_frames)
     lead, lag = (BLOCKS_AHEAD, BLOCKS_BEHIND) if threads > 1 else (1, 1)
     behind: deque[tuple[int, list[Future[None]]]] = deque()
     try:
-        ahead = deque(scout.submit(on_a_core, look_ahead, s) for s in starts[:lead])
-        for index in range(len(starts)):
+        ahead = deque(scout.submit(on_a_core, look_ahead, s) for s in islice(waiting, lead))
+        while ahead:
             turbulence, prepared = ahead.popleft().result()
-            if index + lead < len(starts):
-                ahead.append(scout.submit(on_a_core, look_ahead, starts[index + lead]))
+            ahead.extend(scout.submit(on_a_core, look_ahead, s) for s in islice(waiting, 1))
             with cores, times("sensor, controller and mirror"):
-                block = feedback.close(turbulence, prepared)
+                block = feedback.close(turbulence, prepared, controller)
             observations = [
                 watcher.submit(on_a_core, observer.observe, block)
                 for watcher, observer in zip(watchers, observers, strict=True)
             ]
-            behind.append((len(turbulence.frames), observations))
+            behind.append((turbulence.frames.stop, observations))
             if len(behind) >= lag:
                 finish_oldest()
         while behind:
             finish_oldest()
         for observer in observers:
             observer.flush()
+        return turbulence.frames.stop
     finally:
         for worker in workers:
             worker.shutdown(cancel_futures=True)

@@ -42,9 +42,15 @@ class Block:
 
     turbulence: Turbulence
     command: Array  #: modal coefficients of the mirror's shape
-    mirror_fourier: Array  #: that shape's Fourier vector
+    earlier_command: Array  #: the same, one frame before
+    dither: Array | None  #: the random part of the command
+    mirror_fourier: Array  #: the shape's Fourier vector
     seen_command: Array  #: what the sensor makes of that shape
     measurement: Array
+
+    def pseudo_open_loop(self, where: slice | tuple[slice, ...]) -> Array:
+        """The measurement with the mirror of the same two frames added back."""
+        return self.measurement[where] + (self.command[where] + self.earlier_command[where]) / 2
 
 
 class Source(Protocol):
@@ -83,4 +89,4 @@ class Observer(Protocol):
         """Take the next finished block. It may run far behind the loop, and only reads."""
 
     def flush(self) -> None:
-        """There are no more blocks."""
+        """Finish all that is pending, for a checkpoint or for the end."""

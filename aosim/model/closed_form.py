@@ -27,12 +27,19 @@ class Response(NamedTuple):
 
 
 def corrected(
-    field: FieldSpectra, points: Array, obscuration: float, response: Response, noise: float
+    field: FieldSpectra,
+    points: Array,
+    obscuration: float,
+    response: Response,
+    noise: float,
+    dither: Array,
 ) -> FieldSpectra:
-    """The spectra behind the mirror. `noise` [m²] is on one mode in one frame."""
+    """The spectra behind the mirror. `noise` and each point's `dither` [m²] are on one mode."""
     passed, added = (binning.two_sided(x.real**2 + x.imag**2) for x in response)
     added *= noise / added.shape[1]
-    # The noise is white over the pupil but has no piston, which matters only beside the star.
+    if dither.any():
+        added += passed * (dither[:, None] / added.shape[1])
+    # Both are white over the pupil but have no piston, which matters only beside the star.
     radius = np.hypot(*points.T)[:, None]
     piston = airy_field(radius, obscuration) ** 2
     return FieldSpectra(

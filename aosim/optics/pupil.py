@@ -49,6 +49,10 @@ class Pupil:
             images[..., rows, sides[1]] = pair[..., 0, :, :] - pair[..., 1, :, :]
         return images
 
+    def mean_square(self, parts: Array) -> Array:
+        """Over the pupil, of folded images."""
+        return (parts * parts * self._weight).sum(axis=(-3, -2, -1))
+
     def waves(self, frequencies: Array) -> Array:
         """Cosines and sines [2, frequency, quadrant coordinate], in cycles per pupil."""
         angle = 2 * np.pi * np.outer(frequencies, self.coordinates)

@@ -1,7 +1,5 @@
 """The ideal wavefront sensor: a projection on the mirror's modes, with photon noise."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from aosim.arrays import Array
@@ -10,18 +8,20 @@ from aosim.optics.mirror import FourierMirror
 
 
 class IdealSensor:
-    """`noise_rms` [m] is per mode and frame, for each case, and `noise_keys` are each
-    realization's. The cases of a realization scale the same deviates."""
+    """`noise_rms` [m] is per mode and frame, for each [case, realization], and `noise_keys` are
+    each realization's. The cases of a realization scale the same deviates."""
+
+    SAVED = ("_previous",)
 
     def __init__(
         self,
         mirror: FourierMirror,
         spatial_filter: bool,
-        noise_rms: Sequence[float],
+        noise_rms: Array,
         noise_keys: Array,
     ) -> None:
         self.needs_pixels = not spatial_filter
-        self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, any(noise_rms)
+        self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)
         self._previous = self._device.zeros(len(noise_rms), len(noise_keys), mirror.modes)

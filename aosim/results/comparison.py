@@ -8,6 +8,7 @@ import numpy as np
 
 from aosim.analysis import agreement
 from aosim.arrays import Array
+from aosim.results.labels import with_error
 from aosim.results.types import CaseResult, analysed_pixels
 from aosim.scenario import derived
 
@@ -60,7 +61,7 @@ def _finding(name: str, found: Agreement) -> str:
     if not found.zones:
         return f"The {name} agrees within the sampling error in every zone; {pixels}"
     worst = "; ".join(
-        f"{zone.ratio:.2f} ± {zone.error:.2f} at {zone.separation[0]:g}–{zone.separation[1]:g} "
+        f"{with_error(zone.ratio, zone.error)} at {zone.separation[0]:g}–{zone.separation[1]:g} "
         f"λ/D, {zone.angle_deg[0]:g}–{zone.angle_deg[1]:g}°"
         for zone in found.zones[:_ZONES_NAMED]
     )

@@ -8,6 +8,7 @@ from aosim.analysis.legendre import variance_of_mean
 from aosim.results import plots
 from aosim.results.comparison import Comparison
 from aosim.results.figures import Curve, Plot, map_figure, plot_figure
+from aosim.results.labels import with_error
 from aosim.results.page import Section
 from aosim.scenario import derived
 
@@ -18,7 +19,7 @@ _MOST_CASES = 16  # each is drawn several times
 
 def table_row(comparison: Comparison) -> tuple[str, ...]:
     found = comparison.contrast, comparison.lifetime
-    return comparison.label, *(f"{x.median:.3f} ± {x.median_error:.3f}" for x in found)
+    return comparison.label, *(with_error(x.median, x.median_error) for x in found)
 
 
 def paired_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:

@@ -37,7 +37,7 @@ def write_arrays(
         if is_image and sampling is not None:
             image.header.update(_coordinates(data.shape[-1], sampling))
         units.append(image)
-    fits.HDUList(units).writeto(path)
+    fits.HDUList(units).writeto(path, overwrite=True)  # a resumed run may have written it
 
 
 def _coordinates(side: int, sampling: float) -> Mapping[str, Any]:

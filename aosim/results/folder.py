@@ -9,10 +9,12 @@ import json
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from aosim.errors import InputError, SimulationError
+from aosim.results.types import FORMAT
 
 SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
@@ -23,8 +25,9 @@ STREAMS = "streams.zarr"
 COMPARISON = "compare.json"
 SUBTRACTION = "subtract.json"
 SUBTRACTED = "subtracted.fits"
-
-_STAGING = ".unfinished"
+EPISODES = "episodes.zarr"
+SETUP = "setup.npz"
+HIDDEN = ".unfinished"
 
 
 def require_free(out: Path, entries: Iterable[str], force: bool) -> None:
@@ -50,8 +53,8 @@ def staging(out: Path, force: bool) -> Iterator[Path]:
     with _private(out) as files:
         require_free(out, [SUMMARY], force)  # another run may have finished since the first look
         yield files
-        _remove_result(out)
-        _move_up(files, out)
+        remove_result(out, files)
+        move_up(files, out)
 
 
 @contextlib.contextmanager
@@ -59,13 +62,14 @@ def amending(out: Path) -> Iterator[Path]:
     """Like `staging`, for files that add to a finished result."""
     with _private(out) as files:
         yield files
-        _move_up(files, out)
+        move_up(files, out)
 
 
 @contextlib.contextmanager
-def _private(out: Path) -> Iterator[Path]:
-    hidden, is_new = out / _STAGING, not out.exists()
-    lock, files = FileLock(hidden / "lock"), hidden / "files"
+def locked(out: Path, cure: str) -> Iterator[None]:
+    """Keep other processes out of the folder. `cure` is what to say if it cannot be written."""
+    hidden, is_new = out / HIDDEN, not out.exists()
+    lock = FileLock(hidden / "lock")
     try:
         hidden.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
@@ -74,20 +78,51 @@ def _private(out: Path) -> Iterator[Path]:
     except OSError as error:
         raise _unwritable(out, error) from None
     try:
-        shutil.rmtree(files, ignore_errors=True)  # what a killed run left
-        files.mkdir()
-        yield files
+        yield
     except OSError as error:
+        cause = error.strerror or error
         raise SimulationError(
-            f"{out}: the result could not be written ({error.strerror or error}). "
-            "Make room or choose another folder, and run again."
+            f"{out}: the result could not be written ({cause}). {cure}"
         ) from error
     finally:
-        shutil.rmtree(hidden, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            (hidden / "lock").unlink()
         lock.release()
-        if is_new:
+        for path in [hidden] + [out] * is_new:
             with contextlib.suppress(OSError):
-                out.rmdir()  # only if nothing was published
+                path.rmdir()  # only if nothing was left in it
+
+
+@contextlib.contextmanager
+def _private(out: Path) -> Iterator[Path]:
+    files = out / HIDDEN / "files"
+    with locked(out, "Make room or choose another folder, and run again."):
+        try:
+            shutil.rmtree(files, ignore_errors=True)  # what a killed command left
+            files.mkdir()
+            yield files
+        finally:
+            shutil.rmtree(files, ignore_errors=True)
+
+
+def read_summary(out: Path) -> dict[str, Any]:
+    if not (out / SUMMARY).is_file():
+        raise InputError(
+            f"{out}: holds no finished result, as it has no {SUMMARY}. If its run was "
+            "interrupted, run it again with --resume."
+        )
+    try:
+        summary = dict(json.loads((out / SUMMARY).read_bytes()))
+        is_newer = summary["format"] > FORMAT
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise damaged(out, error) from None
+    if is_newer:
+        raise InputError(f"{out}: has the newer format {summary['format']}. Upgrade aosim.")
+    return summary
+
+
+def damaged(out: Path, cause: Exception) -> InputError:
+    return InputError(f"{out}: is damaged ({cause}). Restore it, or run it again.")
 
 
 def _old_case_folders(out: Path) -> list[Path]:
@@ -105,22 +140,37 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _remove_result(out: Path) -> None:
-    """Remove an old result's own files, and leave all others alone."""
+def remove_result(out: Path, files: Path) -> None:
+    """Remove an old result's own files, and any store that one in `files` will replace."""
     old_cases, had_result = _old_case_folders(out), (out / SUMMARY).exists()
     _remove(out / SUMMARY)
     for old in old_cases + [out] * had_result:
-        for name in (MAPS, SPECTRA, STREAMS, COMPARISON, SUBTRACTION, SUBTRACTED):
+        for name in (
+            MAPS,
+            SPECTRA,
+            STREAMS,
+            COMPARISON,
+            SUBTRACTION,
+            SUBTRACTED,
+            EPISODES,
+            SETUP,
+            REPORT,
+        ):
             _remove(old / name)
         with contextlib.suppress(OSError):
             old.rmdir()
+    for store in [*files.glob("*.zarr"), *files.glob("*/*.zarr")]:
+        _remove(out / store.relative_to(files))
 
 
-def _move_up(files: Path, out: Path) -> None:
-    for entry in sorted(files.iterdir(), key=lambda path: path.name == SUMMARY):
-        for source in list(entry.iterdir()) if entry.is_dir() else [entry]:
-            target = out / source.relative_to(files)
-            target.parent.mkdir(exist_ok=True)
-            if source.is_dir() or target.is_dir():
-                _remove(target)
-            source.replace(target)
+def move_up(files: Path, out: Path) -> None:
+    """Merge `files` into `out`. What describes other files goes after them, and the summary
+    last."""
+    for source in sorted(files.iterdir(), key=lambda path: (path.name == SUMMARY, path.is_file())):
+        target = out / source.name
+        if source.is_dir() and target.is_dir():
+            move_up(source, target)
+            continue
+        if source.is_dir() or target.is_dir():
+            _remove(target)
+        source.replace(target)

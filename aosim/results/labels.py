@@ -38,6 +38,12 @@ def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
     )
 
 
+def with_error(value: float, error: float) -> str:
+    """A ratio, with enough decimals to show its error."""
+    decimals = max(2, -math.floor(math.log10(error))) if error > 0 else 2
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
 def duration(seconds: float) -> str:
     """In the unit that suits it."""
     for unit, length in ("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60):

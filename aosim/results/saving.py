@@ -12,7 +12,17 @@ from typing import Any
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.errors import InputError
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
-from aosim.results.folder import MAPS, REPORT, SCENARIO, SPECTRA, STREAMS, SUMMARY
+from aosim.results.folder import (
+    EPISODES,
+    MAPS,
+    REPORT,
+    SCENARIO,
+    SPECTRA,
+    STREAMS,
+    SUMMARY,
+    damaged,
+    read_summary,
+)
 from aosim.results.page import Section, with_part
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.scenario import derived
@@ -59,7 +69,7 @@ def run_entries(scenario: Scenario) -> list[str]:
     return [SUMMARY, REPORT, SCENARIO, *inner]
 
 
-def _write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: dict[str, Any]) -> None:
     summary = {"format": FORMAT, "aosim_version": metadata.version("aosim")} | content
     text = json.dumps(plain(summary, strict_json=True), indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
@@ -95,7 +105,7 @@ def save_result(result: Result, folder: Path) -> None:
         "device_name": result.device_name,
     }
     speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
-    _write_json(folder / SUMMARY, device | speed | {"cases": cases})
+    write_json(folder / SUMMARY, device | speed | {"cases": cases})
 
 
 def save_measurement(
@@ -108,7 +118,7 @@ def save_measurement(
     write_arrays(folder / SPECTRA, estimate, _INTENSITY_SPECTRA)
     report = measurement_report(estimate, source, frames, rate)
     (folder / REPORT).write_text(report, encoding="utf-8", errors="replace")
-    _write_json(
+    write_json(
         folder / SUMMARY,
         {
             "source": source,
@@ -124,7 +134,7 @@ def save_addition(
     run: Path, staging: Path, name: str, content: dict[str, Any], sections: Sequence[Section]
 ) -> None:
     """Write a JSON file, and the report of the folder `run` with more sections, into `staging`."""
-    _write_json(staging / name, content)
+    write_json(staging / name, content)
     if (run / REPORT).is_file():
         report = (run / REPORT).read_text(encoding="utf-8", errors="replace")
     else:
@@ -145,23 +155,18 @@ def open_simulation(folder: Path) -> Result:
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Read the folder of a finished run or model."""
     folder = Path(path)
-    if not (folder / SUMMARY).is_file():
-        raise InputError(
-            f"{folder}: holds no finished result, as it has no {SUMMARY}. If its run was "
-            "interrupted, run it again."
-        )
+    summary = read_summary(folder)
+    if summary.get("method") == "dataset":
+        raise InputError(f"{folder}: holds a data set. Open its {EPISODES} with xarray.open_zarr.")
+    if "cases" not in summary:
+        raise InputError(f"{folder}: holds a cube's analysis, not a run. Read its {MAPS}.")
     try:
-        summary = json.loads((folder / SUMMARY).read_bytes())
-        if summary["format"] > FORMAT:
-            raise InputError(f"{folder}: has the newer format {summary['format']}. Upgrade aosim.")
-        if "cases" not in summary:
-            raise InputError(f"{folder}: holds a cube's analysis, not a run. Read its {MAPS}.")
         with warnings.catch_warnings(action="ignore"):  # they were given when it ran
             return _read_run(folder, summary)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{folder}: is damaged ({error}). Restore it, or run it again.") from None
+        raise damaged(folder, error) from None
 
 
 def _read_run(folder: Path, summary: dict[str, Any]) -> Result:

@@ -2,21 +2,23 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.errors import InputError
 from aosim.optics.fourier import mode_table
-from aosim.results.folder import STREAMS
 from aosim.results.types import FORMAT
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
 CHUNK_BYTES = 1 << 22
+CHUNK_FRAMES = 256  # so that a short window at a random time reads little else
+
+_SMALLEST_CHUNK_BYTES = 1 << 16
+_COORDINATE_CHUNK = 4096  # whatever the length, so that a set keeps its chunks when it grows
 
 
 class _Kind(NamedTuple):
@@ -26,12 +28,22 @@ class _Kind(NamedTuple):
     dtype: str = "float32"
 
 
+class Variable(NamedTuple):
+    """An array of a store that is not a stream."""
+
+    name: str
+    axes: tuple[str, ...]
+    values: Array
+    units: str
+
+
 _KINDS = {
     "open_loop": _Kind(("mode",), "m", "modal coefficients of the turbulence"),
     "command": _Kind(("mode",), "m", "modal coefficients of the mirror's shape during the frame"),
     "residual": _Kind(("mode",), "m", "open_loop - command"),
     "measurement": _Kind(("mode",), "m", "sensed residual, over this frame and the last"),
     "pseudo_open_loop": _Kind(("mode",), "m", "measurement + command over the same two frames"),
+    "dither": _Kind(("mode",), "m", "the random part of command"),
     "phase": _Kind(("y", "x"), "m", "residual path, less its mean over the pupil"),
     "intensity": _Kind(("n", "m"), "1", "science image, relative to the unaberrated peak"),
     "field": _Kind(("n", "m"), "1", "its complex field", "complex64"),
@@ -50,157 +62,125 @@ def frame_bytes(setup: Setup, name: str) -> int:
     return math.prod(_frame_shape(setup, name)) * np.dtype(_KINDS[name].dtype).itemsize
 
 
-class StreamStore:
-    """The streams that `setup` records, in a new store in `folder`. `mask` is the pupil."""
+def _length(setup: Setup, name: str) -> int:
+    return -(-derived.analysed_frames(setup).stop // derived.strides(setup)[name])
 
-    def __init__(self, folder: Path, setup: Setup, mask: Array) -> None:
-        import zarr  # slow to import, and most runs record nothing
 
-        timing = {
-            "rate_hz": setup.loop.rate,
-            "delay_frames": setup.loop.delay,
-            "settle_s": setup.settle,
-            "science_wavelength_m": setup.science.wavelength,
-        }
-        attributes: dict[str, Any] = {"format": FORMAT, "seed": setup.seed, **timing}
-        self._group = zarr.open_group(folder / STREAMS, mode="w", attributes=attributes)
-        self._arrays = {
-            name: self._add_stream(setup, name, stride)
-            for name, stride in derived.strides(setup).items()
-        }
-        self._add_coordinates(setup, mask)
-        with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has not yet standardised it
-            zarr.consolidate_metadata(folder / STREAMS)
+def _chunk_frames(setup: Setup, name: str) -> int:
+    """Chunks share the frames evenly, because the last takes a whole chunk's room on disk."""
+    size, length = frame_bytes(setup, name), _length(setup, name)
+    most = max(1, min(max(CHUNK_FRAMES, _SMALLEST_CHUNK_BYTES // size), CHUNK_BYTES // size))
+    return -(-length // -(-length // most))
 
-    def _add_stream(self, setup: Setup, name: str, stride: int) -> Any:
-        kind, shape = _KINDS[name], _frame_shape(setup, name)
-        frames = range(0, derived.analysed_frames(setup).stop, stride)
-        time = "time" if stride == 1 else f"time_{stride}"
-        if time not in self._group:
-            step = CHUNK_BYTES // 8
-            axis = self._create(time, (time,), (len(frames),), (step,), "float64", {"units": "s"})
-            for start in range(0, len(frames), step):
-                piece = frames[start : start + step]
-                seconds = np.arange(piece.start, piece.stop, stride) / setup.loop.rate
-                axis[start : start + step] = seconds
-        attributes = {
-            "units": kind.units,
-            "long_name": kind.description,
-            "stride": stride,
-            "rate_hz": setup.loop.rate / stride,
-        }
-        return self._create(
-            name,
-            ("realization", time, *kind.axes),
-            (setup.realizations, len(frames), *shape),
-            (1, max(1, CHUNK_BYTES // frame_bytes(setup, name)), *shape),
-            kind.dtype,
-            attributes,
+
+def stored_bytes(setup: Setup) -> int:
+    """On disk, of all the streams of one realization."""
+    total = 0
+    for name in derived.strides(setup):
+        frames = _chunk_frames(setup, name)
+        total += 8192 + -(-_length(setup, name) // frames) * (
+            frames * frame_bytes(setup, name) + 4096
         )
-
-    def _add_coordinates(self, setup: Setup, mask: Array) -> None:
-        used = {axis for name in self._arrays for axis in _KINDS[name].axes} | {"realization"}
-        pixels, table = setup.telescope.pixels, mode_table(derived.order(setup))
-        metres = (np.arange(pixels) - (pixels - 1) / 2) * setup.telescope.diameter / pixels
-        labels = []
-        for name, axes, values, units in (
-            ("realization", ("realization",), np.arange(setup.realizations), "1"),
-            ("mode", ("mode",), np.arange(len(table)), "1"),
-            ("mode_m", ("mode",), table[:, 0], "cycles per pupil"),
-            ("mode_n", ("mode",), table[:, 1], "cycles per pupil"),
-            ("mode_p", ("mode",), table[:, 2], "1"),
-            ("y", ("y",), metres, "m"),
-            ("x", ("x",), metres, "m"),
-            ("pupil", ("y", "x"), mask, "1"),
-            ("n", ("n",), derived.separations(setup), "lambda/D"),
-            ("m", ("m",), derived.separations(setup), "lambda/D"),
-        ):
-            if axes[0] in used:
-                shape = values.shape
-                self._create(name, axes, shape, shape, values.dtype, {"units": units})[:] = values
-                labels += [name] * (name not in axes)
-        if labels:
-            self._group.attrs["coordinates"] = " ".join(labels)
-
-    def _create(
-        self,
-        name: str,
-        axes: tuple[str, ...],
-        shape: tuple[int, ...],
-        chunks: tuple[int, ...],
-        dtype: Any,
-        attributes: dict[str, Any],
-    ) -> Any:
-        return self._group.create_array(
-            name,
-            shape=shape,
-            chunks=tuple(map(min, chunks, shape)),
-            dtype=dtype,
-            dimension_names=axes,
-            attributes=attributes,
-            # A lost chunk must not read as zeros; and noisy floats are not worth compressing.
-            fill_value=np.nan if np.dtype(dtype).kind in "fc" else 0,
-            compressors=None,
-            config={"write_empty_chunks": True},
-        )
-
-    def writer(self, realizations: range) -> Callable[[str, Array], None]:
-        """A function that takes a stream's next [frame, realization, ...] and writes chunks."""
-        chunks = {name: _Chunker(array, realizations) for name, array in self._arrays.items()}
-        return lambda name, frames: chunks[name].append(frames)
+    return total
 
 
-class StreamReader:
-    """One realization of a stream in a case's `folder`. It keeps the chunks that it last read."""
-
-    def __init__(self, folder: Path, name: str, realization: int) -> None:
-        import zarr
-
-        self._path, self._realization = folder / STREAMS / name, realization
-        try:
-            self._array = zarr.open_array(self._path, mode="r")
-        except (OSError, ValueError) as error:
-            raise self._damaged(error) from None
-        self._chunks: dict[int, Array] = {}
-
-    def _damaged(self, cause: object) -> InputError:
-        return InputError(f"{self._path}: is damaged ({cause}). Restore it, or run it again.")
-
-    def _chunk(self, index: int) -> Array:
-        if index in self._chunks:
-            return self._chunks[index]
-        length = self._array.chunks[1]
-        try:
-            frames = np.asarray(
-                self._array[self._realization, index * length : (index + 1) * length]
-            )
-        except (OSError, ValueError) as error:
-            raise self._damaged(error) from None
-        if np.isnan(frames).any():
-            raise self._damaged(f"frames from {index * length} on are missing")
-        return frames
-
-    def read(self, frames: range) -> Array:
-        """[frame, ...]. The first and the last frame stand in for any beyond the ends."""
-        wanted = np.array(frames).clip(0, self._array.shape[1] - 1)
-        chunks, rows = np.divmod(wanted, self._array.chunks[1])
-        self._chunks = {index: self._chunk(index) for index in range(chunks[0], chunks[-1] + 1)}
-        return np.concatenate([x[rows[chunks == index]] for index, x in self._chunks.items()])
+def _create(
+    group: Any,
+    name: str,
+    axes: tuple[str, ...],
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: Any,
+    attributes: dict[str, Any],
+) -> Any:
+    kind = np.dtype(dtype).kind
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=str if kind == "U" else dtype,
+        dimension_names=axes,
+        attributes=attributes,
+        # A lost chunk must not read as zeros; and noisy floats are not worth compressing.
+        fill_value={"f": np.nan, "c": np.nan, "U": ""}.get(kind, 0),
+        compressors=None,
+        config={"write_empty_chunks": True},
+    )
 
 
-class _Chunker:
-    def __init__(self, array: Any, realizations: range) -> None:
-        self._array, self._realizations = array, slice(realizations.start, realizations.stop)
-        self._buffer = np.empty((len(realizations), *array.chunks[1:]), array.dtype)
-        self._written = self._held = 0
+def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -> None:
+    kind, shape, stride = _KINDS[name], _frame_shape(setup, name), derived.strides(setup)[name]
+    length, time = _length(setup, name), "time" if stride == 1 else f"time_{stride}"
+    if time not in group:
+        step = min(length, 1 << 19)
+        axis = _create(group, time, (time,), (length,), (step,), "float64", {"units": "s"})
+        for start in range(0, length, step):
+            rows = np.arange(start, min(start + step, length))
+            axis[start : start + step] = rows * stride / setup.loop.rate
+    attributes = {
+        "units": kind.units,
+        "long_name": kind.description,
+        "stride": stride,
+        "frames_averaged": derived.frames_averaged(setup, name),
+        "rate_hz": setup.loop.rate / stride,
+    }
+    axes, chunks = (records[0], time, *kind.axes), (1, _chunk_frames(setup, name), *shape)
+    _create(group, name, axes, (records[1], length, *shape), chunks, kind.dtype, attributes)
 
-    def append(self, frames: Array) -> None:
-        length = self._buffer.shape[1]
-        while len(frames):
-            count = min(len(frames), length - self._held)
-            self._buffer[:, self._held : self._held + count] = frames[:count].swapaxes(0, 1)
-            self._held, frames = self._held + count, frames[count:]
-            end = self._written + self._held
-            if self._held == length or end == self._array.shape[1]:
-                self._array[self._realizations, self._written : end] = self._buffer[:, : self._held]
-                self._written, self._held = end, 0
+
+def _coordinates(setup: Setup, mask: Array, records: tuple[str, int]) -> Iterator[Variable]:
+    pixels, table = setup.telescope.pixels, mode_table(derived.order(setup))
+    metres = (np.arange(pixels) - (pixels - 1) / 2) * setup.telescope.diameter / pixels
+    yield Variable(records[0], records[:1], np.arange(records[1]), "1")
+    yield Variable("mode", ("mode",), np.arange(len(table)), "1")
+    yield Variable("mode_m", ("mode",), table[:, 0], "cycles per pupil")
+    yield Variable("mode_n", ("mode",), table[:, 1], "cycles per pupil")
+    yield Variable("mode_p", ("mode",), table[:, 2], "1")
+    yield from (Variable(axis, (axis,), metres, "m") for axis in "yx")
+    yield Variable("pupil", ("y", "x"), mask, "1")
+    yield from (Variable(axis, (axis,), derived.separations(setup), "lambda/D") for axis in "nm")
+
+
+def create_store(
+    path: Path,
+    setup: Setup,
+    mask: Array,
+    records: tuple[str, int],
+    coordinates: Iterable[Variable] = (),
+    variables: Iterable[Variable] = (),
+    attributes: Mapping[str, Any] | None = None,
+) -> None:
+    """Lay out the streams that `setup` records, keeping any of their chunks that are there.
+
+    `mask` is the pupil, and `records` are the first axis's name and length.
+    """
+    import zarr  # slow to import, and most runs record nothing
+
+    for metadata in [*path.glob("zarr.json"), *path.glob("*/zarr.json")]:
+        metadata.unlink()
+    facts: dict[str, Any] = {
+        "format": FORMAT,
+        "seed": setup.seed,
+        "rate_hz": setup.loop.rate,
+        "delay_frames": setup.loop.delay,
+        "settle_s": setup.settle,
+        "science_wavelength_m": setup.science.wavelength,
+    }
+    group = zarr.open_group(path, mode="a", attributes=facts | dict(attributes or {}))
+    for name in derived.strides(setup):
+        _add_stream(group, setup, name, records)
+    variables = list(variables)
+    used = {records[0]}.union(
+        *(_KINDS[x].axes for x in derived.strides(setup)), *(x.axes for x in variables)
+    )
+    labels = [x for x in _coordinates(setup, mask, records) if x.axes[0] in used] + list(
+        coordinates
+    )
+    for name, axes, values, units in labels + variables:
+        rows = min(len(values), max(1, CHUNK_BYTES // values[:1].nbytes))
+        chunks = _COORDINATE_CHUNK if axes[0] == records[0] else rows, *values.shape[1:]
+        _create(group, name, axes, values.shape, chunks, values.dtype, {"units": units})[:] = values
+    if names := [label.name for label in labels if label.name not in label.axes]:
+        group.attrs["coordinates"] = " ".join(names)
+    with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has not yet standardised it
+        zarr.consolidate_metadata(path)

@@ -17,6 +17,7 @@ def faults(setup: Setup) -> Iterator[str]:
     yield from _timing_faults(setup)
     yield from _optics_faults(setup)
     yield from _position_faults(setup)
+    yield from _record_faults(setup)
     controller = setup.controller
     if not any(layer.weight for layer in setup.atmosphere.layers):
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
@@ -77,6 +78,20 @@ def _optics_faults(setup: Setup) -> Iterator[str]:
         )
 
 
+def _record_faults(setup: Setup) -> Iterator[str]:
+    record, frames = setup.record, derived.analysed_frames(setup).stop
+    if record.average_intensity:
+        if record.intensity is None:
+            yield (
+                "record.average_intensity: needs the frames in one exposure. Set record.intensity."
+            )
+        elif frames % record.intensity:
+            yield (
+                f"record.intensity: exposures of {record.intensity} frames do not fill the run's "
+                f"{frames}. Make the duration a whole number of them."
+            )
+
+
 def _position_faults(setup: Setup) -> Iterator[str]:
     science, order = setup.science, derived.order(setup)
     for index, planet in enumerate(science.planets):
@@ -112,7 +127,7 @@ def _closing_frames(setup: Setup) -> int:
     controller, delay = setup.controller, setup.loop.delay
     if derived.needs_training(setup):
         return 2 * transfer.start_frames(delay)
-    if controller.kind == "open":
+    if controller.kind in ("open", "custom"):
         return 0
     return math.ceil(transfer.integrator_settling_frames(float(controller.gain), delay))
 
@@ -121,7 +136,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
     controllers = [setup.controller for setup in setups]
     used = {
-        "gain": any(controller.kind != "open" for controller in controllers),
+        "gain": any(controller.kind not in ("open", "custom") for controller in controllers),
         "taps": any(controller.kind == "predictor" for controller in controllers),
         "training": any(map(derived.needs_training, setups)),
     }

@@ -96,7 +96,13 @@ def needs_training(setup: Setup) -> bool:
 
 def strides(setup: Setup) -> dict[str, int]:
     """The streams to record."""
-    return setup.record.model_dump(exclude_none=True)
+    return setup.record.model_dump(exclude_none=True, exclude={"average_intensity"})
+
+
+def frames_averaged(setup: Setup, stream: str) -> int:
+    """How many frames each row of a recorded stream is the mean of."""
+    is_averaged = stream == "intensity" and setup.record.average_intensity
+    return strides(setup)[stream] if is_averaged else 1
 
 
 def overview(setup: Setup) -> dict[str, float]:

@@ -5,22 +5,27 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aosim.errors import InputError
-from aosim.scenario.schema import FORMAT, KEYS, TABLE_LISTS, nearest
+from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, TABLE_LISTS, nearest
 
 SWEEP = "sweep."
+RANDOMIZE = "randomize."
 
 _ALTERNATIVES = [
     ("atmosphere.r0", "atmosphere.seeing"),
     ("atmosphere.profile", "atmosphere.layers"),
 ]
 _RIVALS = dict(_ALTERNATIVES) | {second: first for first, second in _ALTERNATIVES}
-_SECTIONS = {key.split(".")[0] for key in KEYS if "." in key} | {"sweep"}
+_SECTIONS = {key.split(".")[0] for key in KEYS if "." in key} | {"sweep", "randomize"}
 
 
 def _walk(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in table.items():
         key = prefix + str(name).strip().lower().replace('"', "")
         is_table = isinstance(value, Mapping) and key.removeprefix(SWEEP) not in KEYS
+        if key.startswith(RANDOMIZE):
+            is_table = is_table and any(
+                f"{RANDOMIZE}{x}".startswith(f"{key}.") for x in RANDOM_KEYS
+            )
         if is_table and (value or key in _SECTIONS):
             yield from _walk(value, key + ".")
         else:
@@ -51,8 +56,11 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"format: {version} is newer than this aosim's {FORMAT}. Upgrade aosim.")
     flat: dict[str, Any] = {}
     for key, value in pairs:
-        bare = key.removeprefix(SWEEP)
-        if bare not in KEYS:
+        bare = key.removeprefix(RANDOMIZE if key.startswith(RANDOMIZE) else SWEEP)
+        if key.startswith(RANDOMIZE):
+            if bare not in RANDOM_KEYS:
+                raise InputError(f"{key}: cannot be drawn. Choose from: {', '.join(RANDOM_KEYS)}.")
+        elif bare not in KEYS:
             raise InputError(f"{key}: unknown key. {_suggestion(bare)}")
         if key in flat:
             raise InputError(f"{key}: is given twice. Keep one.")
@@ -63,16 +71,21 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def override(flat: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Apply `changes`. Each takes its key, and any rival of that key, out of the sweep.
+    """Apply `changes`. Each takes its key, and any rival of that key, out of the sweep and the
+    draws.
 
     A change to None restores the default.
     """
     merged = dict(flat)
     for key in changes:
-        bare = key.removeprefix(SWEEP)
+        bare = key.removeprefix(SWEEP).removeprefix(RANDOMIZE)
         for name in (bare, _RIVALS.get(bare, bare)):
-            merged.pop(name, None)
-            merged.pop(SWEEP + name, None)
+            for drawn in RANDOM_KEYS:
+                if name in (drawn, drawn.rpartition(".")[0]):
+                    merged.pop(RANDOMIZE + drawn, None)
+            if not key.startswith(RANDOMIZE):
+                merged.pop(name, None)
+                merged.pop(SWEEP + name, None)
     return merged | {key: value for key, value in changes.items() if value is not None}
 
 

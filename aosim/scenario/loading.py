@@ -14,7 +14,18 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError, warn
 from aosim.scenario import checks, derived, files, keys
-from aosim.scenario.schema import KEYS, TABLE_LISTS, Case, Layer, Scenario, Setup, nearest
+from aosim.scenario.randomize import read_draw
+from aosim.scenario.schema import (
+    KEYS,
+    TABLE_LISTS,
+    Case,
+    Controller,
+    Draw,
+    Layer,
+    Scenario,
+    Setup,
+    nearest,
+)
 
 _PREDICTOR_TAPS = 21
 _MOST_CASES = 10_000
@@ -29,12 +40,37 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
     document = files.read_document(path)
     try:
         flat = {"name": path.stem} | keys.flatten(document)
-        cases = _expand(keys.override(flat, keys.flatten(overrides or {})))
+        flat = keys.override(flat, keys.flatten(overrides or {}))
+        drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
+        draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
+        cases = _expand(flat)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
     for doubt in checks.doubts([case.setup for case in cases]):
         warn(f"{scenario}: {doubt}")
-    return Scenario.model_construct(**dict(cases[0].setup), source=str(scenario), cases=cases)
+    return _assemble(str(scenario), cases, draws)
+
+
+def _assemble(source: str, cases: tuple[Case, ...], draws: tuple[Draw, ...]) -> Scenario:
+    return Scenario.model_construct(
+        **dict(cases[0].setup), source=source, cases=cases, randomize=draws
+    )
+
+
+def with_custom_controller(scenario: Scenario) -> Scenario:
+    """The scenario with the user's own controller in every case, unless it says in which."""
+    if any(case.setup.controller.kind == "custom" for case in scenario.cases):
+        return scenario
+    if swept := [key for key, _ in scenario.cases[0].settings if key.startswith("controller.")]:
+        raise InputError(
+            f"{scenario.source}: sweep.{swept[0]}: leaves no case for your controller. Sweep "
+            'controller.kind with "custom" among its values, or set it to "custom".'
+        )
+    if scenario.controller != Controller():
+        warn(f"{scenario.source}: [controller] has no effect, because your own takes its place.")
+    own = {"controller": Controller(kind="custom")}
+    cases = (x.model_copy(update={"setup": x.setup.model_copy(update=own)}) for x in scenario.cases)
+    return _assemble(scenario.source, tuple(cases), scenario.randomize)
 
 
 def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:

@@ -57,6 +57,16 @@ def _modes(given: Any) -> tuple[tuple[int, int], ...]:
     raise ValueError(f"{given!r} will not do. Give pairs of m and n, like [[10, 14], [3, 0]].")
 
 
+def _shares(given: Any) -> tuple[float, ...]:
+    if isinstance(given, list | tuple) and len(given) == 3:
+        shares = tuple(map(Quantity("", 0, 1, "[0.8, 0.1, 0.1]"), given))
+        if abs(sum(shares) - 1) < 1e-6:
+            return shares
+    raise ValueError(
+        f"{given!r} will not do. Give the shares of train, validation and test, with a sum of 1."
+    )
+
+
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
 
 Wavelength = Annotated[float, _quantity("m", 1e-7, 1e-4, '"800 nm"')]
@@ -111,6 +121,7 @@ class Sensor(Section):
 class Mirror(Section):
     kind: Annotated[str, _choice("fourier")] = "fourier"
     actuators: Annotated[int, _count(2, 10**5)] = 48
+    dither: Annotated[float, _quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
 
 
 class Timing(Section):
@@ -121,7 +132,7 @@ class Timing(Section):
 class Controller(Section):
     """Once loaded, a predictor's `taps` is filled in."""
 
-    kind: Annotated[str, _choice("open", "integrator", "predictor")] = "integrator"
+    kind: Annotated[str, _choice("open", "integrator", "predictor", "custom")] = "integrator"
     gain: Annotated[float | Literal["optimal"], BeforeValidator(_gain)] = "optimal"
     training: Annotated[float, _quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
     taps: Annotated[int, _count(1, 128)] | None = None
@@ -163,10 +174,17 @@ class Record(Section):
     residual: Stride | None = None
     measurement: Stride | None = None
     pseudo_open_loop: Stride | None = None
+    dither: Stride | None = None
     phase: Stride | None = None
     intensity: Stride | None = None
     field: Stride | None = None
     strehl: Stride | None = None
+    average_intensity: bool = False
+
+
+class Dataset(Section):
+    split: Annotated[tuple[float, float, float], BeforeValidator(_shares)] = (0.8, 0.1, 0.1)
+    design: Annotated[str, _choice("nominal", "each")] = "nominal"
 
 
 class Setup(Section):
@@ -189,6 +207,7 @@ class Setup(Section):
     sensitivity: Sensitivity = Sensitivity()
     model: Model = Model()
     record: Record = Record()
+    dataset: Dataset = Dataset()
 
 
 class Case(Section):
@@ -199,11 +218,21 @@ class Case(Section):
     setup: Setup
 
 
+class Draw(Section):
+    """An entry of [randomize]: a distribution of the `kind` "uniform", "log_uniform" or
+    "choice"."""
+
+    key: str
+    kind: str
+    values: tuple[float, ...]
+
+
 class Scenario(Setup):
     """A checked scenario, from `aosim.load`. Its own keys are those of its first case."""
 
     source: str
     cases: tuple[Case, ...]
+    randomize: tuple[Draw, ...]
 
 
 def _all_keys() -> list[str]:
@@ -219,6 +248,13 @@ def _all_keys() -> list[str]:
 TABLE_LISTS: dict[str, tuple[type[Section], str]] = {
     "atmosphere.layers": (Layer, '[{ weight = 1, speed = "10 m/s" }]'),
     "science.planets": (Planet, "[{ x = 10, y = 14, contrast = 1e-6 }]"),
+}
+
+#: The keys that [randomize] can draw, and the class that checks each.
+RANDOM_KEYS: dict[str, type[Section]] = {
+    **{f"atmosphere.{x}": Atmosphere for x in ("r0", "seeing", "outer_scale", "zenith_angle")},
+    **{f"atmosphere.layers.{x}": Layer for x in ("weight", "speed", "direction")},
+    "star.magnitude": Star,
 }
 
 #: Every key, as "section.key".

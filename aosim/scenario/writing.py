@@ -30,8 +30,11 @@ def _sweep(scenario: Scenario) -> dict[str, list[Any]]:
     return {key: list(dict.fromkeys(case[key] for case in settings)) for key in settings[0]}
 
 
-def to_toml(scenario: Scenario) -> str:
-    """A file that gives the same cases whatever later versions choose as defaults."""
+def _draws(scenario: Scenario) -> dict[str, Any]:
+    return {draw.key: {draw.kind: draw.values} for draw in scenario.randomize}
+
+
+def _document(scenario: Scenario) -> dict[str, Any]:
     cases = [flat_values(case.setup) for case in scenario.cases]
     sweep = _sweep(scenario)
     # A key that differs between cases is swept, or follows from one that is.
@@ -45,14 +48,27 @@ def to_toml(scenario: Scenario) -> str:
     fixed.pop("atmosphere.profile" if "atmosphere.layers" in fixed else "atmosphere.layers", None)
     if "atmosphere.profile" in sweep:
         fixed.pop("atmosphere.layers", None)
+    tables = {"sweep": sweep, "randomize": _draws(scenario)}
+    return dict(plain(keys.nest(fixed) | {name: table for name, table in tables.items() if table}))
+
+
+def to_toml(scenario: Scenario) -> str:
+    """A file that gives the same cases whatever later versions choose as defaults."""
     header = "# Bare numbers are in SI, angles in degrees and seeing in arcseconds.\n"
-    return header + tomli_w.dumps(plain(keys.nest(fixed) | ({"sweep": sweep} if sweep else {})))
+    return header + tomli_w.dumps(_document(scenario))
+
+
+def differing_keys(one: Scenario, other: Scenario) -> list[str]:
+    """Those whose resolved values differ."""
+    first, second = (keys.flatten(_document(scenario)) for scenario in (one, other))
+    return [key for key in first | second if first.get(key) != second.get(key)]
 
 
 def to_json(scenario: Scenario) -> dict[str, Any]:
     """The first case's keys, the sweep, and what follows from them."""
     document = keys.nest(flat_values(scenario)) | {
-        "record": derived.strides(scenario),
+        "record": scenario.record.model_dump(exclude_defaults=True),
+        "randomize": _draws(scenario),
         "sweep": _sweep(scenario),
         "derived": derived.overview(scenario),
         "cases": [

@@ -8,12 +8,15 @@ import aosim
 from aosim.campaign import planning, simulation
 from aosim.campaign.subtracting import subtract_folder
 from aosim.control.design import constant_integrator
+from aosim.env import VectorLoopEnv
 from aosim.scenario.schema import Record
 from tests.support import cards
-from tests.support.systems import simulate, tiny
+from tests.support.controllers import Integrator
+from tests.support.systems import Stop, dataset, simulate, stop_at, tiny
 
 CONTROLLERS = {"sweep.controller.kind": ["open", "integrator", "predictor"]}
-EVERY_STREAM = dict(zip(Record.model_fields, (1, 1, 3, 1, 2, 7, 1, 5, 200), strict=True))
+STREAMS = [name for name in Record.model_fields if name != "average_intensity"]
+EVERY_STREAM = dict(zip(STREAMS, (1, 1, 3, 1, 2, 4, 7, 1, 5, 200), strict=True))
 ARRAYS = "contrast variance lifetime lifetime_error psd variance_of_mean open_loop_psd residual_psd"
 
 
@@ -35,7 +38,13 @@ def assert_same_cases(result, expected):
     "changes",
     [
         CONTROLLERS | {"realizations": 3, "record": EVERY_STREAM},
-        CONTROLLERS | {"telescope.pixels": 33, "telescope.obscuration": 0.3, "loop.delay": 0.8},
+        CONTROLLERS
+        | {
+            "telescope.pixels": 33,
+            "telescope.obscuration": 0.3,
+            "loop.delay": 0.8,
+            "mirror.dither": "2 nm",
+        },
         {"duration": 3.6, "realizations": 2, "atmosphere.outer_scale": "inf"},
         {
             "sweep": {"science.spatial_filter": [True, False], "star.magnitude": ["-inf", 7]},
@@ -69,6 +78,42 @@ def test_subtraction_gives_the_cpus_answer(gpu, tmp_path):
     with pytest.warns(aosim.AosimWarning, match="too short"):
         (found,), (expected,) = (subtract_folder(tmp_path, 3, 0.1, x, None) for x in ("gpu", "cpu"))
     np.testing.assert_allclose(found.maps.variance_ratio, expected.maps.variance_ratio, 1e-4)
+
+
+def test_a_data_set_gives_the_cpus_answer(gpu, tmp_path):
+    draws = {"star.magnitude": {"uniform": [3, 8]}, "atmosphere.r0": {"uniform": [0.1, 0.2]}}
+    streams = {"measurement": 1, "dither": 2, "intensity": 50, "average_intensity": True}
+    keys = {"duration": 0.3, "mirror.dither": "2 nm", "randomize": draws, "record": streams}
+    found, wanted = (dataset(keys, tmp_path / x, 2, device=x) for x in ("gpu", "cpu"))
+    for name in "measurement", "dither", "intensity":
+        np.testing.assert_allclose(
+            found[name], wanted[name], 0, 1e-4 * float(abs(wanted[name]).max())
+        )
+
+
+def test_a_users_controller_resumes_to_the_cpus_answer(gpu, tmp_path, monkeypatch):
+    monkeypatch.setenv("AOSIM_CHECKPOINT_SECONDS", "0")
+    options = {"controller": Integrator(0.4), "resume": True}
+    with pytest.raises(Stop):
+        simulate(tiny(), tmp_path, device="gpu", progress=stop_at(700), **options)
+    with pytest.raises(aosim.InputError, match="--device gpu"):
+        simulate(tiny(), tmp_path, **options)
+    result = simulate(tiny(), tmp_path, device="gpu", **options)
+    assert_same_cases(result, simulate(tiny(), controller=Integrator(0.4)))
+
+
+@pytest.mark.parametrize("reward", ["variance", "strehl", "contrast"])
+def test_the_environment_gives_the_cpus_answer(gpu, reward):
+    rewards = []
+    for device in "gpu", "cpu":
+        envs = VectorLoopEnv(
+            tiny(), 2, observation="map", action="map", reward=reward, device=device
+        )
+        observations, _ = envs.reset(seed=3)
+        for _ in range(30):
+            observations, earned, *_ = envs.step(0.4 * observations)
+        rewards.append(earned)
+    np.testing.assert_allclose(*rewards, 1e-4)
 
 
 def test_auto_takes_the_gpu_and_results_repeat_exactly(gpu):
@@ -133,8 +178,10 @@ def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     planet = {"science.planets": [{"x": 2, "y": 1, "contrast": 1e-4}]}
     many = one | planet | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
     cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
-    scenarios = map(json.dumps, (one, many, cameras))
+    dithered = one | {"duration": 1, "mirror.dither": "1 nm"}
+    scenarios = map(json.dumps, (one, many, cameras, dithered))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
+    counts[3]["launches"] -= 0.5  # dither costs one more in each step of two frames
     for count in counts:
         assert 2 <= count["launches"] <= 3
         assert 0 < count["transfers"] < 0.05

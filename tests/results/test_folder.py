@@ -31,7 +31,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
     simulate(tiny(), tmp_path)
     before = contents(tmp_path)
-    monkeypatch.setattr(saving, "_write_summary", fail)
+    monkeypatch.setattr(saving, "write_json", fail)
     with pytest.raises(aosim.SimulationError, match="No space left"):
         simulate(tiny({"seed": 2}), tmp_path, force=True)
     assert contents(tmp_path) == before

@@ -6,7 +6,7 @@ from aosim.results import streams as stream_files
 from aosim.scenario.schema import Record
 from tests.support.systems import record, simulate, tiny
 
-NAMES = list(Record.model_fields)
+NAMES = [name for name in Record.model_fields if name != "average_intensity"]
 CHANGES = {"realizations": 2, "sensor.spatial_filter": False, "star.magnitude": "-inf"}
 
 
@@ -50,7 +50,7 @@ def test_streams_agree_with_each_other(full):
 
 def test_a_stride_picks_those_frames_across_chunks(full, tmp_path, monkeypatch):
     monkeypatch.setattr(stream_files, "CHUNK_BYTES", 30_000)
-    strides = dict(zip(NAMES, (7, 3, 7, 2, 5, 601, 4, 11, 5000), strict=True))
+    strides = dict(zip(NAMES, (7, 3, 7, 2, 5, 9, 601, 4, 11, 5000), strict=True))
     streams, _ = record(CHANGES | {"record": strides}, tmp_path)
     for name, stride in strides.items():
         assert streams[name].dims[1] == f"time_{stride}"

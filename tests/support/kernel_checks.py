@@ -70,7 +70,7 @@ def feedback(device, given):
     taps, starts = given.integers([1, 5, 3]), given.integers([0, 7, 4])
     history = device.zeros(cases, runs, depth, modes)
     bank = FilterBank(gains, coefficients, taps, given(cases, modes), starts, history, request)
-    results, noise_rms = [], given(cases)
+    results, noise_rms = [], given(cases, runs)
     for first in range(0, 15, 3):
         command, seen = given(3, cases, runs, modes), given(3, cases, runs, modes)
         measured, out = device.empty(*seen.shape), device.empty(*seen.shape)

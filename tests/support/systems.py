@@ -1,8 +1,10 @@
 """Small systems to test with, and ways to run them."""
 
+import json
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import xarray
@@ -10,8 +12,9 @@ import xarray
 import aosim
 from aosim.arrays import round_up, zeros
 from aosim.campaign import stages
-from aosim.campaign.batch import Execution, run_batch
+from aosim.campaign.batch import BatchRun, Execution
 from aosim.campaign.training import design_controllers
+from aosim.control.filters import ModalFilters
 from aosim.cpu.device import CPU
 
 TINY = {
@@ -46,6 +49,38 @@ def record(changes, folder, **options):
     return xarray.open_zarr(folder / result.cases[0].name / "streams.zarr"), result
 
 
+def dataset(changes, folder, episodes, **options):
+    with warnings.catch_warnings(action="ignore", category=aosim.AosimWarning):
+        store = aosim.write_dataset(tiny(changes), folder, episodes, **{"device": "cpu"} | options)
+    return xarray.open_zarr(store)
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_at(frames):
+    """A progress function that ends the run."""
+
+    def progress(done, total):
+        if done >= frames:
+            raise Stop(done)
+
+    return progress
+
+
+def assert_identical(folder, other):
+    """Two runs have the same files, byte for byte, but for those that tell of their speed."""
+    one, two = (
+        {path.relative_to(x): path.read_bytes() for path in x.rglob("*") if path.is_file()}
+        for x in (folder, other)
+    )
+    assert set(one) == set(two)
+    assert {str(name) for name in one if one[name] != two[name]} <= {"summary.json", "report.html"}
+    cases = [json.loads((x / "summary.json").read_text())["cases"] for x in (folder, other)]
+    assert cases[0] == cases[1]
+
+
 def frames_of(air, start, count, pixels):
     out = zeros(count, 1, pixels, round_up(pixels))
     air.render(start, out)
@@ -62,12 +97,15 @@ def run_on(scenario, paths, block_frames=37):
     def render(start, out):
         out[:, 0, :, : paths.shape[2]] = paths[start : start + len(out)]
 
-    def write(name, frames):
+    def write(name, first, frames):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
-    execution = Execution(2, block_frames)
-    tallies = run_batch([case], designs, mirror, render, range(1), {case.name: write}, execution)
-    return {name: np.concatenate(s) for name, s in streams.items()}, designs[0], tallies[0]
+    controller = ModalFilters(CPU, designs, 1, case.setup.loop.delay)
+    writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
+    realizations, execution = [stages.Realization(case.setup, 0)], Execution(2, block_frames)
+    run = BatchRun([case], realizations, mirror, render, controller, writers, execution)
+    run.run()
+    return {name: np.concatenate(s) for name, s in streams.items()}, designs[0], run.tallies()[0]
 
 
 def set_options(changes):

@@ -1,0 +1,44 @@
+"""From a case's summed statistics to its result."""
+
+import numpy as np
+
+from aosim.analysis.lifetime import estimate_lifetime
+from aosim.campaign.observers import Tally
+from aosim.control.design import Design
+from aosim.errors import SimulationError
+from aosim.optics.fourier import mode_table
+from aosim.results.types import CaseResult
+from aosim.scenario import derived
+from aosim.scenario.schema import Case
+
+
+def conclude(case: Case, design: Design | None, tally: Tally) -> CaseResult:
+    """A user's own controller has no `design`."""
+    setup, runs = case.setup, tally.intensity.runs
+    rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
+    if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
+        raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
+    dark = int(setup.science.coronagraph == "perfect")  # it leaves nothing at all on the axis
+    estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
+    to_density, modes = 2 / (runs * rate), derived.modes(setup)
+    return CaseResult(
+        name=case.name,
+        settings=dict(case.settings),
+        setup=setup,
+        strehl=tally.strehl / runs,
+        warnings=estimate.warnings,
+        contrast=estimate.mean,
+        variance=estimate.variance,
+        lifetime=estimate.lifetime,
+        lifetime_error=estimate.error,
+        frequency=estimate.frequency,
+        psd=estimate.psd.astype(np.float32),
+        exposure=estimate.exposure,
+        variance_of_mean=estimate.variance_of_mean,
+        modes=mode_table(derived.order(setup)),
+        gains=np.full(modes, np.nan) if design is None else design.gains,
+        coefficients=np.full((1, modes), np.nan) if design is None else design.coefficients,
+        modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
+        open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
+        residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),
+    )

@@ -1,0 +1,71 @@
+"""The loop in the user's own hands."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aosim.arrays import Array
+from aosim.campaign.lockstep import Lockstep, Moment
+from aosim.control.custom import checked_command
+from aosim.device import Device
+from aosim.scenario.schema import Scenario, Setup
+
+
+class _Stream:
+    """An attribute of a frame that is worked out when it is first asked for."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, frame: "Frame", owner: type | None = None) -> Array:
+        if frame is None:
+            return self
+        with frame._device.select():
+            values = frame._device.download(frame._moment.stream(self._name))()
+        frame.__dict__[self._name] = copy = np.array(values[0])
+        return copy
+
+
+class Frame:
+    """Frame `index` of a `Loop`. Each other attribute is that frame of the stream of its name."""
+
+    measurement = _Stream()
+    pseudo_open_loop = _Stream()
+    command = _Stream()
+    unseen = _Stream()  #: the part of the command that the sensor's filter hides
+    dither = _Stream()
+    open_loop = _Stream()
+    residual = _Stream()
+    phase = _Stream()
+    intensity = _Stream()
+    field = _Stream()
+    strehl = _Stream()
+
+    def __init__(self, device: Device, moment: Moment) -> None:
+        self._device, self._moment, self.index = device, moment, moment.index
+
+
+class Loop:
+    """A scenario's one case, with you as its controller. It has the stages and timing of a run."""
+
+    def __init__(self, scenario: Scenario, *, device: str = "cpu") -> None:
+        self._loops = Lockstep(scenario, 1, device, "Loop")
+        self.modes = self._loops.mirror.modes
+
+    @property
+    def setup(self) -> Setup:
+        """The keys of the present episode, with any values drawn from [randomize]."""
+        return self._loops.episodes[0].setup if self._loops.episodes else self._loops.setup
+
+    def reset(self, seed: int | None = None) -> Frame:
+        """Frame 0 of episode 0 of that `seed`, or without one, of the next episode."""
+        with self._loops.device.select():
+            return Frame(self._loops.device, self._loops.reset([seed]))
+
+    def step(self, command: ArrayLike, *, incremental: bool = False) -> Frame:
+        """Answer the last frame with a `command` [mode], in metres, and return the next frame.
+
+        An `incremental` one is added to the last, with the leak that a run's controllers have.
+        """
+        device, checked = self._loops.device, checked_command(command, (self.modes,), "The command")
+        with device.select():
+            return Frame(device, self._loops.step(device.upload(checked[None]), incremental))

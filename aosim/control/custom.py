@@ -1,0 +1,84 @@
+"""Runs a user's own controller in the loop."""
+
+import copy
+import hashlib
+import pickle
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.errors import InputError, SimulationError
+from aosim.loop.stages import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a real system knows once frame `index` is measured. Vectors are [mode], in metres."""
+
+    index: int
+    measurement: Array
+    pseudo_open_loop: Array
+    command: Array
+    unseen: Array  #: the part of the command that the sensor's filter hides
+
+
+def fingerprint(controller: Any) -> str | None:
+    """Changes with the controller's contents. One that cannot be pickled has none."""
+    if isinstance(controller, type) or not callable(getattr(controller, "step", None)):
+        raise InputError(
+            f"controller: {controller!r} will not do. Give an object whose method step(frame) "
+            "returns a command."
+        )
+    try:
+        return hashlib.sha256(pickle.dumps(controller, 4)).hexdigest()
+    except Exception:  # users' objects fail to pickle in many ways
+        return None
+
+
+def checked_command(given: Any, shape: tuple[int, ...], name: str) -> Array:
+    """As finite float32 of that shape."""
+    try:
+        with np.errstate(over="ignore"):
+            command = np.asarray(given, np.float32)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not an array of numbers. Give one of shape {shape}.") from None
+    if command.shape != shape:
+        raise InputError(f"{name} has the shape {command.shape}. Give one of shape {shape}.")
+    if not np.isfinite(command).all():
+        raise SimulationError(f"{name} is not finite, so its controller has diverged or failed.")
+    return command
+
+
+class CustomControllers:
+    """A copy of `controller` for each of `loops` = (cases, realizations). They run on the host."""
+
+    SAVED = ("pickled",)
+
+    def __init__(self, device: Device, controller: Any, loops: tuple[int, int]) -> None:
+        self._device = device
+        self._copies = {loop: copy.deepcopy(controller) for loop in np.ndindex(loops)}
+
+    @property
+    def pickled(self) -> bytes:
+        return pickle.dumps(self._copies, 4)
+
+    @pickled.setter
+    def pickled(self, data: bytes) -> None:
+        self._copies = pickle.loads(data)
+
+    def update(self, block: Block, step: slice, out: Array) -> None:
+        command = block.command[step]
+        unseen = command - block.seen_command[step]
+        vectors = block.measurement[step], block.pseudo_open_loop(step), command, unseen
+        # A copy, which the user's code may keep or change.
+        known = self._device.download(self._device.xp.stack(vectors, axis=-2))()
+        requests, first = np.empty(out.shape, np.float32), block.turbulence.frames[step.start]
+        for row in range(len(requests)):
+            for loop, controller in self._copies.items():
+                request = controller.step(Reading(first + row, *known[row][loop]))
+                name = f"The command from step() at frame {first + row}"
+                requests[row][loop] = checked_command(request, out.shape[-1:], name)
+        out[...] = self._device.upload(requests)

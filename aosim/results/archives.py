@@ -1,0 +1,61 @@
+"""Named arrays in .npz files that are whole or absent, whenever their writer is killed."""
+
+import contextlib
+import os
+import uuid
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.errors import InputError
+from aosim.results.types import FORMAT
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete and on the disk."""
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_archive(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
+    """Unlike numpy.savez, it takes the arrays one at a time."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for group in [("format", np.array(FORMAT))], arrays:
+            for name, array in group:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                    np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def is_whole(path: Path) -> bool:
+    """Whether it is there, and its checksums hold."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None and "format.npy" in archive.namelist()
+    except Exception:  # damage can raise almost anything
+        return False
+
+
+@contextlib.contextmanager
+def read_archive(path: Path) -> Iterator[Mapping[str, Array]]:
+    """Each array is read when it is asked for."""
+    with np.load(path) as arrays:
+        if arrays["format"] > FORMAT:
+            raise InputError(f"{path}: has the newer format {arrays['format']}. Upgrade aosim.")
+        yield arrays
+
+
+def section(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    """The arrays whose names start with `prefix`, without it."""
+    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}

@@ -1,0 +1,65 @@
+"""The store and the summary of a data set."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.results import folder, saving
+from aosim.results.streams import Variable, create_store
+from aosim.scenario import derived, randomize
+from aosim.scenario.schema import Scenario, Setup
+from aosim.scenario.writing import to_toml
+
+ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP
+
+
+def _drawn(scenario: Scenario, setups: Iterable[Setup]) -> Iterator[Variable]:
+    """What each episode ran with, whether or not it was drawn."""
+    scalars, layers = [], []
+    for setup in setups:
+        air = setup.atmosphere
+        scalars.append((air.r0, air.outer_scale, air.zenith_angle, setup.star.magnitude))
+        layers.append(np.array([(x.weight, x.speed, x.direction) for x in air.layers]))
+    names = ("r0", "m"), ("outer_scale", "m"), ("zenith_angle", "deg"), ("magnitude", "mag")
+    for (name, units), values in zip(names, np.array(scalars).T, strict=True):
+        yield Variable(name, ("episode",), values, units)
+    weights, speeds, directions = np.array(layers).transpose(2, 0, 1)
+    axes = "episode", "layer"
+    yield Variable("layer_weight", axes, weights / weights.sum(axis=1, keepdims=True), "1")
+    yield Variable("layer_speed", axes, speeds, "m/s")
+    yield Variable("layer_direction", axes, directions, "deg")
+    splits = randomize.splits(scenario.dataset.split, len(scalars))
+    yield Variable("split", ("episode",), np.array(splits), "1")
+
+
+def create_episodes(
+    staging: Path, scenario: Scenario, setups: Iterable[Setup], mask: Array, modes: Array
+) -> None:
+    """Lay out a set with an episode for each of `setups`. `modes` are [mode, y, x]."""
+    coordinates = list(_drawn(scenario, setups))
+    create_store(
+        staging / folder.EPISODES,
+        scenario,
+        mask,
+        ("episode", len(coordinates[0].values)),
+        coordinates,
+        [Variable("modes", ("mode", "y", "x"), modes, "1")],
+        {"scenario": to_toml(scenario)},
+    )
+
+
+def save_summary(staging: Path, scenario: Scenario, facts: dict[str, Any]) -> None:
+    (staging / folder.SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
+    saving.write_json(staging / folder.SUMMARY, {"method": "dataset"} | facts)
+
+
+def drop_records_from(staging: Path, scenario: Scenario, count: int) -> None:
+    """Remove what an earlier attempt at a larger set wrote of episodes beyond `count`."""
+    for name in derived.strides(scenario):
+        for record in (staging / folder.EPISODES / name / "c").glob("*"):
+            if int(record.name) >= count:
+                shutil.rmtree(record)

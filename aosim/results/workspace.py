@@ -1,0 +1,214 @@
+"""Where a run or a data set is written until it is finished, with what it needs to resume."""
+
+import contextlib
+import json
+import shutil
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from aosim.errors import InputError
+from aosim.results import folder
+from aosim.results.archives import replacing
+from aosim.results.types import FORMAT
+from aosim.scenario.loading import load
+from aosim.scenario.schema import Scenario
+from aosim.scenario.writing import differing_keys, to_toml
+
+_ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
+_DISMISSAL_SECONDS = 30
+
+
+class Dismissed(Exception):
+    """The process that asked for a task has ended, or another has taken over its folder."""
+
+
+@dataclass(frozen=True)
+class Lease:
+    """A task's right to write in a workspace. It may travel to another machine."""
+
+    owner: Path
+    token: str
+    checkpoint: Path
+
+    def check(self) -> None:
+        with contextlib.suppress(OSError):
+            if self.owner.read_text() == self.token:
+                return
+        raise Dismissed
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """A worker that was only thought lost must end before its task is done again."""
+        self.check()
+        with FileLock(self.checkpoint.with_suffix(".lock")):
+            self.check()
+            yield
+
+    def remove_files(self) -> None:
+        self.checkpoint.unlink(missing_ok=True)
+        self.checkpoint.with_suffix(".lock").unlink(missing_ok=True)
+
+
+def require_same(scenario: Scenario, saved: Path, out: Path) -> None:
+    """Refuse to go on with the work in `out` if it was of another scenario."""
+    with warnings.catch_warnings(action="ignore"):  # they were given when it was loaded
+        changed = differing_keys(load(saved), scenario)
+    if changed:
+        raise InputError(
+            f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "
+            "Restore that, choose another folder, or start afresh with --force in place of "
+            "--resume."
+        )
+
+
+def was_begun(out: Path) -> bool:
+    """Whether `out` holds unfinished work."""
+    return (out / folder.HIDDEN / _ROOT / _MANIFEST).is_file()
+
+
+def bytes_used(out: Path) -> int:
+    """By unfinished work."""
+    total = 0
+    for path in (out / folder.HIDDEN / _ROOT).rglob("*"):
+        with contextlib.suppress(OSError):
+            total += path.stat().st_size
+    return total
+
+
+class Workspace:
+    """`files` will move to `out`, and `saved` holds the progress. Both are absolute, for workers.
+
+    `facts` are those that the work was begun with, and are empty for new work.
+    """
+
+    def __init__(self, out: Path) -> None:
+        self.out, self._root = out, (out / folder.HIDDEN / _ROOT).absolute()
+        self.files, self.saved = self._root / "files", self._root / "saved"
+        self.facts: dict[str, Any] = {}
+        self._token = uuid.uuid4().hex
+
+    def lease(self, name: str) -> Lease:
+        return Lease(self._root / "owner", self._token, self.saved / f"{name}.npz")
+
+    def begin(self, scenario: Scenario, facts: dict[str, Any]) -> None:
+        """From now on the work can be resumed."""
+        self.facts |= facts
+        texts = {
+            folder.SCENARIO: to_toml(scenario),
+            _MANIFEST: json.dumps(self.facts | {"format": FORMAT}),
+        }
+        for name, text in texts.items():
+            with replacing(self._root / name) as file:
+                file.write(text.encode())
+
+    def publish(self, replace: bool) -> None:
+        """Move the files up, in place of an old result or in among its files."""
+        self._dismiss_workers()
+        for leftover in self.files.rglob("*.partial"):
+            leftover.unlink()
+        if replace:
+            folder.remove_result(self.out, self.files)
+        (self.saved / _MOVING).touch()
+        folder.move_up(self.files, self.out)
+        self._wipe()
+
+    def _has_progress(self) -> bool:
+        return any(self.saved.glob("*.npz")) or (self.saved / _MOVING).exists()
+
+    def _dismiss_workers(self) -> None:
+        (self._root / "owner").unlink(missing_ok=True)
+        for path in self.saved.glob("*.lock"):
+            try:
+                with FileLock(path, timeout=_DISMISSAL_SECONDS):
+                    pass
+            except Timeout:
+                raise InputError(
+                    f"{self.out}: a worker of an earlier run is still writing here. End it first."
+                ) from None
+
+    def _wipe(self) -> None:
+        (self._root / _MANIFEST).unlink(missing_ok=True)  # first, so that no remnant is resumed
+        shutil.rmtree(self._root, ignore_errors=True)
+
+    def _take_up(self, scenario: Scenario, command: str) -> None:
+        try:
+            facts = json.loads((self._root / _MANIFEST).read_bytes())
+            version, begun_by = facts["format"], facts["command"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.out}: its checkpoint is damaged. Start afresh with --force."
+            ) from None
+        if version > FORMAT:
+            raise InputError(f"{self.out}: has the newer format {version}. Upgrade aosim.")
+        if begun_by != command:
+            raise InputError(f"{self.out}: was begun by aosim {begun_by}. Resume it with that.")
+        require_same(scenario, self._root / folder.SCENARIO, self.out)
+        self.facts = facts
+        for leftover in self.saved.glob("*.partial"):
+            leftover.unlink()
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(
+        cls,
+        out: Path,
+        scenario: Scenario,
+        command: str,
+        entries: Iterable[str],
+        force: bool,
+        resume: bool,
+    ) -> Iterator["Workspace"]:
+        """If the block fails, any progress is kept. `entries` are the paths that it may write.
+
+        With `resume`, a finished result is the caller's to return or to extend.
+        """
+        with folder.locked(out, "Make room, and run again with --resume."):
+            space = cls(out)
+            space._dismiss_workers()
+            has_progress = was_begun(out) and space._has_progress()
+            if has_progress and resume:
+                space._take_up(scenario, command)
+                if (space.saved / _MOVING).exists():
+                    space.publish(replace=False)
+                    space.facts, force = {}, False
+            elif has_progress and not force:
+                raise InputError(
+                    f"{out}: holds unfinished work. Go on with it with --resume, or discard it "
+                    "with --force."
+                )
+            if not space.facts:
+                if not (resume and (out / folder.SUMMARY).exists()):
+                    folder.require_free(out, entries, force)
+                space._wipe()
+                space.facts = {"command": command, "force": force}
+            try:
+                for path in space.files, space.saved:
+                    path.mkdir(parents=True, exist_ok=True)
+                (space._root / "owner").write_text(space._token)
+                yield space
+            finally:
+                space._dismiss_workers()
+                if not (was_begun(out) and space._has_progress()):
+                    space._wipe()
+
+    def finished(self, scenario: Scenario) -> dict[str, Any] | None:
+        """The summary of a result of this scenario that is in `out`, and is not to be replaced."""
+        if self.facts["force"] or not (self.out / folder.SUMMARY).exists():
+            return None
+        summary = folder.read_summary(self.out)
+        if (
+            summary.get("method")
+            != {"run": "simulation", "dataset": "dataset"}[self.facts["command"]]
+        ):
+            raise InputError(
+                f"{self.out}: holds a result of another kind. Choose another folder, or use "
+                "--force."
+            )
+        require_same(scenario, self.out / folder.SCENARIO, self.out)
+        return summary

@@ -1,0 +1,85 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import distributed
+import psutil
+import pytest
+import xarray
+
+import aosim
+from tests.support.systems import assert_identical, dataset, simulate, tiny
+
+RUN = {"duration": 6, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
+SET = {"record.measurement": 1, "randomize.atmosphere.r0": {"uniform": [0.1, 0.2]}}
+
+
+def test_a_killed_workers_task_is_redone_and_the_result_is_the_serial_one(tmp_path, monkeypatch):
+    simulate(tiny(RUN), tmp_path / "serial")
+    serial = dataset(SET, tmp_path / "serial set", 5)
+    monkeypatch.setenv("AOSIM_CHECKPOINT_SECONDS", "0.3")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        processes, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker(done, total):
+            busy = [address for address, keys in client.processing().items() if keys]
+            if done > total / 5 and busy and not killed:
+                killed.append(processes[busy[0]])
+                os.kill(killed[0], signal.SIGKILL)
+
+        address = cluster.scheduler_address
+        simulate(tiny(RUN), tmp_path / "cluster", scheduler=address, progress=kill_a_busy_worker)
+        assert killed
+        xarray.testing.assert_identical(
+            dataset(SET, tmp_path / "set", 5, scheduler=address), serial
+        )
+    assert_identical(tmp_path / "cluster", tmp_path / "serial")
+
+
+def test_a_local_cluster_listens_on_loopback_and_ends_with_the_run():
+    addresses, children = set(), set()
+
+    def look(done, total):
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        listening = [(p, x) for p in family for x in p.net_connections() if x.status == "LISTEN"]
+        addresses.update(x.laddr.ip for _, x in listening)
+        children.update(p for p, _ in listening if p != family[0])
+
+    result = simulate(tiny(), workers=1, progress=look)
+    assert (result.cases[0].lifetime == simulate(tiny()).cases[0].lifetime).all()
+    assert addresses == {"127.0.0.1"}
+    assert children
+    assert not any(child.is_running() for child in children)
+
+
+def test_faults_are_named(monkeypatch):
+    monkeypatch.setattr("aosim.campaign.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(aosim.InputError, match="cannot be reached"):
+            simulate(tiny(), scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+    with pytest.raises(aosim.InputError, match="Keep one"):
+        simulate(tiny(), workers=2, scheduler="tcp://127.0.0.1:1")
+
+
+def test_dask_and_gymnasium_are_needed_only_when_asked_for():
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["dask", "distributed", "gymnasium"]))
+import aosim
+from aosim import *
+for attempt in (lambda: simulate(load("small"), workers=2), lambda: aosim.env):
+    try:
+        attempt()
+    except (InputError, ImportError) as error:
+        print(error)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert '".[cluster]"' in printed
+    assert '".[env]"' in printed

@@ -1,0 +1,105 @@
+import warnings
+
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import aosim
+from aosim.env import LoopEnv, VectorLoopEnv
+from aosim.scenario import derived
+from tests.support.systems import record, tiny
+
+GAIN = 0.4
+KEYS = {"controller.gain": GAIN, "duration": 0.1, "settle": 0.05}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    names = "measurement", "phase", "strehl", "intensity"
+    return (
+        record(KEYS | {"record": dict.fromkeys(names, 1)}, tmp_path_factory.mktemp("run"))[0]
+        .isel(realization=0)
+        .load()
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"observation": "map", "reward": "strehl"},
+        {"action": "map", "incremental": False, "reward": "contrast"},
+    ],
+)
+def test_gymnasiums_own_check_passes_without_a_warning(options):
+    with warnings.catch_warnings(action="error"):
+        check_env(
+            LoopEnv(tiny({"randomize.star.magnitude": {"uniform": [2, 6]}}), **options),
+            skip_render_check=True,
+        )
+
+
+@pytest.mark.parametrize(
+    ("form", "reward"), [("modes", "variance"), ("map", "strehl"), ("modes", "contrast")]
+)
+def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
+    scenario = tiny(KEYS)
+    env = LoopEnv(scenario, observation=form, action=form, reward=reward)
+    (observation, _), rewards, truncated = env.reset(seed=1), [], False
+    while not truncated:
+        observation, earned, terminated, truncated, _ = env.step(GAIN * observation)
+        rewards.append(earned)
+        assert not terminated
+    assert len(rewards) == 199
+    if reward == "contrast":  # over the filtered wavefront's peak, which is within 0.8 to 1
+        mean = run.intensity.values[100:, derived.dark_hole(scenario)].mean(axis=1)
+        assert (
+            (-np.array(rewards[99:]) / mean > 1) & (-np.array(rewards[99:]) / mean < 1.25)
+        ).all()
+    else:
+        variance = (2 * np.pi / 800e-9) ** 2 * run.phase.values[:, run.pupil.values].var(axis=1)
+        np.testing.assert_allclose(
+            rewards, (run.strehl if reward == "strehl" else -variance)[1:], 1e-3
+        )
+
+
+def test_absolute_actions_are_the_sum_of_incremental_ones():
+    scenario = tiny({"sensor.spatial_filter": False})
+    one, other = LoopEnv(scenario), LoopEnv(scenario, incremental=False, unit=1e-6)
+    (seen, _), _, total = one.reset(), other.reset(), 0
+    for _ in range(20):
+        total = total + GAIN * seen
+        seen, expected = one.step(GAIN * seen)[0], other.step(total)[0]
+        np.testing.assert_allclose(seen, expected, atol=1e-5)
+
+
+def test_the_vector_environment_is_single_ones_side_by_side():
+    draws = {"star.magnitude": {"uniform": [2, 8]}, "atmosphere.layers.speed": {"uniform": [1, 30]}}
+    scenario = tiny({"duration": 0.01, "settle": 0, "randomize": draws})
+    envs, single = VectorLoopEnv(scenario, 3), LoopEnv(scenario)
+    (observations, _), (observation, _) = envs.reset(seed=5), single.reset(seed=7)
+    for _ in range(19):
+        np.testing.assert_allclose(observations[2], observation, atol=1e-5)
+        observations, rewards, _, truncations, _ = envs.step(GAIN * observations)
+        observation, reward, _, truncated, _ = single.step(GAIN * observation)
+        assert (rewards[2], truncations.tolist()) == (
+            pytest.approx(reward, rel=1e-4),
+            [truncated] * 3,
+        )
+    assert truncated
+    assert observations in envs.observation_space
+    observations, rewards, *_ = envs.step(observations)  # which begins the next episode
+    np.testing.assert_allclose(observations[2], single.reset()[0], atol=1e-5)
+    assert not rewards.any()
+
+
+def test_faults_are_named():
+    with pytest.raises(aosim.InputError, match="Did you mean strehl"):
+        LoopEnv(tiny(), reward="strel")
+    with pytest.raises(aosim.InputError, match="sweep: makes 4 cases"):
+        LoopEnv(aosim.load("demo"))
+    env = LoopEnv(tiny())
+    with pytest.raises(aosim.InputError, match="reset"):
+        env.step(np.zeros(80))
+    with pytest.raises(aosim.InputError, match=r"shape \(80,\)"):
+        env.step(np.zeros(3))
