@@ -67,7 +67,7 @@ def trend_sections(by_wind: Array, by_r0: Array) -> list[Section]:
             panels[1].append(Curve("", diameters, 1e3 * median_sky, -1, style))
         axes = "Mean wind (m/s)", "Diameter (m), in the paper's sky", "D / wind (s)", "r₀ (m)"
         plots = [
-            Plot(x, "Lifetime (ms)", c, False, False) for x, c in zip(axes, panels, strict=True)
+            Plot(x, "Lifetime (ms)", c, log_x=False) for x, c in zip(axes, panels, strict=True)
         ]
         caption = (
             f"The model, for speckle {MODE}. The integrator is solid, and the predictor dashed."
@@ -116,7 +116,7 @@ def post_processing_section(case: aosim.CaseResult) -> Section:
         f"the sensor's flux. It starts at {relative_exposure(case, 0, 0, 'paper'):.0f}. As in the "
         f"paper, the subtraction is treated as a stationary filter, here over {WINDOW:g} s. A real "
         "subtraction changes the long-exposure mean through its first mode alone, so the gain of "
-        "`aosim subtract` does not grow with the number of modes.",
+        "aosim subtract does not grow with the number of modes.",
         plot_figure(plots),
     )
 
@@ -153,7 +153,7 @@ def paper_page(run: aosim.Result) -> str:
         ],
         headings=drawing.HEADINGS,
         rows=[drawing.table_row(comparison) for comparison in comparisons],
-        note="Medians of simulation / model. The paper ran 10 × 60 s, as `make validate` does.",
+        note="Medians of simulation / model. The paper ran 10 × 60 s, as make validate does.",
     )
 
 

@@ -27,7 +27,7 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
     if case.strehl < _LOWEST_STREHL or (np.isnan(case.strehl) and brightest > _BRIGHTEST):
         yield (
             "The model takes the field to be linear in the phase, but the residual is too large "
-            "for that. Its figures describe the phase, not the image that `aosim run` forms."
+            "for that. Its figures describe the phase, not the image that a run forms."
         )
     if not science.spatial_filter:
         yield (

@@ -104,7 +104,7 @@ class FieldModel:
         if 2 * reach > _MOST_EDGES:
             raise InputError(
                 f"loop.rate: a wind of {wind.speed:g} m/s moves so far between frames that the "
-                "model cannot follow it. Raise the rate, or use `aosim run`."
+                "model cannot follow it. Raise the rate, or use aosim run."
             )
         edges = ((np.arange(-reach, reach + 2) - 0.5) * step).clip(-last, last)
         outer = np.maximum((np.arange(max(3 * reach, self.bins)) - 0.5) * step, last)

@@ -56,8 +56,8 @@ def profile_plots(comparisons: Sequence[Comparison]) -> list[Plot]:
 
 
 def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> list[Plot]:
-    """A named mode's PSD, and its rejection: measured with the noise, and the model's alone."""
-    spectra, rejections = [], []
+    """A named mode's PSD, the share of it that is left, and the model's transfer function."""
+    spectra, ratios, rejections = [], [], []
     for group, each in enumerate(comparisons):
         for label, case, style in (each.label, each.simulated, "solid"), ("", each.model, "dashed"):
             frequency = case.modal_frequency[1:]
@@ -67,14 +67,17 @@ def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> lis
             )
             spectra.append(Curve(label and "open loop", frequency, before, -1, style))
             spectra.append(Curve(label, frequency, after, group, style))
-            rejection = np.abs(case.transfer_functions()[0]) ** 2
-            rejection = plots.mode_spectrum(case, rejection, mode)[1:]
-            if label and derived.noise_rms(case.setup) == 0:
-                rejection = after / np.where(before > 0, before, np.nan)
-            rejections.append(Curve(label, frequency, rejection, group, style))
+            ratio = after / np.where(before > 0, before, np.nan)
+            ratios.append(
+                Curve(label, frequency, np.where(ratio < 1e4, ratio, np.nan), group, style)
+            )
+        rejection = np.abs(each.model.transfer_functions()[0][1:]) ** 2
+        rejection = plots.mode_spectrum(each.model, rejection, mode)
+        rejections.append(Curve("", frequency, rejection, group, "dashed"))
     return [
         Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
-        Plot("Frequency (Hz)", "|Error transfer function|²", rejections),
+        Plot("Frequency (Hz)", "Residual PSD / open-loop PSD", ratios),
+        Plot("Frequency (Hz)", "The model's |error transfer function|²", rejections),
     ]
 
 
@@ -125,9 +128,8 @@ def figure_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
         ),
         Section(
             f"Fourier mode {mode} beside the model",
-            "The named mode, not the orthonormalised one. The model is dashed. Without noise the "
-            "simulation's transfer function is the ratio of its two PSDs; with noise, which would "
-            "swamp that ratio, it is that of the controller that it ran.",
+            "The named mode, not the orthonormalised one. The model is dashed. The ratio in the "
+            "middle is the squared error transfer function, plus the share of any noise.",
             plot_figure(phase_plots(comparisons, mode)),
         ),
         Section(

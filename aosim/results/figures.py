@@ -145,7 +145,7 @@ def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
     if 1 < len(legend) <= 16:
-        columns = min(len(legend), 5 if max(map(len, legend)) < 26 else 3)
+        columns = min(len(legend), 7, 130 // max(map(len, legend)))
         figure.legend(
             list(legend.values()),
             list(legend),

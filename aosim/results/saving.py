@@ -148,7 +148,7 @@ def open_simulation(folder: Path) -> Result:
     """Like `open_result`, where a model will not do."""
     result = open_result(folder)
     if result.method != "simulation":
-        raise InputError(f"{folder}: holds a model. Give the folder of `aosim run`.")
+        raise InputError(f"{folder}: holds a model. Give the folder of aosim run.")
     return result
 
 

@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import aosim
+from aosim.results.report import run_report
 from tests.support.systems import simulate, tiny
 
 CHANGES = {
@@ -59,15 +60,15 @@ def test_the_saved_scenario_gives_the_same_result(saved):
     assert_same_cases(saved[0], simulate(aosim.load(saved[1] / "scenario.toml")))
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(saved):
-    page = (saved[1] / "report.html").read_text(encoding="utf-8")
+def test_the_report_is_self_contained_and_keeps_text_as_text(saved, real_figures):
+    page = run_report(saved[0])
     assert "<script>" not in page
     assert "&lt;script&gt;$\\frac$ &amp; [bold]" in page
     assert {link[:15] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;"}
     assert "too short" in page
 
 
-def test_a_name_that_looks_like_a_formula_can_title_a_plot(tmp_path):
+def test_a_name_that_looks_like_a_formula_can_title_a_plot(tmp_path, real_figures):
     simulate(tiny({"name": CHANGES["name"]}), tmp_path)
     assert (tmp_path / "script_frac_bold" / "maps.fits").exists()
 
