@@ -33,6 +33,7 @@ validate: $(VENV)/.run
 	$(BIN)/aosim run paper --out runs/paper --force
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks
+	$(BIN)/python -m validation.controllers
 
 # From the full run of `make validate` if there is one, or else from the demo.
 RUN ?= $(if $(wildcard runs/paper/summary.json),runs/paper,runs/demo)

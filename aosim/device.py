@@ -37,6 +37,9 @@ class Matrix(Protocol):
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
         """The product with each of `vectors` [..., column]."""
 
+    def add_to(self, vectors: Array, out: Array) -> None:
+        """out += that product."""
+
 
 class FilterBank(NamedTuple):
     """The settings and state of `Device.filter_modes`. `taps` and `start_frames` are int32."""
@@ -48,6 +51,17 @@ class FilterBank(NamedTuple):
     start_frames: Array  #: [case]
     history: Array  #: [case, realization, tap, mode], a ring
     request: Array  #: [case, realization, mode]
+
+
+class WaveBank(NamedTuple):
+    """The settings and state of `Device.predict_waves`.
+
+    The four parts are the real and imaginary ones of the frequencies (m, n) and (-m, n).
+    """
+
+    coefficients: Array  #: [case, tap, part, position]
+    history: Array  #: [case, realization, tap, part, position], a ring
+    last_mirror: Array  #: [case, realization, sector, position]
 
 
 class ImagingTables(NamedTuple):
@@ -166,12 +180,13 @@ class Device(Protocol):
         turbulence: Array,
         noise: Array,
         noise_rms: Array,
+        gain: float,
         seen_command: Array,
         is_first: bool,
         previous: Array,
         out: Array,
     ) -> None:
-        """Average the residual over each frame and the last, and add noise.
+        """Average the residual over each frame and the last, times `gain`, and add noise.
 
         `turbulence` and `noise` are [frame, realization, mode], `noise_rms` is [case,
         realization], and `seen_command` and `out` are [frame, case, realization, mode]. `previous`
@@ -193,6 +208,25 @@ class Device(Protocol):
         The drive is gain * measurement - leak * (command - seen_command), and all four arrays are
         [frame, case, realization, mode]. Before its `start_frames`, a case is an integrator whose
         gain rises to `start_gains` over the first half of them.
+        """
+
+    def predict_waves(
+        self,
+        first_frame: int,
+        measurement: Array,
+        command: Array,
+        earlier_command: Array,
+        mirror_fourier: Array,
+        gain: float,
+        bank: WaveBank,
+        waves: Array,
+        out: Array,
+    ) -> None:
+        """Filter each complex Fourier coefficient of the pseudo-open-loop measurement.
+
+        `out` gets a base request: the mean command of two frames, plus `gain` times the
+        measurement. `waves` comes in as the measurement's Fourier vector, and goes out as the
+        prediction less that of the base. All are [frame, case, realization, ...].
         """
 
     def accumulate_moments(

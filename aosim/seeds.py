@@ -17,6 +17,8 @@ class Stream(IntEnum):
     RECIPE = 3
     DITHER = 4
     RANDOMIZE = 5
+    TRAINING_NOISE = 6
+    VIBRATION = 7
 
 
 def stream_keys(seed: int, labels: Iterable[tuple[int, ...]]) -> Array:

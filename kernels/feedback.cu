@@ -3,8 +3,8 @@
 
 extern "C" __global__ void sense(
     const float* __restrict__ turbulence, const float* __restrict__ noise,
-    const float* __restrict__ noise_rms, const float* __restrict__ seen_command, int is_first,
-    int frames, int realizations, int modes, float* __restrict__ previous,
+    const float* __restrict__ noise_rms, float gain, const float* __restrict__ seen_command,
+    int is_first, int frames, int realizations, int modes, float* __restrict__ previous,
     float* __restrict__ out) {
   const int mode = blockIdx.y * blockDim.x + threadIdx.x;
   if (mode >= modes) return;
@@ -15,7 +15,7 @@ extern "C" __global__ void sense(
   float last = is_first ? turbulence[shared] - seen_command[own] : previous[state];
   for (int frame = 0; frame < frames; ++frame) {
     const float residual = turbulence[shared] - seen_command[own];
-    out[own] = 0.5f * (residual + last) + rms * noise[shared];
+    out[own] = 0.5f * gain * (residual + last) + rms * noise[shared];
     last = residual;
     shared += size_t(realizations) * modes;
     own += size_t(gridDim.x) * modes;
@@ -58,4 +58,56 @@ extern "C" __global__ void filter_modes(
     slot = slot + 1 < depth ? slot + 1 : 0;
   }
   request[state] = total;
+}
+
+// Each thread takes one mode, and one position of the Fourier vector with its four sectors.
+extern "C" __global__ void predict_waves(
+    long long first_frame, const float* __restrict__ measurement, const float* __restrict__ command,
+    const float* __restrict__ earlier_command, const float* __restrict__ mirror_fourier, float gain,
+    const float* __restrict__ coefficients, float* __restrict__ history,
+    float* __restrict__ last_mirror, int frames, int realizations, int depth, int size, int modes,
+    float* __restrict__ waves, float* __restrict__ out) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  for (int step = 0; step < frames && index < modes; ++step) {
+    const size_t at = (size_t(step) * gridDim.x + blockIdx.x) * modes + index;
+    out[at] = 0.5f * (command[at] + earlier_command[at]) + gain * measurement[at];
+  }
+  if (index >= size) return;
+  const float* weights = coefficients + size_t(blockIdx.x / realizations) * depth * 4 * size + index;
+  float* ring = history + size_t(blockIdx.x) * depth * 4 * size + index;
+  float* last = last_mirror + size_t(blockIdx.x) * 4 * size + index;
+
+  for (int step = 0; step < frames; ++step) {
+    const size_t at = (size_t(step) * gridDim.x + blockIdx.x) * 4 * size + index;
+    float open[4], base[4], sum[4] = {};
+#pragma unroll
+    for (int part = 0; part < 4; ++part) {
+      const float mirror = mirror_fourier[at + part * size], measured = waves[at + part * size];
+      const float mean = 0.5f * (mirror + last[part * size]);
+      last[part * size] = mirror;
+      open[part] = mean + measured;
+      base[part] = mean + gain * measured;
+    }
+    const int slot = int((first_frame + step) % depth);
+    float* newest = ring + size_t(slot) * 4 * size;
+    newest[0] = open[0] - open[3];
+    newest[size] = -open[2] - open[1];
+    newest[2 * size] = open[0] + open[3];
+    newest[3 * size] = open[1] - open[2];
+    for (int tap = 0; tap < depth; ++tap) {
+      const float* own = weights + size_t(tap) * 4 * size;
+      const float* past = ring + size_t(slot >= tap ? slot - tap : slot - tap + depth) * 4 * size;
+#pragma unroll
+      for (int side = 0; side < 4; side += 2) {
+        const float a = own[side * size], b = own[(side + 1) * size];
+        const float x = past[side * size], y = past[(side + 1) * size];
+        sum[side] += a * x - b * y;
+        sum[side + 1] += a * y + b * x;
+      }
+    }
+    waves[at] = 0.5f * (sum[0] + sum[2]) - base[0];
+    waves[at + size] = 0.5f * (sum[3] - sum[1]) - base[1];
+    waves[at + 2 * size] = -0.5f * (sum[1] + sum[3]) - base[2];
+    waves[at + 3 * size] = 0.5f * (sum[2] - sum[0]) - base[3];
+  }
 }

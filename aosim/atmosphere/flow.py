@@ -1,14 +1,17 @@
-"""Frozen flow: layers of turbulence that the wind carries across the pupil."""
+"""Layers of turbulence that the wind carries across the pupil."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array, round_up
+from aosim.atmosphere import knots
 from aosim.atmosphere.screen import Screen
+from aosim.atmosphere.weather import Weather
 from aosim.device import PATCH_MARGIN, Device
 
 _LEG_PIXELS = 320  # how far the fastest layer moves before new patches are made
@@ -19,18 +22,35 @@ _FIRST_FRACTION = 0.25
 
 @dataclass(frozen=True)
 class Wind:
-    """A layer's r0 [m at 500 nm], speed [m/s] and heading [deg from +x towards +y]."""
+    """A layer's r0 [m at 500 nm], speed [m/s], heading [deg from +x towards +y], and the time [s]
+    in which it boils to a correlation of 1 / e."""
 
     r0: float
     speed: float
     direction: float
+    decorrelation_time: float = math.inf
+
+
+class _Slot(NamedTuple):
+    """Room for one screen. A boiling layer has one for each knot, and its knots take turns."""
+
+    layer: int
+    turn: int = 0
+    spacing: float = math.inf  #: of the layer's knots, in frames
+
+
+class _Leg(NamedTuple):
+    """The frames for which a slot holds one patch of one knot's screen."""
+
+    knot: int
+    frames: range
 
 
 def _merged(layers: Sequence[Wind]) -> list[Wind]:
-    """Layers that move together are one layer, of their summed strength."""
-    strengths: dict[tuple[float, float], float] = defaultdict(float)
+    """Layers that move and boil together are one layer, of their summed strength."""
+    strengths: dict[tuple[float, float, float], float] = defaultdict(float)
     for layer in layers:
-        strengths[layer.speed, layer.direction] += layer.r0 ** (-5 / 3)
+        strengths[layer.speed, layer.direction, layer.decorrelation_time] += layer.r0 ** (-5 / 3)
     return [Wind(strength ** (-3 / 5), *wind) for wind, strength in strengths.items()]
 
 
@@ -41,7 +61,7 @@ def _cubic_weights(fraction: Array) -> Array:
     return np.stack([rest**3, *middle, fraction**3], axis=-1) / 6
 
 
-class FrozenFlow:
+class Flow:
     """The summed path [m] of the layers at any frame, up to a piston.
 
     `seed` and each tuple of `labels` name one realization. Frames are cheapest in order.
@@ -57,27 +77,41 @@ class FrozenFlow:
         rate: float,
         seed: int,
         labels: Sequence[tuple[int, ...]],
+        weather: Weather | None = None,
     ) -> None:
-        self._device, layers = device, _merged(layers)
+        self._device, self._weather, layers = device, weather or Weather([]), _merged(layers)
         self._screens = [
             Screen(device, pitch, outer_scale, seed, [(*label, index) for label in labels])
             for index in range(len(layers))
         ]
         self._strengths = [layer.r0 ** (-5 / 6) for layer in layers]
-        angles = np.radians([layer.direction for layer in layers])
+        self._slots: list[_Slot] = []
+        for index, layer in enumerate(layers):
+            spacing = knots.SPACING * layer.decorrelation_time * rate
+            turns = knots.KNOTS if spacing < math.inf else 1
+            self._slots += [_Slot(index, turn, spacing) for turn in range(turns)]
         steps = np.array([layer.speed for layer in layers]) / (pitch * rate)
-        # Pixels per frame as (y, x). Rounding makes a wind along an axis exactly so.
-        self._velocity = steps[:, None] * np.stack([np.sin(angles), np.cos(angles)], 1).round(15)
-        self._leg_frames = math.ceil(_LEG_PIXELS / max(steps.max(), _LEG_PIXELS / _LONGEST_LEG))
+        # Pixels per frame as x + iy. Rounding makes a wind along an axis exactly so.
+        self._velocity = steps * np.exp(1j * np.radians([x.direction for x in layers])).round(15)
+        fastest = steps.max() * self._weather.fastest
+        self._leg_frames = math.ceil(_LEG_PIXELS / max(fastest, _LEG_PIXELS / _LONGEST_LEG))
         spans = np.stack([mask.argmax(1), len(mask) - mask[:, ::-1].argmax(1)], 1)
         self._spans = device.upload(spans.astype(np.int32))
-        travel = np.ceil(np.abs(self._velocity) * (self._leg_frames - 1)).astype(int) + 1
-        self._sizes = travel + len(mask) + 3
+        self._sizes = np.array([self._reach(slot) for slot in self._slots]) + len(mask) + 3
         rows, columns = self._sizes.max(axis=0).tolist()
         width = round_up(columns) + 2 * PATCH_MARGIN  # once more, for the padding of the pupil
-        self._patches = device.zeros(len(labels), len(layers), rows, width)
-        self._leg = -1
+        self._patches = device.zeros(len(labels), len(self._slots), rows, width)
+        self._legs: list[_Leg | None] = [None] * len(self._slots)
+        self._corners = np.zeros((len(self._slots), 2), np.int64)
+        self._frames = range(0)
         self._cells = self._weights = np.empty(0)
+
+    def _reach(self, slot: _Slot) -> Array:
+        """The most cells along (y, x) that the pupil's corner can visit in one leg."""
+        velocity = self._velocity[slot.layer] * self._weather.fastest
+        speeds = [abs(velocity)] * 2 if self._weather.turns else [velocity.imag, velocity.real]
+        frames = min(self._leg_frames, knots.KNOTS * slot.spacing + 1)
+        return np.ceil(np.abs(speeds) * (frames - 1)).astype(int) + 1
 
     def render(self, start: int, out: Array) -> None:
         """Write frames from `start` on into `out` [frame, realization, y, padded x].
@@ -85,27 +119,57 @@ class FrozenFlow:
         Pixels outside the pupil may be left as they are.
         """
         while len(out):
-            leg, first = divmod(start, self._leg_frames)
-            if leg != self._leg:
-                self._begin(leg)
-            count = min(len(out), self._leg_frames - first)
+            if start not in self._frames:
+                self._begin(start)
+            first, count = start - self._frames.start, min(len(out), self._frames.stop - start)
             cells, weights = self._cells[first:][:count], self._weights[first:][:count]
             self._device.shift_and_sum(self._patches, cells, weights, self._spans, out[:count])
             start, out = start + count, out[count:]
 
-    def _begin(self, leg: int) -> None:
-        """Make the patches that the pupil crosses during a leg, and its place on them."""
-        frames = leg * self._leg_frames + np.arange(self._leg_frames)
-        # The pattern moves with the wind, so the pupil moves over it against the wind.
-        position = _FIRST_FRACTION - frames[:, None, None] * self._velocity
-        cells = np.floor(position).astype(np.int64)
-        corners = cells.min(axis=0)
-        for index, screen in enumerate(self._screens):
-            (top, left), (rows, columns) = corners[index].tolist(), self._sizes[index].tolist()
-            patch = screen.coefficients(top, left, rows, columns)
-            patch = patch - patch[:, rows // 2, columns // 2, None, None]  # float32 holds no piston
-            own = self._patches[:, index, :rows, :columns]
-            self._device.xp.multiply(patch, self._strengths[index], out=own)
-        self._cells = self._device.upload((cells - corners).astype(np.int32))
-        self._weights = self._device.upload(_cubic_weights(position - cells).astype(np.float32))
-        self._leg = leg
+    def _leg_at(self, slot: _Slot, frame: int) -> _Leg:
+        """Legs depend on the frame alone, so that a resumed run makes the same patches."""
+        knot, born, gone = 0, 0, frame + self._leg_frames
+        if slot.spacing < math.inf:
+            newest = math.floor(frame / slot.spacing) + 1
+            while math.ceil(newest * slot.spacing) > frame:
+                newest -= 1
+            knot = newest - (newest - slot.turn) % knots.KNOTS
+            born, gone = (math.ceil(x * slot.spacing) for x in (knot, knot + knots.KNOTS))
+        start = frame - (frame - born) % self._leg_frames
+        return _Leg(knot, range(max(start, 0), min(start + self._leg_frames, gone)))
+
+    def _positions(self, layer: int, travel: Array) -> Array:
+        """[frame, (y, x)]. The pattern moves with the wind, so the pupil moves over it against
+        it."""
+        moved = travel * self._velocity[layer]
+        return _FIRST_FRACTION - np.stack([moved.imag, moved.real], axis=1)
+
+    def _begin(self, frame: int) -> None:
+        """Bring the patches up to date, and place the pupil on them until the next one is due."""
+        legs = [self._leg_at(slot, frame) for slot in self._slots]
+        self._frames = range(frame, min(leg.frames.stop for leg in legs))
+        frames = np.array(self._frames)
+        travel, amplitude = self._weather.travel(frames), self._weather.amplitude(frames)
+        positions = np.stack([self._positions(slot.layer, travel) for slot in self._slots], axis=1)
+        cells = np.floor(positions).astype(np.int64)
+        weights = _cubic_weights(positions - cells)
+        weights[:, :, 0] *= amplitude[:, None, None]
+        for index, (slot, leg) in enumerate(zip(self._slots, legs, strict=True)):
+            if leg != self._legs[index]:
+                self._make_patch(index, leg)
+            if slot.spacing < math.inf:
+                weights[:, index, 0] *= knots.knot_weights(frames / slot.spacing - leg.knot)[
+                    :, None
+                ]
+        self._cells = self._device.upload((cells - self._corners).astype(np.int32))
+        self._weights = self._device.upload(weights.astype(np.float32))
+
+    def _make_patch(self, index: int, leg: _Leg) -> None:
+        layer, (rows, columns) = self._slots[index].layer, self._sizes[index].tolist()
+        positions = self._positions(layer, self._weather.travel(np.array(leg.frames)))
+        self._legs[index], self._corners[index] = leg, np.floor(positions).min(axis=0)
+        top, left = self._corners[index].tolist()
+        patch = self._screens[layer].coefficients(top, left, rows, columns, leg.knot)
+        patch = patch - patch[:, rows // 2, columns // 2, None, None]  # float32 holds no piston
+        own = self._patches[:, index, :rows, :columns]
+        self._device.xp.multiply(patch, self._strengths[layer], out=own)

@@ -83,14 +83,21 @@ class Screen:
         self._device, self._pitch, self._outer_scale = device, pitch, outer_scale
         bands = range(band_count(pitch, outer_scale))
         keys = [stream_keys(seed, [(*label, band) for label in labels]) for band in bands]
-        self._keys = device.upload(np.array(keys))
+        self._keys = self._first_keys = device.upload(np.array(keys))
+        self._sheet = 0
         self._kept: dict[int, tuple[tuple[int, ...], Array]] = {}
         # A band is always asked for the same size, so these stay small.
         self._responses: dict[tuple[int, tuple[int, int]], Array] = {}
         self._refinements: dict[int, Array] = {}
 
-    def coefficients(self, top: int, left: int, rows: int, columns: int) -> Array:
-        """Spline coefficients [realization, y, x], in float64 because their piston may be huge."""
+    def coefficients(self, top: int, left: int, rows: int, columns: int, sheet: int = 0) -> Array:
+        """Spline coefficients [realization, y, x], in float64 because their piston may be huge.
+
+        Each `sheet` is an independent screen.
+        """
+        if sheet != self._sheet:
+            self._sheet, self._kept = sheet, {}
+            self._keys = self._first_keys ^ np.uint32(sheet % 2**32)
         return self._make(0, top, left, rows, columns)
 
     def _make(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:

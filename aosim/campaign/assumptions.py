@@ -57,6 +57,12 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
             "frequency, though mostly their slow parts are. In closed loop it makes lifetimes "
             "several times too short."
         )
+    if setup.atmosphere.changes:
+        yield "The model assumes that the wind and r0 stay as they are at the start."
+    if setup.controller.file is not None and setup.controller.kind != "wiener":
+        yield (
+            "The model gives each Fourier mode the saved filter of the mode cos + sin of that name."
+        )
     if science.planets:
         yield "The model adds the planets to the contrast as steady light."
     if not (model.resolves_uncorrected if is_uncorrected else model.resolves_corrected):

@@ -38,6 +38,7 @@ def conclude(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         modes=mode_table(derived.order(setup)),
         gains=np.full(modes, np.nan) if design is None else design.gains,
         coefficients=np.full((1, modes), np.nan) if design is None else design.coefficients,
+        start_gains=None if design is None else design.start_gains,
         modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
         open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
         residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),

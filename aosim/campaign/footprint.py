@@ -31,7 +31,9 @@ def _basis_bytes(setup: Setup) -> float:
 
 
 def _screen_bytes(setup: Setup) -> float:
-    return (12 * len(setup.atmosphere.layers) + 60) * (setup.telescope.pixels + 400) ** 2
+    air = setup.atmosphere
+    boiling = sum(min(x.decorrelation_time, air.decorrelation_time) < math.inf for x in air.layers)
+    return (12 * len(air.layers) + 24 * boiling + 60) * (setup.telescope.pixels + 400) ** 2
 
 
 def _recorded_bytes(setup: Setup, block: int) -> float:
@@ -76,8 +78,9 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         per_run += transforms * analyzer_bytes(pixels, SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
         per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
         per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
+        per_run += 2 * (setup.controller.taps or 1) * vector
         per_run += on_gpu * block * 7 * (pupil + image)
-    dense = 3 * modes * (pupil + vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
+    dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
     return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups)
 
 
@@ -98,7 +101,11 @@ def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> flo
     """On the host, at the peak of the design or of the run."""
     first = setups[0]
     modes = derived.modes(first)
-    design = 3 * _basis_bytes(first) + _screen_bytes(first) + 20 * modes * SPECTRUM_FRAMES
+    design = (
+        3 * _basis_bytes(first)
+        + _screen_bytes(first)
+        + (50 if first.controller.kind == "wiener" else 20) * modes * SPECTRUM_FRAMES
+    )
     stepping = stepping_bytes(setups, runs, block, kind) if kind == "cpu" else _basis_bytes(first)
     for setup in setups:
         recording = CHUNK_BYTES * len(derived.strides(setup)) + 3 * _recorded_bytes(setup, block)

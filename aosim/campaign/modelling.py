@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 from scipy import fft
@@ -13,6 +13,7 @@ from aosim.analysis.spectra import bin_variances
 from aosim.arrays import Array
 from aosim.campaign import stages, training
 from aosim.campaign.observers import MODAL_SPECTRUM_FRAMES
+from aosim.control.design import Design
 from aosim.control.transfer import Responses
 from aosim.model import binning, correlation
 from aosim.model.closed_form import ClosedForm, Response, corrected
@@ -36,7 +37,7 @@ def field_inputs(setup: Setup) -> tuple[object, ...]:
     science, telescope = setup.science, setup.telescope
     sky = tuple(stages.winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate
     image = derived.order(setup), science.radius, science.sampling, science.spatial_filter
-    return sky, telescope.diameter, telescope.obscuration, image, setup.model
+    return sky, telescope.diameter, telescope.obscuration, telescope.vibrations, image, setup.model
 
 
 def build_points(setup: Setup) -> Points:
@@ -54,6 +55,7 @@ def build_field_model(setup: Setup) -> FieldModel:
         setup.telescope.obscuration,
         setup.loop.rate,
         math.sqrt(2) * max(derived.order(setup), setup.science.radius),
+        stages.lines(setup),
     )
 
 
@@ -64,17 +66,51 @@ def _modal_psd(field: FieldSpectra, bins: int, rate: float, with_still: bool = T
     return psd
 
 
+def _wave_power(field: FieldSpectra, bins: int) -> Array:
+    power = binning.coarsened(field.power, bins)
+    power[:, 0] += field.still
+    return power
+
+
+def _design_bins(model: FieldModel) -> int:
+    return max(SPECTRUM_FRAMES, model.bins // _DESIGN_COARSENESS)
+
+
+def _is_tolerant(setup: Setup) -> bool:
+    """Whether a frequency's design depends on its neighbours' spectra."""
+    controller = setup.controller
+    is_set = bool(controller.speed_tolerance or controller.direction_tolerance)
+    return is_set and controller.kind == "wiener" and derived.needs_training(setup)
+
+
 class _CaseModel:
     """One case, filled in a few points at a time: the modes first, and then other pixels."""
 
-    def __init__(self, case: Case, model: FieldModel, points: Points, monte_carlo: bool) -> None:
+    def __init__(
+        self,
+        case: Case,
+        model: FieldModel,
+        points: Points,
+        monte_carlo: bool,
+        every_wave: Array | None,
+    ) -> None:
         self._case, self._model, self._points = case, model, points
         setup, count = case.setup, len(points.positions)
         self._noise, frames = derived.noise_rms(setup) ** 2, len(derived.analysed_frames(setup))
-        taps = (setup.controller.kind == "predictor" and setup.controller.taps) or 1
+        self._is_wiener, self._given, self._tolerant = setup.controller.kind == "wiener", None, None
+        taps = (setup.controller.kind != "integrator" and setup.controller.taps) or 1
+        own = _among_all(setup, points)
+        if not derived.needs_training(setup):
+            given = training.given_design(setup)
+            self._given = Design(given.gains[1::2][own], given.coefficients[:, 1::2][:, own])
+            taps = len(given.coefficients)
+        elif every_wave is not None and _is_tolerant(setup):
+            self._tolerant = training.over_tolerances(setup, every_wave)[own]
         # The last row is the open loop of the points that have no owner.
-        self._gains, self._filters = np.zeros(points.modes + 1), np.zeros((points.modes + 1, taps))
-        self._responses = Responses(fft.rfftfreq(model.bins), setup.loop.delay, taps)
+        self._gains, self._start_gains = np.zeros((2, points.modes + 1))
+        self._filters = np.zeros((points.modes + 1, taps), complex if self._is_wiener else float)
+        frequency = (fft.fftfreq if self._is_wiener else fft.rfftfreq)(model.bins)
+        self._responses = Responses(frequency, setup.loop.delay, taps)
         self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
         self._moving, self._still, self._at_zero = np.zeros((3, count))
         self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
@@ -89,16 +125,34 @@ class _CaseModel:
         else:
             self._speckles = ClosedForm(model, wavelength, self._star, frames)
 
+    def _design(self, indices: slice, field: FieldSpectra) -> Design:
+        """With one column for each frequency."""
+        setup, bins, rate = self._case.setup, _design_bins(self._model), self._model.rate
+        if self._given is not None:
+            return Design(self._given.gains[indices], self._given.coefficients[:, indices])
+        if not self._is_wiener:
+            return training.design_from(
+                setup, bin_variances(_modal_psd(field, bins, rate).T * rate / 2)
+            )
+        power = _wave_power(field, bins) if self._tolerant is None else self._tolerant[indices]
+        gains, coefficients, _ = training.design_from(setup, power)
+        return Design(gains[1::2], coefficients[:, 1::2])
+
     def add(self, indices: slice, field: FieldSpectra, mixed: Array | None) -> None:
         """`mixed` is the modes' PSD after the recipe has correlated them."""
         model, are_modes = self._model, indices.start < self._points.modes
         if are_modes:
-            bins = max(SPECTRUM_FRAMES, model.bins // _DESIGN_COARSENESS)
-            power = bin_variances(_modal_psd(field, bins, model.rate).T * model.rate / 2)
-            design = training.design_from(self._case.setup, power)
+            design = self._design(indices, field)
+            training.require_stable(self._case.setup, design)
+            if design.start_gains is not None:
+                self._start_gains[indices] = design.start_gains
             self._gains[indices], self._filters[indices] = design.gains, design.coefficients.T
         owners, positions = self._points.owners[indices], self._points.positions[indices]
-        controllers = self._gains[owners], self._filters[owners]
+        filters = self._filters[owners]
+        # Beside the x axis, a point's owner may be named after the opposite frequency.
+        opposite = (positions * self._points.positions[owners]).sum(axis=1) < 0
+        filters[opposite] = filters[opposite].conj()
+        controllers = self._gains[owners], filters, self._case.setup.sensor.gain
         response = Response(*self._responses.closed_loop(*controllers))
         dither = np.where(owners < 0, 0, self._case.setup.mirror.dither**2)
         residual = corrected(field, positions, model.obscuration, response, self._noise, dither)
@@ -162,7 +216,10 @@ class _CaseModel:
             variance_of_mean=as_map(estimate.variance_of_mean),
             modes=np.column_stack([points.positions[pairs].astype(int), parities]),
             gains=self._gains[pairs],
-            coefficients=self._filters[pairs].T,
+            coefficients=np.where(
+                parities < 0, self._filters[pairs].T.conj(), self._filters[pairs].T
+            ),
+            start_gains=self._start_gains[pairs] if self._start_gains.any() else None,
             modal_frequency=fft.rfftfreq(MODAL_SPECTRUM_FRAMES, 1 / setup.loop.rate),
             open_loop_psd=self._spectra[0][:, pairs],
             residual_psd=self._spectra[1][:, pairs],
@@ -175,18 +232,30 @@ def _chunks(start: int, stop: int, values_per_point: int) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
-def _correlated_spectra(
-    model: FieldModel, order: int, wanted: Array, workers: ThreadPoolExecutor
-) -> Array:
-    """Of the `wanted` frequencies, which are mixed with all that the mirror controls."""
-    every = mode_table(order)[::2, :2].astype(float)
-    covariances = workers.submit(correlation.wave_covariances, model, every)
-    spectra = workers.map(
-        lambda chunk: _modal_psd(model.spectra(every[chunk]), model.bins, model.rate, False),
-        _chunks(0, len(every), model.values_per_point),
+def _among_all(setup: Setup, points: Points) -> Array:
+    """Which of all the controlled frequencies are the points' modes."""
+    wanted = set(map(tuple, points.positions[: points.modes].tolist()))
+    return np.array(
+        [tuple(x) in wanted for x in mode_table(derived.order(setup))[::2, :2].tolist()]
     )
-    mixed = correlation.mix_spectra(covariances.result(), np.concatenate(list(spectra)))
-    return mixed[(every[:, None] == wanted).all(axis=2).any(axis=1)]
+
+
+def _of_every_mode(
+    model: FieldModel, setup: Setup, convert: Callable[[FieldSpectra], Array], workers: Executor
+) -> Array:
+    """Something of the spectra of all the controlled frequencies, even those not asked for."""
+    every = mode_table(derived.order(setup))[::2, :2].astype(float)
+    chunks = _chunks(0, len(every), model.values_per_point)
+    return np.concatenate(list(workers.map(lambda x: convert(model.spectra(every[x])), chunks)))
+
+
+def _correlated_spectra(model: FieldModel, setup: Setup, workers: Executor) -> Array:
+    every = mode_table(derived.order(setup))[::2, :2].astype(float)
+    covariances = workers.submit(correlation.wave_covariances, model, every)
+    spectra = _of_every_mode(
+        model, setup, lambda x: _modal_psd(x, model.bins, model.rate, False), workers
+    )
+    return correlation.mix_spectra(covariances.result(), spectra)
 
 
 def model_cases(
@@ -198,8 +267,7 @@ def model_cases(
     advance: Callable[[int], None],
 ) -> list[CaseResult]:
     """`advance` is told of points done, over all the cases."""
-    first, mixed = cases[0].setup, None
-    models = [_CaseModel(case, model, points, monte_carlo) for case in cases]
+    first, mixed, waves = cases[0].setup, None, None
     longest = max(len(derived.analysed_frames(case.setup)) for case in cases)
     values = max(model.values_per_point, monte_carlo * longest // 4)
 
@@ -213,8 +281,12 @@ def model_cases(
     workers = ThreadPoolExecutor(threads)
     try:
         if monte_carlo and first.model.spatial_correlation:
-            wanted = points.positions[: points.modes]
-            mixed = _correlated_spectra(model, derived.order(first), wanted, workers)
+            mixed = _correlated_spectra(model, first, workers)[_among_all(first, points)]
+        if any(_is_tolerant(case.setup) for case in cases):
+            waves = _of_every_mode(
+                model, first, lambda x: _wave_power(x, _design_bins(model)), workers
+            )
+        models = [_CaseModel(case, model, points, monte_carlo, waves) for case in cases]
         for span in (0, points.modes), (points.modes, len(points.positions)):
             for done in workers.map(work, _chunks(*span, values)):
                 advance(done)

@@ -70,7 +70,9 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
     for case in scenario.cases:
         setup = case.setup
         timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
-        groups[stages.sensing_inputs(setup), timing, setup.controller.kind == "custom"].append(case)
+        sky = setup.atmosphere.changes, setup.atmosphere.r0, setup.sensor.gain
+        family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
+        groups[stages.sensing_inputs(setup), timing, sky, family].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
     for group in groups.values():

@@ -42,6 +42,11 @@ def predict(
     requests.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
     if method == "closed-form" and any(setup.model.spatial_correlation for setup in setups):
         warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
+    if method == "monte-carlo" and any(setup.controller.kind == "wiener" for setup in setups):
+        raise InputError(
+            "method: the recipe does not know which way the wind blows, and the Wiener controller "
+            "does. Use the closed form."
+        )
     with ExitStack() as stack:
         if target is not None:
             folder.require_free(target, saving.run_entries(scenario), force)

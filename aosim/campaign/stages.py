@@ -1,12 +1,15 @@
 """Builds the stages that a case's keys describe."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.atmosphere.flow import FrozenFlow, Wind
+from aosim.atmosphere.flow import Flow, Wind
+from aosim.atmosphere.vibration import Line, Shaken
+from aosim.atmosphere.weather import Turning, Weather
 from aosim.campaign.cache import cached
 from aosim.cpu.device import CPU
 from aosim.device import Device
@@ -43,7 +46,7 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
     return (
         mirror_inputs(setup),
         setup.telescope.diameter,
-        (air.layers, derived.r0(setup), air.outer_scale),
+        (tuple(winds(setup)), air.outer_scale, setup.telescope.vibrations),
         setup.loop.rate,
         setup.sensor.spatial_filter,
         setup.seed,
@@ -72,20 +75,52 @@ def winds(setup: Setup) -> list[Wind]:
     """The layers that have any turbulence, on the line of sight."""
     layers = [layer for layer in setup.atmosphere.layers if layer.weight > 0]
     total, r0 = sum(layer.weight for layer in layers), derived.r0(setup)
-    return [Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction) for x in layers]
+    usual = setup.atmosphere.decorrelation_time
+    times = [x.decorrelation_time if x.decorrelation_time < math.inf else usual for x in layers]
+    return [
+        Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction, time)
+        for x, time in zip(layers, times, strict=True)
+    ]
 
 
-def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> FrozenFlow:
-    return FrozenFlow(
-        pupil.device,
-        winds(setup),
-        setup.atmosphere.outer_scale,
-        pupil.mask,
-        setup.telescope.diameter / pupil.pixels,
-        setup.loop.rate,
-        setup.seed,
-        [(int(stream), number) for number in realizations],
+def lines(setup: Setup) -> list[Line]:
+    return [
+        Line(x.frequency, math.radians(x.rms), x.direction, x.width)
+        for x in setup.telescope.vibrations
+    ]
+
+
+def _weather(setup: Setup) -> Weather:
+    """What a change leaves out stays as it was."""
+    turnings = [Turning(0, 1, 1, 0)]
+    for change in setup.atmosphere.changes:
+        last = turnings[-1]
+        turnings.append(
+            Turning(
+                change.time * setup.loop.rate,
+                last.r0 if change.r0 is None else change.r0 / setup.atmosphere.r0,
+                last.speed if change.speed_factor is None else change.speed_factor,
+                last.turn if change.turn is None else math.radians(change.turn),
+            )
+        )
+    return Weather(turnings[1:])
+
+
+def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> Render:
+    """With the telescope's vibration. A controller is trained on the sky as it is at the start."""
+    device, labels = pupil.device, [(int(stream), number) for number in realizations]
+    grid = pupil.mask, setup.telescope.diameter / pupil.pixels, setup.loop.rate
+    weather = None if stream == Stream.TRAINING else _weather(setup)
+    flow = Flow(
+        device, winds(setup), setup.atmosphere.outer_scale, *grid, setup.seed, labels, weather
     )
+    if not (shaking := lines(setup)):
+        return flow.render
+    keys = [
+        stream_keys(setup.seed, [(int(Stream.VIBRATION), *label, line) for label in labels])
+        for line in range(len(shaking))
+    ]
+    return Shaken(device, flow.render, shaking, np.array(keys), *grid).render
 
 
 def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
@@ -93,7 +128,7 @@ def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
     first, count = realizations[0], len(realizations)
     if all(x == (first.setup, first.number + i) for i, x in enumerate(realizations)):
         numbers = range(first.number, first.number + count)
-        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers).render
+        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers)
     skies = [build_sky([realization], pupil) for realization in realizations]
 
     def render(start: int, out: Array) -> None:
@@ -120,13 +155,13 @@ def build_sensor(
     setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
 ) -> IdealSensor:
     noise, keys = noise_levels(setups, realizations), _keys(Stream.PHOTON_NOISE, realizations)
-    return IdealSensor(mirror, setups[0].sensor.spatial_filter, noise, keys)
+    return IdealSensor(mirror, setups[0].sensor.spatial_filter, noise, keys, setups[0].sensor.gain)
 
 
 def build_feedback(
     setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
 ) -> Feedback:
-    """The serial part for cases that share their `sensing_inputs` and delay."""
+    """The serial part for cases that share their sky, sensor and delay."""
     device, dither = mirror.grid.device, None
     if any(levels := [setup.mirror.dither for setup in setups]):
         dither = Dither(device, mirror.modes, levels, _keys(Stream.DITHER, realizations))

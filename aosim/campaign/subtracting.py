@@ -66,7 +66,7 @@ def _build_rebuilder(device: Device, setup: Setup) -> Rebuilder:
         mirror,
         stages.build_camera(star_alone, mirror.grid.pupil),
         science.spatial_filter and not setup.sensor.spatial_filter,
-        (2 * math.pi * derived.noise_rms(setup) / science.wavelength) ** 2,
+        (2 * math.pi * derived.noise_rms(setup) / setup.sensor.gain / science.wavelength) ** 2,
         derived.dark_hole(setup) * (1 - piston),
     )
 
@@ -93,7 +93,7 @@ def _subtract_case(
 
         def rebuilt(span: range, stream: StreamReader = measurement) -> Array:
             wider = stream.read(range(span.start - 1, span.stop + 2))
-            return rebuilder.images(wider).reshape(len(span), -1)
+            return rebuilder.images(wider / setup.sensor.gain).reshape(len(span), -1)
 
         work.add(recorded, rebuilt, frames, advance)
     raw, doubts = work.finish(setup.loop.rate)

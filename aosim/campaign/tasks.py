@@ -16,6 +16,7 @@ from aosim.campaign.training import design_controllers
 from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.control.filters import ModalFilters
+from aosim.control.prediction import WienerFilters
 from aosim.device import Device
 from aosim.errors import InputError, warn
 from aosim.loop.stages import Controller
@@ -93,11 +94,13 @@ class Workshop:
             mirror = self._mirrors[key] = stages.build_mirror(self.device, setup, factors)
         return mirror
 
-    def _controller(self, task: Task) -> Controller:
+    def _controller(self, task: Task, mirror: FourierMirror) -> Controller:
         loops = len(task.cases), len(task.realizations)
         if task.controller is not None:
             return CustomControllers(self.device, task.controller, loops)
         designs = task.designs or design_controllers([task.realizations[0].setup], self._threads)
+        if designs[0].is_wiener:
+            return WienerFilters(mirror, designs, loops[1])
         return ModalFilters(self.device, designs, loops[1], task.cases[0].setup.loop.delay)
 
     @contextlib.contextmanager
@@ -108,7 +111,7 @@ class Workshop:
             task.realizations,
             mirror,
             stages.build_sky(task.realizations, mirror.grid.pupil),
-            self._controller(task),
+            self._controller(task, mirror),
             {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()},
             execution,
             task.analyse,

@@ -4,7 +4,8 @@ This is always done on the CPU: the search makes discrete choices, which another
 would change.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,80 +15,162 @@ from aosim.analysis.spectra import StreamingSpectrum, bin_variances
 from aosim.arrays import Array
 from aosim.campaign import stages
 from aosim.campaign.cache import cached
-from aosim.control import design
+from aosim.control import design, spectra, transfer
+from aosim.control.wiener import design_wiener
 from aosim.cpu.device import CPU
 from aosim.errors import InputError
+from aosim.loop.stages import Turbulence
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance
+from aosim.optics.fourier import mode_table
+from aosim.optics.mirror import FourierMirror
 from aosim.scenario import derived
+from aosim.scenario.controllers import read_controller
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream
+from aosim.seeds import Stream, stream_keys
+
+
+def _open_loop(setup: Setup, mirror: FourierMirror, pixels: bool) -> Iterator[Turbulence]:
+    frames = derived.frames(setup, setup.controller.training)
+    render = stages.build_atmosphere(setup, mirror.grid.pupil, Stream.TRAINING, range(1))
+    step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
+    entrance = Entrance(render, mirror.grid, 1, step, StageTimes())
+    for start in range(0, frames, step):
+        span = range(start, min(start + step, frames))
+        yield entrance.block(span, [span] * pixels)
 
 
 def open_loop_power(setup: Setup) -> Array:
     """The variance [m²] that the sensor sees in each [mode, frequency bin], without noise."""
-    frames, mirror = (
-        derived.frames(setup, setup.controller.training),
+    mirror, frames = (
         stages.build_mirror(CPU, setup),
+        derived.frames(setup, setup.controller.training),
     )
-    air = stages.build_atmosphere(setup, mirror.grid.pupil, Stream.TRAINING, range(1))
-    step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
-    entrance = Entrance(air.render, mirror.grid, 1, step, StageTimes())
     sensor = stages.build_sensor([setup], mirror, [stages.Realization(setup, 0)])
     spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
-    for start in range(0, frames, step):
-        span = range(start, min(start + step, frames))
-        spectrum.add(sensor.see(entrance.block(span, [span] * sensor.needs_pixels))[:, 0])
+    for turbulence in _open_loop(setup, mirror, sensor.needs_pixels):
+        spectrum.add(sensor.see(turbulence)[:, 0])
     # About zero, not about the mean: a wavefront that stands still needs correcting too.
     return bin_variances(spectrum.finish(0.0))
+
+
+def wave_power(setup: Setup) -> Array:
+    """The turbulence's two-sided spectra [spatial frequency, bin] in m², as estimated from what the
+    sensor would record with the loop open: means of two frames, with the star's photon noise."""
+    mirror, frames = (
+        stages.build_mirror(CPU, setup),
+        derived.frames(setup, setup.controller.training),
+    )
+    keys, noise = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]), derived.noise_rms(setup)
+
+    def measurements() -> Iterator[Array]:
+        last = None
+        for turbulence in _open_loop(setup, mirror, pixels=False):
+            # The measured modes of a wavefront have that wavefront's own Fourier vector.
+            now, span = turbulence.fourier[:, 0], turbulence.frames
+            vectors = (now + np.concatenate([now[:1] if last is None else last, now[:-1]])) / 2
+            last = now[-1:]
+            if noise:
+                deviates = CPU.normal_table(keys, span.start, 0, len(span), mirror.modes)[0]
+                vectors += mirror.fourier(np.float32(noise) * deviates)
+            named = mirror.grid.named_modes(vectors)
+            yield np.complex64(0.5 + 0.5j) * (named[:, ::2] - np.complex64(1j) * named[:, 1::2])
+
+    measured, segments = spectra.welch(measurements(), frames, SPECTRUM_FRAMES)
+    return spectra.without_sensor(measured, noise**2, segments, max(1, SPECTRUM_FRAMES / frames))
+
+
+def over_tolerances(setup: Setup, power: Array) -> Array:
+    """The spectra of all the controlled frequencies, spread over the winds that a design allows."""
+    controller, frequencies = setup.controller, mode_table(derived.order(setup))[::2, :2]
+    return spectra.over_winds(
+        power, frequencies, controller.speed_tolerance, controller.direction_tolerance
+    )
+
+
+def _photon_level(setup: Setup) -> float | None:
+    """What the science camera's noise adds to ∫ S² df for each unit of ∫ S df, in m²/Hz."""
+    if setup.controller.objective == "contrast":
+        return None
+    to_path = (setup.science.wavelength / (2 * math.pi)) ** 2
+    return setup.controller.photon_noise * to_path / derived.star_peak(setup, strehl=1)
 
 
 def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Design]:
     """A design for each of some cases that share their `sensing_inputs`."""
     # One thread measures, so cases that wait for the same spectra get them from one measurement.
     with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
-        spectra: dict[float, Array] = {}
+        measured: dict[object, Array] = {}
 
         def measure(setup: Setup) -> Array:
-            if (seconds := setup.controller.training) not in spectra:
-                spectra[seconds] = open_loop_power(setup)
-            return spectra[seconds]
+            is_wiener = setup.controller.kind == "wiener"
+            key = setup.controller.training, derived.noise_rms(setup) if is_wiener else None
+            if key not in measured:
+                measured[key] = (wave_power if is_wiener else open_loop_power)(setup)
+            return measured[key]
 
         def design_one(setup: Setup) -> design.Design:
-            controller, noise = setup.controller, derived.noise_rms(setup) ** 2
-            if not derived.needs_training(setup):
-                return _given_integrator(setup, derived.modes(setup))
-            inputs = stages.sensing_inputs(setup), controller, noise, setup.loop.delay
-
             def optimise() -> dict[str, Array]:
-                return design_from(setup, measuring.submit(measure, setup).result())._asdict()
+                power = measuring.submit(measure, setup).result()
+                if setup.controller.kind == "wiener":
+                    power = over_tolerances(setup, power)
+                return {
+                    k: x for k, x in design_from(setup, power)._asdict().items() if x is not None
+                }
 
-            return design.Design(**cached("controller", inputs, optimise))
+            if derived.needs_training(setup):
+                noise = derived.noise_rms(setup), _photon_level(setup)
+                inputs = stages.sensing_inputs(setup), setup.controller, noise, setup.loop.delay
+                result = design.Design(**cached("controller", inputs, optimise))
+            else:
+                result = given_design(setup)
+            require_stable(setup, result)
+            return result
 
         return list(designing.map(design_one, setups))
 
 
-def _given_integrator(setup: Setup, modes: int) -> design.Design:
+def given_design(setup: Setup) -> design.Design:
+    """Of a controller that needs no training."""
     controller = setup.controller
-    return design.constant_integrator(
-        modes, 0.0 if controller.kind == "open" else float(controller.gain)
-    )
+    if controller.file is not None:
+        return read_controller(controller.file).design
+    gain = 0.0 if controller.kind == "open" else float(controller.gain)
+    return design.constant_integrator(derived.modes(setup), gain)
 
 
 def design_from(setup: Setup, power: Array) -> design.Design:
-    """A case's controller for modes with the open-loop variances `power` [mode, bin], in m²."""
+    """A case's controller for open-loop variances in m².
+
+    `power` is one-sided for each mode, or for the Wiener controller two-sided for each frequency.
+    """
     controller, delay, noise = setup.controller, setup.loop.delay, derived.noise_rms(setup) ** 2
-    if not derived.needs_training(setup):
-        return _given_integrator(setup, len(power))
     if controller.kind == "integrator":
-        result = design.design_integrator(power, noise, delay)
-    else:
-        assert controller.taps is not None
-        gain = None if controller.gain == "optimal" else controller.gain
-        result = design.design_predictor(power, noise, delay, controller.taps, gain)
+        return design.design_integrator(power, noise, delay)
+    assert controller.taps is not None
+    if controller.kind == "wiener":
+        level = _photon_level(setup)
+        level = level and level * setup.loop.rate / power.shape[1]
+        filters = design_wiener(power, noise, delay, controller.taps, level)
+        pairs = np.stack([filters.conj(), filters], axis=1).reshape(-1, controller.taps)
+        return design.Design(np.ones(len(pairs)), pairs.T)
+    gain = None if controller.gain == "optimal" else controller.gain
+    result = design.design_predictor(power, noise, delay, controller.taps, gain)
     if unstable := int(np.isnan(result.gains).sum()):
         raise InputError(
             f"controller.gain: {controller.gain} makes the predictor unstable in at least "
             f'{unstable} of its modes. Lower it, or use "optimal".'
         )
     return result
+
+
+def require_stable(setup: Setup, result: design.Design) -> None:
+    """A design is stable where it was made, but may not be with another sensor gain or delay."""
+    gain, delay = setup.sensor.gain, setup.loop.delay
+    if gain == 1 and setup.controller.file is None:
+        return
+    if unstable := int(transfer.unstable(result.gains, result.coefficients.T, delay, gain).sum()):
+        key, cure = "sensor.gain", "Bring it nearer to 1."
+        if gain == 1:
+            key, cure = "controller.file", "Use the loop.delay that it was designed for."
+        raise InputError(f"{key}: makes the loop unstable in at least {unstable} modes. {cure}")

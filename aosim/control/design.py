@@ -26,11 +26,19 @@ _MODES_AT_ONCE = 32  # so that the work stays in the cache
 
 class Design(NamedTuple):
     """A filter per mode: `gains` [mode] and `coefficients` [tap, mode], and the gains [mode] of
-    the ramped integrator that closes the loop for it, if it has one."""
+    the ramped integrator that closes the loop for it, if it has one.
+
+    A Wiener controller's coefficients are complex. Those of the mode (m, n, p) are for the spatial
+    frequency (p m, p n), and its gains are 1.
+    """
 
     gains: Array
     coefficients: Array
     start_gains: Array | None = None
+
+    @property
+    def is_wiener(self) -> bool:
+        return np.iscomplexobj(self.coefficients)
 
 
 class _Objective:

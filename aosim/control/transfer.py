@@ -29,15 +29,42 @@ class Responses:
         """Σ c[j] z⁻ʲ for each row. The controller is gain * forward / (1 - z⁻¹ forward)."""
         return (coefficients @ self._taps).view(np.complex128)
 
-    def closed_loop(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
+    def closed_loop(
+        self, gains: Array, coefficients: Array, sensor_gain: float = 1.0
+    ) -> tuple[Array, Array]:
         """The error and noise transfer functions [mode, frequency], for filters [mode, tap]."""
+        forward, poles = self.controller(gains, coefficients)
+        inverse = np.reciprocal(poles + sensor_gain * self.plant * forward)
+        # Noise enters after the sensor's average, so only the delay shapes it.
+        return poles * inverse, -self._delay * forward * inverse
+
+    def controller(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Its numerator and denominator. Complex filters act on the pseudo-open-loop
+        measurement."""
+        if np.iscomplexobj(coefficients):
+            forward = gains[:, None] * (coefficients @ self._taps.view(np.complex128))
+            return forward, 1 - self.plant * forward
         forward = self.forward(np.ascontiguousarray(coefficients, np.float64))
         poles = 1 - self.back * forward
         poles[gains == 0] = 1  # an open integrator would give 0 / 0 at zero frequency
         forward *= gains[:, None]
-        inverse = np.reciprocal(poles + self.plant * forward)
-        # Noise enters after the sensor's average, so only the delay shapes it.
-        return poles * inverse, -self._delay * forward * inverse
+        return forward, poles
+
+
+def unstable(gains: Array, coefficients: Array, delay: float, sensor_gain: float) -> Array:
+    """Whether each row's loop has a pole outside the unit circle."""
+    groups = [slice(start, start + 64) for start in range(0, len(gains), 64)]
+    if not np.iscomplexobj(coefficients):
+        limits = np.concatenate(
+            [gain_limit(np.array(coefficients[x], order="C"), delay) for x in groups]
+        )
+        return gains * sensor_gain >= limits
+    responses, windings = Responses(np.linspace(0, 1, 8193), delay, coefficients.shape[1]), []
+    for group in groups:
+        forward, poles = responses.controller(gains[group], coefficients[group])
+        curve = poles + sensor_gain * responses.plant * forward
+        windings.append(np.angle(curve[:, 1:] / curve[:, :-1]).sum(axis=1))
+    return np.abs(np.concatenate(windings)) > np.pi
 
 
 @functools.lru_cache(maxsize=8)

@@ -10,7 +10,18 @@ import scipy.fft
 
 from aosim import arrays, machine
 from aosim.arrays import Array
-from aosim.cpu import fold, image, named_modes, panels, random, separable, serial, shift, statistics
+from aosim.cpu import (
+    fold,
+    image,
+    named_modes,
+    panels,
+    random,
+    separable,
+    serial,
+    shift,
+    statistics,
+    waves,
+)
 from aosim.device import Device
 
 _CHUNK_PIXELS = 1 << 18  # handled at once, so that they stay in the cache
@@ -35,6 +46,7 @@ class Cpu:
     focal_field = staticmethod(image.focal_field)
     sense = staticmethod(serial.sense)
     filter_modes = staticmethod(serial.filter_modes)
+    predict_waves = staticmethod(waves.predict_waves)
     accumulate_moments = staticmethod(statistics.accumulate_moments)
     fill_tiles = staticmethod(statistics.fill_tiles)
     taper_tile = staticmethod(statistics.taper_tile)

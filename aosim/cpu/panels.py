@@ -33,6 +33,9 @@ class PanelProduct:
         self._last.apply(rows, out.reshape(len(rows), shape[-1]))
         return out
 
+    def add_to(self, vectors: Array, out: Array) -> None:
+        out += self.apply(vectors)
+
 
 class _PanelMatrix:
     def __init__(self, shape: tuple[int, int], submatrices: Iterable[Submatrix]) -> None:

@@ -12,6 +12,7 @@ def sense(
     turbulence: Array,
     noise: Array,
     noise_rms: Array,
+    gain: float,
     seen_command: Array,
     is_first: bool,
     previous: Array,
@@ -27,7 +28,9 @@ def sense(
                 last[mode] = air[mode] - mirror[mode]
         for mode in range(modes):
             residual = air[mode] - mirror[mode]
-            measurement[mode] = np.float32(0.5) * (residual + last[mode]) + rms * deviates[mode]
+            measurement[mode] = (
+                np.float32(0.5 * gain) * (residual + last[mode]) + rms * deviates[mode]
+            )
             last[mode] = residual
 
 

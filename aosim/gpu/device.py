@@ -13,7 +13,7 @@ import cupyx
 import numpy as np
 
 from aosim.arrays import Array, require_float32, round_up
-from aosim.device import FilterBank, ImagingTables, Moments
+from aosim.device import FilterBank, ImagingTables, Moments, WaveBank
 from aosim.errors import InputError, SimulationError
 from aosim.gpu import products
 from aosim.gpu.launcher import THREADS, compile_kernels
@@ -169,13 +169,14 @@ class Gpu:
         turbulence: Array,
         noise: Array,
         noise_rms: Array,
+        gain: float,
         seen_command: Array,
         is_first: bool,
         previous: Array,
         out: Array,
     ) -> None:
         frames, cases, runs, modes = out.shape
-        inputs = turbulence, noise, noise_rms, seen_command, is_first
+        inputs = turbulence, noise, noise_rms, gain, seen_command, is_first
         self._kernels["sense"](cases * runs, modes, *inputs, frames, runs, modes, previous, out)
 
     def filter_modes(
@@ -192,6 +193,24 @@ class Gpu:
         inputs = first_frame, measurement, command, seen_command, leak
         sizes = frames, runs, bank.history.shape[2], modes
         self._kernels["filter_modes"](cases * runs, modes, *inputs, *bank, *sizes, out)
+
+    def predict_waves(
+        self,
+        first_frame: int,
+        measurement: Array,
+        command: Array,
+        earlier_command: Array,
+        mirror_fourier: Array,
+        gain: float,
+        bank: WaveBank,
+        waves: Array,
+        out: Array,
+    ) -> None:
+        (frames, cases, runs, modes), (depth, _, size) = out.shape, bank.history.shape[2:]
+        require_float32(waves, frames, cases, runs, 4 * size)
+        inputs = first_frame, measurement, command, earlier_command, mirror_fourier, gain
+        launch, sizes = self._kernels["predict_waves"], (frames, runs, depth, size, modes)
+        launch(cases * runs, max(modes, size), *inputs, *bank, *sizes, waves, out)
 
     def accumulate_moments(
         self, samples: Array, first_frame: int, bin_frames: int, moments: Moments

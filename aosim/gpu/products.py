@@ -1,6 +1,7 @@
 """Matrix products, shaped so that each is one large call to cuBLAS."""
 
 import cupy
+import cupy.cublas
 import numpy as np
 
 from aosim.arrays import Array, require_float32, stacked
@@ -22,6 +23,10 @@ class DenseProduct:
         require_float32(out, *shape)
         cupy.dot(vectors.reshape(-1, vectors.shape[-1]), self._transpose, out=stacked(out, 1))
         return out
+
+    def add_to(self, vectors: Array, out: Array) -> None:
+        require_float32(out, *vectors.shape[:-1], self._transpose.shape[1])
+        cupy.cublas.gemm("N", "N", stacked(vectors, 1), self._transpose, stacked(out, 1), beta=1.0)
 
 
 def _dense_transpose(factor: Factor) -> Array:

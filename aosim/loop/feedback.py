@@ -62,7 +62,9 @@ class Feedback:
             earlier_command=commands[:count],
             dither=dither,
             mirror_fourier=empty(count, *loops, self._mirror.fourier_size),
-            seen_command=empty(count, *loops, modes),
+            seen_command=commands[1 : count + 1]
+            if self.sensor.sees_all
+            else empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
         )
         for start in range(0, count, stride):

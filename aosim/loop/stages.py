@@ -68,6 +68,7 @@ class Mirror(Protocol):
 
 class Sensor(Protocol):
     needs_pixels: bool
+    sees_all: bool  #: then a block's `seen_command` is its `command`
 
     def prepare(self, turbulence: Turbulence) -> Any:
         """All of the work that does not depend on the mirror. It may run far ahead of the loop."""

@@ -15,18 +15,20 @@ def two_sided(even: Array) -> Array:
     return np.concatenate([even, even[..., -2:0:-1]], axis=-1)
 
 
-def one_sided_density(power: Array, bins: int, rate: float) -> Array:
-    """The PSD [..., bins // 2 + 1] per Hz on a grid of `bins`, a divisor of the present number.
-
-    Its trapezoidal integral is the variance.
-    """
+def coarsened(power: Array, bins: int) -> Array:
+    """On a grid of `bins`, a divisor of the present number."""
     ratio = power.shape[-1] // bins
     # The fine bin on the border between two coarse ones is shared between them.
-    coarse = sum(
-        np.roll(power, shift, axis=-1).reshape(*power.shape[:-1], bins, ratio).sum(axis=-1)
+    early, late = (
+        np.roll(power, shift, axis=-1).reshape(*power.shape[:-1], bins, ratio) @ np.ones(ratio)
         for shift in (ratio // 2, (ratio - 1) // 2)
     )
-    coarse = np.asarray(coarse) * (bins / (2 * rate))
+    return (early + late) / 2
+
+
+def one_sided_density(power: Array, bins: int, rate: float) -> Array:
+    """The PSD [..., bins // 2 + 1] per Hz. Its trapezoidal integral is the variance."""
+    coarse = coarsened(power, bins) * (bins / rate)
     return (coarse + mirrored(coarse))[..., : bins // 2 + 1]
 
 

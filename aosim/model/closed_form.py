@@ -20,7 +20,8 @@ from aosim.optics.aperture import airy_field
 
 
 class Response(NamedTuple):
-    """Each [point, bin]'s complex transfer functions, from zero to half the rate."""
+    """Each [point, bin]'s complex transfer functions, from zero to half the rate if they are
+    those of real filters, and otherwise on the whole grid."""
 
     error: Array
     noise: Array
@@ -35,28 +36,38 @@ def corrected(
     dither: Array,
 ) -> FieldSpectra:
     """The spectra behind the mirror. `noise` and each point's `dither` [m²] are on one mode."""
-    passed, added = (binning.two_sided(x.real**2 + x.imag**2) for x in response)
-    added *= noise / added.shape[1]
-    if dither.any():
-        added += passed * (dither[:, None] / added.shape[1])
+    bins = field.power.shape[1]
+    passed, added = (x.real**2 + x.imag**2 for x in response)
+    if is_real := passed.shape[1] < bins:
+        passed, added = binning.two_sided(passed), binning.two_sided(added)
+    paired: tuple[Array, ...] = passed, added
+    if not is_real:
+        paired = tuple(x * binning.mirrored(x) for x in response)
+    white, white_pseudo = (
+        y * (noise / bins) + (x * (dither[:, None] / bins) if dither.any() else 0)
+        for x, y in ((passed, added), paired)
+    )
     # Both are white over the pupil but have no piston, which matters only beside the star.
     radius = np.hypot(*points.T)[:, None]
     piston = airy_field(radius, obscuration) ** 2
     return FieldSpectra(
-        field.power * passed + (1 - piston) * added,
-        field.pseudo * passed + (airy_field(2 * radius, obscuration) - piston) * added,
+        field.power * passed + (1 - piston) * white,
+        field.pseudo * paired[0] + (airy_field(2 * radius, obscuration) - piston) * white_pseudo,
         field.still * passed[:, 0],
-        field.still_pseudo * passed[:, 0],
+        field.still_pseudo * paired[0][:, 0],
     )
 
 
 def intensity_power(field: FieldSpectra) -> Array:
     """The intensity's variance [m⁴] in each [point, bin], about its mean over time."""
-    covariance, pseudo = fft.rfft(field.power), fft.rfft(field.pseudo).real
-    power = fft.irfft(covariance.real**2 + covariance.imag**2 + pseudo**2)
+    covariance = fft.rfft(field.power)
+    squares = covariance.real**2 + covariance.imag**2 + fft.rfft(field.pseudo.real).real ** 2
+    if np.iscomplexobj(field.pseudo):
+        squares += fft.rfft(field.pseudo.imag).real ** 2
+    power = fft.irfft(squares)
     if field.still.any():  # what stands still pins the speckles
         power += field.still[:, None] * (field.power + binning.mirrored(field.power))
-        power += 2 * field.still_pseudo[:, None] * field.pseudo
+        power += 2 * (field.still_pseudo[:, None].conj() * field.pseudo).real
     return power.clip(0, None)
 
 

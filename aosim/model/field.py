@@ -12,11 +12,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
+from scipy import fft, interpolate, special
 
 from aosim.arrays import Array
 from aosim.atmosphere.flow import Wind
 from aosim.atmosphere.spectrum import path_spectrum
+from aosim.atmosphere.vibration import Line
 from aosim.cpu.line_integrals import line_integrals
 from aosim.errors import InputError
 from aosim.model import binning
@@ -41,6 +42,7 @@ class FieldSpectra(NamedTuple):
 
 class _Layer(NamedTuple):
     strength: float
+    decorrelation_time: float
     first_bin: int
     edges: Array  #: the ranks, along the wind, of its bins' edges
     tail: Array  #: each bin's share of what lies beyond the last node, at positive frequencies
@@ -57,6 +59,7 @@ class FieldModel:
         obscuration: float,
         rate: float,
         farthest: float,
+        lines: Sequence[Line] = (),
     ) -> None:
         self.rate, self.obscuration, self._diameter = rate, obscuration, diameter
         self._outer_scale, self.strength = outer_scale, sum(w.r0 ** (-5 / 3) for w in winds)
@@ -76,10 +79,16 @@ class FieldModel:
         # The pupil sets the width of each layer's peak, and the outer scale that of the one at
         # zero.
         needed = rate * max(4 * diameter, 3.2 * min(outer_scale, 5 * diameter)) / slowest
+        self._resting = [wind for wind in winds if wind.speed == 0]
+        slow = [6 * x.decorrelation_time for x in self._resting if x.decorrelation_time < math.inf]
+        narrowest = rate * max([0, *slow, *(2 / line.sigma for line in lines)])
+        needed = max(needed, narrowest)
         self.bins = 1 << math.ceil(math.log2(min(max(needed, _FEWEST_BINS), _MOST_BINS)))
-        self.resolves_corrected = 4 * diameter * rate / slowest <= self.bins
-        self.resolves_uncorrected = not moving or 3.2 * outer_scale * rate / slowest <= self.bins
-        self._at_rest = sum(wind.r0 ** (-5 / 3) for wind in winds if wind.speed == 0)
+        self.resolves_corrected = max(4 * diameter * rate / slowest, narrowest) <= self.bins
+        self.resolves_uncorrected = self.resolves_corrected and (
+            not moving or 3.2 * outer_scale * rate / slowest <= self.bins
+        )
+        self._vibrations = [(line.direction, self._line_shape(line)) for line in lines]
         self._layers: dict[float, list[_Layer]] = defaultdict(list)
         for wind in moving:
             self._layers[wind.direction].append(self._layer(wind))
@@ -110,7 +119,19 @@ class FieldModel:
         outer = np.maximum((np.arange(max(3 * reach, self.bins)) - 0.5) * step, last)
         tail = np.zeros(self.bins)
         binning.add_aliased(tail, 0, -np.diff((outer / last) ** -_TAIL_POWER))
-        return _Layer(wind.r0 ** (-5 / 3), -reach, self._along.rank(edges), tail)
+        return _Layer(
+            wind.r0 ** (-5 / 3), wind.decorrelation_time, -reach, self._along.rank(edges), tail
+        )
+
+    def _line_shape(self, line: Line) -> Array:
+        """The tilt's variance [rad²] in each bin."""
+        step, shape = self.rate / self.bins, np.zeros(self.bins)
+        first, last = (math.floor((line.frequency + x * line.sigma) / step) for x in (-8, 8))
+        edges = (np.arange(first, last + 3) - 0.5) * step
+        binning.add_aliased(
+            shape, first, np.diff(special.ndtr((edges - line.frequency) / line.sigma))
+        )
+        return line.rms**2 * (shape + binning.mirrored(shape)) / 2
 
     def _lines(self, points: Array, direction: float) -> Array:
         """The variance at each [node along the wind, power or pseudo, point], by rising f."""
@@ -124,22 +145,42 @@ class FieldModel:
 
     def spectra(self, points: Array) -> FieldSpectra:
         """At `points` [point, (m, n)]."""
-        total, along = np.zeros((2, len(points), self.bins)), self._along
-        tail_sizes, tail_shapes = [], []
+        along, (m, n) = self._along, points.T
+        # Layers are summed by their decorrelation time, which then broadens each sum.
+        totals: dict[float, Array] = defaultdict(lambda: np.zeros((2, len(points), self.bins)))
+        tails: dict[float, list[tuple[Array, Array]]] = defaultdict(list)
         for direction, layers in self._layers.items():
             lines = self._lines(points, direction)
             cumulative = interpolate.CubicSpline(along.ranks, lines).antiderivative()
             # Four nodes span one ring of the Airy pattern.
             level = along.nodes[-1] / along.weights[-1] / _TAIL_POWER
-            ends = level * lines[:4].mean(axis=0), level * lines[-4:].mean(axis=0)
-            for strength, first_bin, edges, tail in layers:
+            low, high = level * lines[:4].mean(axis=0), level * lines[-4:].mean(axis=0)
+            for strength, time, first_bin, edges, tail in layers:
                 power = strength * np.diff(cumulative(edges), axis=0)
-                binning.add_aliased(total, first_bin, power.transpose(1, 2, 0))
-                tail_sizes += [strength * end for end in ends]
-                tail_shapes += [binning.mirrored(tail), tail]
-        if tail_sizes:
-            total += np.stack(tail_sizes, axis=-1) @ np.array(tail_shapes)
+                binning.add_aliased(totals[time], first_bin, power.transpose(1, 2, 0))
+                tails[time] += [(strength * low, binning.mirrored(tail)), (strength * high, tail)]
+        for time, pairs in tails.items():
+            totals[time] += np.stack([x for x, _ in pairs], axis=-1) @ np.array(
+                [x for _, x in pairs]
+            )
         still = np.zeros((2, len(points)))
-        if self._at_rest:
-            still = self._at_rest * self._lines(points, 0).sum(axis=0)
+        variance = self._lines(points, 0).sum(axis=0) if self._resting else still
+        for wind in self._resting:
+            place = (
+                still
+                if wind.decorrelation_time == math.inf
+                else totals[wind.decorrelation_time][..., 0]
+            )
+            place += wind.r0 ** (-5 / 3) * variance
+        total, lags = totals[math.inf], np.arange(self.bins // 2 + 1) / self.rate
+        for time in sorted(set(totals) - {math.inf}):
+            total += fft.irfft(fft.rfft(totals[time]) * np.exp(-((lags / time) ** 2)))
+        for direction, shape in self._vibrations:
+            # A tilt moves the Airy pattern, so its field is that pattern's slope, and imaginary.
+            slope = self.airy(np.hypot(m, n), 1) * np.cos(
+                np.arctan2(n, m) - math.radians(direction)
+            )
+            total += np.array([1, -1])[:, None, None] * np.outer(
+                (slope * self._diameter / (2 * np.pi)) ** 2, shape
+            )
         return FieldSpectra(total[0].clip(0, None), total[1], *still)

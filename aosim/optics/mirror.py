@@ -40,7 +40,7 @@ class FourierMirror:
             for r in range(1, grid.order + 1)
         ]
         self._rotation = Factor((self.modes, self.modes), rotations)
-        triangle = Factor((self.modes, grid.size), triangles)
+        triangle = self._triangle = Factor((self.modes, grid.size), triangles)
         filtered = [part._replace(values=grid.fill * part.values) for part in triangles]
         self._to_waves = grid.device.matrix(self._rotation.transposed(), triangle.transposed())
         self._from_waves = grid.device.matrix(Factor(triangle.shape, filtered), self._rotation)
@@ -53,6 +53,19 @@ class FourierMirror:
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """Modal coefficients of the low-pass filtered images that have these Fourier vectors."""
         return self._from_waves.apply(vectors, out)
+
+    def fitting(self, damping: float) -> Matrix:
+        """From Fourier vectors to the commands that make them, by damped least squares.
+
+        Shapes that the vectors show in full are fitted in full.
+        """
+        parts = []
+        for part in self._triangle.submatrices:
+            values = math.sqrt(self.grid.fill) * part.values.astype(float)
+            normal = values @ values.T + damping * np.eye(len(values))
+            fit = (1 + damping) * math.sqrt(self.grid.fill) * np.linalg.solve(normal, values)
+            parts.append(part._replace(values=fit.astype(np.float32)))
+        return self.grid.device.matrix(Factor(self._triangle.shape, parts), self._rotation)
 
     def shape(self, commands: Array) -> Array:
         """The mirror's shapes as folded images."""

@@ -9,7 +9,8 @@ from aosim.optics.mirror import FourierMirror
 
 class IdealSensor:
     """`noise_rms` [m] is per mode and frame, for each [case, realization], and `noise_keys` are
-    each realization's. The cases of a realization scale the same deviates."""
+    each realization's. The cases of a realization scale the same deviates. `gain` scales the
+    residual."""
 
     SAVED = ("_previous",)
 
@@ -19,8 +20,10 @@ class IdealSensor:
         spatial_filter: bool,
         noise_rms: Array,
         noise_keys: Array,
+        gain: float,
     ) -> None:
-        self.needs_pixels = not spatial_filter
+        self.needs_pixels = self.sees_all = not spatial_filter
+        self._gain = gain
         self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)
@@ -42,14 +45,13 @@ class IdealSensor:
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
         seen, noise = prepared
         seen_command = block.seen_command[step]
-        if self.needs_pixels:
-            seen_command[:] = block.command[step]
-        else:
+        if not self.sees_all:
             self._mirror.filtered_coefficients(block.mirror_fourier[step], seen_command)
         self._device.sense(
             seen[step],
             noise[step],
             self._noise_rms,
+            self._gain,
             seen_command,
             block.turbulence.frames.start + step.start == 0,
             self._previous,

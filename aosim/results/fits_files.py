@@ -10,6 +10,8 @@ from astropy.io import fits
 from aosim.arrays import Array
 from aosim.results.types import FORMAT
 
+_IMAGINARY = "_IMAG"  # FITS images cannot be complex
+
 
 class Extension(NamedTuple):
     """An HDU, the attribute that fills it, and whether its last two axes are the image's."""
@@ -31,6 +33,9 @@ def write_arrays(
         data = getattr(source, attribute)
         if data is None:
             continue
+        if np.iscomplexobj(data):
+            units.append(fits.ImageHDU(np.array(data.imag), name=name + _IMAGINARY))
+            data = np.array(data.real)
         image = fits.ImageHDU(data, name=name)
         if unit:
             image.header["BUNIT"] = unit
@@ -58,4 +63,7 @@ def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Arra
             for extension in extensions
             if extension.name in units
         }
+        for name, attribute, *_ in extensions:
+            if name + _IMAGINARY in units:
+                arrays[attribute] = arrays[attribute] + 1j * units[name + _IMAGINARY].data
     return {name: np.asarray(data, data.dtype.newbyteorder("=")) for name, data in arrays.items()}

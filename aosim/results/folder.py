@@ -25,6 +25,7 @@ STREAMS = "streams.zarr"
 COMPARISON = "compare.json"
 SUBTRACTION = "subtract.json"
 SUBTRACTED = "subtracted.fits"
+CONTROLLER = "controller.fits"
 EPISODES = "episodes.zarr"
 SETUP = "setup.npz"
 HIDDEN = ".unfinished"
@@ -149,6 +150,7 @@ def remove_result(out: Path, files: Path) -> None:
             MAPS,
             SPECTRA,
             STREAMS,
+            CONTROLLER,
             COMPARISON,
             SUBTRACTION,
             SUBTRACTED,

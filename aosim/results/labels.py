@@ -1,6 +1,7 @@
 """Cases and their figures in words, for the report and the terminal."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 from aosim.results.types import CaseResult, Result
@@ -11,6 +12,10 @@ HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 def _setting(key: str, value: Any) -> str:
     if key == "star.magnitude":
         return "no noise" if value == -math.inf else f"mag {value:g}"
+    if key == "controller.objective":
+        return f"for {value}"
+    if key == "controller.file":
+        return Path(value).parent.name or value
     if isinstance(value, str):
         return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
     if isinstance(value, tuple):
@@ -21,7 +26,12 @@ def _setting(key: str, value: Any) -> str:
 def case_labels(result: Result) -> list[str]:
     """A short description of each case, or its folder's name where those would not differ."""
     labels = [
-        ", ".join(_setting(*setting) for setting in case.settings.items()) or case.setup.name
+        ", ".join(
+            _setting(*setting)
+            for setting in case.settings.items()
+            if setting[0] != "controller.objective" or case.setup.controller.kind == "wiener"
+        )
+        or case.setup.name
         for case in result.cases
     ]
     return labels if len(set(labels)) == len(labels) else [case.name for case in result.cases]

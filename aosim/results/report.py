@@ -10,6 +10,7 @@ from aosim.results import labels, plots
 from aosim.results.detection import detection_sections
 from aosim.results.figures import Curve, Map, Plot, map_figure, plot_figure
 from aosim.results.page import Section, page
+from aosim.results.ranking import ranking_sections
 from aosim.results.types import CaseResult, Result, analysed_pixels
 from aosim.scenario import derived
 from aosim.scenario.writing import to_toml
@@ -66,6 +67,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     profiles = plots.profile_plots([(*case, i, "solid") for i, case in enumerate(cases)])
     mode, modal_plots = _modal_plots(cases)
     return [
+        *ranking_sections(cases),
         Section(
             "Contrast",
             "Mean intensity over the mean peak of the star without a coronagraph.",

@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from aosim.analysis.lifetime import LifetimeEstimate
+from aosim.control.design import Design
 from aosim.errors import InputError
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.folder import (
+    CONTROLLER,
     EPISODES,
     MAPS,
     REPORT,
@@ -26,7 +28,8 @@ from aosim.results.folder import (
 from aosim.results.page import Section, with_part
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.scenario import derived
-from aosim.scenario.loading import load
+from aosim.scenario.controllers import controller_units
+from aosim.scenario.loading import load_saved
 from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import plain, to_toml
 
@@ -57,6 +60,7 @@ _CASE_SPECTRA = (
     Extension("MODES", "modes", "", False),
     Extension("GAIN", "gains", "", False),
     Extension("COEFFICIENTS", "coefficients", "", False),
+    Extension("START_GAIN", "start_gains", "", False),
     Extension("MODAL_FREQUENCY", "modal_frequency", "Hz", False),
     Extension("OPEN_LOOP_PSD", "open_loop_psd", "m2 Hz-1", False),
     Extension("RESIDUAL_PSD", "residual_psd", "m2 Hz-1", False),
@@ -65,7 +69,9 @@ _CASE_SPECTRA = (
 
 def run_entries(scenario: Scenario) -> list[str]:
     """The paths, within its folder, that a run may write."""
-    inner = [f"{c.name}/{name}" for c in scenario.cases for name in (MAPS, SPECTRA, STREAMS)]
+    inner = [
+        f"{c.name}/{name}" for c in scenario.cases for name in (MAPS, SPECTRA, STREAMS, CONTROLLER)
+    ]
     return [SUMMARY, REPORT, SCENARIO, *inner]
 
 
@@ -85,6 +91,11 @@ def save_result(result: Result, folder: Path) -> None:
         (folder / case.name).mkdir(exist_ok=True)
         for name, extensions in ((MAPS, _CASE_MAPS), (SPECTRA, _CASE_SPECTRA)):
             write_arrays(folder / case.name / name, case, extensions, case.setup.science.sampling)
+        if derived.needs_training(case.setup) and len(case.gains) == derived.modes(case.setup):
+            units = controller_units(
+                case.setup, Design(case.gains, case.coefficients, case.start_gains)
+            )
+            units.writeto(folder / case.name / CONTROLLER, overwrite=True)
     (folder / REPORT).write_text(run_report(result), encoding="utf-8")
     cases = [
         {
@@ -161,7 +172,7 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     if "cases" not in summary:
         raise InputError(f"{folder}: holds a cube's analysis, not a run. Read its {MAPS}.")
     try:
-        with warnings.catch_warnings(action="ignore"):  # they were given when it ran
+        with warnings.catch_warnings(action="ignore"):  # a cut file warns, and then fails
             return _read_run(folder, summary)
     except InputError:
         raise
@@ -170,7 +181,8 @@ def open_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
-    scenario = load(folder / SCENARIO)
+    scenario = load_saved(folder / SCENARIO)
+    entries = {entry["name"]: entry for entry in summary["cases"]}
     cases = tuple(
         CaseResult(
             name=entry["name"],
@@ -181,7 +193,7 @@ def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
             **read_arrays(folder / entry["name"] / MAPS, _CASE_MAPS),
             **read_arrays(folder / entry["name"] / SPECTRA, _CASE_SPECTRA),
         )
-        for case, entry in zip(scenario.cases, summary["cases"], strict=True)
+        for case, entry in ((case, entries[case.name]) for case in scenario.cases)
     )
     about = "method", "device", "device_name", "frames_per_second", "stage_seconds"
     return Result(scenario, cases, **{key: summary[key] for key in about})

@@ -37,6 +37,8 @@ class CaseResult:
     modal_frequency: Array = field(repr=False)  #: Hz
     open_loop_psd: Array = field(repr=False)  #: [modal frequency, mode] of cos + p sin, m² per Hz
     residual_psd: Array = field(repr=False)  #: the same after the mirror
+    #: [mode], of the integrator that closes the loop for a designed controller
+    start_gains: Array | None = field(default=None, repr=False)
     #: s, of the cross term with static light. Only a model gives it.
     pinned_lifetime: Array | None = field(default=None, repr=False)
 
@@ -44,7 +46,9 @@ class CaseResult:
         """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
         loop = self.setup.loop
         responses = Responses(self.modal_frequency / loop.rate, loop.delay, len(self.coefficients))
-        error, noise = responses.closed_loop(self.gains, self.coefficients.T)
+        error, noise = responses.closed_loop(
+            self.gains, self.coefficients.T, self.setup.sensor.gain
+        )
         return error.T, noise.T
 
     @property

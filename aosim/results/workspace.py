@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ from aosim.errors import InputError
 from aosim.results import folder
 from aosim.results.archives import replacing
 from aosim.results.types import FORMAT
-from aosim.scenario.loading import load
+from aosim.scenario.loading import load_saved
 from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import differing_keys, to_toml
 
@@ -57,9 +56,7 @@ class Lease:
 
 def require_same(scenario: Scenario, saved: Path, out: Path) -> None:
     """Refuse to go on with the work in `out` if it was of another scenario."""
-    with warnings.catch_warnings(action="ignore"):  # they were given when it was loaded
-        changed = differing_keys(load(saved), scenario)
-    if changed:
+    if changed := differing_keys(load_saved(saved), scenario):
         raise InputError(
             f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "
             "Restore that, choose another folder, or start afresh with --force in place of "

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from aosim.control import transfer
+from aosim.errors import InputError, warn
 from aosim.optics.aperture import quadrant_pixels
 from aosim.scenario import derived
+from aosim.scenario.controllers import SavedController
 from aosim.scenario.schema import Controller, Setup
 
 FEWEST_FRAMES = 16
@@ -18,11 +20,17 @@ def faults(setup: Setup) -> Iterator[str]:
     yield from _optics_faults(setup)
     yield from _position_faults(setup)
     yield from _record_faults(setup)
+    yield from _sky_faults(setup)
     controller = setup.controller
     if not any(layer.weight for layer in setup.atmosphere.layers):
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
-    if controller.kind == "integrator" and controller.gain != "optimal":
-        limit = transfer.integrator_gain_limit(setup.loop.delay)
+    if controller.kind == "wiener" and setup.sensor.spatial_filter:
+        yield (
+            "sensor.spatial_filter: hides part of the mirror, which the Wiener controller must add "
+            "back. Turn it off, or leave the key out."
+        )
+    if controller.kind == "integrator" and controller.gain != "optimal" and not controller.file:
+        limit = transfer.integrator_gain_limit(setup.loop.delay) / setup.sensor.gain
         if controller.gain >= limit * (1 - 1e-6):
             yield (
                 f"controller.gain: {controller.gain:g} is unstable. With a delay of "
@@ -78,6 +86,46 @@ def _optics_faults(setup: Setup) -> Iterator[str]:
         )
 
 
+def require_fitting(setup: Setup, saved: SavedController) -> None:
+    """Refuse a saved controller that cannot run in a case, and warn of one made for another
+    loop."""
+    if setup.controller.kind != saved.kind:
+        raise InputError(
+            f'controller.file: holds the kind "{saved.kind}". Leave controller.kind out, or give '
+            "that."
+        )
+    if saved.order != derived.order(setup):
+        raise InputError(
+            f"controller.file: was designed for {2 * saved.order} actuators across. Give that as "
+            "mirror.actuators."
+        )
+    if (saved.rate, saved.delay) != (setup.loop.rate, setup.loop.delay):
+        warn(
+            f"controller.file was designed for {saved.rate:g} Hz and a delay of {saved.delay:g} "
+            "frames, and this loop has others."
+        )
+
+
+def _sky_faults(setup: Setup) -> Iterator[str]:
+    air, rate = setup.atmosphere, setup.loop.rate
+    if (
+        shortest := min([air.decorrelation_time, *(x.decorrelation_time for x in air.layers)])
+    ) < 2 / rate:
+        yield (
+            f"atmosphere.decorrelation_time: {shortest:g} s is under two frames. Give at least "
+            f"{2 / rate:g} s."
+        )
+    times = [change.time for change in air.changes]
+    if times != sorted(set(times)):
+        yield "atmosphere.changes: their times do not rise. Put them in order, with no two alike."
+    for index, line in enumerate(setup.telescope.vibrations):
+        if max(line.frequency, line.width) > rate / 2:
+            yield (
+                f"telescope.vibrations[{index}]: reaches beyond half the frame rate, so the loop "
+                f"would see it at a wrong frequency. Keep it under {rate / 2:g} Hz."
+            )
+
+
 def _record_faults(setup: Setup) -> Iterator[str]:
     record, frames = setup.record, derived.analysed_frames(setup).stop
     if record.average_intensity:
@@ -125,7 +173,7 @@ def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
 
 def _closing_frames(setup: Setup) -> int:
     controller, delay = setup.controller, setup.loop.delay
-    if derived.needs_training(setup):
+    if derived.needs_training(setup) or controller.file:
         return 2 * transfer.start_frames(delay)
     if controller.kind in ("open", "custom"):
         return 0
@@ -135,10 +183,14 @@ def _closing_frames(setup: Setup) -> int:
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
     controllers = [setup.controller for setup in setups]
+    designed = [setup.controller for setup in setups if derived.needs_training(setup)]
+    wiener = [controller for controller in designed if controller.kind == "wiener"]
     used = {
-        "gain": any(controller.kind not in ("open", "custom") for controller in controllers),
-        "taps": any(controller.kind == "predictor" for controller in controllers),
-        "training": any(map(derived.needs_training, setups)),
+        "gain": any(x.kind in ("integrator", "predictor") and not x.file for x in controllers),
+        "taps": any(controller.kind != "integrator" for controller in designed),
+        "training": bool(designed),
+        "photon_noise": any(controller.objective == "exposure" for controller in wiener),
+        **dict.fromkeys(("objective", "speed_tolerance", "direction_tolerance"), bool(wiener)),
     }
     for key, is_used in used.items():
         if not is_used and any(getattr(c, key) != getattr(Controller(), key) for c in controllers):

@@ -91,7 +91,8 @@ def star_peak(setup: Setup, strehl: float) -> float:
 def needs_training(setup: Setup) -> bool:
     """Whether the controller is designed from open-loop data."""
     kind, gain = setup.controller.kind, setup.controller.gain
-    return kind == "predictor" or (kind == "integrator" and gain == "optimal")
+    is_designed = kind in ("predictor", "wiener") or (kind == "integrator" and gain == "optimal")
+    return is_designed and setup.controller.file is None
 
 
 def strides(setup: Setup) -> dict[str, int]:

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError, warn
 from aosim.scenario import checks, derived, files, keys
+from aosim.scenario.controllers import read_controller
 from aosim.scenario.randomize import read_draw
 from aosim.scenario.schema import (
     KEYS,
@@ -27,7 +29,7 @@ from aosim.scenario.schema import (
     nearest,
 )
 
-_PREDICTOR_TAPS = 21
+_TAPS = {"predictor": 21, "wiener": 64}
 _MOST_CASES = 10_000
 
 
@@ -36,19 +38,42 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
 
     `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
     """
+    loaded = _load(scenario, overrides or {}, opens_files=True)
+    for doubt in checks.doubts([case.setup for case in loaded.cases]):
+        warn(f"{scenario}: {doubt}")
+    return loaded
+
+
+def load_saved(path: Path) -> Scenario:
+    """The resolved scenario in a result's folder, even if a file that it names has since gone."""
+    return _load(path, {}, opens_files=False)
+
+
+def _load(
+    scenario: str | os.PathLike[str], overrides: Mapping[str, Any], opens_files: bool
+) -> Scenario:
     path = files.locate(scenario)
     document = files.read_document(path)
     try:
-        flat = {"name": path.stem} | keys.flatten(document)
-        flat = keys.override(flat, keys.flatten(overrides or {}))
+        flat = {"name": path.stem} | _anchored(keys.flatten(document), path.parent)
+        flat = keys.override(flat, _anchored(keys.flatten(overrides), Path()))
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
-        cases = _expand(flat)
+        return _assemble(str(scenario), _expand(flat, opens_files), draws)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
-    for doubt in checks.doubts([case.setup for case in cases]):
-        warn(f"{scenario}: {doubt}")
-    return _assemble(str(scenario), cases, draws)
+
+
+def _anchored(flat: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With the paths that it holds made absolute, from `folder`."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return list(map(absolute, value))
+        is_path = isinstance(value, str | os.PathLike)
+        return str((folder / os.path.expanduser(value)).absolute()) if is_path else value  # noqa: PTH111
+
+    return {k: absolute(x) if k.endswith("controller.file") else x for k, x in flat.items()}
 
 
 def _assemble(source: str, cases: tuple[Case, ...], draws: tuple[Draw, ...]) -> Scenario:
@@ -73,7 +98,7 @@ def with_custom_controller(scenario: Scenario) -> Scenario:
     return _assemble(scenario.source, tuple(cases), scenario.randomize)
 
 
-def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:
+def _expand(flat: Mapping[str, Any], opens_files: bool) -> tuple[Case, ...]:
     """A case for each combination of the swept values."""
     fixed = {key: value for key, value in flat.items() if not key.startswith(keys.SWEEP)}
     sweep = {key.removeprefix(keys.SWEEP): flat[key] for key in flat if key not in fixed}
@@ -84,7 +109,7 @@ def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:
         raise InputError(f"sweep: makes {count} cases. Keep it under {_MOST_CASES}.")
     cases, names = [], set[str]()
     for values in itertools.product(*sweep.values()):
-        setup = _resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))))
+        setup = _resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))), opens_files)
         resolved = flat_values(setup)
         settings = tuple((key, resolved[key]) for key in sweep)
         cases.append(
@@ -97,6 +122,14 @@ def _expand(flat: Mapping[str, Any]) -> tuple[Case, ...]:
             if len({c.settings[i] for c in cases}) < len(sweep[key])
         )
         raise InputError(f"sweep.{repeated}: lists a value twice. Keep one.")
+    if {case.setup.controller.objective for case in cases} == {"contrast", "exposure"}:
+        # The other kinds have one objective, so their second case would repeat the first.
+        kept = [
+            x
+            for x in cases
+            if x.setup.controller.kind == "wiener" or x.setup.controller.objective == "contrast"
+        ]
+        cases = kept if any(x.setup.controller.kind == "wiener" for x in kept) else cases
     return tuple(cases)
 
 
@@ -109,7 +142,7 @@ def flat_values(setup: Setup) -> dict[str, Any]:
     return values
 
 
-def _resolve(flat: dict[str, Any]) -> Setup:
+def _resolve(flat: dict[str, Any], opens_files: bool) -> Setup:
     """Validate one case, and fill in the keys whose defaults depend on others."""
     if "atmosphere.layers" not in flat:
         flat.setdefault("atmosphere.profile", "lco")
@@ -128,8 +161,14 @@ def _resolve(flat: dict[str, Any]) -> Setup:
         ]
     if air.seeing is not None:
         flat["atmosphere.r0"] = r0_from_seeing(air.seeing, air.r0_wavelength)
-    if setup.controller.kind == "predictor":
-        flat.setdefault("controller.taps", _PREDICTOR_TAPS)
+    kind = setup.controller.kind
+    if setup.controller.file is not None and (opens_files or "controller.kind" not in flat):
+        saved = read_controller(setup.controller.file)
+        flat.setdefault("controller.kind", kind := saved.kind)
+        checks.require_fitting(_validate(flat), saved)
+    if kind in _TAPS and setup.controller.file is None:
+        flat.setdefault("controller.taps", _TAPS[kind])
+    flat.setdefault("sensor.spatial_filter", kind != "wiener")
     flat.setdefault("science.radius", derived.order(setup))
     setup = _validate(flat)
     for fault in checks.faults(setup):
@@ -164,6 +203,8 @@ def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[s
 
     def label(key: str, value: Any) -> str:
         name = key.rpartition(".")[2]
+        if key == "controller.file":
+            return Path(value).parent.name
         if isinstance(value, str | tuple):
             return value if isinstance(value, str) else name
         return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}".lower()

@@ -70,6 +70,9 @@ def _shares(given: Any) -> tuple[float, ...]:
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
 
 Wavelength = Annotated[float, _quantity("m", 1e-7, 1e-4, '"800 nm"')]
+Direction = Annotated[float, _quantity("deg", -720, 720, '"60 deg"')]
+FriedParameter = Annotated[float, _quantity("m", 0.005, 1e6, '"0.16 m"')]
+Decorrelation = Annotated[float, _quantity("s", 1e-5, 1e6, '"100 ms", or inf', math.inf)]
 Contrast = Annotated[float, _quantity("", 1e-15, 1, "1e-6")]
 Stride = Annotated[int, _count(1, 10**12)]
 
@@ -78,18 +81,34 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
+class Vibration(Section):
+    frequency: Annotated[float, _quantity("Hz", 0, 1e5, '"48 Hz"')]
+    rms: Annotated[float, _quantity("deg", 0, 3e-3, '"5 mas", on the sky')]
+    direction: Direction = 0.0
+    width: Annotated[float, _quantity("Hz", 1e-3, 1e3, '"1 Hz"')] = 1.0
+
+
 class Telescope(Section):
     diameter: Annotated[float, _quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
     pixels: Annotated[int, _count(8, 10**6)] = 128
     pupil: Annotated[str, _choice("circular")] = "circular"
     obscuration: Annotated[float, _quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
+    vibrations: tuple[Vibration, ...] = ()
 
 
 class Layer(Section):
     weight: Annotated[float, _quantity("", 0, 1e9, "0.4")] = 1.0
     speed: Annotated[float, _quantity("m/s", 0, 500, '"10 m/s"')] = 0.0
-    direction: Annotated[float, _quantity("deg", -720, 720, '"60 deg"')] = 0.0
+    direction: Direction = 0.0
     height: Annotated[float, _quantity("m", 0, 1e5, '"4 km"')] = 0.0
+    decorrelation_time: Decorrelation = math.inf
+
+
+class Change(Section):
+    time: Annotated[float, _quantity("s", 1e-6, 1e8, '"10 s"')]
+    r0: FriedParameter | None = None
+    speed_factor: Annotated[float, _quantity("", 0, 10, "1.2")] | None = None
+    turn: Direction | None = None
 
 
 class Atmosphere(Section):
@@ -97,11 +116,13 @@ class Atmosphere(Section):
 
     profile: Annotated[str, _choice(*PROFILES)] | None = None
     layers: tuple[Layer, ...] = ()
-    r0: Annotated[float, _quantity("m", 0.005, 1e6, '"0.16 m"')] = 0.16
+    r0: FriedParameter = 0.16
     seeing: Annotated[float, _quantity("arcsec", 1e-3, 20, '"0.63 arcsec"')] | None = None
     r0_wavelength: Wavelength = 500e-9
     outer_scale: Annotated[float, _quantity("m", 0.1, 1e12, '"25 m" or inf', math.inf)] = 25.0
     zenith_angle: Annotated[float, _quantity("deg", 0, 85, '"30 deg"')] = 0.0
+    decorrelation_time: Decorrelation = math.inf
+    changes: tuple[Change, ...] = ()
 
 
 class Star(Section):
@@ -115,6 +136,7 @@ class Sensor(Section):
     kind: Annotated[str, _choice("ideal")] = "ideal"
     wavelength: Wavelength = 800e-9
     beta: Annotated[float, _quantity("", 0, 1e3, "1.414")] = 1.41421356
+    gain: Annotated[float, _quantity("", 0.01, 10, "0.8")] = 1.0
     spatial_filter: bool = True
 
 
@@ -130,12 +152,19 @@ class Timing(Section):
 
 
 class Controller(Section):
-    """Once loaded, a predictor's `taps` is filled in."""
+    """Once loaded, `taps` is filled in for the kinds that have them."""
 
-    kind: Annotated[str, _choice("open", "integrator", "predictor", "custom")] = "integrator"
+    kind: Annotated[str, _choice("open", "integrator", "predictor", "wiener", "custom")] = (
+        "integrator"
+    )
     gain: Annotated[float | Literal["optimal"], BeforeValidator(_gain)] = "optimal"
     training: Annotated[float, _quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
-    taps: Annotated[int, _count(1, 128)] | None = None
+    taps: Annotated[int, _count(1, 256)] | None = None
+    objective: Annotated[str, _choice("contrast", "exposure")] = "contrast"
+    photon_noise: bool = False
+    speed_tolerance: Annotated[float, _quantity("", 0, 0.5, "0.1, a share of the speed")] = 0.0
+    direction_tolerance: Annotated[float, _quantity("deg", 0, 180, '"15 deg"')] = 0.0
+    file: str | None = None
 
 
 class Planet(Section):
@@ -247,6 +276,8 @@ def _all_keys() -> list[str]:
 #: The keys that hold a list of tables, with the tables' class and an example.
 TABLE_LISTS: dict[str, tuple[type[Section], str]] = {
     "atmosphere.layers": (Layer, '[{ weight = 1, speed = "10 m/s" }]'),
+    "atmosphere.changes": (Change, '[{ time = "10 s", r0 = 0.12, speed_factor = 1.2, turn = 20 }]'),
+    "telescope.vibrations": (Vibration, '[{ frequency = "48 Hz", rms = "5 mas" }]'),
     "science.planets": (Planet, "[{ x = 10, y = 14, contrast = 1e-6 }]"),
 }
 

@@ -15,7 +15,7 @@ from aosim.scenario.schema import Scenario
 def plain(value: Any, strict_json: bool = False) -> Any:
     """Only dicts, lists and scalars. Strict JSON has "inf" and "-inf", and null for NaN."""
     if isinstance(value, BaseModel):
-        value = dict(value)
+        value = {key: item for key, item in value if item is not None}
     if isinstance(value, Mapping):
         return {key: plain(item, strict_json) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
-from aosim.atmosphere.flow import FrozenFlow, Wind
+from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.screen import Screen
 from aosim.campaign import stages
 from aosim.cpu.device import CPU
@@ -35,8 +35,8 @@ def test_structure_function_is_von_karman_out_to_the_diameter(start, direction):
     pixels, pitch, r0, outer_scale = 48, 0.1, 0.15, 25
     wind = [Wind(r0, 7.37, direction)]  # more than the pupil's width per frame
     mask = np.ones((pixels, pixels), bool)
-    air = FrozenFlow(CPU, wind, outer_scale, mask, pitch, 1, seed=3, labels=[(direction,)])
-    phase = RADIANS_PER_METRE * frames_of(air, start, 2400, pixels)
+    air = Flow(CPU, wind, outer_scale, mask, pitch, 1, seed=3, labels=[(direction,)])
+    phase = RADIANS_PER_METRE * frames_of(air.render, start, 2400, pixels)
     for step in (1, 2, 4, 12, 33, 47):
         for dy, dx in ((0, step), (step, 0), (step, step), (step, -step)):
             moved = np.roll(phase, (-dy, -dx), (1, 2)) - phase
@@ -53,9 +53,11 @@ def test_infinite_outer_scale_gives_nolls_variances():
     plane = np.column_stack([np.ones(mask.sum()), x[mask], y[mask]])
     whole, without_tilt = [], []
     for seed in range(100):  # tilt is correlated over any distance, so one screen will not do
-        air = FrozenFlow(CPU, [Wind(r0, 0, 0)], np.inf, mask, 1 / pixels, 1, seed, [()])
-        far = FrozenFlow(CPU, [Wind(r0, 1.7e6, 30)], np.inf, mask, 1 / pixels, 1, seed, [(1,)])
-        frames = np.concatenate([frames_of(air, 0, 1, pixels), frames_of(far, 0, 14, pixels)])
+        air = Flow(CPU, [Wind(r0, 0, 0)], np.inf, mask, 1 / pixels, 1, seed, [()])
+        far = Flow(CPU, [Wind(r0, 1.7e6, 30)], np.inf, mask, 1 / pixels, 1, seed, [(1,)])
+        frames = np.concatenate(
+            [frames_of(air.render, 0, 1, pixels), frames_of(far.render, 0, 14, pixels)]
+        )
         phase = RADIANS_PER_METRE * frames[:, mask].T
         whole.append(phase.var(axis=0).mean())
         without_tilt.append((phase - plane @ np.linalg.lstsq(plane, phase)[0]).var())
@@ -68,7 +70,7 @@ def test_infinite_outer_scale_gives_nolls_variances():
 def test_frames_equal_plain_spline_interpolation_across_patches(pixels):
     winds, pitch, rate = [Wind(0.2, 31, 200), Wind(0.3, 12, 90), Wind(0.4, 0, 0)], 0.05, 100
     mask, _, _ = disc(pixels)
-    frames = frames_of(FrozenFlow(CPU, winds, 25, mask, pitch, rate, 1, [()]), 0, 120, pixels)
+    frames = frames_of(Flow(CPU, winds, 25, mask, pitch, rate, 1, [()]).render, 0, 120, pixels)
     screens = [
         Screen(CPU, pitch, 25, 1, [(i,)]).coefficients(-400, -50, 800, 900)[0] for i in range(3)
     ]

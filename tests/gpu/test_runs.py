@@ -15,6 +15,11 @@ from tests.support.controllers import Integrator
 from tests.support.systems import Stop, dataset, simulate, stop_at, tiny
 
 CONTROLLERS = {"sweep.controller.kind": ["open", "integrator", "predictor"]}
+UNSTEADY = {
+    "atmosphere.layers": [{"speed": 20, "decorrelation_time": 0.1}, {"speed": 9, "direction": 70}],
+    "atmosphere.changes": [{"time": 0.3, "turn": 20, "r0": 0.1}],
+    "telescope.vibrations": [{"frequency": 50, "rms": "10 mas"}],
+}
 STREAMS = [name for name in Record.model_fields if name != "average_intensity"]
 EVERY_STREAM = dict(zip(STREAMS, (1, 1, 3, 1, 2, 4, 7, 1, 5, 200), strict=True))
 ARRAYS = "contrast variance lifetime lifetime_error psd variance_of_mean open_loop_psd residual_psd"
@@ -55,8 +60,15 @@ def assert_same_cases(result, expected):
             "realizations": 2,
             "record": EVERY_STREAM,
         },
+        UNSTEADY
+        | {
+            "controller.kind": "wiener",
+            "sweep.controller.taps": [8, 64],
+            "realizations": 2,
+            "sensor.gain": 0.9,
+        },
     ],
-    ids=["even grid", "odd grid", "long", "no filters"],
+    ids=["even grid", "odd grid", "long", "no filters", "wiener in an unsteady sky"],
 )
 def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
     scenario = tiny(changes)
@@ -179,7 +191,8 @@ def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     many = one | planet | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
     cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
     dithered = one | {"duration": 1, "mirror.dither": "1 nm"}
-    scenarios = map(json.dumps, (one, many, cameras, dithered))
+    wiener = {"duration": 1.5, "controller.kind": "wiener"}
+    scenarios = map(json.dumps, (one, many, cameras, dithered, wiener))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
     counts[3]["launches"] -= 0.5  # dither costs one more in each step of two frames
     for count in counts:

@@ -27,6 +27,13 @@ def turbulence(setup):
         {},
         {"controller.kind": "open", "science.coronagraph": "none"},
         {"controller.kind": "predictor"},
+        {"controller.kind": "wiener", "controller.objective": "exposure", "sensor.gain": 0.8},
+        {
+            "controller.kind": "wiener",
+            "loop.delay": 0.8,
+            "telescope.pixels": 33,
+            "controller.taps": 5,
+        },
         {"controller.kind": "predictor", "star.magnitude": "-inf", "telescope.pixels": 33},
         {"controller.gain": 0.5, "loop.delay": 0.5, "telescope.obscuration": 0.3},
         {"controller.gain": 0.3, "loop.delay": 2.8, "sensor.spatial_filter": False},

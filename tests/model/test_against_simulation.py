@@ -34,8 +34,24 @@ LINEAR = {
             "science.coronagraph": "none",
             "atmosphere.r0": 1e4,
         },
+        {
+            "controller.gain": 0.5,
+            "sensor.gain": 0.8,
+            "atmosphere.layers": [
+                {"speed": 8, "decorrelation_time": 0.15},
+                {"decorrelation_time": 0.25},
+            ],
+        },
+        {
+            "controller.gain": 0.5,
+            "atmosphere.layers": [{"speed": 8}],
+            "telescope.vibrations": [
+                {"frequency": 40, "rms": "0.2 mas", "direction": 30, "width": 8}
+            ],
+            "mirror.dither": "0.01 nm",
+        },
     ],
-    ids=["open", "closed", "pinned"],
+    ids=["open", "closed", "pinned", "boiling", "shaken"],
 )
 def test_the_screens_field_has_the_closed_forms_statistics(keys):
     scenario = tiny(LINEAR | keys)

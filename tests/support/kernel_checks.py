@@ -8,7 +8,7 @@ import numpy as np
 from aosim.arrays import padded, round_up
 from aosim.campaign.devices import choose_device
 from aosim.cpu.device import CPU
-from aosim.device import PATCH_MARGIN, FilterBank, Moments
+from aosim.device import PATCH_MARGIN, FilterBank, Moments, WaveBank
 from aosim.optics.aperture import circular_mask
 from aosim.optics.camera import Camera
 from aosim.optics.fourier import FourierGrid
@@ -75,9 +75,21 @@ def feedback(device, given):
         command, seen = given(3, cases, runs, modes), given(3, cases, runs, modes)
         measured, out = device.empty(*seen.shape), device.empty(*seen.shape)
         air, deviates = given(3, runs, modes), given(3, runs, modes)
-        device.sense(air, deviates, noise_rms, seen, first == 0, previous, measured)
+        device.sense(air, deviates, noise_rms, 0.9, seen, first == 0, previous, measured)
         device.filter_modes(first, measured, command, seen, 0.1, bank, out)
         results += [measured, out]
+    return results
+
+
+def waves(device, given):
+    results = []
+    for modes, size in (131, 48), (21, 144):
+        bank = WaveBank(given(2, 5, 4, size), device.zeros(2, 3, 5, 4, size), given(2, 3, 4, size))
+        for first in range(0, 12, 3):
+            modal, out = [given(3, 2, 3, modes) for _ in range(3)], device.empty(3, 2, 3, modes)
+            mirror, vectors = given(3, 2, 3, 4 * size), given(3, 2, 3, 4 * size)
+            device.predict_waves(first, *modal, mirror, 0.4, bank, vectors, out)
+            results += [vectors, out]
     return results
 
 
@@ -98,7 +110,7 @@ def statistics(device, given):
     return [*moments, tiles, tapered, power]
 
 
-CHECKS = noise, shifting, optics, feedback, statistics
+CHECKS = noise, shifting, optics, feedback, waves, statistics
 
 
 def assert_twins_agree(check, gpu):

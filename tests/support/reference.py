@@ -28,6 +28,27 @@ def low_pass(path, mask, order):
     return np.fft.ifft2(np.fft.fft2(path) * np.outer(kept, kept)).real * mask
 
 
+def wiener_step(modes, mask, order, coefficients):
+    """A function from each measurement, and the mean command of its two frames, to the request."""
+    _, x, y = disc(len(mask))
+    half = [(m, n) for m in range(-order, order + 1) for n in range(order + 1) if n > 0 or m > 0]
+    half.sort(key=lambda k: (max(abs(k[0]), k[1]), np.arctan2(k[1], k[0])))
+    waves = np.array(
+        [np.exp(-2j * np.pi * p * (m * x + n * y))[mask] for m, n in half for p in (-1, 1)]
+    )
+    fourier = waves @ modes / (len(mask) * np.sqrt(mask.sum()))
+    normal = (fourier.conj().T @ fourier).real + 0.01 * np.eye(len(fourier))
+    fit, history = 1.01 * np.linalg.solve(normal, fourier.conj().T), []
+
+    def step(measurement, command):
+        history.insert(0, fourier @ (measurement + command))
+        predicted = sum(c * past for c, past in zip(coefficients, history, strict=False))
+        base = command + 0.4 * measurement
+        return base + (fit @ (predicted - fourier @ base)).real
+
+    return step
+
+
 def run(setup, paths, design, noise):
     """The streams for turbulence `paths` [frame, y, x] and sensor `noise` [frame, mode], in m."""
     pixels, order, science = setup.telescope.pixels, setup.mirror.actuators // 2, setup.science
@@ -44,20 +65,27 @@ def run(setup, paths, design, noise):
         seen = low_pass(path, mask, order) if setup.sensor.spatial_filter else path
         return seen[mask] @ modes / area
 
-    previous = None
+    previous, last_command = None, flat
+    wiener = design.is_wiener and wiener_step(modes, mask, order, design.coefficients)
     for t, path in enumerate(paths):
         command = (1 - late) * requests.get(t - lag, flat) + late * requests.get(t - lag - 1, flat)
         mirror = np.zeros(mask.shape)
         mirror[mask] = modes @ command
         residual = (path - path[mask].mean() - mirror) * mask
         previous = residual if previous is None else previous
-        measurement = sense((residual + previous) / 2) + noise[t]
+        measurement = setup.sensor.gain * sense((residual + previous) / 2) + noise[t]
         previous = residual
 
+        if wiener:
+            requests[t] = wiener(measurement, (command + last_command) / 2)
+        last_command = command
         gain = design.gains if t >= start else design.start_gains * min(1, 2 * (t + 1) / start)
         drives[t] = gain * measurement - 0.003 * (command - sense(mirror))
         taps = enumerate(design.coefficients if t >= start else [1])
-        requests[t] = sum(c * (requests.get(t - 1 - j, 0) + drives.get(t - j, 0)) for j, c in taps)
+        if not wiener:
+            requests[t] = sum(
+                c * (requests.get(t - 1 - j, 0) + drives.get(t - j, 0)) for j, c in taps
+            )
 
         imaged = low_pass(residual, mask, order) if science.spatial_filter else residual
         wave = np.exp(2j * np.pi * imaged / science.wavelength) * mask

@@ -15,6 +15,7 @@ from aosim.campaign import stages
 from aosim.campaign.batch import BatchRun, Execution
 from aosim.campaign.training import design_controllers
 from aosim.control.filters import ModalFilters
+from aosim.control.prediction import WienerFilters
 from aosim.cpu.device import CPU
 
 TINY = {
@@ -81,9 +82,9 @@ def assert_identical(folder, other):
     assert cases[0] == cases[1]
 
 
-def frames_of(air, start, count, pixels):
+def frames_of(render, start, count, pixels):
     out = zeros(count, 1, pixels, round_up(pixels))
-    air.render(start, out)
+    render(start, out)
     return out[:, 0, :, :pixels].astype(float)
 
 
@@ -100,7 +101,10 @@ def run_on(scenario, paths, block_frames=37):
     def write(name, first, frames):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
-    controller = ModalFilters(CPU, designs, 1, case.setup.loop.delay)
+    if designs[0].is_wiener:
+        controller = WienerFilters(mirror, designs, 1)
+    else:
+        controller = ModalFilters(CPU, designs, 1, case.setup.loop.delay)
     writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
     realizations, execution = [stages.Realization(case.setup, 0)], Execution(2, block_frames)
     run = BatchRun([case], realizations, mirror, render, controller, writers, execution)

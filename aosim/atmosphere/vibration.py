@@ -1,0 +1,80 @@
+"""Vibration of the telescope in tip and tilt."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aosim.arrays import Array, padded
+from aosim.atmosphere import knots
+from aosim.cpu.device import CPU
+from aosim.device import Device
+
+_LEG_FRAMES = 4096
+
+
+class Line(NamedTuple):
+    """A random tilt of this `rms` [rad] along a `direction` [deg from +x towards +y].
+
+    Its spectrum is a Gaussian about `frequency`, with a full `width` at half its height, in Hz.
+    """
+
+    frequency: float
+    rms: float
+    direction: float
+    width: float
+
+    @property
+    def sigma(self) -> float:
+        return self.width / math.sqrt(8 * math.log(2))
+
+
+def tilts(line: Line, keys: Array, seconds: Array) -> Array:
+    """[time, key] in radians, at rising times."""
+    place = seconds * (math.sqrt(2) * math.pi * line.sigma / knots.SPACING)
+    first, back = int(place[0]), np.arange(knots.KNOTS)
+    rows = int(place[-1]) - first + knots.KNOTS
+    deviates = CPU.normal_table(keys, first - knots.KNOTS + 1, 0, rows, 2)
+    values = deviates[..., 0] + 1j * deviates[..., 1]
+    chosen = values[:, place.astype(int)[:, None] - first + knots.KNOTS - 1 - back]
+    envelope = (chosen * knots.knot_weights(place[:, None] % 1 + back)).sum(axis=2)
+    return line.rms * (envelope * np.exp(2j * np.pi * line.frequency * seconds)).real.T
+
+
+class Shaken:
+    """Adds vibration to what `render` draws. `keys` are [line, realization, 2]."""
+
+    def __init__(
+        self,
+        device: Device,
+        render: Callable[[int, Array], None],
+        lines: Sequence[Line],
+        keys: Array,
+        mask: Array,
+        pitch: float,
+        rate: float,
+    ) -> None:
+        self._device, self._render, self._rate = device, render, rate
+        self._lines, self._keys = lines, keys
+        y, x = (np.indices(mask.shape) - (len(mask) - 1) / 2) * pitch * mask
+        self._ramps = device.upload(padded(np.stack([x, y])).reshape(2, -1))
+        self._leg, self._slopes = -1, np.empty(0)
+
+    def _begin(self, leg: int) -> None:
+        seconds = (leg * _LEG_FRAMES + np.arange(_LEG_FRAMES)) / self._rate
+        slopes = np.zeros((_LEG_FRAMES, self._keys.shape[1], 2))
+        for line, keys in zip(self._lines, self._keys, strict=True):
+            angle = math.radians(line.direction)
+            slopes += tilts(line, keys, seconds)[..., None] * [math.cos(angle), math.sin(angle)]
+        self._leg, self._slopes = leg, self._device.upload(slopes.astype(np.float32))
+
+    def render(self, start: int, out: Array) -> None:
+        self._render(start, out)
+        while len(out):
+            leg, first = divmod(start, _LEG_FRAMES)
+            if leg != self._leg:
+                self._begin(leg)
+            slopes = self._slopes[first:][: len(out)]
+            piece, out, start = out[: len(slopes)], out[len(slopes) :], start + len(slopes)
+            piece += (slopes.reshape(-1, 2) @ self._ramps).reshape(piece.shape)

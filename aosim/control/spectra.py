@@ -1,0 +1,85 @@
+"""The turbulence's two-sided spectra, as the Wiener design needs them.
+
+Each is the variance in a [spatial frequency, bin], with the bins in the order of an FFT.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import fft, ndimage, sparse, special
+
+from aosim.analysis.spectra import hann
+from aosim.arrays import Array
+
+_FALSE_ALARM = 1e-4
+_WIDTHS = 1, 3, 9, 27, 81, 243  # bins
+
+
+def welch(blocks: Iterable[Array], frames: int, bins: int) -> tuple[Array, int]:
+    """From blocks [frame, series] of `frames` complex frames in all, and the segments averaged."""
+    window = hann(min(bins, frames)).astype(np.float32)
+    held: list[Array] = []
+    total, segments = np.zeros(1), 0
+    for block in blocks:
+        held.append(block)
+        while sum(map(len, held)) >= len(window):
+            series = np.concatenate(held)
+            spectrum = fft.fft(series[: len(window)].T * window, bins)
+            total = total + (spectrum.real.astype(float) ** 2 + spectrum.imag.astype(float) ** 2)
+            held, segments = [series[len(window) // 2 :]], segments + 1
+    return total / (segments * bins), segments
+
+
+def without_sensor(measured: Array, noise: float, segments: int, window_bins: float) -> Array:
+    """Take the white `noise` and the two-frame average out of a measured spectrum.
+
+    Only what stands out from the noise's own scatter is kept: first single bins, then ever wider
+    bands of what is left. `window_bins` is the width in bins of one resolution element.
+    """
+    level, found = noise / measured.shape[1], measured
+    if noise:
+        rest, found = measured - level, np.zeros(measured.shape)
+        for width in _WIDTHS:
+            # A Hann window ties each bin to its neighbours, and a segment a little to the next.
+            freedom = max(1, segments / 1.06) * max(1, width / (1.94 * window_bins))
+            threshold = level * (special.gammainccinv(freedom, _FALSE_ALARM) / freedom - 1)
+            smooth = ndimage.uniform_filter1d(rest, width, mode="wrap")
+            smooth *= smooth > threshold
+            found, rest = found + smooth, rest - smooth
+    return found / np.maximum(np.cos(np.pi * fft.fftfreq(measured.shape[1])) ** 2, 0.1)
+
+
+def over_winds(power: Array, frequencies: Array, speed: float, direction: float) -> Array:
+    """The mean over winds that are off by an rms share of their `speed` and an angle [deg].
+
+    It needs no knowledge of the wind. A faster one stretches each spectrum, and a turned one gives
+    each of the `frequencies` [(m, n)] the spectrum of a neighbour at the same radius.
+    """
+    if direction:
+        points = frequencies[:, 0] + 1j * frequencies[:, 1]
+        both = np.concatenate([power, np.roll(power[:, ::-1], 1, axis=1)])
+        others, mixed = np.concatenate([points, -points]), np.empty(power.shape)
+        for start in range(0, len(points), 256):
+            own = points[start : start + 256, None]
+            distance = (np.angle(others / own, deg=True) / direction) ** 2
+            distance += ((np.abs(others) - np.abs(own)) / 0.4) ** 2
+            weights = np.exp(-distance / 2) * (distance < 9)
+            weights /= weights.sum(axis=1, keepdims=True)
+            mixed[start : start + 256] = sparse.csr_array(weights) @ both
+        power = mixed
+    return power @ _stretching(power.shape[1], speed) if speed else power
+
+
+def _stretching(bins: int, speed: float) -> sparse.csr_array:
+    """The matrix [from, to] that spreads each bin log-normally, and keeps its variance."""
+    reach, rows, columns, shares = math.exp(3 * speed), [0], [0], [1.0]
+    for source, sign in itertools.product(range(1, bins // 2 + 1), (1, -1)):
+        targets = np.arange(round(source / reach), round(source * reach) + 1)
+        inner = special.ndtr(np.log((targets[:-1] + 0.5) / source) / speed)
+        weights = np.diff(inner, prepend=0, append=1) / (1 + (2 * source == bins))
+        rows += [sign * source % bins] * len(targets)
+        columns += (sign * targets % bins).tolist()
+        shares += weights.tolist()
+    return sparse.csr_array((shares, (rows, columns)), shape=(bins, bins))
