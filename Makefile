@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Compiling every dependency's bytecode would double the time to the first report.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# So let Python keep the bytecode of what it does import.
+unexport PYTHONDONTWRITEBYTECODE
 
 # With an NVIDIA driver, install the CuPy that matches it. Without one, the tests emulate a GPU.
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
@@ -15,7 +17,7 @@ demo: $(VENV)/.run
 	$(BIN)/aosim run demo --out runs/demo --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -29,7 +31,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.model
 	$(BIN)/python -m benchmarks.training
 
-validate: $(VENV)/.run
+validate: $(VENV)/.test
+	$(BIN)/python -m pytest -m long
 	$(BIN)/aosim run paper --out runs/paper --force
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _REPORT_SECONDS = 0.5
 _POLL_SECONDS = 0.02
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 20
 
 
 def _describe(request: str) -> tuple[str, str, int, list[str]]:

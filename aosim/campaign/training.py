@@ -15,7 +15,7 @@ from aosim.analysis.spectra import StreamingSpectrum, bin_variances
 from aosim.arrays import Array
 from aosim.campaign import stages
 from aosim.campaign.cache import cached
-from aosim.control import design, spectra, transfer
+from aosim.control import design, transfer
 from aosim.control.wiener import design_wiener
 from aosim.cpu.device import CPU
 from aosim.errors import InputError
@@ -76,12 +76,16 @@ def wave_power(setup: Setup) -> Array:
             named = mirror.grid.named_modes(vectors)
             yield np.complex64(0.5 + 0.5j) * (named[:, ::2] - np.complex64(1j) * named[:, 1::2])
 
+    from aosim.control import spectra  # slow to import, and most runs have no use for it
+
     measured, segments = spectra.welch(measurements(), frames, SPECTRUM_FRAMES)
     return spectra.without_sensor(measured, noise**2, segments, max(1, SPECTRUM_FRAMES / frames))
 
 
 def over_tolerances(setup: Setup, power: Array) -> Array:
     """The spectra of all the controlled frequencies, spread over the winds that a design allows."""
+    from aosim.control import spectra
+
     controller, frequencies = setup.controller, mode_table(derived.order(setup))[::2, :2]
     return spectra.over_winds(
         power, frequencies, controller.speed_tolerance, controller.direction_tolerance

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.io import fits
 
 from aosim.arrays import Array
 from aosim.results.types import FORMAT
@@ -26,6 +25,8 @@ def write_arrays(
     path: Path, source: Any, extensions: tuple[Extension, ...], sampling: float | None = None
 ) -> None:
     """Write attributes of `source`. With a `sampling` [pixels per λ/D], images get a WCS."""
+    from astropy.io import fits  # slow to import, and not needed until a run has ended
+
     primary = fits.PrimaryHDU()
     primary.header["FORMAT"] = FORMAT, "version of aosim's file format"
     units = [primary]
@@ -57,6 +58,8 @@ def _coordinates(side: int, sampling: float) -> Mapping[str, Any]:
 
 def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Array]:
     """The arrays of `write_arrays` by attribute, in this machine's byte order."""
+    from astropy.io import fits
+
     with fits.open(path, memmap=False) as units:
         arrays = {
             extension.attribute: units[extension.name].data

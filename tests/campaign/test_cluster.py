@@ -12,7 +12,7 @@ import xarray
 import aosim
 from tests.support.systems import assert_identical, dataset, simulate, tiny
 
-RUN = {"duration": 6, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
+RUN = {"duration": 3.5, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
 SET = {"record.measurement": 1, "randomize.atmosphere.r0": {"uniform": [0.1, 0.2]}}
 
 

@@ -1,9 +1,11 @@
-"""The paper's system at the demo's length. `make validate` runs it in full."""
+"""The paper's system at the demo's length."""
 
 import numpy as np
 import pytest
 
 import aosim
+
+pytestmark = pytest.mark.long
 
 # An independent prototype's dark-hole medians of contrast and lifetime [s], from 10 to 12 s.
 PROTOTYPE = [(2.9e-6, 0.052), (4.9e-5, 0.019), (7e-7, 0.0255), (3.3e-5, 0.014)]

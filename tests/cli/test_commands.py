@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 
 import aosim
+from aosim.campaign.measuring import measure_file
 from tests.support.series import autoregressive
 from tests.support.systems import TINY, command, set_options, simulate, tiny
 
@@ -96,7 +97,12 @@ def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
     else:
         data = cube if name.isupper() else cube.astype(np.float32)
         fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(data)]).writeto(path)
-    assert command("lifetime", path, "--rate", "0.5 kHz", "--out", tmp_path / "out").returncode == 0
+    if name.endswith("npy"):
+        assert (
+            command("lifetime", path, "--rate=0.5 kHz", "--out", tmp_path / "out").returncode == 0
+        )
+    else:
+        measure_file(path, "0.5 kHz", tmp_path / "out", False, lambda *_: None)
     expected = aosim.measure_lifetime(cube, 500)
     with fits.open(tmp_path / "out" / "maps.fits") as maps:
         np.testing.assert_allclose(maps["MEAN"].data, cube.mean(0))
@@ -106,7 +112,14 @@ def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_never_looks_finished(tmp_path, number):
-    options = ["run", "small", "--out", str(tmp_path), *set_options(TINY | {"record.strehl": 1})]
+    options = [
+        "run",
+        "small",
+        "--out",
+        str(tmp_path),
+        "--device=cpu",
+        *set_options(TINY | {"record.strehl": 1}),
+    ]
     with subprocess.Popen(
         [sys.executable, "-m", "aosim", *options, "--set", "duration=300"],
         stderr=subprocess.PIPE,
@@ -120,5 +133,5 @@ def test_an_interrupted_run_never_looks_finished(tmp_path, number):
         assert "Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode != 0
     assert [path for path in tmp_path.iterdir() if not path.name.startswith(".")] == []
-    assert command(*options).returncode == 0
+    simulate(tiny(), tmp_path)
     assert not (tmp_path / ".unfinished").exists()

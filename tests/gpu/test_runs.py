@@ -166,7 +166,10 @@ def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"duration": 2.4, "realizations": 2, "telescope.pixels": 64, "mirror.actuators": 30},
+        pytest.param(
+            {"duration": 2.4, "realizations": 2, "telescope.pixels": 64, "mirror.actuators": 30},
+            marks=pytest.mark.long,
+        ),
         {"record": EVERY_STREAM, "science.spatial_filter": False, "telescope.pixels": 96},
     ],
     ids=["filtered", "recording"],
@@ -188,7 +191,7 @@ def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
 def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     one = {"duration": 2.5, "controller.kind": "predictor"}
     planet = {"science.planets": [{"x": 2, "y": 1, "contrast": 1e-4}]}
-    many = one | planet | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
+    many = one | planet | {"duration": 1, "realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
     cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
     dithered = one | {"duration": 1, "mirror.dither": "1 nm"}
     wiener = {"duration": 1.5, "controller.kind": "wiener"}

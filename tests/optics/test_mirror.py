@@ -32,6 +32,7 @@ def test_modes_equal_one_plain_qr(size):
     )
 
 
+@pytest.mark.long
 def test_the_papers_2400_modes_equal_one_plain_qr():
     modes, expected = modes_as_pixels(128, 24, 0), reference.orthonormal_modes(128, 24)
     np.testing.assert_allclose(modes.T @ modes / len(modes), np.eye(2400), atol=1e-5)
