@@ -11,7 +11,8 @@ from aosim.campaign.lockstep import Lockstep, Moment
 from aosim.control.custom import checked_command
 from aosim.errors import InputError
 from aosim.scenario import derived
-from aosim.scenario.schema import Scenario, nearest
+from aosim.scenario.readers import nearest
+from aosim.scenario.schema import Scenario
 
 try:
     import gymnasium

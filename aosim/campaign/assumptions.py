@@ -66,8 +66,8 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
     if science.planets:
         yield "The model adds the planets to the contrast as steady light."
     if not (model.resolves_uncorrected if is_uncorrected else model.resolves_corrected):
-        cause = "outer scale is too large or the wind" if is_uncorrected else "wind is"
         yield (
-            f"The {cause} too slow for the model's grid, which counts all change below "
-            f"{model.rate / model.bins:.2g} Hz as one. The longest lifetimes are lower limits."
+            "The wind, a vibration or the largest eddies change too slowly for the model's grid, "
+            f"which counts all change below {model.rate / model.bins:.2g} Hz as one. The longest "
+            "lifetimes are lower limits."
         )

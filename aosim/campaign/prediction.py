@@ -15,7 +15,8 @@ from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
 from aosim.results.types import Result
-from aosim.scenario.schema import Case, Scenario, nearest
+from aosim.scenario.readers import nearest
+from aosim.scenario.schema import Case, Scenario
 
 METHODS = "closed-form", "monte-carlo"
 

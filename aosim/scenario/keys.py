@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aosim.errors import InputError
-from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, TABLE_LISTS, nearest
+from aosim.scenario.readers import nearest
+from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, TABLE_LISTS
 
 SWEEP = "sweep."
 RANDOMIZE = "randomize."

@@ -17,6 +17,7 @@ from aosim.errors import InputError, warn
 from aosim.scenario import checks, derived, files, keys
 from aosim.scenario.controllers import read_controller
 from aosim.scenario.randomize import read_draw
+from aosim.scenario.readers import nearest
 from aosim.scenario.schema import (
     KEYS,
     TABLE_LISTS,
@@ -26,7 +27,6 @@ from aosim.scenario.schema import (
     Layer,
     Scenario,
     Setup,
-    nearest,
 )
 
 _TAPS = {"predictor": 21, "wiener": 64}

@@ -10,7 +10,8 @@ from pydantic import BaseModel, ValidationError
 
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError
-from aosim.scenario.schema import RANDOM_KEYS, Draw, Setup, nearest
+from aosim.scenario.readers import nearest
+from aosim.scenario.schema import RANDOM_KEYS, Draw, Setup
 from aosim.seeds import Stream
 
 SPLITS = "train", "validation", "test"

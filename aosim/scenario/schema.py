@@ -1,80 +1,26 @@
 """The keys of a scenario, their defaults and their ranges. Values are in SI and degrees."""
 
-import difflib
 import math
-from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from aosim.atmosphere.profiles import PROFILES
-from aosim.scenario.quantities import Count, Quantity
+from aosim.scenario import readers
+from aosim.scenario.quantities import Quantity
+from aosim.scenario.readers import choice, count, quantity
 
 FORMAT = 1
 
 
-def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of the `known` words, or else all of them."""
-    known = list(known)
-    close = difflib.get_close_matches(word, known, 1)
-    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
-
-
-def _choice(*names: str) -> BeforeValidator:
-    def read(given: Any) -> str:
-        name = str(given).strip().lower()
-        if name not in names:
-            raise ValueError(f"{given!r} is not available. {nearest(name, names)}")
-        return name
-
-    return BeforeValidator(read)
-
-
-def _quantity(
-    unit: str, low: float, high: float, example: str, infinity: float | None = None
-) -> BeforeValidator:
-    quantity = Quantity(unit, low, high, example, infinity)
-    return BeforeValidator(lambda given: quantity(given))
-
-
-def _count(low: int, high: int) -> BeforeValidator:
-    return BeforeValidator(lambda given: Count(low, high)(given))
-
-
-def _gain(given: Any) -> float | str:
-    if isinstance(given, str) and given.strip().lower() == "optimal":
-        return "optimal"
-    return Quantity("", 0, 100, '0.4 or "optimal"')(given)
-
-
-def _modes(given: Any) -> tuple[tuple[int, int], ...]:
-    index = Count(-(10**5), 10**5)
-    try:
-        if pairs := tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str)):
-            return pairs
-    except (TypeError, ValueError, KeyError):
-        pass
-    raise ValueError(f"{given!r} will not do. Give pairs of m and n, like [[10, 14], [3, 0]].")
-
-
-def _shares(given: Any) -> tuple[float, ...]:
-    if isinstance(given, list | tuple) and len(given) == 3:
-        shares = tuple(map(Quantity("", 0, 1, "[0.8, 0.1, 0.1]"), given))
-        if abs(sum(shares) - 1) < 1e-6:
-            return shares
-    raise ValueError(
-        f"{given!r} will not do. Give the shares of train, validation and test, with a sum of 1."
-    )
-
-
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
 
-Wavelength = Annotated[float, _quantity("m", 1e-7, 1e-4, '"800 nm"')]
-Direction = Annotated[float, _quantity("deg", -720, 720, '"60 deg"')]
-FriedParameter = Annotated[float, _quantity("m", 0.005, 1e6, '"0.16 m"')]
-Decorrelation = Annotated[float, _quantity("s", 1e-5, 1e6, '"100 ms", or inf', math.inf)]
-Contrast = Annotated[float, _quantity("", 1e-15, 1, "1e-6")]
-Stride = Annotated[int, _count(1, 10**12)]
+Wavelength = Annotated[float, quantity("m", 1e-7, 1e-4, '"800 nm"')]
+Direction = Annotated[float, quantity("deg", -720, 720, '"60 deg"')]
+FriedParameter = Annotated[float, quantity("m", 0.005, 1e6, '"0.16 m"')]
+Decorrelation = Annotated[float, quantity("s", 1e-5, 1e6, '"100 ms", or inf', math.inf)]
+Contrast = Annotated[float, quantity("", 1e-15, 1, "1e-6")]
+Stride = Annotated[int, count(1, 10**12)]
 
 
 class Section(BaseModel):
@@ -82,94 +28,94 @@ class Section(BaseModel):
 
 
 class Vibration(Section):
-    frequency: Annotated[float, _quantity("Hz", 0, 1e5, '"48 Hz"')]
-    rms: Annotated[float, _quantity("deg", 0, 3e-3, '"5 mas", on the sky')]
+    frequency: Annotated[float, quantity("Hz", 0, 1e5, '"48 Hz"')]
+    rms: Annotated[float, quantity("deg", 0, 3e-3, '"5 mas", on the sky')]
     direction: Direction = 0.0
-    width: Annotated[float, _quantity("Hz", 1e-3, 1e3, '"1 Hz"')] = 1.0
+    width: Annotated[float, quantity("Hz", 1e-3, 1e3, '"1 Hz"')] = 1.0
 
 
 class Telescope(Section):
-    diameter: Annotated[float, _quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
-    pixels: Annotated[int, _count(8, 10**6)] = 128
-    pupil: Annotated[str, _choice("circular")] = "circular"
-    obscuration: Annotated[float, _quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
+    diameter: Annotated[float, quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
+    pixels: Annotated[int, count(8, 10**6)] = 128
+    pupil: Annotated[str, choice("circular")] = "circular"
+    obscuration: Annotated[float, quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
     vibrations: tuple[Vibration, ...] = ()
 
 
 class Layer(Section):
-    weight: Annotated[float, _quantity("", 0, 1e9, "0.4")] = 1.0
-    speed: Annotated[float, _quantity("m/s", 0, 500, '"10 m/s"')] = 0.0
+    weight: Annotated[float, quantity("", 0, 1e9, "0.4")] = 1.0
+    speed: Annotated[float, quantity("m/s", 0, 500, '"10 m/s"')] = 0.0
     direction: Direction = 0.0
-    height: Annotated[float, _quantity("m", 0, 1e5, '"4 km"')] = 0.0
+    height: Annotated[float, quantity("m", 0, 1e5, '"4 km"')] = 0.0
     decorrelation_time: Decorrelation = math.inf
 
 
 class Change(Section):
-    time: Annotated[float, _quantity("s", 1e-6, 1e8, '"10 s"')]
+    time: Annotated[float, quantity("s", 1e-6, 1e8, '"10 s"')]
     r0: FriedParameter | None = None
-    speed_factor: Annotated[float, _quantity("", 0, 10, "1.2")] | None = None
+    speed_factor: Annotated[float, quantity("", 0, 10, "1.2")] | None = None
     turn: Direction | None = None
 
 
 class Atmosphere(Section):
     """Once loaded, `layers` and `r0` are filled in, even if `profile` and `seeing` were given."""
 
-    profile: Annotated[str, _choice(*PROFILES)] | None = None
+    profile: Annotated[str, choice(*PROFILES)] | None = None
     layers: tuple[Layer, ...] = ()
     r0: FriedParameter = 0.16
-    seeing: Annotated[float, _quantity("arcsec", 1e-3, 20, '"0.63 arcsec"')] | None = None
+    seeing: Annotated[float, quantity("arcsec", 1e-3, 20, '"0.63 arcsec"')] | None = None
     r0_wavelength: Wavelength = 500e-9
-    outer_scale: Annotated[float, _quantity("m", 0.1, 1e12, '"25 m" or inf', math.inf)] = 25.0
-    zenith_angle: Annotated[float, _quantity("deg", 0, 85, '"30 deg"')] = 0.0
+    outer_scale: Annotated[float, quantity("m", 0.1, 1e12, '"25 m" or inf', math.inf)] = 25.0
+    zenith_angle: Annotated[float, quantity("deg", 0, 85, '"30 deg"')] = 0.0
     decorrelation_time: Decorrelation = math.inf
     changes: tuple[Change, ...] = ()
 
 
 class Star(Section):
-    magnitude: Annotated[float, _quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = (
+    magnitude: Annotated[float, quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = (
         8.0
     )
-    zero_point: Annotated[float, _quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = 1.778e9
+    zero_point: Annotated[float, quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = 1.778e9
 
 
 class Sensor(Section):
-    kind: Annotated[str, _choice("ideal")] = "ideal"
+    kind: Annotated[str, choice("ideal")] = "ideal"
     wavelength: Wavelength = 800e-9
-    beta: Annotated[float, _quantity("", 0, 1e3, "1.414")] = 1.41421356
-    gain: Annotated[float, _quantity("", 0.01, 10, "0.8")] = 1.0
+    beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
+    gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
     spatial_filter: bool = True
 
 
 class Mirror(Section):
-    kind: Annotated[str, _choice("fourier")] = "fourier"
-    actuators: Annotated[int, _count(2, 10**5)] = 48
-    dither: Annotated[float, _quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
+    kind: Annotated[str, choice("fourier")] = "fourier"
+    actuators: Annotated[int, count(2, 10**5)] = 48
+    dither: Annotated[float, quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
 
 
 class Timing(Section):
-    rate: Annotated[float, _quantity("Hz", 10, 1e6, '"2 kHz"')] = 2000.0
-    delay: Annotated[float, _quantity("", 0.5, 100, "1.5, in frames")] = 1.5
+    rate: Annotated[float, quantity("Hz", 10, 1e6, '"2 kHz"')] = 2000.0
+    delay: Annotated[float, quantity("", 0.5, 100, "1.5, in frames")] = 1.5
 
 
 class Controller(Section):
     """Once loaded, `taps` is filled in for the kinds that have them."""
 
-    kind: Annotated[str, _choice("open", "integrator", "predictor", "wiener", "custom")] = (
+    kind: Annotated[str, choice("open", "integrator", "predictor", "wiener", "custom")] = (
         "integrator"
     )
-    gain: Annotated[float | Literal["optimal"], BeforeValidator(_gain)] = "optimal"
-    training: Annotated[float, _quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
-    taps: Annotated[int, _count(1, 256)] | None = None
-    objective: Annotated[str, _choice("contrast", "exposure")] = "contrast"
+    gain: Annotated[float | Literal["optimal"], BeforeValidator(readers.gain)] = "optimal"
+    training: Annotated[float, quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
+    taps: Annotated[int, count(1, 256)] | None = None
+    objective: Annotated[str, choice("contrast", "exposure")] = "contrast"
     photon_noise: bool = False
-    speed_tolerance: Annotated[float, _quantity("", 0, 0.5, "0.1, a share of the speed")] = 0.0
-    direction_tolerance: Annotated[float, _quantity("deg", 0, 180, '"15 deg"')] = 0.0
+    speed_tolerance: Annotated[float, quantity("", 0, 0.5, "0.1, a share of the speed")] = 0.0
+    direction_tolerance: Annotated[float, quantity("deg", 0, 180, '"15 deg"')] = 0.0
     file: str | None = None
 
 
 class Planet(Section):
-    x: Annotated[float, _quantity("", -1e5, 1e5, "10, in lambda/D")]
-    y: Annotated[float, _quantity("", -1e5, 1e5, "14, in lambda/D")]
+    x: Annotated[float, quantity("", -1e5, 1e5, "10, in lambda/D")]
+    y: Annotated[float, quantity("", -1e5, 1e5, "14, in lambda/D")]
     contrast: Contrast
 
 
@@ -177,21 +123,21 @@ class Science(Section):
     """Once loaded, `radius` is filled in."""
 
     wavelength: Wavelength = 800e-9
-    coronagraph: Annotated[str, _choice("perfect", "none")] = "perfect"
+    coronagraph: Annotated[str, choice("perfect", "none")] = "perfect"
     spatial_filter: bool = True
-    radius: Annotated[float, _quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
-    sampling: Annotated[float, _quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
-    throughput: Annotated[float, _quantity("", 1e-9, 1e3, "0.5")] = 1.0
+    radius: Annotated[float, quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
+    sampling: Annotated[float, quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
+    throughput: Annotated[float, quantity("", 1e-9, 1e3, "0.5")] = 1.0
     planets: tuple[Planet, ...] = ()
 
 
 class Sensitivity(Section):
-    exposure: Annotated[float, _quantity("s", 1e-3, 1e9, '"1 h"')] = 3600.0
+    exposure: Annotated[float, quantity("s", 1e-3, 1e9, '"1 h"')] = 3600.0
     planet_contrast: Contrast = 1e-7
 
 
 class Model(Section):
-    modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_modes)] | None = None
+    modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(readers.modes)] | None = None
     spatial_correlation: bool = False
 
 
@@ -212,19 +158,19 @@ class Record(Section):
 
 
 class Dataset(Section):
-    split: Annotated[tuple[float, float, float], BeforeValidator(_shares)] = (0.8, 0.1, 0.1)
-    design: Annotated[str, _choice("nominal", "each")] = "nominal"
+    split: Annotated[tuple[float, float, float], BeforeValidator(readers.shares)] = (0.8, 0.1, 0.1)
+    design: Annotated[str, choice("nominal", "each")] = "nominal"
 
 
 class Setup(Section):
     """Everything that defines one case."""
 
-    format: Annotated[int, _count(FORMAT, FORMAT)] = FORMAT
+    format: Annotated[int, count(FORMAT, FORMAT)] = FORMAT
     name: str = "scenario"
-    seed: Annotated[int, _count(0, 2**63 - 1)] = 1
-    duration: Annotated[float, _quantity("s", 1e-6, 1e8, '"65 s"')] = 65.0
-    settle: Annotated[float, _quantity("s", 0, 1e8, '"5 s"')] = 5.0
-    realizations: Annotated[int, _count(1, 10**6)] = 1
+    seed: Annotated[int, count(0, 2**63 - 1)] = 1
+    duration: Annotated[float, quantity("s", 1e-6, 1e8, '"65 s"')] = 65.0
+    settle: Annotated[float, quantity("s", 0, 1e8, '"5 s"')] = 5.0
+    realizations: Annotated[int, count(1, 10**6)] = 1
     telescope: Telescope = Telescope()
     atmosphere: Atmosphere = Atmosphere()
     star: Star = Star()

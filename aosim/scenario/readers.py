@@ -1,0 +1,63 @@
+"""How each kind of value in a scenario is read and checked."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import BeforeValidator
+
+from aosim.scenario.quantities import Count, Quantity
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the `known` words, or else all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word, known, 1)
+    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
+
+
+def choice(*names: str) -> BeforeValidator:
+    def read(given: Any) -> str:
+        name = str(given).strip().lower()
+        if name not in names:
+            raise ValueError(f"{given!r} is not available. {nearest(name, names)}")
+        return name
+
+    return BeforeValidator(read)
+
+
+def quantity(
+    unit: str, low: float, high: float, example: str, infinity: float | None = None
+) -> BeforeValidator:
+    read = Quantity(unit, low, high, example, infinity)
+    return BeforeValidator(lambda given: read(given))
+
+
+def count(low: int, high: int) -> BeforeValidator:
+    return BeforeValidator(lambda given: Count(low, high)(given))
+
+
+def gain(given: Any) -> float | str:
+    if isinstance(given, str) and given.strip().lower() == "optimal":
+        return "optimal"
+    return Quantity("", 0, 100, '0.4 or "optimal"')(given)
+
+
+def modes(given: Any) -> tuple[tuple[int, int], ...]:
+    index = Count(-(10**5), 10**5)
+    try:
+        if pairs := tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str)):
+            return pairs
+    except (TypeError, ValueError, KeyError):
+        pass
+    raise ValueError(f"{given!r} will not do. Give pairs of m and n, like [[10, 14], [3, 0]].")
+
+
+def shares(given: Any) -> tuple[float, ...]:
+    if isinstance(given, list | tuple) and len(given) == 3:
+        values = tuple(map(Quantity("", 0, 1, "[0.8, 0.1, 0.1]"), given))
+        if abs(sum(values) - 1) < 1e-6:
+            return values
+    raise ValueError(
+        f"{given!r} will not do. Give the shares of train, validation and test, with a sum of 1."
+    )
