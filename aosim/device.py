@@ -61,7 +61,8 @@ class WaveBank(NamedTuple):
 
     coefficients: Array  #: [case, tap, part, position]
     history: Array  #: [case, realization, tap, part, position], a ring
-    last_mirror: Array  #: [case, realization, sector, position]
+    base: Array  #: [case, realization, mode]
+    base_waves: Array  #: [case, realization, sector, position]
 
 
 class ImagingTables(NamedTuple):
@@ -211,22 +212,13 @@ class Device(Protocol):
         """
 
     def predict_waves(
-        self,
-        first_frame: int,
-        measurement: Array,
-        command: Array,
-        earlier_command: Array,
-        mirror_fourier: Array,
-        gain: float,
-        bank: WaveBank,
-        waves: Array,
-        out: Array,
+        self, first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
     ) -> None:
-        """Filter each complex Fourier coefficient of the pseudo-open-loop measurement.
+        """Filter each complex Fourier coefficient of the pseudo-open-loop measurement `seen`.
 
-        `out` gets a base request: the mean command of two frames, plus `gain` times the
-        measurement. `waves` comes in as the measurement's Fourier vector, and goes out as the
-        prediction less that of the base. All are [frame, case, realization, ...].
+        `out` gets a base request, which moves towards `seen` by the share `gain` in each frame.
+        `waves` comes in as the Fourier vector of `seen`, and goes out as the prediction less that
+        of the base. All are [frame, case, realization, ...].
         """
 
     def accumulate_moments(

@@ -62,31 +62,28 @@ extern "C" __global__ void filter_modes(
 
 // Each thread takes one mode, and one position of the Fourier vector with its four sectors.
 extern "C" __global__ void predict_waves(
-    long long first_frame, const float* __restrict__ measurement, const float* __restrict__ command,
-    const float* __restrict__ earlier_command, const float* __restrict__ mirror_fourier, float gain,
+    long long first_frame, const float* __restrict__ seen, float gain,
     const float* __restrict__ coefficients, float* __restrict__ history,
-    float* __restrict__ last_mirror, int frames, int realizations, int depth, int size, int modes,
-    float* __restrict__ waves, float* __restrict__ out) {
+    float* __restrict__ base_modes, float* __restrict__ base_waves, int frames, int realizations,
+    int depth, int size, int modes, float* __restrict__ waves, float* __restrict__ out) {
   const int index = blockIdx.y * blockDim.x + threadIdx.x;
   for (int step = 0; step < frames && index < modes; ++step) {
     const size_t at = (size_t(step) * gridDim.x + blockIdx.x) * modes + index;
-    out[at] = 0.5f * (command[at] + earlier_command[at]) + gain * measurement[at];
+    float& state = base_modes[size_t(blockIdx.x) * modes + index];
+    out[at] = state += gain * (seen[at] - state);
   }
   if (index >= size) return;
   const float* weights = coefficients + size_t(blockIdx.x / realizations) * depth * 4 * size + index;
   float* ring = history + size_t(blockIdx.x) * depth * 4 * size + index;
-  float* last = last_mirror + size_t(blockIdx.x) * 4 * size + index;
+  float* last = base_waves + size_t(blockIdx.x) * 4 * size + index;
 
   for (int step = 0; step < frames; ++step) {
     const size_t at = (size_t(step) * gridDim.x + blockIdx.x) * 4 * size + index;
     float open[4], base[4], sum[4] = {};
 #pragma unroll
     for (int part = 0; part < 4; ++part) {
-      const float mirror = mirror_fourier[at + part * size], measured = waves[at + part * size];
-      const float mean = 0.5f * (mirror + last[part * size]);
-      last[part * size] = mirror;
-      open[part] = mean + measured;
-      base[part] = mean + gain * measured;
+      open[part] = waves[at + part * size];
+      base[part] = last[part * size] += gain * (open[part] - last[part * size]);
     }
     const int slot = int((first_frame + step) % depth);
     float* newest = ring + size_t(slot) * 4 * size;

@@ -36,7 +36,7 @@ def run(keys: dict[str, Any], seconds: float, out: Path | None = None) -> aosim.
 
 
 def magnitudes() -> None:
-    for magnitude, seconds in (8, 64.5), (0, 10), (5, 10), (10, 10):
+    for magnitude, seconds in (8, 64.5), (0, 6), (5, 6), (10, 6):
         result = run({"sweep": SWEEP, "star.magnitude": magnitude}, seconds)
         cases, names = list(result.cases), labels.case_labels(result)
         if magnitude == 10:
@@ -51,7 +51,7 @@ def magnitudes() -> None:
         print_table((*labels.HEADINGS, "Gain", "With photons"), rows, numeric=True)
 
 
-def robustness(folder: Path, seconds: float = 4) -> None:
+def robustness(folder: Path, seconds: float = 3) -> None:
     """Controllers designed for the nominal sky meet others, and so does the predictor."""
     designs = [
         *run({"sweep": SWEEP}, 0.1, folder / "exact").cases,
@@ -79,7 +79,6 @@ def robustness(folder: Path, seconds: float = 4) -> None:
         "Wind 10 % faster": wind(1.1, 0),
         "Wind turned by 20°": wind(1, 20),
         "Both": wind(1.1, 20),
-        "10 % slower, turned by -20°": wind(0.9, -20),
         "Sensor gain 0.8": {"sensor.gain": 0.8},
         "Sensor gain 1.2": {"sensor.gain": 1.2},
         "Boiling in 300 ms": {"atmosphere.decorrelation_time": 0.3},

@@ -39,14 +39,14 @@ class WienerFilters:
         self._bank = WaveBank(
             grid.device.upload(coefficients.reshape(cases, depth, 4, positions)),
             grid.device.zeros(cases, realizations, depth, 4, positions),
+            grid.device.zeros(cases, realizations, mirror.modes),
             grid.device.zeros(cases, realizations, 4, positions),
         )
 
     def update(self, block: Block, step: slice, out: Array) -> None:
-        modal = block.measurement[step], block.command[step], block.earlier_command[step]
-        waves = self._mirror.fourier(modal[0])
-        first = block.turbulence.frames.start + step.start
-        self._device.predict_waves(
-            first, *modal, block.mirror_fourier[step], BASE_GAIN, self._bank, waves, out
-        )
+        self.answer(block.turbulence.frames.start + step.start, block.pseudo_open_loop(step), out)
+
+    def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
+        waves = self._mirror.fourier(pseudo_open_loop)
+        self._device.predict_waves(first_frame, pseudo_open_loop, BASE_GAIN, self._bank, waves, out)
         self._fit.add_to(waves, out)

@@ -9,71 +9,62 @@ from aosim.device import WaveBank
 
 
 def predict_waves(
-    first_frame: int,
-    measurement: Array,
-    command: Array,
-    earlier_command: Array,
-    mirror_fourier: Array,
-    gain: float,
-    bank: WaveBank,
-    waves: Array,
-    out: Array,
+    first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
 ) -> None:
     require_float32(waves, *out.shape[:3], 4 * bank.history.shape[4])
-    require_float32(mirror_fourier, *waves.shape)
-    _base(measurement, command, earlier_command, gain, out)
-    _predict(first_frame, mirror_fourier, gain, *bank, waves)
+    _follow(seen, gain, bank.base, out)
+    _predict(first_frame, gain, bank.coefficients, bank.history, bank.base_waves, waves)
 
 
 @kernel
-def _base(measurement: Array, command: Array, earlier: Array, gain: float, out: Array) -> None:
-    for here in np.ndindex(out.shape[:3]):
-        measured, now, before, base = measurement[here], command[here], earlier[here], out[here]
-        for mode in range(len(base)):
-            base[mode] = (
-                np.float32(0.5) * (now[mode] + before[mode]) + np.float32(gain) * measured[mode]
-            )
+def _follow(seen: Array, gain: float, base: Array, out: Array) -> None:
+    for step, case, run in np.ndindex(out.shape[:3]):
+        latest, state, result = seen[step, case, run], base[case, run], out[step, case, run]
+        for mode in range(len(state)):
+            state[mode] += np.float32(gain) * (latest[mode] - state[mode])
+            result[mode] = state[mode]
 
 
 @kernel
 def _predict(
-    first_frame: int,
-    mirror_fourier: Array,
-    gain: float,
-    coefficients: Array,
-    history: Array,
-    last_mirror: Array,
-    waves: Array,
+    first_frame: int, gain: float, coefficients: Array, history: Array, bases: Array, waves: Array
 ) -> None:
     cases, realizations, depth, _, size = history.shape
     half, zero, share = splat(0.5), splat(0.0), splat(gain)
-    sums = np.empty(4 * size, np.float32)
-    for step, case, run in np.ndindex(len(waves), cases, realizations):
-        vector, mirror = waves[step, case, run], mirror_fourier[step, case, run]
-        weights, ring, last = coefficients[case], history[case, run], last_mirror[case, run]
-        slot = (first_frame + step) % depth
-        for at in range(0, 4 * size, LANES):
-            mean, measured = half * (load(mirror, at) + load(last, at)), load(vector, at)
-            store(last, at, load(mirror, at))
-            store(sums, at, mean + measured)
-            store(vector, at, fma(share, measured, mean))
-        for at in range(0, size, LANES):
-            cc, cs = load(sums, at), load(sums, at + size)
-            sc, ss = load(sums, at + 2 * size), load(sums, at + 3 * size)
+    # A few positions go through all the frames, packed so that they stay in the first-level cache.
+    weights, ring = np.empty((depth, 4, LANES), np.float32), np.empty((depth, 4, LANES), np.float32)
+    for case, run, chunk in np.ndindex(cases, realizations, size // LANES):
+        at, own, kept, base = (
+            chunk * LANES,
+            coefficients[case],
+            history[case, run],
+            bases[case, run],
+        )
+        for row in range(4 * depth):
+            store(weights, row * LANES, load(own, row * size + at))
+            store(ring, row * LANES, load(kept, row * size + at))
+        for step in range(len(waves)):
+            slot, start = (
+                (first_frame + step) % depth,
+                ((step * cases + case) * realizations + run) * 4 * size + at,
+            )
+            cc, cs = load(waves, start), load(waves, start + size)
+            sc, ss = load(waves, start + 2 * size), load(waves, start + 3 * size)
             for part, value in enumerate((cc - ss, zero - sc - cs, cc + ss, cs - sc)):
-                store(ring, (4 * slot + part) * size + at, value)
-        sums[:] = 0
-        for tap in range(depth):
-            for side in range(0, 4 * size, 2 * size):
-                own, past = 4 * size * tap + side, 4 * size * ((slot - tap) % depth) + side
-                for at in range(0, size, LANES):
-                    a, b = load(weights, own + at), load(weights, own + size + at)
-                    x, y = load(ring, past + at), load(ring, past + size + at)
-                    real, imaginary = side + at, side + size + at
-                    store(sums, real, fma(a, x, load(sums, real)) - b * y)
-                    store(sums, imaginary, fma(a, y, fma(b, x, load(sums, imaginary))))
-        for at in range(0, size, LANES):
-            a, b = load(sums, at), load(sums, at + size)
-            c, d = load(sums, at + 2 * size), load(sums, at + 3 * size)
+                store(ring, (4 * slot + part) * LANES, value)
+                store(kept, (4 * slot + part) * size + at, value)
+            ax = by = ay = bx = cz = dw = cw = dz = zero
+            for tap in range(depth):
+                here, past = 4 * LANES * tap, 4 * LANES * (slot - tap + depth * (tap > slot))
+                a, b = load(weights, here), load(weights, here + LANES)
+                x, y = load(ring, past), load(ring, past + LANES)
+                ax, by, ay, bx = fma(a, x, ax), fma(b, y, by), fma(a, y, ay), fma(b, x, bx)
+                c, d = load(weights, here + 2 * LANES), load(weights, here + 3 * LANES)
+                z, w = load(ring, past + 2 * LANES), load(ring, past + 3 * LANES)
+                cz, dw, cw, dz = fma(c, z, cz), fma(d, w, dw), fma(c, w, cw), fma(d, z, dz)
+            a, b, c, d = ax - by, ay + bx, cz - dw, cw + dz
             for part, value in enumerate((a + c, d - b, zero - b - d, c - a)):
-                store(vector, part * size + at, half * value - load(vector, part * size + at))
+                old = load(base, part * size + at)
+                new = fma(share, load(waves, start + part * size) - old, old)
+                store(base, part * size + at, new)
+                store(waves, start + part * size, half * value - new)

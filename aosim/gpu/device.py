@@ -195,22 +195,12 @@ class Gpu:
         self._kernels["filter_modes"](cases * runs, modes, *inputs, *bank, *sizes, out)
 
     def predict_waves(
-        self,
-        first_frame: int,
-        measurement: Array,
-        command: Array,
-        earlier_command: Array,
-        mirror_fourier: Array,
-        gain: float,
-        bank: WaveBank,
-        waves: Array,
-        out: Array,
+        self, first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
     ) -> None:
         (frames, cases, runs, modes), (depth, _, size) = out.shape, bank.history.shape[2:]
         require_float32(waves, frames, cases, runs, 4 * size)
-        inputs = first_frame, measurement, command, earlier_command, mirror_fourier, gain
         launch, sizes = self._kernels["predict_waves"], (frames, runs, depth, size, modes)
-        launch(cases * runs, max(modes, size), *inputs, *bank, *sizes, waves, out)
+        launch(cases * runs, max(modes, size), first_frame, seen, gain, *bank, *sizes, waves, out)
 
     def accumulate_moments(
         self, samples: Array, first_frame: int, bin_frames: int, moments: Moments

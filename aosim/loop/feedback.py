@@ -6,7 +6,7 @@ from typing import Any
 
 from aosim.arrays import Array
 from aosim.device import Device
-from aosim.loop.stages import Block, Controller, Mirror, Sensor, Turbulence
+from aosim.loop.stages import Block, Controller, FeedForward, Mirror, Sensor, Turbulence
 
 
 class Feedback:
@@ -36,20 +36,31 @@ class Feedback:
 
     def close(self, turbulence: Turbulence, prepared: Any, controller: Controller) -> Block:
         """Step through the next frames. `prepared` is the sensor's work on `turbulence`."""
-        for block, step, requests in self.steps(turbulence, prepared, self._lag):
-            controller.update(block, step, requests)
+        frames, answers = turbulence.frames, None
+        if isinstance(controller, FeedForward):
+            foreseen = self.sensor.foresee(prepared, frames.start == 0)
+            if foreseen is not None:  # nothing is fed back, so the whole block can go at once
+                controller.answer(
+                    frames.start, foreseen, answers := self._device.empty(*foreseen.shape)
+                )
+        stride = self._lag if answers is None else len(frames)
+        for block, step, requests in self.steps(turbulence, prepared, stride, answers):
+            if answers is None:
+                controller.update(block, step, requests)
         return block
 
     def steps(
-        self, turbulence: Turbulence, prepared: Any, stride: int
+        self, turbulence: Turbulence, prepared: Any, stride: int, answers: Array | None = None
     ) -> Iterator[tuple[Block, slice, Array]]:
         """Measure `stride` frames at a time, and yield them with room for the requests they lead
-        to."""
+        to. `answers` are all those requests, if they are known already."""
         frames, empty, xp = turbulence.frames, self._device.empty, self._device.xp
         count, (carried, *loops, modes) = len(frames), self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
         due, made = requests[1:], requests[carried:]
+        if answers is not None:
+            made[...] = answers
         dither = None if self._dither is None else self._dither(frames)
         commands = requests
         if self._late_share or dither is not None:

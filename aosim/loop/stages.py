@@ -6,7 +6,7 @@ Paths are in metres, and arrays are on the run's device.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from aosim.arrays import Array
 
@@ -73,6 +73,9 @@ class Sensor(Protocol):
     def prepare(self, turbulence: Turbulence) -> Any:
         """All of the work that does not depend on the mirror. It may run far ahead of the loop."""
 
+    def foresee(self, prepared: Any, is_first: bool) -> Array | None:
+        """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
+
     def measure(self, prepared: Any, block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
 
@@ -80,6 +83,14 @@ class Sensor(Protocol):
 class Controller(Protocol):
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
+
+
+@runtime_checkable
+class FeedForward(Protocol):
+    """A controller that needs nothing but the pseudo-open-loop measurements."""
+
+    def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
+        """Like `Controller.update`, for any number of frames."""
 
 
 class Observer(Protocol):

@@ -12,7 +12,7 @@ class IdealSensor:
     each realization's. The cases of a realization scale the same deviates. `gain` scales the
     residual."""
 
-    SAVED = ("_previous",)
+    SAVED = "_previous", "_previous_open"
 
     def __init__(
         self,
@@ -28,6 +28,7 @@ class IdealSensor:
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)
         self._previous = self._device.zeros(len(noise_rms), len(noise_keys), mirror.modes)
+        self._previous_open = self._device.zeros(*self._previous.shape)
 
     def see(self, turbulence: Turbulence) -> Array:
         """Coefficients [frame, realization, mode] of the turbulence, through any filter."""
@@ -41,6 +42,14 @@ class IdealSensor:
             return seen, device.zeros(*seen.shape)
         noise = device.normal_table(self._noise_keys, frames.start, 0, len(frames), seen.shape[2])
         return seen, device.xp.ascontiguousarray(noise.transpose(1, 0, 2))
+
+    def foresee(self, prepared: tuple[Array, Array], is_first: bool) -> Array | None:
+        if self._gain != 1 or not self.sees_all:
+            return None
+        device, shape = self._device, (len(prepared[0]), *self._previous.shape)
+        flat, out = device.zeros(*shape), device.empty(*shape)
+        device.sense(*prepared, self._noise_rms, 1.0, flat, is_first, self._previous_open, out)
+        return out
 
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
         seen, noise = prepared

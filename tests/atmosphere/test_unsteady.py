@@ -28,15 +28,15 @@ def test_knots_give_a_steady_gaussian_correlation():
 def test_a_boiling_screen_keeps_its_spectrum_and_decorrelates_as_it_moves():
     """One pixel a frame along x, and a decorrelation time of four frames."""
     flow = Flow(CPU, [Wind(0.15, 0.1, 0, 4)], 25, SQUARE, 0.1, 1, 5, [()])
-    phase = RADIANS_PER_METRE * frames_of(flow.render, 1000, 7008, 24)
-    for step in 2, 8, 20:
-        squares = (phase[:7000, step:] - phase[:7000, :-step]) ** 2
+    phase = RADIANS_PER_METRE * frames_of(flow.render, 1000, 3508, 24)
+    for step in 2, 5, 12:
+        squares = (phase[:3500, step:] - phase[:3500, :-step]) ** 2
         ratios = squares.reshape(35, -1).mean(axis=1) / von_karman(0.1 * step, 0.15, 25)
         assert_mean_is_one(ratios, 0.005 + 0.07 * step ** (-5 / 3), 0.04)  # as for a frozen one
-    slopes = phase[:, 3:] - phase[:, :-3]
+    ripples = np.diff(phase, 2, axis=1)  # of small scales, which give many independent samples
     for lag in 2, 4, 8:
-        early, late = slopes[:7000, :, :-lag], slopes[lag : 7000 + lag, :, lag:]
-        found = (early * late).reshape(35, -1).mean(axis=1) / np.mean(slopes**2)
+        early, late = ripples[:3500, :, :-lag], ripples[lag : 3500 + lag, :, lag:]
+        found = (early * late).reshape(35, -1).mean(axis=1) / np.mean(ripples**2)
         assert_mean_is_one(1 + found - np.exp(-((lag / 4) ** 2)), bias=4e-3, sharper_than=0.01)
 
 

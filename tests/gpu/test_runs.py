@@ -63,9 +63,8 @@ def assert_same_cases(result, expected):
         UNSTEADY
         | {
             "controller.kind": "wiener",
-            "sweep.controller.taps": [8, 64],
             "realizations": 2,
-            "sensor.gain": 0.9,
+            "sweep.sensor.gain": [0.9, 1],
         },
     ],
     ids=["even grid", "odd grid", "long", "no filters", "wiener in an unsteady sky"],
@@ -197,6 +196,8 @@ def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     wiener = {"duration": 1.5, "controller.kind": "wiener"}
     scenarios = map(json.dumps, (one, many, cameras, dithered, wiener))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
+    assert counts[4]["transfers"] < 0.05
+    assert counts.pop()["launches"] < 1  # the Wiener controller takes whole blocks
     counts[3]["launches"] -= 0.5  # dither costs one more in each step of two frames
     for count in counts:
         assert 2 <= count["launches"] <= 3

@@ -84,11 +84,11 @@ def feedback(device, given):
 def waves(device, given):
     results = []
     for modes, size in (131, 48), (21, 144):
-        bank = WaveBank(given(2, 5, 4, size), device.zeros(2, 3, 5, 4, size), given(2, 3, 4, size))
-        for first in range(0, 12, 3):
-            modal, out = [given(3, 2, 3, modes) for _ in range(3)], device.empty(3, 2, 3, modes)
-            mirror, vectors = given(3, 2, 3, 4 * size), given(3, 2, 3, 4 * size)
-            device.predict_waves(first, *modal, mirror, 0.4, bank, vectors, out)
+        history = device.zeros(2, 3, 5, 4, size)
+        bank = WaveBank(given(2, 5, 4, size), history, given(2, 3, modes), given(2, 3, 4, size))
+        for first in range(0, 21, 7):
+            vectors, out = given(7, 2, 3, 4 * size), device.empty(7, 2, 3, modes)
+            device.predict_waves(first, given(7, 2, 3, modes), 0.4, bank, vectors, out)
             results += [vectors, out]
     return results
 

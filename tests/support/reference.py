@@ -40,10 +40,12 @@ def wiener_step(modes, mask, order, coefficients):
     normal = (fourier.conj().T @ fourier).real + 0.01 * np.eye(len(fourier))
     fit, history = 1.01 * np.linalg.solve(normal, fourier.conj().T), []
 
+    base = np.zeros(len(fourier))
+
     def step(measurement, command):
         history.insert(0, fourier @ (measurement + command))
         predicted = sum(c * past for c, past in zip(coefficients, history, strict=False))
-        base = command + 0.4 * measurement
+        base[:] += 0.4 * (measurement + command - base)
         return base + (fit @ (predicted - fourier @ base)).real
 
     return step
