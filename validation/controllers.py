@@ -105,7 +105,8 @@ def robustness(folder: Path, seconds: float = 3) -> None:
         "Tolerant exposure",
     )
     print_table(headings, rows, numeric=True)
-    print("* The predictor is unstable, so this is against its figure as designed.")
+    if any(row[0].endswith("*") for row in rows):
+        print("* The predictor is unstable, so this is against its figure as designed.")
 
 
 def main() -> None:

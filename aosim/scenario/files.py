@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from aosim.errors import InputError
+from aosim.errors import InputError, warn
 from aosim.machine import package_data
 
 _MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
@@ -37,7 +37,7 @@ def locate(scenario: str | os.PathLike[str]) -> Path:
     )
 
 
-def decode(content: bytes) -> str:
+def decode(content: bytes, source: Path) -> str:
     """Text with plain line ends, from any of the usual encodings."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:  # UTF-16 without a mark
@@ -45,6 +45,10 @@ def decode(content: bytes) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
+        warn(
+            f"{source}: is not UTF-8, so it was read as Windows-1252. If its name or a path then "
+            "looks wrong, save it as UTF-8."
+        )
         text = content.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
@@ -54,7 +58,7 @@ def read_document(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_FILE)
-        return tomllib.loads(decode(content))
+        return tomllib.loads(decode(content, path))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path.") from None
     except tomllib.TOMLDecodeError as error:

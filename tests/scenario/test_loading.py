@@ -1,6 +1,7 @@
 import math
 import pickle
 import re
+import warnings
 from pathlib import Path
 
 import pytest
@@ -86,7 +87,9 @@ def test_quantities_in_any_usual_spelling(key, spellings, value):
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 def test_any_encoding_and_line_end(load_text, encoding, newline):
-    assert load_text(TEXT.replace("\n", newline).encode(encoding)) == load_text(TEXT)
+    guessed = pytest.warns(aosim.AosimWarning, match="read as Windows-1252")
+    with guessed if encoding == "cp1252" else warnings.catch_warnings(action="error"):
+        assert load_text(TEXT.replace("\n", newline).encode(encoding)) == load_text(TEXT)
 
 
 def test_any_letter_case(load_text):
