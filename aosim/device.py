@@ -74,6 +74,13 @@ class ImagingTables(NamedTuple):
     flat_field: Array  #: [reach + 1, padded], the field of an unaberrated star
 
 
+class PyramidTables(NamedTuple):
+    """The complex64 transfer functions of `Device.pyramid_images`, over their length."""
+
+    down: Array  #: [row, frequency], along y
+    along: Array  #: [row, point, frequency], along x
+
+
 class Moments(NamedTuple):
     """The float64 state of `Device.accumulate_moments`. Level l is of means over 2**l frames."""
 
@@ -88,7 +95,7 @@ class Device(Protocol):
     kind: str  #: "cpu" or "gpu"
     name: str
     xp: Any
-    fft: Any  #: rfft, rfft2 and irfft2 that keep single precision
+    fft: Any  #: fft, ifft, rfft, rfft2 and irfft2 that keep single precision
 
     def activate(self) -> AbstractContextManager[None]:
         """All use of the device happens inside this, or inside `select`."""
@@ -175,6 +182,10 @@ class Device(Protocol):
         Fills `field` [image or none, side, side, 2], `intensity` [image, side, side] and `peak`
         [image], the intensity on the axis before any mean is removed.
         """
+
+    def pyramid_images(self, fields: Array, tables: PyramidTables, out: Array) -> None:
+        """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
+        intensities. `out` [image, y, x] has the first of the samples, binned 2 by 2."""
 
     def sense(
         self,

@@ -19,6 +19,9 @@ class Stream(IntEnum):
     RANDOMIZE = 5
     TRAINING_NOISE = 6
     VIBRATION = 7
+    STATIC_ABERRATION = 8
+    DRIFT = 9
+    SCIENCE_NOISE = 10
 
 
 def stream_keys(seed: int, labels: Iterable[tuple[int, ...]]) -> Array:

@@ -11,7 +11,7 @@ from tests.support.systems import TINY, set_options
 ROOT = Path(__file__).parents[1]
 
 # A module may import only those before it.
-LAYERS = """errors arrays seeds machine device state cpu gpu analysis sensitivity
+LAYERS = """errors arrays seeds machine cache device state cpu gpu analysis sensitivity
     atmosphere loop optics control model scenario results campaign env cli"""
 
 

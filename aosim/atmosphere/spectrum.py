@@ -31,3 +31,8 @@ def mean_wind(weights: Sequence[float], speeds: Sequence[float]) -> float:
     """The 5/3 mean of the layers' speeds, in their unit."""
     moment = sum(weight * speed ** (5 / 3) for weight, speed in zip(weights, speeds, strict=True))
     return (moment / sum(weights)) ** (3 / 5)
+
+
+def r0_from_integral(integral: float) -> float:
+    """r0 [m] at 500 nm, from the sum of Cn² dh [m^(1/3)]."""
+    return (0.423 * (2 * math.pi / REFERENCE_WAVELENGTH) ** 2 * integral) ** (-3 / 5)

@@ -1,15 +1,49 @@
 """What the model has to assume where a scenario holds something that it cannot represent."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from aosim.errors import InputError
 from aosim.model.field import FieldModel
 from aosim.results.types import CaseResult
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument
+from aosim.scenario.schema import Setup
 
 _LOWEST_STREHL = 0.5
 _BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturbation
+
+
+def idealised(setup: Setup) -> tuple[Setup, list[str]]:
+    """The nearest instrument that the model can represent, and what it assumed to get there."""
+    sensor, science, changes, notes = setup.sensor, setup.science, {}, []
+
+    def assume(section: str, note: str, **keys: object) -> None:
+        changes[section] = getattr(setup, section).model_copy(update=keys)
+        notes.append(f"The model assumes {note}.")
+
+    if setup.telescope.pupil != "circular":
+        obscuration = math.sqrt(min(0.9, max(0, 1 - derived.open_fraction(setup))))
+        note = f"a circular pupil of the same area, with an obscuration of {obscuration:.2f}"
+        assume("telescope", note, pupil="circular", obscuration=obscuration)
+    if sensor.kind != "ideal":
+        note = f"an ideal sensor with beta = {sensor.beta:.3g}, no aliasing and no gain margin"
+        assume("sensor", note, kind="ideal")
+    if setup.mirror.kind != "fourier":
+        if setup.controller.file is not None:
+            raise InputError(
+                "controller.file: is for an actuator mirror's modes, and the model has only "
+                "Fourier modes. Leave it out."
+            )
+        note = "a mirror that makes every Fourier mode of the controlled square, with no limit"
+        assume("mirror", note, kind="fourier")
+    if instrument.has_stop(setup) or (science.coronagraph == "perfect" and science.order != 2):
+        note = "the perfect coronagraph of order 2, which has no stop and leaks no starlight"
+        assume("science", note, coronagraph="perfect", order=2)
+    if setup.aberrations.static + setup.aberrations.drifting:
+        assume("aberrations", "no aberrations, and so no pinning by them", static=0, drifting=0)
+    return setup.model_copy(update=changes), notes
 
 
 def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Iterator[str]:

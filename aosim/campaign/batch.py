@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from aosim.campaign import stages
+from aosim.campaign import sensing, stages
 from aosim.campaign.guard import DivergenceGuard
 from aosim.campaign.observers import ScienceObserver, Tally, TurbulenceObserver
 from aosim.campaign.recording import Recorder, Writer
@@ -14,7 +14,8 @@ from aosim.loop.pipeline import run_pipeline
 from aosim.loop.stages import Controller, Observer
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.mirror import AnyMirror
+from aosim.optics.real_sensor import Calibration
 from aosim.scenario import derived
 from aosim.scenario.schema import Case, Setup
 
@@ -30,7 +31,7 @@ class Execution:
 
 def observing_inputs(setup: Setup) -> str:
     """Neighbouring cases that agree in this can be imaged and recorded together."""
-    return repr((setup.science, setup.record))
+    return repr((setup.science, setup.record, setup.aberrations, setup.detector))
 
 
 def _observed_together(setups: Sequence[Setup], kind: str) -> Iterator[slice]:
@@ -48,7 +49,7 @@ class BatchRun:
     """Closes every case's loop on the turbulence that `render` draws for the `realizations`.
 
     `writers` has an entry for the name of each case that records. Without `analyse`, no statistics
-    are gathered.
+    are gathered. A real sensor needs its `calibration`.
     """
 
     SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
@@ -57,19 +58,23 @@ class BatchRun:
         self,
         cases: Sequence[Case],
         realizations: Sequence[stages.Realization],
-        mirror: FourierMirror,
+        mirror: AnyMirror,
         render: Render,
         controller: Controller,
         writers: Mapping[str, Writer],
         execution: Execution,
         analyse: bool = True,
+        calibration: Calibration | None = None,
     ) -> None:
         setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
         analysed, grid = derived.analysed_frames(setups[0]), mirror.grid
         self.frame, self.frames = 0, analysed.stop
         self._execution, self._controller = execution, controller
         self._source = Entrance(render, grid, runs, execution.block_frames, times)
-        self._feedback = stages.build_feedback(setups, mirror, realizations)
+        keeps_images = any(setup.record.sensor_image for setup in setups)
+        self._feedback = sensing.build_feedback(
+            setups, mirror, realizations, calibration, keeps_images, execution.threads
+        )
         self._guard = DivergenceGuard(grid.device, cases, realizations)
         self._turbulence = [TurbulenceObserver(grid, runs, analysed, times)] if analyse else []
         self._science: list[ScienceObserver] = []
@@ -78,12 +83,16 @@ class BatchRun:
         for group in _observed_together(setups, grid.device.kind):
             setup = setups[group.start]
             camera = stages.build_camera(setup, grid.pupil)
-            residual = Residual(group, mirror, camera, setup.science.spatial_filter)
+            aberrations = stages.build_aberrations(setup, grid.pupil, realizations)
+            residual = Residual(group, mirror, camera, setup.science.spatial_filter, aberrations)
             if analyse:
                 self._science.append(ScienceObserver(residual, runs, analysed, times))
             if derived.strides(setup):
                 own = [writers[case.name] for case in cases[group]]
-                self._recorders.append(Recorder(residual, setup, runs, own, self._disk, times))
+                detector = stages.build_detector(setups, group, realizations)
+                self._recorders.append(
+                    Recorder(residual, setup, runs, detector, own, self._disk, times)
+                )
 
     def run(self, go_on: Callable[[int], bool] = lambda frames_done: True) -> None:
         """Run to the end, or until soon after `go_on` says no. The state is then whole."""

@@ -1,5 +1,7 @@
 """From a case's summed statistics to its result."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from aosim.analysis.lifetime import estimate_lifetime
@@ -12,13 +14,25 @@ from aosim.scenario import derived
 from aosim.scenario.schema import Case
 
 
+def _doubts(case: Case, strehl: float) -> Iterator[str]:
+    """A real sensor saturates, so its loop can fail without ever diverging."""
+    setup = case.setup
+    at_sensor = strehl ** ((setup.science.wavelength / setup.sensor.wavelength) ** 2)
+    if setup.sensor.kind != "ideal" and setup.controller.kind != "open" and at_sensor < 0.02:
+        yield (
+            f"The Strehl ratio is only {strehl:.2g}, so the sensor is saturated and the loop may "
+            "not be holding. Check the gain, the number of modes, the modulation and the seeing."
+        )
+
+
 def conclude(case: Case, design: Design | None, tally: Tally) -> CaseResult:
     """A user's own controller has no `design`."""
     setup, runs = case.setup, tally.intensity.runs
     rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
     if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
         raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
-    dark = int(setup.science.coronagraph == "perfect")  # it leaves nothing at all on the axis
+    # On a pupil with no grey pixels, the perfect coronagraph leaves nothing at all on the axis.
+    dark = int(setup.science.coronagraph == "perfect")
     estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
     to_density, modes = 2 / (runs * rate), derived.modes(setup)
     return CaseResult(
@@ -26,7 +40,7 @@ def conclude(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         settings=dict(case.settings),
         setup=setup,
         strehl=tally.strehl / runs,
-        warnings=estimate.warnings,
+        warnings=(*_doubts(case, tally.strehl / runs), *estimate.warnings),
         contrast=estimate.mean,
         variance=estimate.variance,
         lifetime=estimate.lifetime,

@@ -17,7 +17,7 @@ from aosim.results import archives, folder
 from aosim.results import episodes as files
 from aosim.results.streams import stored_bytes
 from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument
 from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario, Setup
@@ -120,7 +120,7 @@ class _Writing:
         self._designs = ledger.read_designs(self._basis, 1) * (scenario.dataset.design == "nominal")
         shapes = _mode_shapes(nominal, self._basis)
         setups = map(self._setup, range(count))
-        files.create_episodes(space.files, scenario, setups, stages.pupil_mask(nominal), shapes)
+        files.create_episodes(space.files, scenario, setups, instrument.pupil_mask(nominal), shapes)
         space.begin(scenario, {"device": crew.kind, "plan": planning.describe_plan([self._batch])})
 
     def _setup(self, number: int) -> Setup:

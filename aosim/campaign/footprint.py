@@ -11,7 +11,7 @@ from aosim.arrays import round_up
 from aosim.campaign.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
 from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument
 from aosim.scenario.schema import Setup
 
 _PROGRAM_BYTES = 400e6
@@ -26,8 +26,37 @@ def _folded_bytes(side: int) -> int:
 
 
 def _basis_bytes(setup: Setup) -> float:
-    """The four sectors' shapes, in float32."""
-    return 4 * derived.modes(setup) * math.pi / 16 * setup.telescope.pixels**2
+    """The modes' shapes or drives, in float32."""
+    if setup.mirror.kind == "actuators":
+        return 4 * derived.modes(setup) * setup.mirror.actuators**2
+    share = math.pi / (16 if instrument.is_folded(setup) else 4)
+    return 4 * derived.modes(setup) * share * setup.telescope.pixels**2
+
+
+def _slopes(setup: Setup) -> int:
+    return 2 * (setup.sensor.subapertures or 0) ** 2 * (setup.sensor.kind != "ideal")
+
+
+def _set_up_bytes(setup: Setup) -> float:
+    """At the peak of making the modes and calibrating the sensor, which is done in float64."""
+    modes, actuators = derived.modes(setup), setup.mirror.actuators
+    basis = (3 if instrument.is_folded(setup) else 6) * _basis_bytes(setup)
+    if setup.mirror.kind == "actuators":
+        basis = 36 * actuators**4 + 16 * setup.telescope.pixels * actuators**2
+    calibration = 3 * _basis_bytes(setup) + 24 * modes * _slopes(setup) + 40 * modes**2
+    return max(basis, calibration * bool(_slopes(setup)))
+
+
+def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
+    """What real optics add to one loop. A GPU takes a whole block through the camera at once."""
+    pupil, detector = 4 * setup.telescope.pixels**2, 4 * derived.sensor_side(setup) ** 2
+    in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
+    total = in_flight * detector * (0.6 + bool(setup.record.sensor_image)) + 200 * detector
+    if setup.mirror.kind == "actuators":
+        total += in_flight * 4 * (setup.mirror.actuators + 2) ** 2
+    if not (instrument.is_folded(setup) and instrument.has_plain_image(setup)):
+        total += block * pupil * (3 + on_gpu * (6 + 30 * instrument.has_stop(setup)))
+    return total + 3 * block * pupil * (setup.aberrations.static + setup.aberrations.drifting > 0)
 
 
 def _screen_bytes(setup: Setup) -> float:
@@ -43,20 +72,21 @@ def _recorded_bytes(setup: Setup, block: int) -> float:
 
 def result_bytes(setup: Setup) -> int:
     """One case's finished arrays."""
-    modal = 2 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    modal = 2 * derived.fourier_modes(setup) * MODAL_SPECTRUM_FRAMES
     return 2 * (_image_pixels(setup) * SPECTRUM_FRAMES + modal) + 200 * _image_pixels(setup)
 
 
 def state_bytes(setup: Setup) -> int:
     """Of one loop in a checkpoint."""
-    modal = 16 * derived.modes(setup) * MODAL_SPECTRUM_FRAMES
+    modal = 16 * derived.fourier_modes(setup) * MODAL_SPECTRUM_FRAMES
     return analyzer_bytes(_image_pixels(setup), SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
 
 
 def lockstep_bytes(setup: Setup, loops: int, block: int) -> float:
     """Of loops that their caller steps."""
     frame = 6 * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
-    return _PROGRAM_BYTES + 6 * _basis_bytes(setup) + loops * (_screen_bytes(setup) + block * frame)
+    each = _screen_bytes(setup) + block * frame + _instrument_bytes(setup, block, False)
+    return _PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
 
 
 def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
@@ -66,7 +96,7 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
     vector = _folded_bytes(2 * derived.order(first) + 1)
     in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
     transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
-    modal = 8 * transforms * modes * MODAL_SPECTRUM_FRAMES
+    modal = 8 * transforms * derived.fourier_modes(first) * MODAL_SPECTRUM_FRAMES
     keeps_pixels = not first.sensor.spatial_filter or any(
         derived.strides(setup) or not setup.science.spatial_filter for setup in setups
     )
@@ -79,8 +109,11 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
         per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
         per_run += 2 * (setup.controller.taps or 1) * vector
-        per_run += on_gpu * block * 7 * (pupil + image)
+        per_run += on_gpu * block * 7 * (pupil + image) + _instrument_bytes(setup, block, on_gpu)
     dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
+    if first.mirror.kind == "actuators":
+        dense = 5 * _basis_bytes(first)
+    dense += 12 * modes * _slopes(first)
     return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups)
 
 
@@ -92,7 +125,7 @@ def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> flo
     if monte_carlo:
         longest = max(len(derived.analysed_frames(setup)) for setup in setups)
         total += longest * (threads * 300 + 200 * len(setups))
-        pairs = max(derived.modes(x) // 2 * x.model.spatial_correlation for x in setups)
+        pairs = max(derived.fourier_modes(x) // 2 * x.model.spatial_correlation for x in setups)
         total += pairs * (80 * pairs + 2e6)
     return total
 
@@ -110,4 +143,4 @@ def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> flo
     for setup in setups:
         recording = CHUNK_BYTES * len(derived.strides(setup)) + 3 * _recorded_bytes(setup, block)
         stepping += 4 * result_bytes(setup) + runs * recording
-    return _PROGRAM_BYTES + max(design + 3 * modes**2, stepping)
+    return _PROGRAM_BYTES + max(design + 3 * modes**2, stepping, _set_up_bytes(first))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.campaign.stages import Realization, noise_levels
+from aosim.campaign.stages import Realization, of_each_loop
 from aosim.device import Device
 from aosim.errors import SimulationError
 from aosim.loop.stages import Block
@@ -26,7 +26,9 @@ class DivergenceGuard:
     ) -> None:
         self._device, self._cases = device, cases
         setups, first, last = [case.setup for case in cases], realizations[0], realizations[-1]
-        noise = noise_levels(setups, realizations).max(axis=1) + [x.mirror.dither for x in setups]
+        noise = of_each_loop(derived.noise_rms, setups, realizations).max(axis=1) + [
+            x.mirror.dither for x in setups
+        ]
         self._noise_rms = noise * derived.modes(setups[0]) ** 0.5
         self._numbers = f"{first.number}" + f" to {last.number}" * (last is not first)
         self._turbulence_rms = 0.0

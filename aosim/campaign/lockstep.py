@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aosim import machine
 from aosim.arrays import Array
-from aosim.campaign import footprint, planning, requests, stages
+from aosim.campaign import footprint, planning, requests, sensing, stages
 from aosim.campaign.devices import choose_device
 from aosim.campaign.residual import Residual
 from aosim.campaign.signals import Signals
@@ -38,7 +39,8 @@ class _Span:
     def fitting_variance(self) -> Array:
         """[frame, loop], in m²: of the turbulence that the mirror cannot make."""
         air, pupil = self.block.turbulence, self.residual.mirror.grid.pupil
-        rest = self.residual.parts(air.parts(air.frames), self.open_loop.copy())[:, 0]
+        drives = self.residual.mirror.drive(self.open_loop.copy())
+        rest = self.residual.parts(air.parts(air.frames), drives)[:, 0]
         return pupil.mean_square(rest)
 
 
@@ -63,8 +65,18 @@ class Moment:
         frames = range(self.index, self.index + 1)
         return Signals(self._span.residual, block).stream(name, frames)[0, 0]
 
+    def excess(self) -> Array | None:
+        """What the mirror's stroke kept from being made, over this frame and the last."""
+        excess = self._span.block.excess
+        return None if excess is None else (excess[self._row, 0] + excess[self._row + 1, 0]) / 2
+
     def variance(self) -> Array:
         """Of the true residual over the pupil, in m²."""
+        span, frames = self._span, range(self.index, self.index + 1)
+        if span.block.excess is not None:  # a clipped shape is more than its modes
+            drives = span.residual.drives(span.block, frames)
+            parts = span.residual.parts(span.block.turbulence.parts(frames), drives)
+            return span.residual.mirror.grid.pupil.mean_square(parts[0, 0])
         residual = self.stream("residual")
         return (residual * residual).sum(axis=1) + self._span.fitting_variance[self._row]
 
@@ -88,10 +100,8 @@ class Lockstep:
         planning.require_costs(scenario, planning.Costs(0, round(memory), 0), None)
         with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
             self.mirror = stages.build_mirror(self.device, self.setup)
-            camera = stages.build_camera(self.setup, self.mirror.grid.pupil)
-        self._residual = Residual(
-            slice(0, 1), self.mirror, camera, self.setup.science.spatial_filter
-        )
+            self._camera = stages.build_camera(self.setup, self.mirror.grid.pupil)
+            self._calibration = sensing.calibration_of(self.setup, None, machine.cores())
         self._seeds, self._numbers = [self.setup.seed + i for i in range(count)], [-1] * count
         self.episodes: list[stages.Realization] = []
 
@@ -122,14 +132,20 @@ class Lockstep:
         grid, size = self.mirror.grid, self._block_frames
         sky = stages.build_sky(self.episodes, grid.pupil)
         source = Entrance(sky, grid, self._count, size, StageTimes())
-        feedback = stages.build_feedback([self.setup], self.mirror, self.episodes)
+        is_real = self._calibration is not None
+        feedback = sensing.build_feedback(
+            [self.setup], self.mirror, self.episodes, self._calibration, is_real
+        )
+        aberrations = stages.build_aberrations(self.setup, grid.pupil, self.episodes)
+        filtered = self.setup.science.spatial_filter
+        residual = Residual(slice(0, 1), self.mirror, self._camera, filtered, aberrations)
         for start in itertools.count(0, size):
             frames, span = range(start, start + size), None
             turbulence = source.block(frames, [frames])
             for block, step, slot in feedback.steps(
                 turbulence, feedback.sensor.prepare(turbulence), 1
             ):
-                span = span or _Span(self._residual, block)
+                span = span or _Span(residual, block)
                 yield Moment(span, step.start), slot[0, 0]
 
     def step(self, commands: Array, incremental: bool) -> Moment:
@@ -137,7 +153,9 @@ class Lockstep:
         if not self.episodes:
             raise InputError("step: the loop has not begun. Call reset() first.")
         if incremental:
-            if self.setup.sensor.spatial_filter:
+            if (excess := self.moment.excess()) is not None:  # or the sum would wind up
+                commands = commands - excess * np.float32(0.5 / (self.setup.loop.delay + 1))
+            if self.setup.sensor.spatial_filter or self._calibration is not None:
                 commands = commands - np.float32(UNSEEN_LEAK) * self.moment.stream("unseen")
             self.device.xp.add(self._request, commands, out=self._slot)
         else:

@@ -114,9 +114,11 @@ class ScienceObserver:
             self._spectra.add(fourier)
         sampled = every(frames, self._stride, self._analysed.start)
         if residual.spatial_filter and sampled:
-            turbulence = block.turbulence.parts(sampled).copy()  # a view would hold the whole block
-            self._waiting.append((turbulence, residual.commands(block, sampled)))
-            if sum(commands[..., 0].size for _, commands in self._waiting) >= STREHL_BATCH:
+            turbulence = residual.incoming(
+                block, sampled
+            ).copy()  # a view would hold the whole block
+            self._waiting.append((turbulence, residual.drives(block, sampled)))
+            if sum(drives[..., 0].size for _, drives in self._waiting) >= STREHL_BATCH:
                 self.flush()
 
     def flush(self) -> None:

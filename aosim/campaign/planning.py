@@ -70,7 +70,7 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
     for case in scenario.cases:
         setup = case.setup
         timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
-        sky = setup.atmosphere.changes, setup.atmosphere.r0, setup.sensor.gain
+        sky = setup.atmosphere.changes, setup.atmosphere.r0, setup.sensor.gain, setup.mirror.stroke
         family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
         groups[stages.sensing_inputs(setup), timing, sky, family].append(case)
     room = _GPU_SHARE * device.free_memory()

@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from aosim.campaign import footprint, modelling, planning, requests
-from aosim.campaign.assumptions import assumptions
+from aosim.campaign.assumptions import assumptions, idealised
 from aosim.campaign.requests import Progress
 from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
@@ -72,8 +72,10 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
     """The result alone, with its assumptions among each case's warnings."""
     requests.require_own_controllers(scenario)
     groups: dict[object, list[Case]] = defaultdict(list)
+    assumed = {}
     for case in scenario.cases:
-        groups[modelling.field_inputs(case.setup)].append(case)
+        setup, assumed[case.name] = idealised(case.setup)
+        groups[modelling.field_inputs(setup)].append(case.model_copy(update={"setup": setup}))
     points = [modelling.build_points(cases[0].setup) for cases in groups.values()]
     total = sum(len(p.positions) * len(c) for p, c in zip(points, groups.values(), strict=True))
     advance, results = requests.counter(total, progress), {}
@@ -86,7 +88,11 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
                 for result in modelling.model_cases(
                     cases, model, own, monte_carlo, threads, advance
                 ):
-                    notes = (*assumptions(result, model, monte_carlo), *result.warnings)
+                    notes = (
+                        *assumed[result.name],
+                        *assumptions(result, model, monte_carlo),
+                        *result.warnings,
+                    )
                     results[result.name] = dataclasses.replace(result, warnings=notes)
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None

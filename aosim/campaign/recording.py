@@ -11,6 +11,7 @@ from aosim.campaign.residual import Residual
 from aosim.campaign.signals import Signals, needs_pixels
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
+from aosim.optics.detector import Detector
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
@@ -37,15 +38,18 @@ class Recorder:
         residual: Residual,
         setup: Setup,
         realizations: int,
+        detector: Detector | None,
         writers: Sequence[Writer],
         disk: Executor,
         times: StageTimes,
     ) -> None:
         self._residual, self._strides, self._times = residual, derived.strides(setup), times
-        self._averaged = {x for x in self._strides if derived.frames_averaged(setup, x) > 1}
-        side = residual.camera.side * bool(self._averaged)
-        #: The sum of the frames so far of an averaged image.
-        self._exposed = residual.device.xp.zeros((len(writers), realizations, side, side))
+        self._averaged = [x for x in self._strides if derived.frames_averaged(setup, x) > 1]
+        side, self._detector = residual.camera.side, detector
+        #: The sum of the frames so far of each averaged image.
+        self._exposed = residual.device.xp.zeros(
+            (len(self._averaged), len(writers), realizations, side, side)
+        )
         self._writers, self._disk = writers, disk
         self._copies: dict[str, tuple[int, Callable[[], Array]]] = {}
         self._writing: Future[None] | None = None
@@ -63,7 +67,7 @@ class Recorder:
             for name, stride in self._strides.items():
                 if name in self._averaged:
                     first = frames.start // stride
-                    rows = self._average(signals.stream(name, frames), frames.start, stride)
+                    rows = self._average(name, signals.stream(name, frames), frames.start)
                 elif chosen := every(frames, stride):
                     first, rows = chosen.start // stride, signals.stream(name, chosen)
                 else:
@@ -73,10 +77,11 @@ class Recorder:
         self._hand_over()
         self._copies = copies
 
-    def _average(self, images: Array, first_frame: int, stride: int) -> Array:
+    def _average(self, name: str, images: Array, first_frame: int) -> Array:
         """The exposures that these frames complete."""
+        stride, exposed = self._strides[name], self._exposed[self._averaged.index(name)]
         xp, missing = self._residual.device.xp, stride - first_frame % stride
-        self._exposed += images[:missing].sum(axis=0, dtype=np.float64)
+        exposed += images[:missing].sum(axis=0, dtype=np.float64)
         if len(images) < missing:
             return images[:0]
         whole = (len(images) - missing) // stride
@@ -86,8 +91,8 @@ class Recorder:
             .reshape(whole, stride, *images.shape[1:])
             .sum(axis=1, dtype=np.float64)
         )
-        means = (xp.concatenate([self._exposed[None], sums]) / stride).astype(np.float32)
-        self._exposed[...] = images[end:].sum(axis=0, dtype=np.float64)
+        means = (xp.concatenate([exposed[None], sums]) / stride).astype(np.float32)
+        exposed[...] = images[end:].sum(axis=0, dtype=np.float64)
         return means
 
     def flush(self) -> None:
@@ -105,5 +110,7 @@ class Recorder:
 
     def _write(self, arrays: Mapping[str, tuple[int, Array]]) -> None:
         for name, (first, frames) in arrays.items():
+            if name == "counts" and self._detector is not None:
+                frames = self._detector.read(first, frames)
             for case, writer in enumerate(self._writers):
                 writer.write(name, first, frames[:, case])

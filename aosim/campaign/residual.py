@@ -2,8 +2,10 @@
 
 from aosim.arrays import Array
 from aosim.loop.stages import Block
-from aosim.optics.camera import Camera, Images
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.aberrations import Aberrations
+from aosim.optics.camera import Images
+from aosim.optics.imager import AnyCamera
+from aosim.optics.mirror import AnyMirror
 
 
 class Residual:
@@ -13,8 +15,14 @@ class Residual:
     """
 
     def __init__(
-        self, cases: slice, mirror: FourierMirror, camera: Camera, spatial_filter: bool
+        self,
+        cases: slice,
+        mirror: AnyMirror,
+        camera: AnyCamera,
+        spatial_filter: bool,
+        aberrations: Aberrations | None,
     ) -> None:
+        self._aberrations = aberrations
         self.cases, self.mirror, self.camera = cases, mirror, camera
         self.device, self.spatial_filter = mirror.grid.device, spatial_filter
 
@@ -26,12 +34,17 @@ class Residual:
         self.device.xp.subtract(block.turbulence.fourier[rows, None], mirror, out=out)
         return out
 
-    def commands(self, block: Block, frames: range) -> Array:
-        return block.command[block.turbulence.rows(frames), self.cases].copy()
+    def drives(self, block: Block, frames: range) -> Array:
+        return block.drive[block.turbulence.rows(frames), self.cases].copy()
 
-    def parts(self, turbulence: Array, commands: Array) -> Array:
+    def incoming(self, block: Block, frames: range) -> Array:
+        """The turbulence's parts as the camera has them, with its own aberrations."""
+        parts = block.turbulence.parts(frames)
+        return parts if self._aberrations is None else parts + self._aberrations(frames)
+
+    def parts(self, turbulence: Array, drives: Array) -> Array:
         """The true residual as folded images, from the turbulence's."""
-        parts = self.mirror.shape(commands)
+        parts = self.mirror.surface(drives)
         self.device.xp.subtract(turbulence[:, None], parts, out=parts)
         return parts
 
@@ -41,7 +54,7 @@ class Residual:
         """The science frames. Pass `fourier` if it is already at hand."""
         grid = self.mirror.grid
         if not self.spatial_filter:
-            parts = self.parts(block.turbulence.parts(frames), self.commands(block, frames))
+            parts = self.parts(self.incoming(block, frames), self.drives(block, frames))
             return self.camera.expose(parts, self.camera.allocate(parts.shape[:3], with_field))
         vectors = self.fourier(block, frames) if fourier is None else fourier
         images = self.camera.allocate(vectors.shape[:3], with_field)
@@ -52,5 +65,7 @@ class Residual:
             chunk = slice(start, start + step)
             parts = filtered[: len(frames) - start]
             grid.low_pass(vectors[chunk], parts)
+            if self._aberrations is not None:
+                parts += self._aberrations(frames[chunk])[:, None]
             self.camera.expose(parts, Images(*(array[chunk] for array in images)))
         return images

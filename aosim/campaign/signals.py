@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from aosim.arrays import Array
 from aosim.campaign.residual import Residual
+from aosim.errors import InputError
 from aosim.loop.stages import Block
 
 
@@ -41,15 +42,20 @@ class Signals:
                 )
                 turbulence = xp.broadcast_to(modes[:, None], command.shape)
                 return turbulence if name == "open_loop" else turbulence - command
-            case "phase" | "strehl":
-                parts = self._once(
-                    "parts", frames, lambda: residual.parts(air.parts(frames), command.copy())
+            case "phase":
+                parts = residual.parts(air.parts(frames), residual.drives(block, frames))
+                return residual.mirror.grid.pupil.unfold(parts)
+            case "strehl":
+                incoming, drives = residual.incoming(block, frames), residual.drives(block, frames)
+                return residual.camera.expose(residual.parts(incoming, drives)).peak
+            case "sensor_image" if block.sensor_image is not None:
+                return block.sensor_image[where]
+            case "sensor_image":
+                raise InputError("sensor_image: the ideal sensor forms none. Choose a sensor.kind.")
+            case "intensity" | "counts":
+                return self._once(
+                    "images", frames, lambda: residual.images(block, frames).intensity
                 )
-                if name == "phase":
-                    return residual.mirror.grid.pupil.unfold(parts)
-                return residual.camera.expose(parts).peak
-            case "intensity":
-                return residual.images(block, frames).intensity
             case "field":
                 return residual.images(block, frames, with_field=True).field
         raise KeyError(name)
@@ -57,5 +63,5 @@ class Signals:
 
 def needs_pixels(name: str, spatial_filter: bool) -> bool:
     """Whether a stream needs the turbulence as pixels, given the camera's filter."""
-    is_image = name in ("intensity", "field")
+    is_image = name in ("intensity", "field", "counts")
     return name in ("open_loop", "residual", "phase", "strehl") or (is_image and not spatial_filter)

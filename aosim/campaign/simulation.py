@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aosim import machine
-from aosim.campaign import crews, ledger, planning, requests, stages
+from aosim.campaign import crews, ledger, planning, requests, sensing, stages
 from aosim.campaign.conclusion import conclude
 from aosim.campaign.requests import Progress
 from aosim.campaign.tasks import Task, checkpoint_seconds
@@ -21,7 +21,7 @@ from aosim.results import folder, saving
 from aosim.results.streams import create_store
 from aosim.results.types import Result
 from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument
 from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.schema import Scenario
 
@@ -56,7 +56,9 @@ def simulate(
         requests.require_own_controllers(scenario)
     requests.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
     if out is None and any(derived.strides(case.setup) for case in scenario.cases):
-        raise InputError(f"{scenario.source}: [record] needs a folder to write to. Give out=...")
+        raise InputError(
+            f"{scenario.source}: [record] or [detector] needs a folder to write to. Give out=..."
+        )
     if out is None and resume:
         raise InputError("resume: needs the folder to resume. Give out=...")
     target, entries = None if out is None else Path(out), saving.run_entries(scenario)
@@ -130,6 +132,7 @@ class _Run:
     @staticmethod
     def _design(batch: planning.Batch, threads: int) -> list[Design]:
         setups = [case.setup for case in batch.cases]
+        sensing.calibration_of(setups[0], None, threads)  # once, before any worker needs it
         return [] if setups[0].controller.kind == "custom" else design_controllers(setups, threads)
 
     def _setup_path(self, index: int) -> Path:
@@ -153,7 +156,9 @@ class _Run:
             for case in batch.cases:
                 if case.name in stores:
                     records = "realization", first.realizations
-                    create_store(stores[case.name], case.setup, stages.pupil_mask(first), records)
+                    create_store(
+                        stores[case.name], case.setup, instrument.pupil_mask(first), records
+                    )
 
     def _tasks(self, finished: Sequence[int]) -> Iterator[Task]:
         for index, batch in enumerate(self._batches):

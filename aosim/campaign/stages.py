@@ -1,7 +1,7 @@
 """Builds the stages that a case's keys describe."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,22 @@ from aosim.arrays import Array
 from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.vibration import Line, Shaken
 from aosim.atmosphere.weather import Turning, Weather
-from aosim.campaign.cache import cached
+from aosim.cache import cached
 from aosim.cpu.device import CPU
 from aosim.device import Device
-from aosim.loop.feedback import Feedback
-from aosim.optics.aperture import circular_mask
+from aosim.optics import karhunen_loeve
+from aosim.optics.aberrations import Aberrations
+from aosim.optics.actuators import ActuatorMirror
 from aosim.optics.basis import factorise
 from aosim.optics.camera import Camera
-from aosim.optics.dither import Dither
+from aosim.optics.detector import Detector
 from aosim.optics.entrance import Render
 from aosim.optics.fourier import FourierGrid
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.imager import AnyCamera, Imager
+from aosim.optics.mirror import AnyMirror, FourierMirror
 from aosim.optics.pupil import Pupil
-from aosim.optics.sensor import IdealSensor
-from aosim.scenario import derived
+from aosim.optics.whole_pupil import AnyPupil, WholePupil
+from aosim.scenario import derived, instrument
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 
@@ -35,9 +37,12 @@ class Realization(NamedTuple):
     number: int
 
 
-def mirror_inputs(setup: Setup) -> tuple[int, float, int]:
+def mirror_inputs(setup: Setup) -> tuple[object, ...]:
     """All that the modes depend on."""
-    return setup.telescope.pixels, setup.telescope.obscuration, derived.order(setup)
+    mirror, pupil = setup.mirror, instrument.pupil_identity(setup)
+    if mirror.kind == "fourier":
+        return pupil, derived.order(setup)
+    return pupil, mirror.actuators, mirror.coupling, mirror.modes
 
 
 def sensing_inputs(setup: Setup) -> tuple[object, ...]:
@@ -49,26 +54,33 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
         (tuple(winds(setup)), air.outer_scale, setup.telescope.vibrations),
         setup.loop.rate,
         setup.sensor.spatial_filter,
+        setup.sensor.kind != "ideal" and (setup.sensor, setup.loop.delay),
         setup.seed,
     )
 
 
-def pupil_mask(setup: Setup) -> Array:
-    return circular_mask(setup.telescope.pixels, setup.telescope.obscuration)
-
-
 def _grid(device: Device, setup: Setup) -> FourierGrid:
-    return FourierGrid(Pupil(device, pupil_mask(setup)), derived.order(setup))
+    kind = Pupil if instrument.is_folded(setup) else WholePupil
+    return FourierGrid(kind(device, instrument.pupil_mask(setup)), derived.order(setup))
 
 
 def basis_factors(setup: Setup) -> Mapping[str, Array]:
-    return cached("basis", mirror_inputs(setup), lambda: factorise(_grid(CPU, setup)))
+    def build() -> Mapping[str, Array]:
+        if setup.mirror.kind == "fourier":
+            return factorise(_grid(CPU, setup))
+        sizes = setup.mirror.actuators, setup.mirror.coupling, derived.modes(setup)
+        return karhunen_loeve.factorise(instrument.pupil_mask(setup), *sizes)
+
+    return cached("basis", mirror_inputs(setup), build)
 
 
 def build_mirror(
     device: Device, setup: Setup, factors: Mapping[str, Array] | None = None
-) -> FourierMirror:
-    return FourierMirror(_grid(device, setup), factors or basis_factors(setup))
+) -> AnyMirror:
+    grid, factors = _grid(device, setup), factors or basis_factors(setup)
+    if setup.mirror.kind == "fourier":
+        return FourierMirror(grid, factors)
+    return ActuatorMirror(grid, factors, setup.mirror.stroke)
 
 
 def winds(setup: Setup) -> list[Wind]:
@@ -106,10 +118,10 @@ def _weather(setup: Setup) -> Weather:
     return Weather(turnings[1:])
 
 
-def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> Render:
+def build_atmosphere(setup: Setup, pupil: AnyPupil, stream: Stream, realizations: range) -> Render:
     """With the telescope's vibration. A controller is trained on the sky as it is at the start."""
     device, labels = pupil.device, [(int(stream), number) for number in realizations]
-    grid = pupil.mask, setup.telescope.diameter / pupil.pixels, setup.loop.rate
+    grid = pupil.mask > 0, setup.telescope.diameter / pupil.pixels, setup.loop.rate
     weather = None if stream == Stream.TRAINING else _weather(setup)
     flow = Flow(
         device, winds(setup), setup.atmosphere.outer_scale, *grid, setup.seed, labels, weather
@@ -123,7 +135,7 @@ def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: r
     return Shaken(device, flow.render, shaking, np.array(keys), *grid).render
 
 
-def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
+def build_sky(realizations: Sequence[Realization], pupil: AnyPupil) -> Render:
     """Realizations of one sky are drawn together, and episodes of different ones in turn."""
     first, count = realizations[0], len(realizations)
     if all(x == (first.setup, first.number + i) for i, x in enumerate(realizations)):
@@ -140,38 +152,52 @@ def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
     return render
 
 
-def _keys(stream: Stream, realizations: Sequence[Realization]) -> Array:
+def noise_keys(stream: Stream, realizations: Sequence[Realization]) -> Array:
     return np.concatenate([stream_keys(x.seed, [(int(stream), i)]) for x, i in realizations])
 
 
-def noise_levels(setups: Sequence[Setup], realizations: Sequence[Realization]) -> Array:
-    """The photon noise [m] of each [case, realization]. A lone case has each realization's star."""
+def of_each_loop(
+    figure: Callable[[Setup], float], setups: Sequence[Setup], realizations: Sequence[Realization]
+) -> Array:
+    """A `figure` of the star for each [case, realization]. A lone case has each realization's."""
     if len(setups) == 1:
-        return np.array([[derived.noise_rms(x.setup) for x in realizations]])
-    return np.array([[derived.noise_rms(setup)] * len(realizations) for setup in setups])
+        return np.array([[figure(x.setup) for x in realizations]])
+    return np.array([[figure(setup)] * len(realizations) for setup in setups])
 
 
-def build_sensor(
-    setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
-) -> IdealSensor:
-    noise, keys = noise_levels(setups, realizations), _keys(Stream.PHOTON_NOISE, realizations)
-    return IdealSensor(mirror, setups[0].sensor.spatial_filter, noise, keys, setups[0].sensor.gain)
-
-
-def build_feedback(
-    setups: Sequence[Setup], mirror: FourierMirror, realizations: Sequence[Realization]
-) -> Feedback:
-    """The serial part for cases that share their sky, sensor and delay."""
-    device, dither = mirror.grid.device, None
-    if any(levels := [setup.mirror.dither for setup in setups]):
-        dither = Dither(device, mirror.modes, levels, _keys(Stream.DITHER, realizations))
-    sensor, loops = build_sensor(setups, mirror, realizations), (len(setups), len(realizations))
-    return Feedback(device, sensor, mirror, loops, setups[0].loop.delay, dither)
-
-
-def build_camera(setup: Setup, pupil: Pupil) -> Camera:
+def build_camera(setup: Setup, pupil: AnyPupil) -> AnyCamera:
     science = setup.science
-    perfect = science.coronagraph == "perfect"
     planets = derived.planet_map(setup) if science.planets else None
-    reach = derived.reach(setup)
-    return Camera(pupil, science.wavelength, reach, science.sampling, perfect, planets)
+    if isinstance(pupil, Pupil) and instrument.has_plain_image(setup):
+        perfect, reach = science.coronagraph == "perfect", derived.reach(setup)
+        return Camera(pupil, science.wavelength, reach, science.sampling, perfect, planets)
+    coronagraph = instrument.coronagraph(pupil.device, setup)
+    return Imager(pupil, science.wavelength, derived.separations(setup), coronagraph, planets)
+
+
+def build_aberrations(
+    setup: Setup, pupil: AnyPupil, realizations: Sequence[Realization]
+) -> Aberrations | None:
+    """The static part is the instrument's, so all realizations share it."""
+    given = setup.aberrations
+    if not given.static + given.drifting:
+        return None
+    static_key = stream_keys(setup.seed, [(int(Stream.STATIC_ABERRATION),)])
+    drift = (
+        given.drifting,
+        given.drift_time * setup.loop.rate,
+        noise_keys(Stream.DRIFT, realizations),
+    )
+    return Aberrations(pupil, given.exponent, given.static, static_key, *drift)
+
+
+def build_detector(
+    setups: Sequence[Setup], group: slice, realizations: Sequence[Realization]
+) -> Detector | None:
+    """For a `group` of a batch's cases that are imaged together."""
+    first, exposure = setups[group][0], setups[group][0].detector.exposure
+    if exposure is None:
+        return None
+    peaks = of_each_loop(lambda x: derived.star_peak(x, strehl=1), setups, realizations)[group]
+    keys = noise_keys(Stream.SCIENCE_NOISE, realizations)
+    return Detector(peaks * exposure / first.science.sampling**2, first.detector.read_noise, keys)

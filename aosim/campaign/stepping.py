@@ -39,6 +39,7 @@ class Frame:
     intensity = _Stream()
     field = _Stream()
     strehl = _Stream()
+    sensor_image = _Stream()
 
     def __init__(self, device: Device, moment: Moment) -> None:
         self._device, self._moment, self.index = device, moment, moment.index

@@ -16,11 +16,12 @@ from aosim.campaign.devices import choose_device
 from aosim.device import Device
 from aosim.errors import InputError, warn
 from aosim.optics.aperture import airy_field
+from aosim.optics.mirror import FourierMirror
 from aosim.optics.telemetry import Rebuilder
 from aosim.results import folder, labels, saving, subtraction
 from aosim.results.chunks import StreamReader
 from aosim.results.types import CaseResult
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument
 from aosim.scenario.checks import FEWEST_FRAMES
 from aosim.scenario.quantities import Quantity
 from aosim.scenario.schema import Setup
@@ -32,6 +33,11 @@ _MOST_MODES = 1000
 
 def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
     """The analysed frames that fill whole windows. It refuses what cannot be subtracted."""
+    if (setup.sensor.kind, setup.mirror.kind) != ("ideal", "fourier"):
+        raise InputError(
+            "has a real sensor or mirror, whose noise and aliasing the rebuilt images would not "
+            "allow for. Run it with the ideal sensor and the Fourier mirror."
+        )
     if missing := [name for name in _STREAMS if derived.strides(setup).get(name) != 1]:
         options = " ".join(f"--set record.{name}=1" for name in _STREAMS)
         raise InputError(
@@ -60,14 +66,17 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
 def _build_rebuilder(device: Device, setup: Setup) -> Rebuilder:
     science, mirror = setup.science, stages.build_mirror(device, setup)
     star_alone = setup.model_copy(update={"science": science.model_copy(update={"planets": ()})})
+    assert isinstance(mirror, FourierMirror)
     axis = derived.separations(setup)
-    piston = airy_field(np.hypot(axis[:, None], axis), setup.telescope.obscuration) ** 2
+    kept = 1 - airy_field(np.hypot(axis[:, None], axis), setup.telescope.obscuration) ** 2
+    if not instrument.has_plain_image(setup):  # white noise gets through as a planet's light does
+        kept = np.sqrt(derived.planet_throughput(setup))
     return Rebuilder(
         mirror,
         stages.build_camera(star_alone, mirror.grid.pupil),
         science.spatial_filter and not setup.sensor.spatial_filter,
         (2 * math.pi * derived.noise_rms(setup) / setup.sensor.gain / science.wavelength) ** 2,
-        derived.dark_hole(setup) * (1 - piston),
+        derived.dark_hole(setup) * kept,
     )
 
 

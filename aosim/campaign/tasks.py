@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aosim import state
-from aosim.campaign import stages
+from aosim.campaign import sensing, stages
 from aosim.campaign.batch import BatchRun, Execution
 from aosim.campaign.observers import Tally
 from aosim.campaign.training import design_controllers
@@ -20,7 +20,8 @@ from aosim.control.prediction import WienerFilters
 from aosim.device import Device
 from aosim.errors import InputError, warn
 from aosim.loop.stages import Controller
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.mirror import AnyMirror, FourierMirror
+from aosim.optics.real_sensor import Calibration
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
@@ -80,32 +81,35 @@ class Workshop:
 
     def __init__(self, device: Device, threads: int) -> None:
         self.device, self._threads = device, threads
-        self._mirrors: dict[object, FourierMirror] = {}
+        self._mirrors: dict[object, tuple[AnyMirror, Calibration | None]] = {}
 
-    def _mirror(self, task: Task) -> FourierMirror:
+    def _mirror(self, task: Task) -> tuple[AnyMirror, Calibration | None]:
         setup = task.cases[0].setup
-        key = stages.mirror_inputs(setup), task.basis, task.lease and task.lease.token
-        if (mirror := self._mirrors.get(key)) is None:
+        optics = stages.mirror_inputs if setup.sensor.kind == "ideal" else stages.sensing_inputs
+        key = optics(setup), setup.mirror.stroke, task.basis, task.lease and task.lease.token
+        if key not in self._mirrors:
             self._mirrors = {}  # before the next one is built
             factors = None
             if task.basis is not None:
                 with archives.read_archive(task.basis) as arrays:
                     factors = archives.section(arrays, "basis.")
-            mirror = self._mirrors[key] = stages.build_mirror(self.device, setup, factors)
-        return mirror
+            calibration = sensing.calibration_of(setup, factors, self._threads)
+            self._mirrors[key] = stages.build_mirror(self.device, setup, factors), calibration
+        return self._mirrors[key]
 
-    def _controller(self, task: Task, mirror: FourierMirror) -> Controller:
+    def _controller(self, task: Task, mirror: AnyMirror) -> Controller:
         loops = len(task.cases), len(task.realizations)
         if task.controller is not None:
             return CustomControllers(self.device, task.controller, loops)
         designs = task.designs or design_controllers([task.realizations[0].setup], self._threads)
         if designs[0].is_wiener:
+            assert isinstance(mirror, FourierMirror)
             return WienerFilters(mirror, designs, loops[1])
         return ModalFilters(self.device, designs, loops[1], task.cases[0].setup.loop.delay)
 
     @contextlib.contextmanager
     def _start(self, task: Task, execution: Execution) -> Iterator[BatchRun]:
-        mirror = self._mirror(task)
+        mirror, calibration = self._mirror(task)
         run = BatchRun(
             task.cases,
             task.realizations,
@@ -115,6 +119,7 @@ class Workshop:
             {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()},
             execution,
             task.analyse,
+            calibration,
         )
         with contextlib.closing(run):
             if task.lease is not None and (path := task.lease.checkpoint).exists():

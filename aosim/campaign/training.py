@@ -13,8 +13,8 @@ import numpy as np
 from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.spectra import StreamingSpectrum, bin_variances
 from aosim.arrays import Array
-from aosim.campaign import stages
-from aosim.campaign.cache import cached
+from aosim.cache import cached
+from aosim.campaign import sensing, stages
 from aosim.control import design, transfer
 from aosim.control.wiener import design_wiener
 from aosim.cpu.device import CPU
@@ -23,14 +23,16 @@ from aosim.loop.stages import Turbulence
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance
 from aosim.optics.fourier import mode_table
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.mirror import AnyMirror, FourierMirror
+from aosim.optics.real_sensor import Calibration
+from aosim.optics.sensor import IdealSensor
 from aosim.scenario import derived
 from aosim.scenario.controllers import read_controller
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 
 
-def _open_loop(setup: Setup, mirror: FourierMirror, pixels: bool) -> Iterator[Turbulence]:
+def _open_loop(setup: Setup, mirror: AnyMirror, pixels: bool) -> Iterator[Turbulence]:
     frames = derived.frames(setup, setup.controller.training)
     render = stages.build_atmosphere(setup, mirror.grid.pupil, Stream.TRAINING, range(1))
     step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
@@ -41,12 +43,15 @@ def _open_loop(setup: Setup, mirror: FourierMirror, pixels: bool) -> Iterator[Tu
 
 
 def open_loop_power(setup: Setup) -> Array:
-    """The variance [m²] that the sensor sees in each [mode, frequency bin], without noise."""
+    """The variance [m²] that an ideal sensor sees in each [mode, frequency bin], without noise.
+
+    A real one would saturate with the loop open.
+    """
     mirror, frames = (
         stages.build_mirror(CPU, setup),
         derived.frames(setup, setup.controller.training),
     )
-    sensor = stages.build_sensor([setup], mirror, [stages.Realization(setup, 0)])
+    sensor = IdealSensor(mirror, setup.sensor.spatial_filter, np.zeros((1, 1)), np.zeros((1, 2)), 1)
     spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
     for turbulence in _open_loop(setup, mirror, sensor.needs_pixels):
         spectrum.add(sensor.see(turbulence)[:, 0])
@@ -61,6 +66,7 @@ def wave_power(setup: Setup) -> Array:
         stages.build_mirror(CPU, setup),
         derived.frames(setup, setup.controller.training),
     )
+    assert isinstance(mirror, FourierMirror)
     keys, noise = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]), derived.noise_rms(setup)
 
     def measurements() -> Iterator[Array]:
@@ -102,6 +108,8 @@ def _photon_level(setup: Setup) -> float | None:
 
 def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Design]:
     """A design for each of some cases that share their `sensing_inputs`."""
+    is_designed = any(map(derived.needs_training, setups))
+    calibration = sensing.calibration_of(setups[0], None, threads) if is_designed else None
     # One thread measures, so cases that wait for the same spectra get them from one measurement.
     with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
         measured: dict[object, Array] = {}
@@ -118,12 +126,12 @@ def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Des
                 power = measuring.submit(measure, setup).result()
                 if setup.controller.kind == "wiener":
                     power = over_tolerances(setup, power)
-                return {
-                    k: x for k, x in design_from(setup, power)._asdict().items() if x is not None
-                }
+                if calibration is not None:
+                    return _arrays(_for_real_sensor(setup, power, calibration))
+                return _arrays(design_from(setup, power))
 
             if derived.needs_training(setup):
-                noise = derived.noise_rms(setup), _photon_level(setup)
+                noise = derived.noise_rms(setup), derived.photon_rate(setup), _photon_level(setup)
                 inputs = stages.sensing_inputs(setup), setup.controller, noise, setup.loop.delay
                 result = design.Design(**cached("controller", inputs, optimise))
             else:
@@ -132,6 +140,19 @@ def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Des
             return result
 
         return list(designing.map(design_one, setups))
+
+
+def _arrays(result: design.Design) -> dict[str, Array]:
+    return {name: array for name, array in result._asdict().items() if array is not None}
+
+
+def _for_real_sensor(setup: Setup, power: Array, calibration: Calibration) -> design.Design:
+    """Each mode has its own noise, so each is taken in the unit that makes its noise 1."""
+    photons = derived.photon_rate(setup) / setup.loop.rate
+    noise = calibration.noise_variance(photons, setup.sensor.read_noise)
+    if is_noisy := math.isfinite(photons):
+        power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
+    return design_from(setup, power, float(is_noisy), design.REAL_GAIN_MARGIN)
 
 
 def given_design(setup: Setup) -> design.Design:
@@ -143,14 +164,18 @@ def given_design(setup: Setup) -> design.Design:
     return design.constant_integrator(derived.modes(setup), gain)
 
 
-def design_from(setup: Setup, power: Array) -> design.Design:
+def design_from(
+    setup: Setup, power: Array, noise: float | None = None, margin: float = design.GAIN_MARGIN
+) -> design.Design:
     """A case's controller for open-loop variances in m².
 
     `power` is one-sided for each mode, or for the Wiener controller two-sided for each frequency.
+    The `noise` variance is the ideal sensor's unless it is given.
     """
-    controller, delay, noise = setup.controller, setup.loop.delay, derived.noise_rms(setup) ** 2
+    controller, delay = setup.controller, setup.loop.delay
+    noise = derived.noise_rms(setup) ** 2 if noise is None else noise
     if controller.kind == "integrator":
-        return design.design_integrator(power, noise, delay)
+        return design.design_integrator(power, noise, delay, margin)
     assert controller.taps is not None
     if controller.kind == "wiener":
         level = _photon_level(setup)
@@ -159,7 +184,7 @@ def design_from(setup: Setup, power: Array) -> design.Design:
         pairs = np.stack([filters.conj(), filters], axis=1).reshape(-1, controller.taps)
         return design.Design(np.ones(len(pairs)), pairs.T)
     gain = None if controller.gain == "optimal" else controller.gain
-    result = design.design_predictor(power, noise, delay, controller.taps, gain)
+    result = design.design_predictor(power, noise, delay, controller.taps, gain, margin)
     if unstable := int(np.isnan(result.gains).sum()):
         raise InputError(
             f"controller.gain: {controller.gain} makes the predictor unstable in at least "

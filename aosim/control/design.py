@@ -15,6 +15,8 @@ from aosim.cpu.residual_variance import residual_variance
 
 #: Of the stability limit. Closer than this, the resonance is narrower than the spectrum's bins.
 GAIN_MARGIN = 0.99
+#: With a real sensor, whose gain is never known exactly and whose modes couple.
+REAL_GAIN_MARGIN = 0.6
 
 _GAIN_RANGE = 1e-3  # the lowest gain tried, over the highest
 _HIGHEST_GAIN = 4.0  # only a filter with almost nothing to predict is stable beyond it
@@ -79,10 +81,12 @@ def constant_integrator(modes: int, gain: float) -> Design:
     return Design(np.full(modes, gain), np.ones((1, modes)))
 
 
-def design_integrator(power: Array, noise: float, delay: float) -> Design:
-    """The gains that minimise each mode's residual variance."""
+def design_integrator(
+    power: Array, noise: float, delay: float, margin: float = GAIN_MARGIN
+) -> Design:
+    """The gains that minimise each mode's residual variance, within `margin` of the limit."""
     objective = _Objective(power.shape[1], noise, delay, taps=1)
-    gains = np.full(len(power), GAIN_MARGIN * transfer.integrator_gain_limit(delay))
+    gains = np.full(len(power), margin * transfer.integrator_gain_limit(delay))
     for group in _groups(len(power)):
         forward = np.ones(power[group].shape, np.complex128)
         gains[group], _ = objective.minimise(forward, power[group], gains[group])
@@ -96,7 +100,12 @@ def one_step_predictor(covariance: Array) -> Array:
 
 
 def design_predictor(
-    power: Array, noise: float, delay: float, taps: int, gain: float | None = None
+    power: Array,
+    noise: float,
+    delay: float,
+    taps: int,
+    gain: float | None = None,
+    margin: float = GAIN_MARGIN,
 ) -> Design:
     """The paper's linear predictor, with the white floor and gain that minimise the variance.
 
@@ -113,7 +122,7 @@ def design_predictor(
         whitened[:, 0] += noise + 10**floors * whitened[:, 0]
         filters = one_step_predictor(whitened)
         forward = objective.responses.forward(filters)
-        highest = np.minimum(GAIN_MARGIN * transfer.gain_limit(filters, delay), _HIGHEST_GAIN)
+        highest = np.minimum(margin * transfer.gain_limit(filters, delay), _HIGHEST_GAIN)
         if gain is None:
             gains, variance = objective.minimise(forward, power[group], highest)
         else:
@@ -130,4 +139,4 @@ def design_predictor(
         # The best floor is often the last before the stable gain collapses, so close in on it.
         for step in _FLOOR_STEPS:
             consider(group, best_floors[group] + step)
-    return Design(best_gains, best_filters.T, design_integrator(power, noise, delay).gains)
+    return Design(best_gains, best_filters.T, design_integrator(power, noise, delay, margin).gains)

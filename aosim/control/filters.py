@@ -44,7 +44,7 @@ class ModalFilters:
     def update(self, block: Block, step: slice, out: Array) -> None:
         self._device.filter_modes(
             block.turbulence.frames.start + step.start,
-            block.measurement[step],
+            block.unlimited_measurement(step),
             block.command[step],
             block.seen_command[step],
             UNSEEN_LEAK,

@@ -15,6 +15,7 @@ from aosim.cpu import (
     image,
     named_modes,
     panels,
+    pyramid,
     random,
     separable,
     serial,
@@ -44,6 +45,7 @@ class Cpu:
     transform = staticmethod(separable.transform)
     combine_waves = staticmethod(named_modes.combine_waves)
     focal_field = staticmethod(image.focal_field)
+    pyramid_images = staticmethod(pyramid.pyramid_images)
     sense = staticmethod(serial.sense)
     filter_modes = staticmethod(serial.filter_modes)
     predict_waves = staticmethod(waves.predict_waves)

@@ -15,7 +15,7 @@ import numpy as np
 from aosim.arrays import Array, require_float32, round_up
 from aosim.device import FilterBank, ImagingTables, Moments, WaveBank
 from aosim.errors import InputError, SimulationError
-from aosim.gpu import products
+from aosim.gpu import products, pyramid
 from aosim.gpu.launcher import THREADS, compile_kernels
 
 _TILES = 8  # of series, however many there are: it bounds both the launches and cuFFT's memory
@@ -31,6 +31,7 @@ class Gpu:
     fft = cupy.fft
     matrix = staticmethod(products.DenseProduct)
     transform = staticmethod(products.transform)
+    pyramid_images = staticmethod(pyramid.pyramid_images)
 
     def __init__(self, index: int) -> None:
         count = cupy.cuda.runtime.getDeviceCount()

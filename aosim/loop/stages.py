@@ -44,9 +44,20 @@ class Block:
     command: Array  #: modal coefficients of the mirror's shape
     earlier_command: Array  #: the same, one frame before
     dither: Array | None  #: the random part of the command
+    #: What the mirror's stroke kept from being made, from the frame before the block on.
+    excess: Array | None
+    drive: Array  #: what the mirror makes its shape from
     mirror_fourier: Array  #: the shape's Fourier vector
     seen_command: Array  #: what the sensor makes of that shape
     measurement: Array
+    sensor_image: Array | None  #: if it was asked for
+
+    def unlimited_measurement(self, step: slice) -> Array:
+        """What a mirror with no limit would have led to. A controller that is fed this cannot wind
+        up."""
+        if self.excess is None:
+            return self.measurement[step]
+        return self.measurement[step] - (self.excess[step] + self.excess[1:][step]) / 2
 
     def pseudo_open_loop(self, where: slice | tuple[slice, ...]) -> Array:
         """The measurement with the mirror of the same two frames added back."""
@@ -61,13 +72,18 @@ class Source(Protocol):
 class Mirror(Protocol):
     modes: int
     fourier_size: int
+    drive_size: int  #: 0 if a block's `drive` is its `command`
+    is_limited: bool
 
-    def fourier(self, commands: Array, out: Array) -> Array:
-        """Fourier vectors of the shapes that `commands` [..., mode] make."""
+    def move(self, block: Block, step: slice) -> None:
+        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
+        `excess`."""
 
 
 class Sensor(Protocol):
+    side: int  #: of its image
     needs_pixels: bool
+    needs_mirror: bool  #: more of it than its `command`
     sees_all: bool  #: then a block's `seen_command` is its `command`
 
     def prepare(self, turbulence: Turbulence) -> Any:

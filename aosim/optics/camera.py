@@ -1,11 +1,11 @@
-"""The science camera, behind the perfect coronagraph or none."""
+"""The science camera on a symmetric pupil, behind the perfect coronagraph of order 2 or none."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array, padded, stacked
-from aosim.device import ImagingTables
+from aosim.device import Device, ImagingTables
 from aosim.optics.pupil import Pupil
 
 
@@ -15,6 +15,11 @@ class Images(NamedTuple):
     intensity: Array
     peak: Array
     field: Array
+
+
+def allocate_images(device: Device, side: int, shape: tuple[int, ...], with_field: bool) -> Images:
+    field = device.xp.empty((shape[0] * with_field, *shape[1:], side, side), np.complex64)
+    return Images(device.empty(*shape, side, side), device.empty(*shape), field)
 
 
 class Camera:
@@ -41,9 +46,7 @@ class Camera:
 
     def allocate(self, shape: tuple[int, ...], with_field: bool = False) -> Images:
         """Room for `expose` to fill. Without the field, `field` has no frames."""
-        empty, image = self._device.empty, (self.side, self.side)
-        field = self._device.xp.empty((shape[0] * with_field, *shape[1:], *image), np.complex64)
-        return Images(empty(*shape, *image), empty(*shape), field)
+        return allocate_images(self._device, self.side, shape, with_field)
 
     def expose(self, parts: Array, out: Images | None = None) -> Images:
         """Image the folded paths `parts` [m]."""

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array, padded, round_up, stacked
-from aosim.optics.pupil import Pupil
+from aosim.arrays import Array, round_up, stacked
+from aosim.optics.whole_pupil import AnyPupil
 
 
 def ring_frequencies(ring: int) -> list[tuple[int, int]]:
@@ -35,7 +35,7 @@ def ring_modes(ring: int) -> Array:
 class FourierGrid:
     """Frequencies up to `order` cycles per pupil along each axis."""
 
-    def __init__(self, pupil: Pupil, order: int) -> None:
+    def __init__(self, pupil: AnyPupil, order: int) -> None:
         self.device, self.pupil, self.order = pupil.device, pupil, order
         self.shape = (4, order + 1, round_up(order + 1))
         self.size = math.prod(self.shape)
@@ -46,8 +46,7 @@ class FourierGrid:
         self.waves[0, 0] = 1
         self._analysis = pupil.averaging_tables(self.waves)
         upload = pupil.device.upload
-        left, right = padded(self.fill * self.waves.transpose(0, 2, 1)), padded(self.waves)
-        self._synthesis = upload(left), upload(right)
+        self._synthesis = pupil.synthesis_tables(self.waves, self.fill)
         m, n, _ = self.modes[::2].T
         self._positions = upload(self.index(0, n, abs(m)).astype(np.int32))
         self._scales = upload(np.where(m * n == 0, math.sqrt(0.5), 0.5))
@@ -55,13 +54,11 @@ class FourierGrid:
 
     def analyse(self, parts: Array, out: Array) -> None:
         """Fourier vectors [..., size] of folded images."""
-        left, right = self._analysis
-        self.device.transform(left, stacked(parts, 3), right, self._as_sectors(out))
+        self.pupil.analyse(self._analysis, stacked(parts, 3), self._as_sectors(out))
 
     def low_pass(self, vectors: Array, out: Array) -> None:
         """The filtered, folded images that have these Fourier vectors. They are not masked."""
-        left, right = self._synthesis
-        self.device.transform(left, self._as_sectors(vectors), right, stacked(out, 3))
+        self.pupil.synthesise(self._synthesis, self._as_sectors(vectors), stacked(out, 3))
 
     def named_modes(self, vectors: Array) -> Array:
         """Means over the pupil of the images times cos + p sin, in the order of `modes`."""

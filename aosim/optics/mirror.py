@@ -8,7 +8,9 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.device import Factor, Matrix, Submatrix
-from aosim.optics.basis import sector_pixels
+from aosim.loop.stages import Block
+from aosim.optics.actuators import ActuatorMirror
+from aosim.optics.basis import sectors
 from aosim.optics.fourier import FourierGrid, ring_modes
 
 
@@ -19,19 +21,21 @@ class FourierMirror:
     `basis.factorise`.
     """
 
+    drive_size = 0
+    is_limited = False
+
     def __init__(self, grid: FourierGrid, factors: Mapping[str, Array]) -> None:
         self.grid = grid
         self.modes = len(grid.modes)
         self.fourier_size = grid.size
         rings: list[Array] = []
         triangles, self._shapes = [], []
-        for sector in range(4):
-            n, m = (index[sector == 0 :] for index in grid.sector_entries(sector))
+        for sector, (*entries, y, x) in enumerate(sectors(grid)):
+            parity, n, m = (index[sector == 0 :] for index in entries)
             shapes = sum(map(len, rings)) + np.arange(len(n))
             rings.append(np.maximum(n, m))
-            waves = grid.index(sector, n, m)
+            waves = grid.index(parity, n, m)
             triangles.append(Submatrix(shapes, waves, factors[f"triangle{sector}"]))
-            y, x = sector_pixels(grid, sector)
             pixels = np.ravel_multi_index((sector, y, x), grid.pupil.parts_shape)
             self._shapes.append(Submatrix(pixels, shapes, factors[f"shapes{sector}"]))
         ring_of_shape = np.concatenate(rings)
@@ -45,6 +49,13 @@ class FourierMirror:
         self._to_waves = grid.device.matrix(self._rotation.transposed(), triangle.transposed())
         self._from_waves = grid.device.matrix(Factor(triangle.shape, filtered), self._rotation)
         self._parts_size = math.prod(grid.pupil.parts_shape)
+
+    def move(self, block: Block, step: slice) -> None:
+        self.fourier(block.command[step], block.mirror_fourier[step])
+
+    def drive(self, commands: Array) -> Array:
+        """This mirror is driven by its commands themselves."""
+        return commands
 
     def fourier(self, commands: Array, out: Array | None = None) -> Array:
         """Fourier vectors of the mirror's shapes."""
@@ -72,6 +83,8 @@ class FourierMirror:
         parts = self._to_pixels.apply(commands)
         return parts.reshape(*commands.shape[:-1], *self.grid.pupil.parts_shape)
 
+    surface = shape
+
     def coefficients(self, parts: Array) -> Array:
         """Modal coefficients of folded images, with no filter."""
         return self._from_pixels.apply(parts.reshape(*parts.shape[:-3], self._parts_size))
@@ -84,8 +97,11 @@ class FourierMirror:
     @functools.cached_property
     def _from_pixels(self) -> Matrix:
         weighted = []
-        for sector, (pixels, shapes, values) in enumerate(self._shapes):
-            weight = self.grid.pupil.weight[sector_pixels(self.grid, sector)].astype(np.float32)
+        for sector, (pixels, shapes, values) in zip(sectors(self.grid), self._shapes, strict=True):
+            weight = self.grid.pupil.weight[sector.y, sector.x].astype(np.float32)
             weighted.append(Submatrix(shapes, pixels, values.T * weight))
         projection = Factor((self.modes, self._parts_size), weighted)
         return self.grid.device.matrix(projection, self._rotation)
+
+
+AnyMirror = FourierMirror | ActuatorMirror

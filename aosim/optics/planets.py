@@ -6,6 +6,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.optics.aperture import airy_field
+from aosim.optics.coronagraphs import Coronagraph, fourier_matrix
 
 
 def planet_image(
@@ -26,6 +27,21 @@ def planet_image(
         image += (
             contrast * (field - coronagraph * airy_field(np.hypot(x, y), obscuration) * star) ** 2
         )
+    return image
+
+
+def propagated_image(
+    planets: Iterable[tuple[float, float, float]],
+    axis: Array,
+    mask: Array,
+    coronagraph: Coronagraph,
+) -> Array:
+    """Like `planet_image`, through any pupil `mask` and any coronagraph on the CPU."""
+    positions = (np.arange(len(mask)) - (len(mask) - 1) / 2) / len(mask)
+    matrix, image = fourier_matrix(axis, positions), np.zeros((len(axis), len(axis)))
+    for x, y, contrast in planets:
+        field = mask / mask.sum() * np.exp(2j * np.pi * (x * positions + y * positions[:, None]))
+        image += contrast * abs(matrix @ coronagraph(field[None])[0] @ matrix.T) ** 2
     return image
 
 

@@ -63,3 +63,15 @@ class Pupil:
         weighted = waves * self.multiplicity
         left, right = padded(weighted / self.area), padded(weighted.transpose(0, 2, 1))
         return self.device.upload(left), self.device.upload(right)
+
+    def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
+        """Left and right factors that sum the 2-D waves, times `scale`."""
+        left, right = padded(scale * waves.transpose(0, 2, 1)), padded(waves)
+        return self.device.upload(left), self.device.upload(right)
+
+    def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:
+        """From `parts` [image, ...] to the means `out` [image, sector, n, padded m]."""
+        self.device.transform(tables[0], parts, tables[1], out)
+
+    def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:
+        self.device.transform(tables[0], vectors, tables[1], out)

@@ -4,7 +4,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.loop.stages import Block, Turbulence
-from aosim.optics.mirror import FourierMirror
+from aosim.optics.mirror import AnyMirror
 
 
 class IdealSensor:
@@ -13,17 +13,18 @@ class IdealSensor:
     residual."""
 
     SAVED = "_previous", "_previous_open"
+    side = 0
 
     def __init__(
         self,
-        mirror: FourierMirror,
+        mirror: AnyMirror,
         spatial_filter: bool,
         noise_rms: Array,
         noise_keys: Array,
         gain: float,
     ) -> None:
         self.needs_pixels = self.sees_all = not spatial_filter
-        self._gain = gain
+        self._gain, self.needs_mirror = gain, spatial_filter
         self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.optics.camera import Camera
+from aosim.optics.imager import AnyCamera
 from aosim.optics.mirror import FourierMirror
 
 #: On the measurements from t - 1 to t + 2. Each of those is a mean of two frames, and these taps
@@ -22,7 +22,7 @@ class Rebuilder:
     """
 
     def __init__(
-        self, mirror: FourierMirror, camera: Camera, low_pass: bool, noise: float, halo: Array
+        self, mirror: FourierMirror, camera: AnyCamera, low_pass: bool, noise: float, halo: Array
     ) -> None:
         self._mirror, self._camera, self._low_pass = mirror, camera, low_pass
         noise *= float(TAPS @ TAPS)

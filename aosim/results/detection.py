@@ -7,7 +7,6 @@ import numpy as np
 
 from aosim.analysis.halo import Halo
 from aosim.arrays import Array
-from aosim.optics.planets import planet_throughput
 from aosim.results import labels, plots
 from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section
@@ -27,16 +26,19 @@ class Detection(NamedTuple):
 def detection(case: CaseResult) -> Detection:
     """It has no rings if the star's peak is unknown."""
     setup, wanted = case.setup, case.setup.sensitivity
-    axis, peak = derived.separations(setup), derived.star_peak(setup, case.strehl)
-    perfect = setup.science.coronagraph == "perfect"
-    kept = planet_throughput(np.hypot(axis[:, None], axis), setup.telescope.obscuration, perfect)
-    kept[kept == 0] = np.nan
+    peak, kept = derived.star_peak(setup, case.strehl), derived.planet_throughput(setup)
+    kept[kept < 1e-12] = np.nan
+    light, detector = case.contrast, setup.detector
+    if detector.exposure is not None:  # read noise counts like photons that are always there
+        light = (
+            light + (detector.read_noise * setup.science.sampling) ** 2 / detector.exposure / peak
+        )
     if setup.science.spatial_filter:  # which hides the real halo beyond the controlled region
         kept[~derived.dark_hole(setup)] = np.nan
-    halo = Halo(peak, case.contrast, case.lifetime, speckle_variance=case.variance)
+    halo = Halo(peak, light, case.lifetime, speckle_variance=case.variance)
     maps = (
         halo.detection_limit(wanted.exposure) / kept,
-        Halo(peak, case.contrast, 0).detection_limit(wanted.exposure) / kept,
+        Halo(peak, light, 0).detection_limit(wanted.exposure) / kept,
         halo.time_to_detect(wanted.planet_contrast * kept),
     )
     rings = [plots.ring_medians(setup, np.asarray(values)) for values in maps]
@@ -73,8 +75,8 @@ def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]
     )
     caption = (
         "The faintest planet that reaches 5σ in one (λ/D)², with the photon limit dashed, and the "
-        "time that a given planet needs. The mean halo is taken as known, and the instrument adds "
-        "no speckles. The table has medians over the separations."
+        "time that a given planet needs. The mean halo is taken as known, and so is any drift that "
+        "is too slow for the run to show. The table has medians over the separations."
     )
     headings = "Case", "5σ contrast", "Photon limit", "Time to 5σ"
     return [Section("Sensitivity", caption, figure, headings, rows)]

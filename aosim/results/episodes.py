@@ -12,7 +12,7 @@ from aosim.results import folder, saving
 from aosim.results.streams import Variable, create_store
 from aosim.scenario import derived, randomize
 from aosim.scenario.schema import Scenario, Setup
-from aosim.scenario.writing import to_toml
+from aosim.scenario.writing import inputs_digest, to_toml
 
 ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP
 
@@ -54,7 +54,9 @@ def create_episodes(
 
 def save_summary(staging: Path, scenario: Scenario, facts: dict[str, Any]) -> None:
     (staging / folder.SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
-    saving.write_json(staging / folder.SUMMARY, {"method": "dataset"} | facts)
+    saving.write_json(
+        staging / folder.SUMMARY, {"method": "dataset", "inputs": inputs_digest(scenario)} | facts
+    )
 
 
 def drop_records_from(staging: Path, scenario: Scenario, count: int) -> None:

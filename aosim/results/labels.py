@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aosim.results.types import CaseResult, Result
+from aosim.scenario.schema import FILE_KEYS
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
@@ -16,6 +17,8 @@ def _setting(key: str, value: Any) -> str:
         return f"for {value}"
     if key == "controller.file":
         return Path(value).parent.name or value
+    if key in FILE_KEYS:
+        value = Path(value).name
     if isinstance(value, str):
         return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
     if isinstance(value, tuple):

@@ -29,9 +29,9 @@ from aosim.results.page import Section, with_part
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.scenario import derived
 from aosim.scenario.controllers import controller_units
-from aosim.scenario.loading import load_saved
-from aosim.scenario.schema import Scenario
-from aosim.scenario.writing import plain, to_toml
+from aosim.scenario.loading import load_saved, with_sections
+from aosim.scenario.schema import Atmosphere, Scenario
+from aosim.scenario.writing import inputs_digest, plain, to_toml
 
 MEASUREMENT_ENTRIES = SUMMARY, REPORT, MAPS, SPECTRA
 
@@ -107,6 +107,7 @@ def save_result(result: Result, folder: Path) -> None:
             "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
             "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
             "warnings": case.warnings,
+            "atmosphere": case.setup.atmosphere,
         }
         for case in result.cases
     ]
@@ -116,7 +117,10 @@ def save_result(result: Result, folder: Path) -> None:
         "device_name": result.device_name,
     }
     speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
-    write_json(folder / SUMMARY, device | speed | {"cases": cases})
+    write_json(
+        folder / SUMMARY,
+        device | speed | {"inputs": inputs_digest(result.scenario), "cases": cases},
+    )
 
 
 def save_measurement(
@@ -183,6 +187,9 @@ def open_result(path: str | os.PathLike[str]) -> Result:
 def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
     scenario = load_saved(folder / SCENARIO)
     entries = {entry["name"]: entry for entry in summary["cases"]}
+    if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
+        skies = [Atmosphere(**entries[case.name]["atmosphere"]) for case in scenario.cases]
+        scenario = with_sections(scenario, "atmosphere", skies)
     cases = tuple(
         CaseResult(
             name=entry["name"],

@@ -48,12 +48,19 @@ _KINDS = {
     "intensity": _Kind(("n", "m"), "1", "science image, relative to the unaberrated peak"),
     "field": _Kind(("n", "m"), "1", "its complex field", "complex64"),
     "strehl": _Kind((), "1", "Strehl ratio of the true residual"),
+    "sensor_image": _Kind(
+        ("sensor_y", "sensor_x"),
+        "electron",
+        "the sensor's frame, over this frame and the last; with no noise, shares of the light",
+    ),
+    "counts": _Kind(("n", "m"), "electron", "exposure of the science detector"),
 }
 
 
 def _frame_shape(setup: Setup, name: str) -> tuple[int, ...]:
     side, pixels = 2 * derived.reach(setup) + 1, setup.telescope.pixels
     sizes = {"mode": derived.modes(setup), "y": pixels, "x": pixels, "n": side, "m": side}
+    sizes |= dict.fromkeys(("sensor_y", "sensor_x"), derived.sensor_side(setup))
     return tuple(sizes[axis] for axis in _KINDS[name].axes)
 
 
@@ -63,7 +70,9 @@ def frame_bytes(setup: Setup, name: str) -> int:
 
 
 def _length(setup: Setup, name: str) -> int:
-    return -(-derived.analysed_frames(setup).stop // derived.strides(setup)[name])
+    """A row that is a mean is left out unless all its frames are in the run."""
+    last = derived.analysed_frames(setup).stop - derived.frames_averaged(setup, name)
+    return last // derived.strides(setup)[name] + 1
 
 
 def _chunk_frames(setup: Setup, name: str) -> int:
@@ -111,6 +120,8 @@ def _create(
 def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -> None:
     kind, shape, stride = _KINDS[name], _frame_shape(setup, name), derived.strides(setup)[name]
     length, time = _length(setup, name), "time" if stride == 1 else f"time_{stride}"
+    if time in group and group[time].shape != (length,):
+        time = f"time_{name}"
     if time not in group:
         step = min(length, 1 << 19)
         axis = _create(group, time, (time,), (length,), (step,), "float64", {"units": "s"})
@@ -132,12 +143,13 @@ def _coordinates(setup: Setup, mask: Array, records: tuple[str, int]) -> Iterato
     pixels, table = setup.telescope.pixels, mode_table(derived.order(setup))
     metres = (np.arange(pixels) - (pixels - 1) / 2) * setup.telescope.diameter / pixels
     yield Variable(records[0], records[:1], np.arange(records[1]), "1")
-    yield Variable("mode", ("mode",), np.arange(len(table)), "1")
-    yield Variable("mode_m", ("mode",), table[:, 0], "cycles per pupil")
-    yield Variable("mode_n", ("mode",), table[:, 1], "cycles per pupil")
-    yield Variable("mode_p", ("mode",), table[:, 2], "1")
+    yield Variable("mode", ("mode",), np.arange(derived.modes(setup)), "1")
+    if setup.mirror.kind == "fourier":
+        yield Variable("mode_m", ("mode",), table[:, 0], "cycles per pupil")
+        yield Variable("mode_n", ("mode",), table[:, 1], "cycles per pupil")
+        yield Variable("mode_p", ("mode",), table[:, 2], "1")
     yield from (Variable(axis, (axis,), metres, "m") for axis in "yx")
-    yield Variable("pupil", ("y", "x"), mask, "1")
+    yield Variable("pupil", ("y", "x"), mask if mask.dtype == bool else mask.astype("float32"), "1")
     yield from (Variable(axis, (axis,), derived.separations(setup), "lambda/D") for axis in "nm")
 
 

@@ -17,7 +17,7 @@ from aosim.results.archives import replacing
 from aosim.results.types import FORMAT
 from aosim.scenario.loading import load_saved
 from aosim.scenario.schema import Scenario
-from aosim.scenario.writing import differing_keys, to_toml
+from aosim.scenario.writing import differing_keys, inputs_digest, to_toml
 
 _ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
 _DISMISSAL_SECONDS = 30
@@ -54,9 +54,12 @@ class Lease:
         self.checkpoint.with_suffix(".lock").unlink(missing_ok=True)
 
 
-def require_same(scenario: Scenario, saved: Path, out: Path) -> None:
+def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Path) -> None:
     """Refuse to go on with the work in `out` if it was of another scenario."""
-    if changed := differing_keys(load_saved(saved), scenario):
+    changed = differing_keys(load_saved(saved), scenario)
+    if not changed and facts["inputs"] != inputs_digest(scenario):
+        changed = ["the contents of its pupil, stop or profile file"]
+    if changed:
         raise InputError(
             f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "
             "Restore that, choose another folder, or start afresh with --force in place of "
@@ -95,7 +98,7 @@ class Workspace:
 
     def begin(self, scenario: Scenario, facts: dict[str, Any]) -> None:
         """From now on the work can be resumed."""
-        self.facts |= facts
+        self.facts |= facts | {"inputs": inputs_digest(scenario)}
         texts = {
             folder.SCENARIO: to_toml(scenario),
             _MANIFEST: json.dumps(self.facts | {"format": FORMAT}),
@@ -145,7 +148,7 @@ class Workspace:
             raise InputError(f"{self.out}: has the newer format {version}. Upgrade aosim.")
         if begun_by != command:
             raise InputError(f"{self.out}: was begun by aosim {begun_by}. Resume it with that.")
-        require_same(scenario, self._root / folder.SCENARIO, self.out)
+        require_same(scenario, self._root / folder.SCENARIO, facts, self.out)
         self.facts = facts
         for leftover in self.saved.glob("*.partial"):
             leftover.unlink()
@@ -207,5 +210,5 @@ class Workspace:
                 f"{self.out}: holds a result of another kind. Choose another folder, or use "
                 "--force."
             )
-        require_same(scenario, self.out / folder.SCENARIO, self.out)
+        require_same(scenario, self.out / folder.SCENARIO, summary, self.out)
         return summary

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from aosim.control import transfer
 from aosim.errors import InputError, warn
-from aosim.optics.aperture import quadrant_pixels
-from aosim.scenario import derived
+from aosim.scenario import derived, instrument_checks
 from aosim.scenario.controllers import SavedController
 from aosim.scenario.schema import Controller, Setup
 
@@ -17,7 +16,8 @@ _FEWEST_TRAINING_FRAMES = 64
 def faults(setup: Setup) -> Iterator[str]:
     """Each reason why a case cannot run, starting with its key."""
     yield from _timing_faults(setup)
-    yield from _optics_faults(setup)
+    yield from instrument_checks.faults(setup)
+    yield from _image_faults(setup)
     yield from _position_faults(setup)
     yield from _record_faults(setup)
     yield from _sky_faults(setup)
@@ -59,16 +59,9 @@ def _timing_faults(setup: Setup) -> Iterator[str]:
         )
 
 
-def _optics_faults(setup: Setup) -> Iterator[str]:
+def _image_faults(setup: Setup) -> Iterator[str]:
     telescope, science, order = setup.telescope, setup.science, derived.order(setup)
     pixels = telescope.pixels
-    if 2 * order >= pixels or (order + 1) ** 2 > quadrant_pixels(pixels, telescope.obscuration):
-        yield (
-            f"mirror.actuators: {setup.mirror.actuators} across make {derived.modes(setup)} modes, "
-            f"more than a pupil of telescope.pixels = {pixels} can carry. Use fewer actuators, or "
-            f"about {math.ceil(2.5 * setup.mirror.actuators / derived.open_fraction(setup) ** 0.5)}"
-            " pixels."
-        )
     if science.radius > pixels / 2:
         yield (
             f"science.radius: {science.radius:g} lambda/D is beyond the {pixels / 2:g} that "
@@ -98,6 +91,11 @@ def require_fitting(setup: Setup, saved: SavedController) -> None:
         raise InputError(
             f"controller.file: was designed for {2 * saved.order} actuators across. Give that as "
             "mirror.actuators."
+        )
+    if (saved.mirror, len(saved.design.gains)) != (setup.mirror.kind, derived.modes(setup)):
+        raise InputError(
+            f"controller.file: was designed for {len(saved.design.gains)} modes of a mirror of the "
+            f'kind "{saved.mirror}". Give those as mirror.modes and mirror.kind.'
         )
     if (saved.rate, saved.delay) != (setup.loop.rate, setup.loop.delay):
         warn(
@@ -182,6 +180,7 @@ def _closing_frames(setup: Setup) -> int:
 
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
+    yield from instrument_checks.doubts(setups)
     controllers = [setup.controller for setup in setups]
     designed = [setup.controller for setup in setups if derived.needs_training(setup)]
     wiener = [controller for controller in designed if controller.kind == "wiener"]

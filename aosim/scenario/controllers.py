@@ -19,6 +19,7 @@ class SavedController(NamedTuple):
     order: int
     rate: float
     delay: float
+    mirror: str
 
 
 def controller_units(setup: Setup, design: Design) -> Any:
@@ -28,6 +29,7 @@ def controller_units(setup: Setup, design: Design) -> Any:
     cards = {
         "FORMAT": (FORMAT, "version of aosim's file format"),
         "KIND": (setup.controller.kind, "of controller"),
+        "MIRROR": (setup.mirror.kind, "whose modes it controls"),
         "ORDER": (setup.mirror.actuators // 2, "highest frequency, in cycles per pupil"),
         "RATE": (setup.loop.rate, "Hz"),
         "DELAY": (setup.loop.delay, "frames"),
@@ -62,8 +64,10 @@ def read_controller(path: str) -> SavedController:
         if kind == "wiener":
             coefficients = coefficients + 1j * arrays["IMAGINARY"]
         design = Design(arrays["GAIN"], coefficients, arrays.get("START_GAIN"))
-        saved = SavedController(design, kind, order, header["RATE"], header["DELAY"])
-        modes = (2 * order + 1) ** 2 - 1
+        saved = SavedController(
+            design, kind, order, header["RATE"], header["DELAY"], header["MIRROR"]
+        )
+        modes = (2 * order + 1) ** 2 - 1 if saved.mirror == "fourier" else len(design.gains)
         if not all(x.shape[-1] == modes and np.isfinite(x).all() for x in arrays.values()):
             raise ValueError("its arrays do not suit its order")
     except InputError:

@@ -6,7 +6,9 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.atmosphere import spectrum
-from aosim.optics.planets import planet_image
+from aosim.cpu.device import CPU
+from aosim.optics import planets, pyramid
+from aosim.scenario import instrument
 from aosim.scenario.schema import Setup
 
 
@@ -25,8 +27,26 @@ def order(setup: Setup) -> int:
     return setup.mirror.actuators // 2
 
 
-def modes(setup: Setup) -> int:
+def fourier_modes(setup: Setup) -> int:
+    """How many the controlled region has."""
     return (2 * order(setup) + 1) ** 2 - 1
+
+
+def modes(setup: Setup) -> int:
+    """The mirror's."""
+    if setup.mirror.kind == "fourier":
+        return fourier_modes(setup)
+    return setup.mirror.modes or instrument.most_modes(setup)
+
+
+def sensor_side(setup: Setup) -> int:
+    """Pixels across the sensor's detector."""
+    sensor = setup.sensor
+    if sensor.kind == "ideal" or sensor.subapertures is None:
+        return 0
+    if sensor.kind == "pyramid":
+        return pyramid.detector_side(sensor.subapertures, sensor.separation)
+    return sensor.subapertures * sensor.pixels
 
 
 def reach(setup: Setup) -> int:
@@ -54,9 +74,21 @@ def pixel(setup: Setup, x: float, y: float) -> tuple[int, int]:
 
 def planet_map(setup: Setup) -> Array:
     """The planets' share of the contrast."""
-    planets = [(planet.x, planet.y, planet.contrast) for planet in setup.science.planets]
+    every = [(planet.x, planet.y, planet.contrast) for planet in setup.science.planets]
+    if every and not instrument.has_plain_image(setup):
+        mask, coronagraph = instrument.pupil_mask(setup), instrument.coronagraph(CPU, setup)
+        return planets.propagated_image(every, separations(setup), mask, coronagraph)
     perfect = setup.science.coronagraph == "perfect"
-    return planet_image(planets, separations(setup), setup.telescope.obscuration, perfect)
+    return planets.planet_image(every, separations(setup), setup.telescope.obscuration, perfect)
+
+
+def planet_throughput(setup: Setup) -> Array:
+    """The share of its peak that a planet keeps, at each pixel of the image."""
+    axis, perfect = separations(setup), setup.science.coronagraph == "perfect"
+    if not instrument.has_plain_image(setup):
+        return instrument.coronagraph(CPU, setup).throughput(axis)
+    radius = np.hypot(axis[:, None], axis)
+    return planets.planet_throughput(radius, setup.telescope.obscuration, perfect)
 
 
 def r0(setup: Setup) -> float:
@@ -67,7 +99,9 @@ def r0(setup: Setup) -> float:
 
 def open_fraction(setup: Setup) -> float:
     """The share of the telescope's disc that collects light."""
-    return 1 - setup.telescope.obscuration**2
+    if setup.telescope.pupil == "circular":
+        return 1 - setup.telescope.obscuration**2
+    return float(instrument.pupil_mask(setup).mean()) * 4 / math.pi
 
 
 def photon_rate(setup: Setup) -> float:
@@ -97,12 +131,14 @@ def needs_training(setup: Setup) -> bool:
 
 def strides(setup: Setup) -> dict[str, int]:
     """The streams to record."""
-    return setup.record.model_dump(exclude_none=True, exclude={"average_intensity"})
+    asked = setup.record.model_dump(exclude_none=True, exclude={"average_intensity"})
+    exposure = setup.detector.exposure
+    return asked if exposure is None else asked | {"counts": frames(setup, exposure)}
 
 
 def frames_averaged(setup: Setup, stream: str) -> int:
     """How many frames each row of a recorded stream is the mean of."""
-    is_averaged = stream == "intensity" and setup.record.average_intensity
+    is_averaged = stream == "counts" or (stream == "intensity" and setup.record.average_intensity)
     return strides(setup)[stream] if is_averaged else 1
 
 

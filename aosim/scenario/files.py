@@ -53,12 +53,15 @@ def decode(content: bytes, source: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
+def read_text(path: Path, most_bytes: int | None = _LARGEST_FILE) -> str:
+    with path.open("rb") as file:
+        return decode(file.read(most_bytes), path)
+
+
 def read_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     try:
-        with path.open("rb") as file:
-            content = file.read(_LARGEST_FILE)
-        return tomllib.loads(decode(content, path))
+        return tomllib.loads(read_text(path))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path.") from None
     except tomllib.TOMLDecodeError as error:

@@ -9,27 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
-from aosim.atmosphere.profiles import PROFILES
-from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError, warn
-from aosim.scenario import checks, derived, files, keys
-from aosim.scenario.controllers import read_controller
+from aosim.scenario import checks, files, keys
 from aosim.scenario.randomize import read_draw
-from aosim.scenario.readers import nearest
+from aosim.scenario.readers import known_name
+from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import (
+    FILE_KEYS,
     KEYS,
-    TABLE_LISTS,
     Case,
     Controller,
     Draw,
-    Layer,
     Scenario,
     Setup,
 )
 
-_TAPS = {"predictor": 21, "wiener": 64}
 _MOST_CASES = 10_000
 
 
@@ -38,7 +33,7 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
 
     `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
     """
-    loaded = _load(scenario, overrides or {}, opens_files=True)
+    loaded = _load(scenario, overrides or {}, is_new=True)
     for doubt in checks.doubts([case.setup for case in loaded.cases]):
         warn(f"{scenario}: {doubt}")
     return loaded
@@ -46,12 +41,10 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
 
 def load_saved(path: Path) -> Scenario:
     """The resolved scenario in a result's folder, even if a file that it names has since gone."""
-    return _load(path, {}, opens_files=False)
+    return _load(path, {}, is_new=False)
 
 
-def _load(
-    scenario: str | os.PathLike[str], overrides: Mapping[str, Any], opens_files: bool
-) -> Scenario:
+def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new: bool) -> Scenario:
     path = files.locate(scenario)
     document = files.read_document(path)
     try:
@@ -59,7 +52,7 @@ def _load(
         flat = keys.override(flat, _anchored(keys.flatten(overrides), Path()))
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
-        return _assemble(str(scenario), _expand(flat, opens_files), draws)
+        return _assemble(str(scenario), _expand(flat, is_new), draws)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
 
@@ -67,13 +60,15 @@ def _load(
 def _anchored(flat: dict[str, Any], folder: Path) -> dict[str, Any]:
     """With the paths that it holds made absolute, from `folder`."""
 
-    def absolute(value: Any) -> Any:
+    def absolute(value: Any, names: Sequence[str] | None) -> Any:
+        if names is None or known_name(value, names):
+            return value
         if isinstance(value, list | tuple):
-            return list(map(absolute, value))
+            return [absolute(item, names) for item in value]
         is_path = isinstance(value, str | os.PathLike)
         return str((folder / os.path.expanduser(value)).absolute()) if is_path else value  # noqa: PTH111
 
-    return {k: absolute(x) if k.endswith("controller.file") else x for k, x in flat.items()}
+    return {k: absolute(x, FILE_KEYS.get(k.removeprefix(keys.SWEEP))) for k, x in flat.items()}
 
 
 def _assemble(source: str, cases: tuple[Case, ...], draws: tuple[Draw, ...]) -> Scenario:
@@ -93,12 +88,19 @@ def with_custom_controller(scenario: Scenario) -> Scenario:
         )
     if scenario.controller != Controller():
         warn(f"{scenario.source}: [controller] has no effect, because your own takes its place.")
-    own = {"controller": Controller(kind="custom")}
-    cases = (x.model_copy(update={"setup": x.setup.model_copy(update=own)}) for x in scenario.cases)
+    return with_sections(scenario, "controller", [Controller(kind="custom")] * len(scenario.cases))
+
+
+def with_sections(scenario: Scenario, name: str, sections: Sequence[Any]) -> Scenario:
+    """With the section of that `name` replaced in each case."""
+    cases = (
+        case.model_copy(update={"setup": case.setup.model_copy(update={name: section})})
+        for case, section in zip(scenario.cases, sections, strict=True)
+    )
     return _assemble(scenario.source, tuple(cases), scenario.randomize)
 
 
-def _expand(flat: Mapping[str, Any], opens_files: bool) -> tuple[Case, ...]:
+def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
     """A case for each combination of the swept values."""
     fixed = {key: value for key, value in flat.items() if not key.startswith(keys.SWEEP)}
     sweep = {key.removeprefix(keys.SWEEP): flat[key] for key in flat if key not in fixed}
@@ -109,7 +111,7 @@ def _expand(flat: Mapping[str, Any], opens_files: bool) -> tuple[Case, ...]:
         raise InputError(f"sweep: makes {count} cases. Keep it under {_MOST_CASES}.")
     cases, names = [], set[str]()
     for values in itertools.product(*sweep.values()):
-        setup = _resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))), opens_files)
+        setup = resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))), is_new)
         resolved = flat_values(setup)
         settings = tuple((key, resolved[key]) for key in sweep)
         cases.append(
@@ -142,62 +144,6 @@ def flat_values(setup: Setup) -> dict[str, Any]:
     return values
 
 
-def _resolve(flat: dict[str, Any], opens_files: bool) -> Setup:
-    """Validate one case, and fill in the keys whose defaults depend on others."""
-    if "atmosphere.layers" not in flat:
-        flat.setdefault("atmosphere.profile", "lco")
-    for key in TABLE_LISTS:
-        if isinstance(tables := flat.get(key), list | tuple):
-            flat[key] = [
-                {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
-                for x in tables
-            ]
-    setup = _validate(flat)
-    air = setup.atmosphere
-    if air.profile is not None:
-        flat["atmosphere.layers"] = [
-            Layer(weight=weight, height=height, speed=speed, direction=direction)
-            for weight, height, speed, direction in PROFILES[air.profile]
-        ]
-    if air.seeing is not None:
-        flat["atmosphere.r0"] = r0_from_seeing(air.seeing, air.r0_wavelength)
-    kind = setup.controller.kind
-    if setup.controller.file is not None and (opens_files or "controller.kind" not in flat):
-        saved = read_controller(setup.controller.file)
-        flat.setdefault("controller.kind", kind := saved.kind)
-        checks.require_fitting(_validate(flat), saved)
-    if kind in _TAPS and setup.controller.file is None:
-        flat.setdefault("controller.taps", _TAPS[kind])
-    flat.setdefault("sensor.spatial_filter", kind != "wiener")
-    flat.setdefault("science.radius", derived.order(setup))
-    setup = _validate(flat)
-    for fault in checks.faults(setup):
-        raise InputError(fault)
-    return setup
-
-
-def _validate(flat: Mapping[str, Any]) -> Setup:
-    try:
-        return Setup.model_validate(keys.nest(flat))
-    except ValidationError as error:
-        # A misspelt key is also a missing one, and the suggestion helps more.
-        fault = min(error.errors(), key=lambda fault: fault["type"] == "missing")
-    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
-    if fault["type"] == "value_error":
-        raise InputError(f"{key}: {fault['ctx']['error']}")
-    table, example = TABLE_LISTS.get(key.partition("[")[0], TABLE_LISTS["atmosphere.layers"])
-    if fault["type"] == "extra_forbidden":
-        raise InputError(
-            f"{key}: unknown key. {nearest(str(fault['loc'][-1]), table.model_fields)}"
-        )
-    if fault["type"] == "missing":
-        raise InputError(f"{key}: is missing. Write it like {example}.")
-    wanted = {"bool": "true or false", "string": "text in quotes"}.get(
-        fault["type"].split("_")[0], f"a list of tables, like {example}"
-    )
-    raise InputError(f"{key}: {fault['input']!r} will not do. Give {wanted}.")
-
-
 def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[str]) -> str:
     """A readable name that any file system accepts, and that is not yet in `taken`."""
 
@@ -205,6 +151,8 @@ def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[s
         name = key.rpartition(".")[2]
         if key == "controller.file":
             return Path(value).parent.name
+        if key in FILE_KEYS:
+            return Path(value).stem
         if isinstance(value, str | tuple):
             return value if isinstance(value, str) else name
         return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}".lower()

@@ -20,6 +20,9 @@ _SPELLINGS = {
     "sec": "s",
     "seconds": "s",
     "hz": "Hz",
+    "e": "electron",
+    "e-": "electron",
+    "electrons": "electron",
     "khz": "kHz",
 }
 

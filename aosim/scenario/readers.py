@@ -1,6 +1,7 @@
 """How each kind of value in a scenario is read and checked."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,11 +17,21 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
 
 
+def known_name(given: Any, names: Iterable[str]) -> str | None:
+    """Whatever its letter case, spaces and hyphens."""
+    spelt = re.sub(r"[\s_-]", "", str(given).lower())
+    return next((name for name in names if re.sub(r"[_-]", "", name) == spelt), None)
+
+
+def name_or_file(*names: str) -> BeforeValidator:
+    return BeforeValidator(lambda given: known_name(given, names) or given)
+
+
 def choice(*names: str) -> BeforeValidator:
     def read(given: Any) -> str:
-        name = str(given).strip().lower()
-        if name not in names:
-            raise ValueError(f"{given!r} is not available. {nearest(name, names)}")
+        name = known_name(given, names)
+        if name is None:
+            raise ValueError(f"{given!r} is not available. {nearest(str(given).lower(), names)}")
         return name
 
     return BeforeValidator(read)

@@ -6,11 +6,20 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from aosim.atmosphere.profiles import PROFILES
+from aosim.optics.masks import TELESCOPES
 from aosim.scenario import readers
 from aosim.scenario.quantities import Quantity
-from aosim.scenario.readers import choice, count, quantity
+from aosim.scenario.readers import choice, count, name_or_file, quantity
 
 FORMAT = 1
+
+#: The keys that take a file, and the names that each takes instead.
+FILE_KEYS = {
+    "telescope.pupil": ("circular", *TELESCOPES),
+    "atmosphere.profile": tuple(PROFILES),
+    "science.stop": (),
+    "controller.file": (),
+}
 
 
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
@@ -20,6 +29,9 @@ Direction = Annotated[float, quantity("deg", -720, 720, '"60 deg"')]
 FriedParameter = Annotated[float, quantity("m", 0.005, 1e6, '"0.16 m"')]
 Decorrelation = Annotated[float, quantity("s", 1e-5, 1e6, '"100 ms", or inf', math.inf)]
 Contrast = Annotated[float, quantity("", 1e-15, 1, "1e-6")]
+Share = Annotated[float, quantity("", 0, 1, "0.3, a share of the diameter")]
+Electrons = Annotated[float, quantity("electron", 0, 1e4, "0.5")]
+Aberration = Annotated[float, quantity("m", 0, 1e-5, '"30 nm", rms of path')]
 Stride = Annotated[int, count(1, 10**12)]
 
 
@@ -37,7 +49,7 @@ class Vibration(Section):
 class Telescope(Section):
     diameter: Annotated[float, quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
     pixels: Annotated[int, count(8, 10**6)] = 128
-    pupil: Annotated[str, choice("circular")] = "circular"
+    pupil: Annotated[str, name_or_file(*FILE_KEYS["telescope.pupil"])] = "circular"
     obscuration: Annotated[float, quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
     vibrations: tuple[Vibration, ...] = ()
 
@@ -60,7 +72,7 @@ class Change(Section):
 class Atmosphere(Section):
     """Once loaded, `layers` and `r0` are filled in, even if `profile` and `seeing` were given."""
 
-    profile: Annotated[str, choice(*PROFILES)] | None = None
+    profile: Annotated[str, name_or_file(*PROFILES)] | None = None
     layers: tuple[Layer, ...] = ()
     r0: FriedParameter = 0.16
     seeing: Annotated[float, quantity("arcsec", 1e-3, 20, '"0.63 arcsec"')] | None = None
@@ -79,16 +91,31 @@ class Star(Section):
 
 
 class Sensor(Section):
-    kind: Annotated[str, choice("ideal")] = "ideal"
+    """Once loaded, the keys that default to None are filled in for the kinds that use them."""
+
+    kind: Annotated[str, choice("ideal", "pyramid", "shack-hartmann")] = "ideal"
     wavelength: Wavelength = 800e-9
     beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
     gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
     spatial_filter: bool = True
+    subapertures: Annotated[int, count(2, 10**4)] | None = None
+    read_noise: Electrons = 0.0
+    optical_gain: bool = True
+    modulation: Annotated[float, quantity("", 0, 100, "3, in lambda/D")] = 3.0
+    modulation_points: Annotated[int, count(4, 10**4)] | None = None
+    separation: Annotated[float, quantity("", 1, 4, "1.2, in pupil diameters")] = 1.2
+    pixels: Annotated[int, count(2, 64)] = 6
+    sampling: Annotated[float, quantity("", 0.1, 64, "2, in pixels per lambda/d")] | None = None
 
 
 class Mirror(Section):
-    kind: Annotated[str, choice("fourier")] = "fourier"
+    """Once loaded, `modes` is filled in for actuators."""
+
+    kind: Annotated[str, choice("fourier", "actuators")] = "fourier"
     actuators: Annotated[int, count(2, 10**5)] = 48
+    modes: Annotated[int, count(2, 10**10)] | None = None
+    coupling: Annotated[float, quantity("", 0.01, 0.5, "0.15")] = 0.15
+    stroke: Annotated[float, quantity("m", 1e-9, 1e-3, '"3.5 um", or inf', math.inf)] = math.inf
     dither: Annotated[float, quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
 
 
@@ -123,12 +150,31 @@ class Science(Section):
     """Once loaded, `radius` is filled in."""
 
     wavelength: Wavelength = 800e-9
-    coronagraph: Annotated[str, choice("perfect", "none")] = "perfect"
+    coronagraph: Annotated[str, choice("perfect", "none", "lyot", "vortex")] = "perfect"
+    order: Annotated[int, count(2, 6)] = 2
+    mask_radius: Annotated[float, quantity("", 0.1, 100, "3, in lambda/D")] = 3.0
+    charge: Annotated[int, count(2, 8)] = 2
+    stop: str | None = None
+    stop_diameter: Share = 0.9
+    stop_obscuration: Share = 0.0
+    stop_margin: Annotated[float, quantity("", 0, 0.25, "0.02, a share of the diameter")] = 0.0
     spatial_filter: bool = True
     radius: Annotated[float, quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
     sampling: Annotated[float, quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
     throughput: Annotated[float, quantity("", 1e-9, 1e3, "0.5")] = 1.0
     planets: tuple[Planet, ...] = ()
+
+
+class Aberrations(Section):
+    static: Aberration = 0.0
+    drifting: Aberration = 0.0
+    drift_time: Annotated[float, quantity("s", 1e-4, 1e8, '"60 s"')] = 60.0
+    exponent: Annotated[float, quantity("", 0, 6, "2")] = 2.0
+
+
+class Detector(Section):
+    exposure: Annotated[float, quantity("s", 1e-6, 1e8, '"10 ms"')] | None = None
+    read_noise: Electrons = 0.0
 
 
 class Sensitivity(Section):
@@ -154,6 +200,7 @@ class Record(Section):
     intensity: Stride | None = None
     field: Stride | None = None
     strehl: Stride | None = None
+    sensor_image: Stride | None = None
     average_intensity: bool = False
 
 
@@ -179,6 +226,8 @@ class Setup(Section):
     loop: Timing = Timing()
     controller: Controller = Controller()
     science: Science = Science()
+    aberrations: Aberrations = Aberrations()
+    detector: Detector = Detector()
     sensitivity: Sensitivity = Sensitivity()
     model: Model = Model()
     record: Record = Record()

@@ -1,5 +1,6 @@
 """A resolved scenario as TOML and as JSON."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
-from aosim.scenario import derived, keys
+from aosim.scenario import derived, instrument, keys
 from aosim.scenario.loading import flat_values
 from aosim.scenario.schema import Scenario
 
@@ -62,6 +63,17 @@ def differing_keys(one: Scenario, other: Scenario) -> list[str]:
     """Those whose resolved values differ."""
     first, second = (keys.flatten(_document(scenario)) for scenario in (one, other))
     return [key for key in first | second if first.get(key) != second.get(key)]
+
+
+def inputs_digest(scenario: Scenario) -> str:
+    """Changes with what the files that the scenario names put into its cases."""
+    contents = []
+    for setup in (case.setup for case in scenario.cases):
+        has_file = setup.science.stop and instrument.has_stop(setup)
+        stop = has_file and instrument.digest(instrument.stop_mask(setup))
+        air = setup.atmosphere
+        contents.append((instrument.pupil_identity(setup), stop, air.layers, air.r0))
+    return hashlib.sha256(repr(contents).encode()).hexdigest()[:16]
 
 
 def to_json(scenario: Scenario) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.campaign import cache
+from aosim import cache
 from aosim.campaign.training import design_controllers
 from tests.support.systems import tiny
 

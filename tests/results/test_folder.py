@@ -21,7 +21,7 @@ def test_only_force_replaces_a_result_and_only_its_own_files(tmp_path):
     simulate(tiny(), tmp_path, force=True)
     assert set(contents(tmp_path)) == {
         *("summary.json", "scenario.toml", "report.html"),
-        *("small/maps.fits", "small/spectra.fits", "old/notes.txt"),
+        *("small/maps.fits", "small/spectra.fits", "small/controller.fits", "old/notes.txt"),
     }
 
 

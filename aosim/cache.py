@@ -28,7 +28,7 @@ def cache_folder() -> Path:
 def _code_version() -> str:
     """Changes with any line of the package, so that no entry outlives the code that made it."""
     digest = hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
 

@@ -1,0 +1,93 @@
+"""Reads pupils and stops from FITS files."""
+
+import functools
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.errors import InputError
+from aosim.optics import masks
+
+_SMALLEST = 8  # pixels across; FITS pupils keep their shape and pitch in tiny images too
+
+
+def split_unit(name: str) -> tuple[Path, int | str | None]:
+    """The file and the HDU of a name like pupil.fits[1] or pupil.fits[MASK]."""
+    match = re.fullmatch(r"(.+)\[\s*([^\[\]/]+?)\s*\]", name)
+    if match is None or Path(name).is_file():
+        return Path(name), None
+    return Path(match[1]), int(match[2]) if match[2].isdecimal() else match[2]
+
+
+def file_stamp(name: str) -> tuple[int, int] | None:
+    """Changes when the file does."""
+    try:
+        status = split_unit(name)[0].stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_size
+
+
+def _is_mask(unit: Any) -> bool:
+    sides = [side for side in unit.shape if side > 1] if unit.is_image else []
+    return len(sides) == 2 and min(sides) >= _SMALLEST
+
+
+def read_image(name: str) -> Array:
+    """The first image of two axes in the file, or the one that it names, from 0 to 1."""
+    from astropy.io import fits
+
+    path, chosen = split_unit(name)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as file,
+            fits.open(file, memmap=False) as units,
+        ):
+            unit = next(filter(_is_mask, units if chosen is None else [units[chosen]]), None)
+            image = None if unit is None else np.array(unit.data, float).squeeze()
+    except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
+        raise InputError(f"{name} cannot be read ({cause}). Give a complete FITS image.") from None
+    if image is None:
+        raise InputError(f"{name} has no image of two axes. Give a mask of at least 8 by 8 pixels.")
+    image[~np.isfinite(image)] = 0
+    if image.max() <= 0 or image.min() < -0.2 * image.max():
+        raise InputError(
+            f"{name} has values from {image.min():g} to {image.max():g}. Give a mask that is 0 "
+            "where it blocks the light, and positive where it is open."
+        )
+    # The median, so that neither a scale like 255 nor a hot pixel dims the whole pupil.
+    level = np.median(image[image >= 0.5 * np.percentile(image[image > 0], 99)])
+    return (image / (1.0 if 0.5 <= level <= image.max() <= 1 else level)).clip(0, 1)
+
+
+def find_circle(image: Array) -> tuple[tuple[float, float], float]:
+    """The centre (x, y) and the diameter of the smallest circle around the half-open pixels."""
+    points = np.argwhere(image >= 0.5)[:, ::-1]
+    if np.linalg.matrix_rank(points - points[0]) < 2:
+        raise InputError("has no open area, only a point or a line. Give a mask of the pupil.")
+    return masks.enclosing_circle(points)
+
+
+@functools.lru_cache(maxsize=16)
+def _resampled(name: str, stamp: object, pixels: int, fills: bool) -> Array:
+    image = read_image(name)
+    centre, width = ((image.shape[1] - 1) / 2, (len(image) - 1) / 2), float(max(image.shape))
+    if fills:
+        centre, width = find_circle(image)
+    return masks.resampled(image, pixels, centre, width)
+
+
+def read_pupil(name: str, pixels: int) -> Array:
+    """Centred, and scaled to fill the grid."""
+    return _resampled(name, file_stamp(name), pixels, True)
+
+
+def read_stop(name: str, pixels: int) -> Array:
+    """The whole array stands for the telescope, so an undersized stop stays undersized."""
+    return _resampled(name, file_stamp(name), pixels, False)
