@@ -30,6 +30,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python -m benchmarks.model
 	$(BIN)/python -m benchmarks.training
+	$(BIN)/python -m benchmarks.instruments
 
 validate: $(VENV)/.test
 	$(BIN)/python -m pytest -m long
@@ -37,6 +38,7 @@ validate: $(VENV)/.test
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks
 	$(BIN)/python -m validation.controllers
+	$(BIN)/python -m validation.instruments
 
 # From the full run of `make validate` if there is one, or else from the demo.
 RUN ?= $(if $(wildcard runs/paper/summary.json),runs/paper,runs/demo)

@@ -26,11 +26,12 @@ class LifetimeEstimate:
     exposure: Array  #: s
     variance_of_mean: Array  #: [exposure, ...], measured directly
     warnings: tuple[str, ...]
+    noise_variance: Array | None = None  #: of the white noise, if it was taken out of the rest
 
     @property
     def median_lifetime(self) -> float:
         """In seconds, over the pixels that vary."""
-        varying = self.lifetime[self.variance > 0]
+        varying = self.lifetime[(self.variance > 0) & ~np.isnan(self.lifetime)]
         return float(np.median(varying)) if varying.size else 0.0
 
 

@@ -222,22 +222,50 @@ def show(
 
 @app.command()
 def lifetime(
-    file: Annotated[Path, typer.Argument(help="A .npy or FITS cube of [time, y, x].")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="FITS, .npy or Zarr cubes, frames, or a folder."),
+    ],
     out: Out = None,
     rate: Annotated[str | None, typer.Option(metavar="HZ", help="Frames per second.")] = None,
+    times: Annotated[Path | None, typer.Option(metavar="FILE", help="Each frame's time.")] = None,
+    time_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Its heading, or its number from 1.")
+    ] = None,
+    part: Annotated[
+        str | None, typer.Option("--hdu", "--array", metavar="NAME", help="The one to read.")
+    ] = None,
+    remove_noise: Annotated[
+        bool, typer.Option("--remove-noise", help="Take white noise out of the variance.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Measure each pixel's lifetime in your own images."""
-    if rate is None:
-        raise InputError(f"{file}: its frame rate is unknown. Give it in Hz, like --rate 2000.")
-    from aosim.campaign.measuring import measure_file
+    from aosim.campaign.measuring import Options, measure_files
     from aosim.cli.terminal import progress_bar
 
-    out = out or _default_out(file)
+    out, options = (
+        out or _default_out(files[0]),
+        Options(rate, times, time_column, part, remove_noise),
+    )
     with progress_bar("Opening", "Analysing") as progress:
-        estimate = measure_file(file, rate, out, force, progress)
+        estimate = measure_files(files, options, out, force, progress)
     print(f"Median lifetime: {1e3 * estimate.median_lifetime:.4g} ms")
     print(f"Report: {out / 'report.html'}")
+
+
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(help="A TIPTOP .ini or a SPECULA .yml.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The scenario. Default: NAME.toml.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace that file.")] = False,
+) -> None:
+    """Convert another simulator's parameter file to a scenario."""
+    from aosim.cli.importing import import_file
+
+    import_file(file, out or Path(f"{_default_out(file).name}.toml"), force)
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

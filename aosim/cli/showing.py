@@ -27,19 +27,23 @@ def _costs(scenario: Scenario) -> dict[str, int]:
     return dataclasses.asdict(costs(scenario, CPU))
 
 
+def cost_text(scenario: Scenario) -> str:
+    needs = _costs(scenario)
+    return (
+        f"Cost: {needs['frames']:,} frames, about {size_text(needs['memory_bytes'])} of memory "
+        f"and {size_text(needs['disk_bytes'])} of disk"
+    )
+
+
 def as_json(scenario: Scenario) -> dict[str, Any]:
     return writing.to_json(scenario) | {"costs": _costs(scenario)}
 
 
 def as_text(scenario: Scenario) -> str:
     """The resolved scenario, with all else in comments, so that it can be saved and run."""
-    needs = _costs(scenario)
     lines = []
     for case in scenario.cases:
         figures = (f"{name} {value:.4g}" for name, value in derived.overview(case.setup).items())
         lines += [f"# Case {case.name}", f"#   {', '.join(figures)}"]
-    lines.append(
-        f"# Cost: {needs['frames']:,} frames, about {size_text(needs['memory_bytes'])} of memory "
-        f"and {size_text(needs['disk_bytes'])} of disk"
-    )
+    lines.append(f"# {cost_text(scenario)}")
     return writing.to_toml(scenario) + "\n" + "\n".join(lines)

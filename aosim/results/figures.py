@@ -70,7 +70,7 @@ def _colour_scale(values: Array, kind: str) -> colors.Normalize:
         return colors.CenteredNorm(0, np.abs(values).max() or 1)
     if kind == "log" and positive.size:
         return colors.LogNorm(*np.percentile(positive, [0.5, 99.5]))
-    return colors.Normalize(*np.percentile(values, [0.5, 99.5]))
+    return colors.Normalize(*np.percentile(values, [0.5, 99.5]) if values.size else (0, 1))
 
 
 def map_figure(

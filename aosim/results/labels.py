@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aosim.results.types import CaseResult, Result
-from aosim.scenario.schema import FILE_KEYS
+from aosim.scenario.schema import FILE_KEYS, Setup
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
@@ -38,6 +38,18 @@ def case_labels(result: Result) -> list[str]:
         for case in result.cases
     ]
     return labels if len(set(labels)) == len(labels) else [case.name for case in result.cases]
+
+
+def instrument(setup: Setup) -> list[str]:
+    """What differs from the paper's ideal instrument."""
+    science, found = setup.science, []
+    if setup.telescope.pupil != "circular":
+        found.append(f"{Path(setup.telescope.pupil).name} pupil")
+    if setup.sensor.kind != "ideal":
+        found.append({"pyramid": "pyramid"}.get(setup.sensor.kind, "Shack-Hartmann") + " sensor")
+    if science.coronagraph in ("lyot", "vortex"):
+        found.append(science.coronagraph.replace("lyot", "Lyot") + " coronagraph")
+    return found
 
 
 def table_row(label: str, case: CaseResult) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The reports of a run or a model, and of a user's own cube."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def _series_plots(
         psd = source.psd[:, region].mean(axis=1)
         spectra.append(Curve(label, source.frequency[1:], psd[1:], group))
         measured = source.variance_of_mean[:, region].mean(axis=1)
-        law = (source.variance * source.lifetime)[region].mean() / source.exposure
+        law = np.nan_to_num(source.variance * source.lifetime)[region].mean() / source.exposure
         averaging.append(Curve(label, source.exposure, measured, group))
         shown = law <= 1.5 * measured[0]
         averaging.append(Curve("", source.exposure[shown], law[shown], group, "dashed"))
@@ -101,7 +102,8 @@ def run_report(result: Result) -> str:
     cases = list(zip(labels.case_labels(result), result.cases, strict=True))
     overview, count = derived.overview(scenario), scenario.realizations
     facts = [
-        f"{scenario.telescope.diameter:g} m telescope",
+        f"{scenario.telescope.diameter:.3g} m telescope",
+        *labels.instrument(scenario) * (result.method == "simulation"),
         f"{overview['modes']} modes at {scenario.loop.rate:g} Hz",
         f"r₀ = {overview['r0_m']:.3g} m",
         f"wind {overview['mean_wind_m_s']:.3g} m/s",
@@ -133,13 +135,14 @@ def run_report(result: Result) -> str:
     )
 
 
-def measurement_report(estimate: LifetimeEstimate, source: str, frames: int, rate: float) -> str:
+def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> str:
     """The report of a cube's analysis."""
     height, width = estimate.mean.shape
-    everywhere, extent = np.ones((height, width), bool), (-0.5, width - 0.5, -0.5, height - 0.5)
+    source, dropped = facts["source"], facts["dropped_frames"]
+    everywhere, extent = np.isfinite(estimate.mean), (-0.5, width - 0.5, -0.5, height - 0.5)
     mean = Map("", estimate.mean, extent, everywhere)
     lifetime = Map("", 1e3 * estimate.lifetime, extent, everywhere)
-    spans_decades = bool(0 < 10 * estimate.mean.min() < estimate.mean.max())
+    spans_decades = bool(0 < 10 * np.nanmin(estimate.mean) < np.nanmax(estimate.mean))
     sections = [
         Section(
             "Lifetime",
@@ -160,7 +163,12 @@ def measurement_report(estimate: LifetimeEstimate, source: str, frames: int, rat
     return page(
         sections,
         title=source,
-        facts=[f"{frames} frames of {width} × {height} pixels", f"{rate:g} Hz"],
+        facts=[
+            f"{facts['frames']} frames of {width} × {height} pixels"
+            + f", and {dropped} dropped" * bool(dropped),
+            f"{facts['rate_hz']:g} Hz, from {facts['rate_source']}",
+            *["white noise removed"] * (estimate.noise_variance is not None),
+        ],
         headings=("File", "Lifetime (ms)"),
         rows=[(source, f"{1e3 * estimate.median_lifetime:.4g}")],
         note="The median over the pixels that vary.",

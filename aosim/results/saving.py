@@ -48,6 +48,7 @@ _MEASURED_MAPS = (
     _LIFETIME,
     Extension("LIFETIME_ERR", "error", "s"),
     _VARIANCE,
+    Extension("NOISE_VARIANCE", "noise_variance"),
 )
 _INTENSITY_SPECTRA = (
     Extension("FREQUENCY", "frequency", "Hz", False),
@@ -123,22 +124,18 @@ def save_result(result: Result, folder: Path) -> None:
     )
 
 
-def save_measurement(
-    estimate: LifetimeEstimate, source: str, frames: int, rate: float, folder: Path
-) -> None:
-    """Write the analysis of the file named `source`, of `frames` frames at `rate` [Hz]."""
+def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], folder: Path) -> None:
+    """Write the analysis of a user's images. The `facts` go into its summary."""
     from aosim.results.report import measurement_report
 
     write_arrays(folder / MAPS, estimate, _MEASURED_MAPS)
     write_arrays(folder / SPECTRA, estimate, _INTENSITY_SPECTRA)
-    report = measurement_report(estimate, source, frames, rate)
+    report = measurement_report(estimate, facts)
     (folder / REPORT).write_text(report, encoding="utf-8", errors="replace")
     write_json(
         folder / SUMMARY,
-        {
-            "source": source,
-            "frames": frames,
-            "rate_hz": rate,
+        facts
+        | {
             "median_lifetime_s": estimate.median_lifetime,
             "warnings": estimate.warnings,
         },

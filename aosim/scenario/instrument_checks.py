@@ -152,7 +152,12 @@ _USERS: list[tuple[str, str, str, Callable[[Setup], bool]]] = [
 
 
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
-    """Settings that no case uses."""
+    """Settings that no case uses, or that go badly together."""
+    if any(_is_real(setup) and setup.mirror.kind == "fourier" for setup in setups):
+        yield (
+            'mirror.kind: "fourier" makes tilt with steep ripples at the pupil\'s edge, which a '
+            'real sensor misreads, so the loop will hold poorly. Use "actuators".'
+        )
     for section, keys, user, is_user in _USERS:
         for key in [] if any(map(is_user, setups)) else keys.split():
             default = getattr(getattr(Setup(), section), key)

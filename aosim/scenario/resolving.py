@@ -31,6 +31,8 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
                 {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
                 for x in tables
             ]
+    if _validate(flat).sensor.kind != "ideal":
+        flat.setdefault("mirror.kind", "actuators")
     setup = _validate(flat)
     if is_new:
         _require_files(setup)

@@ -1,0 +1,151 @@
+"""Analyses recorded series, which may have gaps, dead pixels and noise."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from aosim.analysis import repairs
+from aosim.analysis.analyzer import Analyzer
+from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
+from aosim.analysis.spectra import StreamingSpectrum
+from aosim.analysis.stationarity import Parts
+from aosim.arrays import Array
+from aosim.cpu.device import CPU
+from aosim.errors import InputError
+
+_LEAST_KEPT = 0.2  # of a pixel's samples
+
+
+class Records(NamedTuple):
+    """`runs` independent records. `blocks(record)` yields [frame, series] on an even grid, with
+    NaN for what is missing, and may be called twice."""
+
+    runs: int
+    frames: int
+    series: int
+    blocks: Callable[[int], Iterator[Array]]
+
+
+class _Gaps(Exception):
+    """A sample is missing, and no means are at hand to fill in for it."""
+
+
+class _Survey:
+    """A first pass over records that have gaps."""
+
+    def __init__(self, records: Records) -> None:
+        counts, totals = np.zeros((2, records.runs, records.series))
+        self.lit_frames, low, high = (
+            0,
+            np.full(records.series, np.inf),
+            np.full(records.series, -np.inf),
+        )
+        for record in range(records.runs):
+            for block in records.blocks(record):
+                present = np.isfinite(block)
+                counts[record] += present.sum(axis=0)
+                totals[record] += block.sum(axis=0, where=present)
+                low = np.minimum(low, block.min(axis=0, where=present, initial=np.inf))
+                high = np.maximum(high, block.max(axis=0, where=present, initial=-np.inf))
+                self.lit_frames += int(present.any(axis=1).sum())
+        #: A constant pixel's is exact, or its rounding would pass for a signal.
+        self.means = np.where(low == high, low, totals / np.maximum(counts, 1))
+        self.is_dead = counts.min(axis=0) < max(8, _LEAST_KEPT * records.frames)
+        self.kept = np.where(self.is_dead, 1, counts.mean(axis=0) / records.frames)
+        #: The pixels that miss more than whole frames.
+        self.patchy = np.flatnonzero(~self.is_dead & (counts.sum(axis=0) < self.lit_frames))
+        if self.is_dead.all():
+            raise InputError(
+                f"no pixel has a finite value in {_LEAST_KEPT:.0%} of the frames. Give a stretch "
+                "with fewer gaps."
+            )
+
+
+def _gather(
+    records: Records, length: int, rate: float, survey: _Survey | None
+) -> tuple[LifetimeEstimate, Parts]:
+    parts, sums, presence = Parts(records.series, records.frames), None, np.zeros(())
+    for record in range(records.runs):
+        analyzer, done = (
+            Analyzer(CPU, (1, 1, records.series), records.frames, length, np.float64),
+            0,
+        )
+        patterns = 2 + (0 if survey is None else len(survey.patchy))
+        gaps = StreamingSpectrum(CPU, patterns, records.frames, length, dtype=np.float64)
+        for block in records.blocks(record):
+            present = np.isfinite(block)
+            if survey is not None:
+                lit = present.any(axis=1)
+                gaps.add(
+                    np.column_stack([np.ones(len(block)), lit, present[:, survey.patchy]]).copy()
+                )
+                present &= ~survey.is_dead
+                block = np.where(present, block, survey.means[record])
+            elif not present.all():
+                raise _Gaps
+            analyzer.add(np.array(block, order="C"))
+            parts.add(done, block, present)
+            done += len(block)
+        (own,) = analyzer.finish()
+        if sums is None:
+            sums = own
+        else:
+            sums.merge(own)
+        presence = presence + (0 if survey is None else gaps.finish())
+    assert sums is not None
+    dead = 0 if survey is None else int(survey.is_dead.sum())
+    estimate = estimate_lifetime(sums, rate, (records.series,), dark=dead)
+    if survey is not None:
+        which = np.where(survey.is_dead, 0, 1)
+        which[survey.patchy] = 2 + np.arange(len(survey.patchy))
+        estimate = repairs.without_gaps(estimate, presence, which, survey.kept, rate)
+    return estimate, parts
+
+
+def analyse(
+    records: Records, shape: tuple[int, ...], length: int, rate: float, remove_noise: bool
+) -> LifetimeEstimate:
+    """With transforms of `length` frames, at `rate` [Hz], and maps of that `shape`."""
+    survey, doubts, samples = None, [], records.runs * records.frames
+    try:
+        estimate, parts = _gather(records, length, rate, None)
+    except _Gaps:
+        survey = _Survey(records)
+    if survey is not None:  # outside the handler, which would keep the first try's memory
+        estimate, parts = _gather(records, length, rate, survey)
+        if (missing := 1 - survey.kept[~survey.is_dead].mean()) > 0:
+            doubts.append(
+                f"{100 * missing:.3g} % of the samples are dropped or NaN, and that is allowed for."
+            )
+        if dead := int(survey.is_dead.sum()):
+            doubts.append(
+                f"{dead} of {records.series} pixels are NaN in most frames, and are NaN in every "
+                "map."
+            )
+    doubts += parts.doubts(estimate.lifetime * rate)
+    is_dead = np.zeros(records.series, bool) if survey is None else survey.is_dead
+    if remove_noise:
+        estimate = repairs.without_noise(
+            estimate, rate, samples * (np.ones(1) if survey is None else survey.kept)
+        )
+        if drowned := int(np.isnan(estimate.lifetime).sum()):
+            doubts.append(
+                f"{drowned} of {records.series} pixels show nothing but white noise. Their "
+                "lifetimes are NaN."
+            )
+    maps = {}
+    for name in (
+        "mean",
+        "variance",
+        "lifetime",
+        "error",
+        "psd",
+        "variance_of_mean",
+        "noise_variance",
+    ):
+        if (values := getattr(estimate, name)) is not None:
+            values[..., is_dead] = np.nan
+            maps[name] = values.reshape((*values.shape[:-1], *shape))
+    return dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings), **maps)

@@ -1,0 +1,86 @@
+"""Corrects an estimate for missing samples and for a detector's white noise."""
+
+import dataclasses
+
+import numpy as np
+from scipy import fft
+
+from aosim.analysis.lifetime import LifetimeEstimate
+from aosim.arrays import Array
+
+_LEAST_PAIRS = 0.01  # the share of samples with a partner at some lag, below which it is unknown
+_SERIES_AT_ONCE = 4096
+
+
+def without_gaps(
+    filled: LifetimeEstimate, presence: Array, which: Array, kept: Array, rate: float
+) -> LifetimeEstimate:
+    """`filled` is of flat series whose missing samples were set to their mean.
+
+    That multiplies the autocovariance at each lag by the share of pairs that are both present.
+    `presence` [bin, pattern] are spectra about zero of series that are 1 where a sample is, and
+    the first has no gaps. `which` is each series' pattern, and `kept` its share of samples.
+    """
+    length = 2 * (len(presence) - 1)
+    overlap = fft.irfft(presence, axis=0)
+    all_pairs = np.maximum(overlap / overlap[:, :1], _LEAST_PAIRS)
+    lags = np.minimum(np.arange(length), length - np.arange(length))
+    near, frames = lags < length // 4, np.append(filled.exposure * rate, np.inf)[:, None]
+    shares = near * (1 - lags / frames).clip(0, None)  # of each lag, in the variance of a mean
+    psd, extra, level = (
+        np.empty_like(filled.psd),
+        np.empty((len(frames), len(which))),
+        np.empty(len(which)),
+    )
+    for start in range(0, len(which), _SERIES_AT_ONCE):
+        some = slice(start, start + _SERIES_AT_ONCE)
+        pairs = all_pairs[:, which[some]]
+        pairs *= kept[some] / pairs[0]  # a window weighs the gaps, and the variance does not
+        covariance = fft.irfft(filled.psd[:, some], axis=0) * (rate / 2)
+        covariance *= filled.variance[some] / np.maximum(covariance[0], 1e-300)
+        psd[:, some] = fft.rfft(covariance / pairs, axis=0).real.clip(0, None) * (2 / rate)
+        # Far lags have a steady share of pairs, so only the near ones need weights of their own.
+        level[some] = pairs[near & (lags >= length // 8)].mean(axis=0)
+        extra[:, some] = shares @ (covariance * (1 - level[some] / pairs))
+    variance, scale = (
+        filled.variance / kept,
+        1 / (level * np.maximum(filled.variance / kept, 1e-300)),
+    )
+    return dataclasses.replace(
+        filled,
+        variance=variance,
+        lifetime=(filled.lifetime * filled.variance - extra[-1] / rate).clip(0, None) * scale,
+        error=filled.error * filled.variance * scale,
+        psd=psd,
+        variance_of_mean=(filled.variance_of_mean - extra[:-1] / frames[:-1]).clip(0, None) / level,
+    )
+
+
+def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> LifetimeEstimate:
+    """Of flat series of that many `samples` each. Those that are all noise get NaN for a lifetime.
+
+    The upper half of each spectrum is fitted as a constant, which is the noise, plus the tail that
+    any process with a cusp at zero lag has, 1 / sin²(π f / rate).
+    """
+    upper = noisy.frequency >= rate / 4
+    tail = np.sin(np.pi * noisy.frequency[upper] / rate) ** -2
+    weights = np.linalg.pinv(np.column_stack([np.ones(len(tail)), tail]))[0]
+    noise = (weights @ noisy.psd[upper] * (rate / 2)).clip(0, noisy.variance)
+    variance = noisy.variance - noise
+    # The fit's error, from the scatter of a spectrum of that many samples.
+    scatter = noise * np.linalg.norm(weights) * np.sqrt(2 * len(noisy.frequency) / samples)
+    signal = np.where(
+        (variance > 4 * scatter) | (noisy.variance == 0), np.maximum(variance, 1e-300), np.nan
+    )
+    lifetime = (noisy.lifetime * noisy.variance - noise / rate).clip(0, None) / signal
+    return dataclasses.replace(
+        noisy,
+        variance=variance,
+        noise_variance=noise,
+        lifetime=lifetime,
+        error=np.hypot(noisy.error * noisy.variance, lifetime * scatter) / signal,
+        psd=(noisy.psd - noise * (2 / rate)).clip(0, None),
+        variance_of_mean=(noisy.variance_of_mean - noise / (rate * noisy.exposure[:, None])).clip(
+            0, None
+        ),
+    )

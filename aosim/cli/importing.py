@@ -1,0 +1,30 @@
+"""The work and the output of `aosim import`."""
+
+from pathlib import Path
+
+from aosim.cli import showing
+from aosim.errors import InputError
+from aosim.results.archives import replacing
+from aosim.scenario.importing.converting import convert_file
+from aosim.scenario.loading import load
+
+
+def import_file(file: Path, out: Path, force: bool) -> None:
+    imported = convert_file(file, out)
+    if out.exists() and out.samefile(file):
+        raise InputError(f"{out}: is the file to convert. Give another --out.")
+    if out.exists() and not force:
+        raise InputError(f"{out}: already exists. Give another --out, or replace it with --force.")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out) as written:
+            written.write(imported.text.encode(errors="replace"))
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot be written ({error.strerror}). Give another --out."
+        ) from None
+    print(*imported.notes, sep="\n")
+    if imported.left_out:
+        print("Not carried over:", *imported.left_out, sep="\n  ")
+    print(showing.cost_text(load(out)))
+    print(f"Scenario: {out}")

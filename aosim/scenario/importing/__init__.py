@@ -1,0 +1,1 @@
+"""Converts the parameter files of other simulators. They are parsed, and never evaluated."""
