@@ -109,8 +109,8 @@ def test_type_layout_offset_and_scale_do_not_matter():
 @pytest.mark.parametrize(
     ("cube", "rate", "message"),
     [
-        (np.where(np.arange(400).reshape(100, 2, 2) == 29, np.nan, 1), 1, r"frame 7 .* \(0, 1\)"),
-        (np.ma.masked_equal(np.arange(100.0), 3), 1, "frame 3"),
+        (np.ma.masked_greater(np.arange(100.0), 3), 1, "no pixel has a finite value"),
+        (np.ones((100, 2)), None, "rate: is missing"),
         (np.ones((3, 4, 4)), 1, "at least 16 frames"),
         (np.ones((100, 2), complex), 1, "real intensities"),
         (np.ones((100, 2)), 0, "rate"),

@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 
 import aosim
-from aosim.campaign.measuring import measure_file
+from aosim.campaign.measuring import Options, measure_files
 from tests.support.series import autoregressive
 from tests.support.systems import TINY, command, set_options, simulate, tiny
 
@@ -71,8 +71,9 @@ def test_show(tmp_path):
         (["lifetime", "missing.npy", "--rate", "1"], "missing.npy: cannot be read"),
         (["lifetime", "text.fits", "--rate", "1"], "text.fits: cannot be read"),
         (["lifetime", "cut.fits", "--rate", "1"], "cut.fits: cannot be read"),
-        (["lifetime", "flat.fits", "--rate", "1"], "three axes"),
-        (["lifetime", "cube.npy", "--rate", "1"], "cube.npy: frame 0 has a NaN"),
+        (["lifetime", "flat.fits", "--rate", "1"], "has the shape (4, 4)"),
+        (["lifetime", "cube.npy", "--rate", "1"], "no pixel has a finite value"),
+        (["import", "text.fits"], "neither TIPTOP"),
     ],
 )
 def test_a_fault_gives_status_2_one_line_and_no_files(tmp_path, arguments, message):
@@ -102,7 +103,7 @@ def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
             command("lifetime", path, "--rate=0.5 kHz", "--out", tmp_path / "out").returncode == 0
         )
     else:
-        measure_file(path, "0.5 kHz", tmp_path / "out", False, lambda *_: None)
+        measure_files([path], Options("0.5 kHz"), tmp_path / "out", False, lambda *_: None)
     expected = aosim.measure_lifetime(cube, 500)
     with fits.open(tmp_path / "out" / "maps.fits") as maps:
         np.testing.assert_allclose(maps["MEAN"].data, cube.mean(0))

@@ -20,7 +20,9 @@ UNSTEADY = {
     "atmosphere.changes": [{"time": 0.3, "turn": 20, "r0": 0.1}],
     "telescope.vibrations": [{"frequency": 50, "rms": "10 mas"}],
 }
-STREAMS = [name for name in Record.model_fields if name != "average_intensity"]
+STREAMS = [
+    name for name in Record.model_fields if name not in ("average_intensity", "sensor_image")
+]
 EVERY_STREAM = dict(zip(STREAMS, (1, 1, 3, 1, 2, 4, 7, 1, 5, 200), strict=True))
 ARRAYS = "contrast variance lifetime lifetime_error psd variance_of_mean open_loop_psd residual_psd"
 
@@ -37,6 +39,16 @@ def assert_same_cases(result, expected):
                 assert (abs(values**0.5 - wanted**0.5) <= 1e-4 * wanted.max(0) ** 0.5).all(), name
             else:
                 np.testing.assert_allclose(values, wanted, 1e-4, 1e-4 * wanted.mean(), err_msg=name)
+
+
+PYRAMID = {
+    "telescope.pupil": "vlt",
+    "sensor": {"kind": "pyramid", "modulation": 1, "read_noise": 2},
+    "mirror.stroke": "0.6 um",
+    "science.coronagraph": "vortex",
+    "aberrations": {"static": "20 nm", "drifting": "10 nm", "drift_time": 0.1},
+}
+LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
 
 
 @pytest.mark.parametrize(
@@ -66,8 +78,21 @@ def assert_same_cases(result, expected):
             "realizations": 2,
             "sweep.sensor.gain": [0.9, 1],
         },
+        PYRAMID
+        | {"duration": 0.3, "realizations": 2, "record": EVERY_STREAM | {"sensor_image": 9}},
+        LENSLETS | {"duration": 0.3, "sweep.controller.kind": ["integrator", "predictor"]},
+        {"telescope.pupil": "vlt", "duration": 0.3, "science.coronagraph": "lyot"},
     ],
-    ids=["even grid", "odd grid", "long", "no filters", "wiener in an unsteady sky"],
+    ids=[
+        "even grid",
+        "odd grid",
+        "long",
+        "no filters",
+        "wiener in an unsteady sky",
+        "pyramid",
+        "lenslets",
+        "named pupil",
+    ],
 )
 def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
     scenario = tiny(changes)
@@ -79,7 +104,7 @@ def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
         streams, wanted = (
             xarray.open_zarr(tmp_path / d / case.name / "streams.zarr") for d in ("gpu", "cpu")
         )
-        for name in EVERY_STREAM:
+        for name in changes["record"]:
             tolerance = 1e-4 * float(abs(wanted[name]).max())
             np.testing.assert_allclose(streams[name], wanted[name], 0, tolerance, False, name)
 
@@ -170,8 +195,9 @@ def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
             marks=pytest.mark.long,
         ),
         {"record": EVERY_STREAM, "science.spatial_filter": False, "telescope.pixels": 96},
+        PYRAMID | {"telescope.pixels": 96, "duration": 0.21},
     ],
-    ids=["filtered", "recording"],
+    ids=["filtered", "recording", "pyramid"],
 )
 def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
     scenario, pool, peaks = tiny(changes), gpu.xp.cuda.MemoryPool(), []
@@ -194,8 +220,10 @@ def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
     cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
     dithered = one | {"duration": 1, "mirror.dither": "1 nm"}
     wiener = {"duration": 1.5, "controller.kind": "wiener"}
-    scenarios = map(json.dumps, (one, many, cameras, dithered, wiener))
+    real = (keys | {"duration": 0.45} for keys in (PYRAMID, LENSLETS))
+    scenarios = map(json.dumps, (one, many, cameras, dithered, wiener, *real))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
+    assert max(counts.pop()["transfers"], counts.pop()["transfers"]) < 0.05
     assert counts[4]["transfers"] < 0.05
     assert counts.pop()["launches"] < 1  # the Wiener controller takes whole blocks
     counts[3]["launches"] -= 0.5  # dither costs one more in each step of two frames

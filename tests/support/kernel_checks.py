@@ -13,6 +13,7 @@ from aosim.optics.aperture import circular_mask
 from aosim.optics.camera import Camera
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.pupil import Pupil
+from aosim.optics.pyramid import Pyramid
 
 
 class Inputs:
@@ -63,6 +64,20 @@ def optics(device, given):
     return results
 
 
+def pyramid(device, given):
+    """The GPU's is the plain form, in library calls. The lengths have every radix."""
+    results = []
+    for subapertures, separation, modulation in (
+        (5, 1.2, 0),
+        (7, 1.6, 1.5),
+        (9, 1.1, 2),
+        (16, 1.2, 1),
+    ):
+        optics = Pyramid(device, circular_mask(21, 0.2), subapertures, separation, modulation, 8)
+        results.append(optics.images(given(2, 21, 42).view(np.complex64)))
+    return results
+
+
 def feedback(device, given):
     cases, runs, depth, modes = 3, 2, 5, 131
     previous, request = device.zeros(cases, runs, modes), device.zeros(cases, runs, modes)
@@ -110,7 +125,7 @@ def statistics(device, given):
     return [*moments, tiles, tapered, power]
 
 
-CHECKS = noise, shifting, optics, feedback, waves, statistics
+CHECKS = noise, shifting, optics, pyramid, feedback, waves, statistics
 
 
 def assert_twins_agree(check, gpu):

@@ -64,9 +64,9 @@ def _atmosphere(source: Source, out: Conversion) -> None:
         out.keys["atmosphere.r0"] = f"{r0:g} m"
     else:
         raise InputError("atmosphere.Seeing: is missing, and so is r0_value. Add one of them.")
+    wavelength = source.number("atmosphere", "Wavelength", 500e-9)
     out.keys |= {
-        "atmosphere.r0_wavelength": "
-        "f"{1e9 * source.number('atmosphere', 'Wavelength', 500e-9):g} nm",
+        "atmosphere.r0_wavelength": f"{1e9 * wavelength:g} nm",
         "atmosphere.outer_scale": f"{source.number('atmosphere', 'L0', 25):g} m",
         "atmosphere.zenith_angle": f"{source.number('telescope', 'ZenithAngle', 0):g} deg",
     }
