@@ -25,6 +25,15 @@ KEYS = {
     "record": {"command": 40},
 }
 SWEEP = {"sweep.controller.kind": ["wiener", "predictor"], "controller.taps": 4}
+REAL = {
+    "sensor": {"kind": "pyramid", "modulation": 0},
+    "mirror.actuators": 4,
+    "mirror.stroke": "1 um",
+    "science": {"coronagraph": "lyot", "mask_radius": 1, "radius": 1},
+    "detector.exposure": "50 ms",
+    "duration": 1.6,
+    "telescope.pixels": 10,
+}
 DRAWS = {"randomize.atmosphere.r0": {"uniform": [0.1, 0.2]}}
 
 
@@ -55,6 +64,16 @@ def test_a_checkpoint_resumes(stored):
         np.testing.assert_allclose(case.lifetime, whole.lifetime, 1e-3)
 
 
+def test_a_real_instruments_checkpoint_resumes(stored, tmp_path):
+    seen = []
+    resumed = simulate(tiny(REAL), stored / "real", resume=True, progress=lambda *x: seen.append(x))
+    assert seen[0][0] > 0
+    np.testing.assert_allclose(
+        resumed.cases[0].contrast, simulate(tiny(REAL), tmp_path).cases[0].contrast, 1e-3
+    )
+    assert np.isfinite(xarray.open_zarr(stored / "real" / "small" / "streams.zarr").counts).all()
+
+
 def test_a_data_set_extends(stored):
     before = xarray.open_zarr(stored / "set" / "episodes.zarr").load()
     after = dataset(KEYS | DRAWS, stored / "set", 2, resume=True)
@@ -71,6 +90,8 @@ if __name__ == "__main__":
         os.environ["AOSIM_CHECKPOINT_SECONDS"] = "0"
         with pytest.raises(Stop):
             simulate(tiny(KEYS | SWEEP), root / "unfinished", threads=1, progress=stop_at(3700))
+        with pytest.raises(Stop):
+            simulate(tiny(REAL), root / "real", threads=1, progress=stop_at(2500))
         for report in root.rglob("report.html"):
             report.unlink()
         shutil.make_archive(DATA / f"format{FORMAT}", "zip", root)

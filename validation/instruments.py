@@ -2,41 +2,18 @@
 
 import math
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
-from scipy import signal
+import xarray
 
 import aosim
-from aosim.campaign import sensing, stages, training
+from aosim.campaign import sensing, training
 from aosim.control.transfer import Responses
-from aosim.cpu.device import CPU
-from aosim.loop.timing import StageTimes
-from aosim.optics.entrance import Entrance
 from aosim.scenario import derived
-from aosim.seeds import Stream
-
-SEGMENTS, LENGTH = 12, 128  # of the turbulence that the mirror cannot make
-
-
-def beyond_the_mirror(setup, calibration) -> tuple[float, np.ndarray]:
-    """Its variance [m²], and the spectrum [mode, bin] of what the sensor makes of it."""
-    mirror = stages.build_mirror(CPU, setup)
-    pupil = mirror.grid.pupil
-    head = sensing.build_head(setup, pupil, 2)
-    render = stages.build_atmosphere(setup, pupil, Stream.TRAINING, range(1))
-    entrance, fitting, power = Entrance(render, mirror.grid, 1, LENGTH, StageTimes()), 0.0, 0.0
-    for start in range(0, SEGMENTS * 4 * LENGTH, 4 * LENGTH):
-        frames = range(start, start + LENGTH)
-        parts = entrance.block(frames, [frames]).parts(frames)[:, 0]
-        rest = parts - mirror.shape(mirror.coefficients(parts))
-        fitting += pupil.mean_square(rest).mean() / SEGMENTS
-        seen = (
-            head.slopes(head.images(rest)) - calibration.reference
-        ) @ calibration.reconstructor.T
-        spectrum = signal.periodogram(seen, window="hann", detrend=False, axis=0)[1]
-        power = power + spectrum.T / (LENGTH * SEGMENTS)
-    return fitting, power
+from aosim.sensitivity import Halo
 
 
 def error_budget(name: str) -> None:
@@ -45,7 +22,7 @@ def error_budget(name: str) -> None:
     result = aosim.simulate(setup, f"runs/{name}", force=True)
     (case,), calibration = result.cases, sensing.calibrated(setup, None, 2)
     turbulence = training.open_loop_power(setup)
-    fitting, aliased = beyond_the_mirror(setup, calibration)
+    fitting, aliased = sensing.beyond_the_mirror(setup, calibration, 24, 2)
 
     def responses(power):
         loop = Responses(np.linspace(0, 0.5, power.shape[1]), setup.loop.delay, 1)
@@ -76,25 +53,36 @@ def error_budget(name: str) -> None:
 def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
     """t × var(mean over t) in the dark hole's pixels: measured, and by each formula.
 
-    The static light is imaged with no turbulence, the speckles' own term is from a run with no
-    aberration, and the cross term's lifetime is the closed-form model's.
+    The static light is imaged with no turbulence. The speckles' own term and their field's power
+    at zero frequency, S(0), are from a run with no aberration.
     """
-    keys = keys | {"sweep.aberrations.static": [0, static]}
-    plain, pinned = aosim.simulate(aosim.load(name, keys), device="cpu").cases
-    model = aosim.predict(aosim.load(name, keys | {"sweep.aberrations.static": [0]})).cases[0]
+
+    def case(changes: dict, out: str | None = None) -> aosim.CaseResult:
+        return aosim.simulate(aosim.load(name, keys | changes), out, device="cpu").cases[0]
+
+    with tempfile.TemporaryDirectory() as folder:
+        plain = case({"record.field": 1}, folder)
+        field = xarray.open_zarr(Path(folder, plain.name, "streams.zarr"), chunks=None).field[0]
+        field = field[derived.analysed_frames(plain.setup).start :].values
+    parts = [aosim.measure_lifetime(x, plain.setup.loop.rate) for x in (field.real, field.imag)]
+    lifetime = sum(x.variance * x.lifetime for x in parts) / (
+        sum(x.variance for x in parts) + 1e-300
+    )
+    aberrated = {"aberrations.static": static}
+    pinned, model = case(aberrated), aosim.predict(aosim.load(name, keys)).cases[0]
     calm = {"atmosphere.r0": 1e6, "controller.kind": "open", "duration": 0.02, "settle": 0}
-    still = aosim.simulate(aosim.load(name, keys | calm), device="cpu").cases[1].contrast
-    given = {"speckle_variance": plain.variance, "static": still}
+    still = case(aberrated | calm).contrast
     found = {
         "measured": pinned.variance * pinned.lifetime,
         "no pinning": plain.variance * plain.lifetime,
     }
-    for label, cross in (
-        ("corrected", {"pinned_lifetime": model.pinned_lifetime}),
-        ("paper", {"pinning": "paper"}),
-    ):
-        halo = aosim.sensitivity.Halo(math.inf, plain.contrast, plain.lifetime, **given, **cross)
-        found[label] = halo.variance(1.0)
+    for label, cross in {
+        "corrected": {"pinned_lifetime": lifetime},
+        "with the model's S(0)": {"pinned_lifetime": model.pinned_lifetime},
+        "paper": {"pinning": "paper"},
+    }.items():
+        given = {"speckle_variance": plain.variance, "static": still} | cross
+        found[label] = Halo(math.inf, plain.contrast, plain.lifetime, **given).variance(1.0)
     found["static over speckles"] = still / np.maximum(plain.contrast, 1e-300)
     return {label: values[derived.dark_hole(plain.setup)] for label, values in found.items()}
 

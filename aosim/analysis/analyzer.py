@@ -21,6 +21,16 @@ def analyzer_bytes(series: int, frames: int, length: int, itemsize: int = 4) -> 
     return series * (length * (itemsize + 4) + 8 * min(frames, _BINS) + 3 * 8 * 32)
 
 
+def slow_cosines(bins: int) -> Array:
+    """[cosine, bin], orthonormal, from half a cycle per record up."""
+    return fft.dct(np.eye(bins), axis=0, norm="ortho")[1 : 1 + bins // 2]
+
+
+def bin_frames(frames: int) -> int:
+    """How many of a record's frames go into each of those bins. Any left over go into none."""
+    return -(-frames // _BINS)
+
+
 @dataclass
 class Sums:
     """Statistics of `runs` independent records of `frames` frames each, summed over the records.
@@ -66,7 +76,7 @@ class Analyzer:
         series, zeros = math.prod(shape), device.xp.zeros
         self._spectrum = StreamingSpectrum(device, series, frames, length, dtype=dtype)
         levels = (frames // 4).bit_length()  # at least four means at the longest exposure
-        self._bin_frames = -(-frames // _BINS)
+        self._bin_frames = bin_frames(frames)
         bins = zeros((frames // self._bin_frames, series))
         pending, sums, squares = zeros((3, levels, series))
         self._moments = Moments(zeros(series), pending, sums, squares, bins)
@@ -89,8 +99,7 @@ class Analyzer:
         means = sums / counts
         mean = offset + means[0]
         spectrum = sum_runs(device, self._spectrum.finish(mean), self._shape)
-        cosines = fft.dct(np.eye(len(bins)), axis=0, norm="ortho")[1 : 1 + len(bins) // 2]
-        power = device.upload(cosines / math.sqrt(self._bin_frames)) @ bins
+        power = device.upload(slow_cosines(len(bins)) / math.sqrt(self._bin_frames)) @ bins
         power *= power
         variances = (squares / counts - means**2).clip(0, None)
         totals = [sum_runs(device, values, self._shape) for values in (mean, variances, power)]

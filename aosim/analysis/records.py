@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aosim.analysis import repairs
-from aosim.analysis.analyzer import Analyzer
+from aosim.analysis.analyzer import Analyzer, Sums, bin_frames
 from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
 from aosim.analysis.spectra import StreamingSpectrum
 from aosim.analysis.stationarity import Parts
@@ -56,6 +56,9 @@ class _Survey:
         self.kept = np.where(self.is_dead, 1, counts.mean(axis=0) / records.frames)
         #: The pixels that miss more than whole frames.
         self.patchy = np.flatnonzero(~self.is_dead & (counts.sum(axis=0) < self.lit_frames))
+        #: Of each pixel's gaps: 0 for none, 1 for whole frames, and then the patchy pixels' own.
+        self.pattern = np.where(self.is_dead, 0, 1)
+        self.pattern[self.patchy] = 2 + np.arange(len(self.patchy))
         if self.is_dead.all():
             raise InputError(
                 f"no pixel has a finite value in {_LEAST_KEPT:.0%} of the frames. Give a stretch "
@@ -63,44 +66,49 @@ class _Survey:
             )
 
 
+def _gather_record(
+    records: Records, record: int, length: int, survey: _Survey | None, parts: Parts
+) -> tuple[Sums, Array]:
+    """Its sums, and the spectra of its patterns of gaps."""
+    frames, width = records.frames, bin_frames(records.frames)
+    analyzer, done = Analyzer(CPU, (1, 1, records.series), frames, length, np.float64), 0
+    patterns = 2 + (0 if survey is None else len(survey.patchy))
+    gaps = StreamingSpectrum(CPU, patterns, frames, length, dtype=np.float64)
+    binned = np.zeros((frames // width + 1, patterns))
+    for block in records.blocks(record):
+        present = np.isfinite(block)
+        if survey is not None:
+            marks = np.ones((len(block), patterns))
+            marks[:, 1], marks[:, 2:] = present.any(axis=1), present[:, survey.patchy]
+            gaps.add(marks)
+            np.add.at(binned, (done + np.arange(len(block))) // width, marks)
+            present &= ~survey.is_dead
+            block = np.where(present, block, survey.means[record])
+        elif not present.all():
+            raise _Gaps
+        analyzer.add(np.array(block, order="C"))
+        parts.add(done, block, present)
+        done += len(block)
+    (sums,) = analyzer.finish()
+    if survey is None:
+        return sums, np.zeros(())
+    sums.cosine_power /= repairs.cosine_coverage(binned[:-1] / width)[:, survey.pattern]
+    return sums, gaps.finish()
+
+
 def _gather(
     records: Records, length: int, rate: float, survey: _Survey | None
 ) -> tuple[LifetimeEstimate, Parts]:
-    parts, sums, presence = Parts(records.series, records.frames), None, np.zeros(())
-    for record in range(records.runs):
-        analyzer, done = (
-            Analyzer(CPU, (1, 1, records.series), records.frames, length, np.float64),
-            0,
-        )
-        patterns = 2 + (0 if survey is None else len(survey.patchy))
-        gaps = StreamingSpectrum(CPU, patterns, records.frames, length, dtype=np.float64)
-        for block in records.blocks(record):
-            present = np.isfinite(block)
-            if survey is not None:
-                lit = present.any(axis=1)
-                gaps.add(
-                    np.column_stack([np.ones(len(block)), lit, present[:, survey.patchy]]).copy()
-                )
-                present &= ~survey.is_dead
-                block = np.where(present, block, survey.means[record])
-            elif not present.all():
-                raise _Gaps
-            analyzer.add(np.array(block, order="C"))
-            parts.add(done, block, present)
-            done += len(block)
-        (own,) = analyzer.finish()
-        if sums is None:
-            sums = own
-        else:
-            sums.merge(own)
-        presence = presence + (0 if survey is None else gaps.finish())
-    assert sums is not None
+    parts = Parts(records.series, records.frames)
+    sums, presence = _gather_record(records, 0, length, survey, parts)
+    for record in range(1, records.runs):
+        more, gaps = _gather_record(records, record, length, survey, parts)
+        sums.merge(more)
+        presence = presence + gaps
     dead = 0 if survey is None else int(survey.is_dead.sum())
     estimate = estimate_lifetime(sums, rate, (records.series,), dark=dead)
     if survey is not None:
-        which = np.where(survey.is_dead, 0, 1)
-        which[survey.patchy] = 2 + np.arange(len(survey.patchy))
-        estimate = repairs.without_gaps(estimate, presence, which, survey.kept, rate)
+        estimate = repairs.without_gaps(estimate, presence, survey.pattern, survey.kept, rate)
     return estimate, parts
 
 

@@ -5,11 +5,23 @@ import dataclasses
 import numpy as np
 from scipy import fft
 
+from aosim.analysis.analyzer import slow_cosines
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.arrays import Array
 
 _LEAST_PAIRS = 0.01  # the share of samples with a partner at some lag, below which it is unknown
 _SERIES_AT_ONCE = 4096
+
+
+def cosine_coverage(presence: Array) -> Array:
+    """[cosine, pattern]: the power that gaps leave in each slow cosine, over the share of samples.
+
+    `presence` [bin, pattern] is the share of each of the analyzer's bins that has samples. A long
+    gap takes more from some cosines than from others, and so does removing the mean of the rest.
+    """
+    cosines, total = slow_cosines(len(presence)), np.maximum(presence.sum(axis=0), 1e-9)
+    power = cosines**2 @ presence - (cosines @ presence) ** 2 / total
+    return np.maximum(power * len(presence) / total, 0.05)
 
 
 def without_gaps(
@@ -38,7 +50,7 @@ def without_gaps(
         pairs *= kept[some] / pairs[0]  # a window weighs the gaps, and the variance does not
         covariance = fft.irfft(filled.psd[:, some], axis=0) * (rate / 2)
         covariance *= filled.variance[some] / np.maximum(covariance[0], 1e-300)
-        psd[:, some] = fft.rfft(covariance / pairs, axis=0).real.clip(0, None) * (2 / rate)
+        psd[:, some] = fft.rfft(covariance / pairs, axis=0).real * (2 / rate)
         # Far lags have a steady share of pairs, so only the near ones need weights of their own.
         level[some] = pairs[near & (lags >= length // 8)].mean(axis=0)
         extra[:, some] = shares @ (covariance * (1 - level[some] / pairs))
@@ -59,19 +71,25 @@ def without_gaps(
 def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> LifetimeEstimate:
     """Of flat series of that many `samples` each. Those that are all noise get NaN for a lifetime.
 
-    The upper half of each spectrum is fitted as a constant, which is the noise, plus the tail that
-    any process with a cusp at zero lag has, 1 / sin²(π f / rate).
+    The noise is the level of the spectrum's upper half, less the speckles' own tail there. A
+    process with a cusp at zero lag has the tail c σ² / τ / sin²(π f / rate), and c is fitted to all
+    the series together.
     """
     upper = noisy.frequency >= rate / 4
-    tail = np.sin(np.pi * noisy.frequency[upper] / rate) ** -2
-    weights = np.linalg.pinv(np.column_stack([np.ones(len(tail)), tail]))[0]
-    noise = (weights @ noisy.psd[upper] * (rate / 2)).clip(0, noisy.variance)
-    variance = noisy.variance - noise
-    # The fit's error, from the scatter of a spectrum of that many samples.
-    scatter = noise * np.linalg.norm(weights) * np.sqrt(2 * len(noisy.frequency) / samples)
-    signal = np.where(
-        (variance > 4 * scatter) | (noisy.variance == 0), np.maximum(variance, 1e-300), np.nan
+    tail, levels = (
+        np.sin(np.pi * noisy.frequency[upper] / rate) ** -2,
+        noisy.psd[upper] * (rate / 2),
     )
+    floor = np.maximum(levels.mean(axis=0), 1e-300)
+    slopes = (tail - tail.mean()) @ levels / (len(tail) * tail.var())
+    above = (noisy.variance - floor).clip(0, None)
+    zero_power = noisy.lifetime * rate * noisy.variance - floor
+    tails = above * (above / np.maximum(zero_power, above + 1e-300))
+    cusp = max(0, (slopes / floor).sum() / max((tails / floor).sum(), 1e-300))
+    noise = (floor - cusp * tails * tail.mean()).clip(0, noisy.variance)
+    variance, scatter = noisy.variance - noise, floor * 2 / np.sqrt(samples)
+    is_seen = (above > 4 * scatter) | (noisy.variance == 0)
+    signal = np.where(is_seen, np.maximum(variance, 1e-300), np.nan)
     lifetime = (noisy.lifetime * noisy.variance - noise / rate).clip(0, None) / signal
     return dataclasses.replace(
         noisy,
@@ -79,7 +97,7 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
         noise_variance=noise,
         lifetime=lifetime,
         error=np.hypot(noisy.error * noisy.variance, lifetime * scatter) / signal,
-        psd=(noisy.psd - noise * (2 / rate)).clip(0, None),
+        psd=noisy.psd - noise * (2 / rate),
         variance_of_mean=(noisy.variance_of_mean - noise / (rate * noisy.exposure[:, None])).clip(
             0, None
         ),

@@ -40,7 +40,9 @@ class Parts:
         length = counts[:, used][:, varying].mean()
         # Neighbouring pixels share their speckles, so sixteen count as one.
         independent = max(1, int(varying.sum()) / 16)
-        chance = np.sqrt(max(1, np.median(lifetime_frames[used])) / length)
+        # A jump inflates the lifetimes, but not the median step between parts.
+        stepped = np.median(np.diff(means, axis=0) ** 2 / (variances[1:] + variances[:-1])) / 0.455
+        chance = np.sqrt(max(1, min(np.median(lifetime_frames[used]), stepped * length)) / length)
 
         # A drift inflates the lifetime itself, so it is held against the steps between parts.
         spread, steps = means.var(axis=0, ddof=1), np.mean(np.diff(means, axis=0) ** 2, axis=0) / 2

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aosim.analysis.spectra import bin_variances, hann
 from aosim.arrays import Array
 from aosim.cache import cached
 from aosim.campaign import stages
@@ -29,6 +30,7 @@ from aosim.scenario import derived, instrument
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream
 
+_ALIASING_FRAMES = 64
 _RESIDUALS = 48  # around which the optical gains are measured
 _RESIDUAL_SECONDS = 0.02  # between them
 
@@ -66,6 +68,35 @@ def _typical_residuals(setup: Setup, mirror: AnyMirror) -> Array:
     return np.concatenate(residuals)
 
 
+def _through_filter(setup: Setup, mirror: AnyMirror, parts: Array) -> Array:
+    """In place, if the sensor has one."""
+    if setup.sensor.spatial_filter:
+        mirror.grid.analyse(parts, vectors := CPU.empty(len(parts), mirror.grid.size))
+        mirror.grid.low_pass(vectors, parts)
+    return parts
+
+
+def beyond_the_mirror(
+    setup: Setup, known: Calibration, segments: int, threads: int
+) -> tuple[float, Array]:
+    """The variance [m²] of the turbulence that the mirror cannot make, and the variance in each
+    [mode, frequency bin] of what the sensor takes it for: its aliasing."""
+    mirror = stages.build_mirror(CPU, setup)
+    pupil, window = mirror.grid.pupil, hann(_ALIASING_FRAMES)[:, None]
+    head, fitting, spectrum = build_head(setup, pupil, threads), 0.0, np.zeros(())
+    render = stages.build_atmosphere(setup, pupil, Stream.TRAINING, range(1))
+    entrance = Entrance(render, mirror.grid, 1, len(window), StageTimes())
+    for segment in range(segments):
+        frames = range(4 * segment * len(window), (4 * segment + 1) * len(window))
+        parts = entrance.block(frames, [frames]).parts(frames)[:, 0]
+        rest = parts - mirror.shape(mirror.coefficients(parts))
+        fitting += float(pupil.mean_square(rest).mean()) / segments
+        slopes = head.slopes(head.images(_through_filter(setup, mirror, rest))) - known.reference
+        seen = slopes @ known.reconstructor.T
+        spectrum = spectrum + abs(np.fft.rfft(window * seen, axis=0)) ** 2 / segments
+    return fitting, bin_variances(spectrum)
+
+
 def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) -> Calibration:
     """For the modes that `factors` make. It is done on the CPU, whatever runs the loop."""
     factors, sensor = factors or stages.basis_factors(setup), setup.sensor
@@ -78,21 +109,15 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
 
     def measure(flat: Calibration | None) -> dict[str, Array]:
         mirror = stages.build_mirror(CPU, setup, factors)
-        head, grid = build_head(setup, mirror.grid.pupil, threads), mirror.grid
-
-        def filtered(parts: Array) -> Array:
-            if sensor.spatial_filter:
-                grid.analyse(parts, vectors := CPU.empty(len(parts), grid.size))
-                grid.low_pass(vectors, parts)
-            return parts
+        head = build_head(setup, mirror.grid.pupil, threads)
 
         def shapes(commands: Array) -> Array:
-            return filtered(mirror.shape(commands))
+            return _through_filter(setup, mirror, mirror.shape(commands))
 
         with threadpool_limits(1, "blas"):
             if flat is None:
                 return calibration.calibrate(head, shapes, mirror.modes)._asdict()
-            residuals = filtered(_typical_residuals(setup, mirror))
+            residuals = _through_filter(setup, mirror, _typical_residuals(setup, mirror))
             return {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
 
     flat = Calibration(**cached("interaction", inputs, lambda: measure(None)))

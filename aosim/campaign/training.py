@@ -31,6 +31,8 @@ from aosim.scenario.controllers import read_controller
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 
+_ALIASING_SEGMENTS = 6
+
 
 def _open_loop(setup: Setup, mirror: AnyMirror, pixels: bool) -> Iterator[Turbulence]:
     frames = derived.frames(setup, setup.controller.training)
@@ -127,7 +129,7 @@ def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Des
                 if setup.controller.kind == "wiener":
                     power = over_tolerances(setup, power)
                 if calibration is not None:
-                    return _arrays(_for_real_sensor(setup, power, calibration))
+                    return _arrays(_for_real_sensor(setup, power, calibration, threads))
                 return _arrays(design_from(setup, power))
 
             if derived.needs_training(setup):
@@ -146,13 +148,20 @@ def _arrays(result: design.Design) -> dict[str, Array]:
     return {name: array for name, array in result._asdict().items() if array is not None}
 
 
-def _for_real_sensor(setup: Setup, power: Array, calibration: Calibration) -> design.Design:
-    """Each mode has its own noise, so each is taken in the unit that makes its noise 1."""
+def _for_real_sensor(
+    setup: Setup, power: Array, calibration: Calibration, threads: int
+) -> design.Design:
+    """Each mode has its own noise, so each is taken in the unit that makes its noise 1.
+
+    Aliasing counts as white noise, at the level that it has around the loop's bandwidth.
+    """
     photons = derived.photon_rate(setup) / setup.loop.rate
     noise = calibration.noise_variance(photons, setup.sensor.read_noise)
-    if is_noisy := math.isfinite(photons):
-        power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
-    return design_from(setup, power, float(is_noisy), design.REAL_GAIN_MARGIN)
+    aliased = sensing.beyond_the_mirror(setup, calibration, _ALIASING_SEGMENTS, threads)[1]
+    bins = aliased.shape[1] - 1
+    noise = noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
+    power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
+    return design_from(setup, power, 1.0, design.REAL_GAIN_MARGIN)
 
 
 def given_design(setup: Setup) -> design.Design:

@@ -10,6 +10,8 @@ from aosim.device import Device
 
 
 class Coronagraph(Protocol):
+    is_dark_on_axis: bool  #: whatever the wavefront
+
     def __call__(self, field: Array) -> Array:
         """`field` is complex64 [image, y, x]."""
 
@@ -34,6 +36,7 @@ class Perfect:
 
     def __init__(self, device: Device, mask: Array, order: int) -> None:
         self._mask, pixels = mask, len(mask)
+        self.is_dark_on_axis = order > 0 and not (mask % 1).any()
         x = self._positions = (np.arange(pixels) - (pixels - 1) / 2) / pixels
         powers = [(j, degree - j) for degree in range(order // 2) for j in range(degree + 1)]
         shapes = np.array([mask * np.outer(x**j, x**i) for j, i in powers]).reshape(-1, pixels**2)
@@ -58,6 +61,8 @@ class FocalMask:
     From pupil to pupil such a mask is a convolution. `kernel` [2 pixels - 1, 2 pixels - 1] has
     every lag that matters, so the mask is in effect sampled infinitely finely.
     """
+
+    is_dark_on_axis = False
 
     def __init__(self, device: Device, mask: Array, kernel: Array, stop: Array) -> None:
         self._device, self._mask, self._kernel, self._host_stop = device, mask, kernel, stop

@@ -41,6 +41,8 @@ class Imager:
             field = complex_field(self._device, paths, self._amplitude, self._wavelength)
             stacked(out.peak, 0)[rows] = squared_modulus(field.sum(axis=(1, 2)))
             field = sandwich(self._left, self._coronagraph(field), self._right)
+            if self._coronagraph.is_dark_on_axis:  # or its rounding would be analysed as a speckle
+                field[:, self.side // 2, self.side // 2] = 0
             stacked(out.intensity, 2)[rows] = squared_modulus(field)
             if len(out.field):
                 stacked(out.field, 2)[rows] = field

@@ -4,7 +4,7 @@ import numpy as np
 
 from aosim.arrays import Array
 
-#: The telescopes that hcipy can draw, and the diameter [m] of the circle around each.
+#: The telescopes that hcipy can draw, and the diameter [m] that fills the grid.
 TELESCOPES = {
     "elt": 39.14634,
     "gmt": 25.448,
@@ -21,7 +21,7 @@ TELESCOPES = {
     "vlt": 8.0,
 }
 
-_SAMPLES_ACROSS = 1500  # enough to give a spider of 4 cm in 8 m its width within a tenth
+_SAMPLES_ACROSS = 3000  # 15 across a spider of 4 cm in 8 m
 
 
 def named_mask(name: str, pixels: int) -> Array:

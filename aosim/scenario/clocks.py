@@ -41,6 +41,10 @@ _PERIODS = (
 _EXPOSURES = "ESO DET SEQ1 DIT", "ESO DET DIT", "DIT", "EXPTIME", "EXPOSURE"
 _STAMPS = "MJD-OBS", "MJD", "JD", "DATE-OBS", "TIMESTAMP", "TIME"
 _TIME_HEADING = re.compile(r"time|stamp|date|\butc\b|\bm?jd\b|^t\b|^t_|epoch|seconds")
+_DATE_AND_TIME = re.compile(
+    r"(.*?)[Tt ]*(\d?\d):(\d\d):(\d\d(?:[.,]\d+)?)\s*([Zz]|UTC|[-+][\d:]+)?"
+)
+_DATE_CURE = "Write it like 2026-01-05T01:00:00.002."
 _LEAST_KEPT = 0.2
 
 
@@ -131,11 +135,21 @@ def _time_column(table: Table, chosen: str | None) -> int:
 
 
 def _date_seconds(texts: Sequence[str]) -> Array:
-    spelt = [re.sub(r"(Z|[+-]00:?00)$", "", x.upper().replace(",", ".")) for x in texts]
-    stamps = np.array(
-        [x if "-" in x else f"2000-01-01T{x.zfill(8)}" for x in spelt], "datetime64[ns]"
-    )
-    return (stamps - stamps[0]) / np.timedelta64(1, "s")
+    """A date that never changes may be in any form."""
+    found = [_DATE_AND_TIME.fullmatch(text.strip()) for text in texts]
+    if None in found:
+        raise InputError(f"{texts[found.index(None)]!r} is not a time. {_DATE_CURE}")
+    dates, hours, minutes, seconds, zones = zip(*(x.groups() for x in found if x), strict=True)
+    days = np.zeros(len(dates))
+    if len(set(zones)) > 1:
+        raise InputError("the times are in several zones. Give them all in UTC.")
+    if len(set(dates)) > 1:
+        if odd := next((x for x in dates if not re.fullmatch(r"\d{4}\W\d\d\W\d\d", x)), None):
+            raise InputError(f"the date {odd!r} is ambiguous. {_DATE_CURE}")
+        days = np.array([re.sub(r"\W", "-", x) for x in dates], "datetime64[D]").astype(float)
+    clock = np.array([hours, minutes, [x.replace(",", ".") for x in seconds]], float)
+    times = 86400 * (days - days[0]) + np.array([3600, 60, 1]) @ clock
+    return np.unwrap(times - times[0], period=86400) if dates[0] == "" else times - times[0]
 
 
 def read_times(path: Path, column: str | None) -> Array:

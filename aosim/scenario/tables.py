@@ -13,8 +13,9 @@ from aosim.scenario.files import read_text
 _NUMBER = re.compile(
     r"([-+]?(?:\d[\d.,' ]*|[.,]\d+))((?:[ed][-+]?\d+)?)\s*([^\d\s.,:+-]\S*)?", re.I
 )
-_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*|\d?\d:\d\d:\d\d([.,]\d+)?", re.I)
-_COMMENT = re.compile(r"\s*(#|%|!|//)+")
+_STAMP = re.compile(r"(\d[\w./ -]{5,12}[T ])?\d?\d:\d\d:\d\d\S*", re.I)
+_ERROR = r"(?!DIV/0|N/A|VALUE|REF!|NAME\?|NUM!|NULL!)"  # a spreadsheet's is no comment
+_COMMENT = re.compile(rf"\s*(#{_ERROR}|%|!|//)+")
 _SEPARATORS = "\t", ";", "|", ",", " "
 
 
@@ -123,7 +124,7 @@ def read_table(path: Path, knows: Callable[[str], bool]) -> Table:
     """`knows` tells the headings that the caller is looking for from a title's words."""
     text = read_text(path, None).replace("−", "-").replace("\u202f", " ").replace("\u200b", "")
     numbered = [
-        (number, line if _COMMENT.match(line) else re.sub(r"\s+#.*", "", line))
+        (number, line if _COMMENT.match(line) else re.sub(rf"\s+#{_ERROR}.*", "", line))
         for number, line in enumerate(text.split("\n"), start=1)
         if line.strip(' \t,;|"\x1a')
     ]
@@ -149,4 +150,8 @@ def read_table(path: Path, knows: Callable[[str], bool]) -> Table:
             )
     decimal_comma = _has_decimal_commas([cell for _, cells in rows for cell in cells])
     headings = _headings(above, separator, width, knows)
-    return Table(headings, [n for n, _ in rows], [x[:width] for _, x in rows], decimal_comma)
+    used = [column for column in range(width) if any(cells[column] for _, cells in rows)]
+    kept = [[cells[column] for column in used] for _, cells in rows]
+    return Table(
+        headings and [headings[x] for x in used], [n for n, _ in rows], kept, decimal_comma
+    )

@@ -85,8 +85,8 @@ def test_a_short_record_warns(kind):
     random = np.random.default_rng(5)
     cube = autoregressive(random, 200 if kind == "slow" else 1, 3000, 200)
     cube += (kind == "drifting") * np.linspace(0, 0.4, 3000)[:, None]
-    with pytest.warns(aosim.AosimWarning, match="too short"):
-        assert aosim.measure_lifetime(cube, 1000).warnings
+    with pytest.warns(aosim.AosimWarning, match="too short|not stationary"):
+        assert "too short" in aosim.measure_lifetime(cube, 1000).warnings[-1]
 
 
 @pytest.mark.parametrize("constant", [1, 4])

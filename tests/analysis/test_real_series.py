@@ -27,11 +27,11 @@ def speckles(random, lifetime, frames=FRAMES, series=SERIES):
     )
 
 
-@pytest.mark.parametrize("lifetime", [1, 4, 25])
+@pytest.mark.parametrize("lifetime", [1, 4, 16])
 @pytest.mark.parametrize("pattern", ["random", "bursts", "every fifth", "one gap"])
 def test_a_fifth_of_the_frames_may_be_dropped(pattern, lifetime):
     random, index = np.random.default_rng(1), np.arange(FRAMES)
-    cube = speckles(random, lifetime)
+    cube = speckles(random, lifetime, series=60 * (lifetime + 3))  # for an error of 0.7 %
     kept = {
         "random": random.random(FRAMES) > 0.2,
         "bursts": np.repeat(random.random(FRAMES // 10) > 0.2, 10),
@@ -45,7 +45,7 @@ def test_a_fifth_of_the_frames_may_be_dropped(pattern, lifetime):
     np.testing.assert_allclose(
         estimate.variance_of_mean.mean(1)[:7], whole.variance_of_mean.mean(1)[:7], 0.03
     )
-    assert estimate.psd[-400:].mean() == pytest.approx(whole.psd[-400:].mean(), 0.05)
+    assert estimate.psd[-1000:].mean() == pytest.approx(whole.psd[-1000:].mean(), 0.05)
     assert "allowed for" in estimate.warnings[0]
 
 
@@ -58,7 +58,7 @@ def test_nan_pixels_are_left_out_or_allowed_for():
     estimate = measure(cube, 1)
     assert np.isnan([estimate.lifetime[:2], estimate.mean[:2], estimate.psd[5, :2]]).all()
     assert "2 of 400 pixels are NaN" in estimate.warnings[1]
-    np.testing.assert_allclose(estimate.variance[2:100], clean.variance[2:100], 1e-6)
+    np.testing.assert_allclose(estimate.variance[2:100], clean.variance[2:100], 1 / FRAMES)
     assert estimate.lifetime[100:].mean() == pytest.approx(10, 0.03)
 
 

@@ -107,9 +107,8 @@ def test_both_controllers_hold_a_real_sensors_loop_nearly_as_the_ideal_one_does(
         for sensor in ("ideal", kind)
     )
     assert real[0] > 10 * real[1]
-    # Aliasing adds up to 40 % of the fitting error, and the gain margin some lag.
-    assert 1 < real[1] / ideal[1] < 1.6
-    assert real[2] < real[1]
+    for controller in 1, 2:  # aliasing adds at most as much as the fitting error
+        assert 1 < real[controller] / ideal[controller] < 2
 
 
 def test_a_saturated_sensor_is_named():

@@ -96,6 +96,7 @@ def test_the_header_gives_the_rate_and_it_says_so(tmp_path, cards, key):
         ("Seconds\n\n", lambda i: f"{i / 500:.4f}".replace(".", ","), None),
         ("Frame;Time (ms);Temp\n", lambda i: f"{i};{2 * i},0;20,5", None),
         ("a,b\n", lambda i: f"1,2026-01-05T23:59:59.{2 * i:03d}Z", "B"),
+        ("Time;n\n", lambda i: f"05.01.2026 01:00:00,{2 * i:03d};1", None),
         ("", lambda i: f"7 {i / 500} 9", "2"),
     ],
 )

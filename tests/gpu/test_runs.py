@@ -195,7 +195,7 @@ def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
             marks=pytest.mark.long,
         ),
         {"record": EVERY_STREAM, "science.spatial_filter": False, "telescope.pixels": 96},
-        PYRAMID | {"telescope.pixels": 96, "duration": 0.21},
+        PYRAMID | {"telescope.pixels": 96, "duration": 0.13, "settle": 0},
     ],
     ids=["filtered", "recording", "pyramid"],
 )

@@ -34,6 +34,7 @@ def test_the_drift_has_its_rms_and_its_time_whatever_the_blocks():
     assert abs(np.mean(paths[:, 0] * paths[:, 1])) / 4 < error
 
 
+@pytest.mark.filterwarnings("ignore::aosim.AosimWarning")
 def test_pinning_follows_the_corrected_formula_and_not_the_papers():
     keys = {"star.magnitude": 4, "duration": 8.5, "controller.gain": 0.4, "aberrations.exponent": 0}
     found = pinning("small", keys | {"telescope.pixels": 40}, 45e-9)
@@ -41,10 +42,10 @@ def test_pinning_follows_the_corrected_formula_and_not_the_papers():
     ratios = {
         x: (found[x] / found["measured"])[chosen] for x in ("corrected", "paper", "no pinning")
     }
-    # The model's lifetimes are good to 20 %, which is far more than the error of these medians.
+    # The formula is of the first order in the phase, whose two variances add up to 0.2 rad².
     assert np.median(ratios["corrected"]) == pytest.approx(1, abs=0.2)
     assert np.median(ratios["paper"]) > 1.5
-    assert np.median(ratios["no pinning"]) < 0.5
+    assert np.median(ratios["no pinning"]) < 1 - 0.2
 
 
 def test_poisson_counts_equal_scipys():

@@ -79,9 +79,10 @@ def test_a_vortex_moves_all_of_a_clear_pupils_light_outside_it():
         CPU, mask, coronagraphs.vortex_kernel(128, 2), np.ones(mask.shape)
     )
     field, plane = vortex(mask[None].astype(np.complex64))[0], axis + 1j * axis[:, None]
-    assert abs(field[abs(plane) < 0.8]).max() < 5e-3  # the pixels' share of the edge
-    outside = abs(plane) > 1.2
-    np.testing.assert_allclose(field[outside], -(1 / plane[outside].conj() ** 2), 0, 5e-3)
+    error = field + (abs(plane) > 1) / plane.conj() ** 2
+    # The grid's highest frequency rings, so take pairs of pixels. What is left is of (1 / 32)².
+    pairs, radius = error.reshape(64, 2, 64, 2).mean(axis=(1, 3)), abs(plane[::2, ::2])
+    assert abs(pairs[abs(radius - 1) > 0.2]).max() < 2 / 32**2
 
 
 @pytest.mark.parametrize("order", [2, 4, 6])

@@ -15,7 +15,7 @@ WAVELENGTH = 1e-6
 
 def wavefront(field):
     grid = hcipy.make_pupil_grid(len(field))
-    result = hcipy.Wavefront(hcipy.Field(field.ravel(), grid), WAVELENGTH)
+    result = hcipy.Wavefront(hcipy.Field(field.flatten(), grid), WAVELENGTH)
     result.total_power = 1
     return result
 
@@ -42,7 +42,7 @@ def hcipy_pyramid(field, subapertures, side, modulation):
         tilt = modulation * (front.grid.x * np.sin(angle) + front.grid.y * np.cos(angle))
         tilted = hcipy.Wavefront(front.electric_field * np.exp(2j * np.pi * tilt), WAVELENGTH)
         total = total + optics(tilted).power.shaped
-    return binned(total / len(angles), 2)
+    return binned(total / len(angles), 2)[::-1, ::-1]  # its pupils are inverted, and ours upright
 
 
 @pytest.mark.parametrize(("pixels", "modulation"), [(32, 0), (32, 1.5), (45, 0)])

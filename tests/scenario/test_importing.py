@@ -126,11 +126,7 @@ def test_speculas_conventions_are_converted_and_it_runs(tmp_path):
 
 def with_decimal_commas(text):
     return re.sub(
-        r"(\d)\.(\d)",
-        r"\1,\2",
-        re.sub(r"\[0\., -90\.\]", "[0; -90]", text)
-        .replace("0.1875", "0.18750")
-        .replace("0.001", "0.0010"),
+        r"(\d)\.(\d)", r"\1,\2", text.replace("[0., -90.]", "[0; -90]").replace("8.", "8")
     )
 
 

@@ -110,7 +110,7 @@ def test_a_key_that_nothing_uses_is_named(key):
 
 @pytest.mark.parametrize(
     ("name", "r0", "wind"),
-    [("armazones", 0.157, 9.21), ("Paranal", 0.1438, 8.97), ("Mauna Kea", 0.2, 17.9)],
+    [("armazones", 0.157, 9.21), ("Paranal", 0.1438, 8.97), ("Mauna Kea", 0.2, 18.07)],
 )
 def test_named_profiles(name, r0, wind):
     figures = derived.overview(aosim.load("small", {"atmosphere.profile": name}))
@@ -129,13 +129,15 @@ def profile(tmp_path, text, encoding="utf-8", **keys):
 @pytest.mark.parametrize(
     "text",
     [
+        ",height,,weight,speed,direction\n,0,,0.75,10.5,60\n,1250,,0.25,20,-90\n",
         "height,weight,speed,direction\n0,0.75,10.5,60\n1250,0.25,20,-90\n",
         "Site, 2024\r\n\r\nAltitude (km);Cn² [%];Wind speed (m/s);Wind direction "
         "(°)\r\n0;75;10,5;60\r\n;;;\r\n1,25;25;20;-90\r\n",
         "# My profile of 2 layers\n# h [m]  frac  v [m/s]  dir [deg]\n0 .75 10.5 60\n 1.25e3  "
         "0.25  20  -90 # top\n",
         "DIR\tV_KMH\tH_KM\tSTRENGTH\t\n60\t37,8\t0\t3\t\n-90\t72\t1,25\t1\t\n",
-        'layer,Height,Weight,Speed,Direction\n,m,,m/s,deg\n1,0,"75 %",10.5,60\n2,"1,250",25%,20,−90\nTotal,,100,,\n',
+        "layer,Height,Weight,Speed,Direction\n,m,,m/s,deg\n"
+        '1,0,"75 %",10.5,60\n2,"1,250",25%,20,−90\nTotal,,100,,\n',
         "height weight wind speed wind direction\n0 0,75 10,5 60\n1250 0,25 20 -90",
     ],
 )
@@ -177,6 +179,7 @@ def test_absolute_strengths_give_r0(tmp_path, columns):
         ("weight,v (mach),dir\n1,5,0", "not one of a speed"),
         ("weight,v,dir\n1,5,0\n1,fast,0", "line 3: 'fast' is not a number"),
         ("weight,v,dir\n1,5,0\n1,5\n1,5,0", "line 3: has 2 values"),
+        ("weight,v,dir\n#DIV/0!,5,0\n1,5,0", "line 2: '#DIV/0!' is not a number"),
         ("SIMPLE  =  T", "nor their units"),
     ],
 )

@@ -148,7 +148,7 @@ def test_any_letter_case(load_text):
         ("star.magnitude = inf", "-inf for no noise"),
         ("duration = 3", "settle: 5 s is not less than the duration"),
         ("duration = 5.001", "only 2 frames"),
-        ("telescope.pixels = 50", "mirror.actuators: 48 across make 2400 modes"),
+        ("telescope.pixels = 50", "mirror.actuators: 48 across make more modes"),
         ("telescope.obscuration = 0.95", "mirror.actuators"),
         ("telescope.pixels = 100.5", "not a whole number"),
         ("science.radius = 65", "science.radius"),

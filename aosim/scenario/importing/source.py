@@ -14,19 +14,16 @@ _ANY_NUMBER = Quantity("", -math.inf, math.inf, "0.7")
 _NOTHING = "", "none", "null", "~"
 
 
-def _items(value: Any) -> list[str]:
-    """A value or a list of them, as text. Commas are decimal if something else parts the items."""
+def _items(value: Any, has_decimal_commas: bool) -> list[str]:
+    """A value or a list of them, as text."""
     if isinstance(value, list):
-        return [item for inner in value for item in _items(inner)]
-    text = str(value).strip()
+        return [item for inner in value for item in _items(inner, has_decimal_commas)]
+    text = str(value).strip().strip("'\"")
+    if has_decimal_commas:
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     if not re.fullmatch(r"(?s)[\[(].*[\])]", text):
         return [text]
-    inner = re.sub(r"[\[\]()]", "", text).strip()
-    if ";" in inner or (
-        "." not in inner and re.search(r"\d,\d", inner) and re.search(r"\s", inner)
-    ):
-        return re.split(r"\s*;\s*|,?\s+", inner)
-    return re.split(r"\s*,\s*|\s+", inner)
+    return re.split(r"\s*[,;]\s*|\s+", re.sub(r"[\[\]()]", "", text).strip())
 
 
 class Source:
@@ -39,11 +36,18 @@ class Source:
             for key, value in values.items()
         }
         self._unused = dict.fromkeys(self._values)
+        # A list alone cannot tell: [0,5] may be one number or two.
+        plain = [str(value).strip() for _, value in self._values.values()]
+        with_comma, with_point = (
+            any(re.fullmatch(rf"[-+]?\d+{mark}\d+([eE].*)?", x) for x in plain)
+            for mark in (",", r"\.")
+        )
+        self._has_decimal_commas = with_comma and not with_point
 
     def texts(self, section: str, key: str) -> list[str]:
         """Empty if the key is missing or None. From now on it counts as carried over."""
         self._unused.pop(where := (section.lower(), key.lower()), None)
-        items = _items(self._values.get(where, ("", []))[1])
+        items = _items(self._values.get(where, ("", []))[1], self._has_decimal_commas)
         return [bare for x in items if (bare := x.strip("'\"‘’“” ")).lower() not in _NOTHING]
 
     def text(self, section: str, key: str) -> str:
