@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import uuid
 from collections.abc import Callable, Mapping
@@ -33,10 +34,13 @@ def _code_version() -> str:
     return digest.hexdigest()
 
 
-def cached(kind: str, inputs: object, build: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
+def cached(
+    kind: str, inputs: object, build: Callable[[], Mapping[str, Array]], notice: str = ""
+) -> dict[str, Array]:
     """What `build` returns, read from the cache if it is there and whole.
 
-    The repr of `inputs` must hold all that the result depends on.
+    The repr of `inputs` must hold all that the result depends on. A `notice` tells the user of
+    a slow build.
     """
     key = hashlib.sha256(f"{kind} {inputs!r} {_code_version()}".encode()).hexdigest()
     path = cache_folder() / f"aosim-{kind}-{key[:24]}.npz"
@@ -47,6 +51,8 @@ def cached(kind: str, inputs: object, build: Callable[[], Mapping[str, Array]]) 
             with contextlib.suppress(OSError):
                 path.touch()
             return arrays
+    if notice:
+        logging.getLogger("aosim").info("%s, once for this instrument", notice)
     arrays = dict(build())
     _store(path, arrays | {"key": np.array(f"{key} {sorted(arrays)}")})
     return arrays

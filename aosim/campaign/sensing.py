@@ -120,7 +120,9 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
             residuals = _through_filter(setup, mirror, _typical_residuals(setup, mirror))
             return {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
 
-    flat = Calibration(**cached("interaction", inputs, lambda: measure(None)))
+    flat = Calibration(
+        **cached("interaction", inputs, lambda: measure(None), "Calibrating the sensor")
+    )
     if not sensor.optical_gain:
         return flat
     sky = inputs, stages.sensing_inputs(setup)

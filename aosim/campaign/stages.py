@@ -71,7 +71,7 @@ def basis_factors(setup: Setup) -> Mapping[str, Array]:
         sizes = setup.mirror.actuators, setup.mirror.coupling, derived.modes(setup)
         return karhunen_loeve.factorise(instrument.pupil_mask(setup), *sizes)
 
-    return cached("basis", mirror_inputs(setup), build)
+    return cached("basis", mirror_inputs(setup), build, "Making the modes")
 
 
 def build_mirror(

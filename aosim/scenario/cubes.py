@@ -11,7 +11,8 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -164,9 +165,11 @@ def _zarr_piece(path: Path, part: str | None) -> Piece:
     elif _is_store(path.parent):
         parent = zarr.open_group(path.parent, mode="r")
     assert isinstance(node, zarr.Array)
-    facts = dict(parent.attrs if parent is not None else {}) | dict(node.attrs)
-    axes = getattr(node.metadata, "dimension_names", None) or facts.get("_ARRAY_DIMENSIONS")
+    facts: dict[str, Any] = dict(parent.attrs if parent is not None else {}) | dict(node.attrs)
+    axes: Any = getattr(node.metadata, "dimension_names", None) or facts.get("_ARRAY_DIMENSIONS")
     has_records, times = node.ndim == 4, None
+    if any(str(axis).lower().startswith("time") for axis in list(axes or [])[has_records + 1 :]):
+        raise InputError(f"{path}: has the axes {axes}. Save it with time before y and x.")
     cards = {str(key).upper(): (value, "") for key, value in facts.items()}
     if (
         isinstance(axes, list | tuple)
@@ -175,9 +178,9 @@ def _zarr_piece(path: Path, part: str | None) -> Piece:
     ):
         clock: Any = parent[axis]
         unit = str(clock.attrs.get("units", "")).partition(" ")[0]
-        if isinstance(clock, zarr.Array) and (scale := SECONDS.get(unit.rstrip("s") or unit)):
+        if isinstance(clock, zarr.Array) and (seconds := SECONDS.get(unit.rstrip("s") or unit)):
             values = np.asarray(clock[:])
-            times = (values - values[0]) * scale
+            times = (values - values[0]) * seconds
     settle, rate = facts.get("settle_s", 0), facts.get("rate_hz", 0)
     first = (
         math.ceil(settle * rate - 1e-6)
@@ -185,7 +188,17 @@ def _zarr_piece(path: Path, part: str | None) -> Piece:
         else 0
     )
     times = None if times is None else times[first:]
-    return array_piece(str(path), lambda: node, has_records, cards=cards, times=times, first=first)
+    piece = array_piece(str(path), lambda: node, has_records, cards=cards, times=times, first=first)
+    # xarray packs integers with these, and in Zarr 2 keeps its blank as the fill value.
+    scale, zero = facts.get("scale_factor", 1), facts.get("add_offset", 0)
+    blank = facts.get("_FillValue", node.fill_value if "_ARRAY_DIMENSIONS" in facts else None)
+
+    def unpacked(record: int, step: int) -> Iterator[Array]:
+        for block in piece.blocks(record, step):
+            is_blank = isinstance(blank, Real) and block == blank
+            yield np.where(is_blank, np.nan, block) * scale + zero
+
+    return replace(piece, blocks=unpacked)
 
 
 #: By a unit's name, less any final s.

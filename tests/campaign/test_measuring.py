@@ -59,8 +59,9 @@ def test_every_form_gives_the_arrays_answer(tmp_path, monkeypatch, form):
         for index, part in enumerate(CUBE if form == "frames" else np.array_split(CUBE, 11)):
             fits.writeto(tmp_path / name / f"Cam_{index}.fits", part)
     elif form == "zarr":
+        cube[5, 1, 1], packing = np.nan, {"dtype": "i4", "scale_factor": 0.5, "_FillValue": -1}
         with warnings.catch_warnings(action="ignore"):
-            xarray.Dataset({"video": (("t", "y", "x"), CUBE)}).to_zarr(
+            xarray.Dataset({"video": (("t", "y", "x"), cube, {}, packing)}).to_zarr(
                 tmp_path / (name := "a.zarr")
             )
     else:
