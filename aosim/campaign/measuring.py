@@ -167,6 +167,7 @@ def _measure(
         own = stored_blocks(record)
         return own if clock.slots is None else _on_grid(own, clock.slots, step)
 
+    progress(0, count * stored)
     estimate = analyse(
         Records(count, frames, series, blocks), shape, length, clock.rate, remove_noise
     )
