@@ -11,6 +11,12 @@ from aosim.arrays import Array
 
 _LEAST_PAIRS = 0.01  # the share of samples with a partner at some lag, below which it is unknown
 _SERIES_AT_ONCE = 4096
+#: Of the speckles' spectrum above a quarter of the rate, over its mean.
+_MOST_REACH = 0.1
+_TOO_FAST = (
+    "The speckles change almost as fast as the frames come, so they cannot be told well from white "
+    "noise, and the lifetimes may be far off. Compare them with those without removing it."
+)
 
 
 def cosine_coverage(presence: Array) -> Array:
@@ -71,23 +77,27 @@ def without_gaps(
 def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> LifetimeEstimate:
     """Of flat series of that many `samples` each. Those that are all noise get NaN for a lifetime.
 
-    The noise is the level of the spectrum's upper half, less the speckles' own tail there. A
-    process with a cusp at zero lag has the tail c σ² / τ / sin²(π f / rate), and c is fitted to all
-    the series together.
+    The noise is the level of the spectrum's top quarter, less the speckles' own tail there. An
+    AR(1) series has the tail σ² / τ / sin²(π f / rate) and a smooth one has none, so the share of
+    that tail is fitted to all the series together, beside a term for a steeper fall.
     """
     upper = noisy.frequency >= rate / 4
-    tail, levels = (
-        np.sin(np.pi * noisy.frequency[upper] / rate) ** -2,
-        noisy.psd[upper] * (rate / 2),
-    )
-    floor = np.maximum(levels.mean(axis=0), 1e-300)
-    slopes = (tail - tail.mean()) @ levels / (len(tail) * tail.var())
+    frequency, levels = noisy.frequency[upper] / rate, noisy.psd[upper] * (rate / 2)
+    tail, top = np.sin(np.pi * frequency) ** -2, frequency >= 3 / 8
+    floor = np.maximum(levels[top].mean(axis=0), 1e-300)
+    weights = np.linalg.pinv((tail[:, None] - 1) ** np.array([0, 1, 2]))[1]
     above = (noisy.variance - floor).clip(0, None)
     zero_power = noisy.lifetime * rate * noisy.variance - floor
-    tails = above * (above / np.maximum(zero_power, above + 1e-300))
-    cusp = max(0, (slopes / floor).sum() / max((tails / floor).sum(), 1e-300))
-    noise = (floor - cusp * tails * tail.mean()).clip(0, noisy.variance)
-    variance, scatter = noisy.variance - noise, floor * 2 / np.sqrt(samples)
+    # σ² / τ, solved for from the variance and the power at zero that are above the floor.
+    tails = above * (above / np.maximum(zero_power - 2 * above, above + 1e-300))
+    total = max(float((tails / floor).sum()), 1e-100)
+    fitted = float((weights @ levels / floor).sum()) / total
+    doubt = (weights @ weights) * 4 * len(tail) * np.mean(1 / samples) * len(floor) / total / total
+    # Few series say little, and then it leans to the middle of its range.
+    cusp = np.clip(0.5 + (fitted - 0.5) / (1 + 4 * doubt), 0, 1)
+    noise = (floor - cusp * tails * tail[top].mean()).clip(0, noisy.variance)
+    variance, scatter = noisy.variance - noise, floor * np.sqrt(8 / samples)
+    reach = (levels[~top].mean(axis=0) - floor) / np.maximum(above, 1e-300)
     is_seen = (above > 4 * scatter) | (noisy.variance == 0)
     signal = np.where(is_seen, np.maximum(variance, 1e-300), np.nan)
     lifetime = (noisy.lifetime * noisy.variance - noise / rate).clip(0, None) / signal
@@ -95,6 +105,8 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
         noisy,
         variance=variance,
         noise_variance=noise,
+        warnings=noisy.warnings
+        + (_TOO_FAST,) * bool(is_seen.any() and np.median(reach[is_seen]) > _MOST_REACH),
         lifetime=lifetime,
         error=np.hypot(noisy.error * noisy.variance, lifetime * scatter) / signal,
         psd=noisy.psd - noise * (2 / rate),

@@ -8,6 +8,7 @@ from scipy import signal
 
 import aosim
 from tests.support.series import autoregressive
+from tests.support.systems import record
 
 FRAMES, SERIES = 8000, 400
 
@@ -80,6 +81,15 @@ def test_white_noise_as_strong_as_the_speckles_is_taken_out(kind):
     assert estimate.noise_variance.mean() == pytest.approx(1, 0.1)
     assert measure(cube, 1).lifetime[1:].mean() == pytest.approx((lifetime + 1) / 2, 0.05)
     assert np.isnan(estimate.lifetime[0])
+    assert any("almost as fast" in x for x in estimate.warnings) == (kind == 3)
+
+
+def test_noise_is_taken_out_of_a_closed_loops_speckles(tmp_path):
+    streams, _ = record({"record.intensity": 1, "duration": 4.2}, tmp_path)
+    cube = streams.intensity.values[0, 400:].astype(float)
+    noisy = cube + cube.std(axis=0) * np.random.default_rng(5).normal(size=cube.shape)
+    found = measure(noisy, 1, remove_noise=True).lifetime.mean()
+    assert found == pytest.approx(measure(cube, 1).lifetime.mean(), 0.1)
 
 
 @pytest.mark.parametrize("series", [9, 200])
