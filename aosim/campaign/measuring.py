@@ -17,10 +17,10 @@ from aosim.arrays import Array
 from aosim.campaign.requests import Progress
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
-from aosim.scenario import clocks, cubes
 from aosim.scenario.checks import FEWEST_FRAMES
-from aosim.scenario.clocks import Clock
-from aosim.scenario.cubes import Piece
+from aosim.scenario.cubes import clocks, opening
+from aosim.scenario.cubes.clocks import Clock
+from aosim.scenario.cubes.pieces import Piece, array_piece
 
 _BLOCK_VALUES = 1 << 21
 _SPECTRUM_VALUES = 1 << 26  # large frames get shorter transforms, to keep the memory in bounds
@@ -37,7 +37,7 @@ def measure_lifetime(
     """
     hertz = None if rate is None else clocks.read_rate(rate)
     data = cube if hasattr(cube, "shape") else np.asarray(cube)
-    pieces = [cubes.array_piece("the cube", lambda: data)]
+    pieces = [array_piece("the cube", lambda: data)]
     _require_alike(pieces)
     if times is not None:
         clock = clocks.from_times(times, pieces[0].frames, hertz, "times")
@@ -70,8 +70,8 @@ def measure_files(
     if options.time_column is not None and options.times is None:
         raise InputError("--time-column: needs the file that has it. Give --times too.")
     folder.require_free(out, saving.MEASUREMENT_ENTRIES, force)
-    paths = cubes.expand(given)
-    pieces = [x for path in paths for x in cubes.open_pieces(path, options.part, len(paths) == 1)]
+    paths = opening.expand(given)
+    pieces = [x for path in paths for x in opening.open_pieces(path, options.part, len(paths) == 1)]
     frames = _require_alike(pieces)
     if options.times is None:
         clock = clocks.from_files(pieces, hertz)
@@ -154,7 +154,7 @@ def _measure(
         for piece in pieces:
             blocks = piece.blocks(record, step)
             while True:
-                with cubes.reading(piece.name):
+                with opening.reading(piece.name):
                     if (block := next(blocks, None)) is None:
                         break
                 held.append(block.reshape(len(block), series))

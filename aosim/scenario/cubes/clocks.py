@@ -10,7 +10,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.scenario.cubes import SECONDS, Piece
+from aosim.scenario.cubes.pieces import SECONDS, Piece
 from aosim.scenario.schema import RATE
 from aosim.scenario.tables import Table, read_table
 

@@ -1,0 +1,1 @@
+"""Opens users' images without reading them whole, and finds their timing."""
