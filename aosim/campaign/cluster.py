@@ -5,12 +5,14 @@ import functools
 import itertools
 import logging
 import queue
+import signal
 import time
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from importlib import metadata
+from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
 import distributed
@@ -134,6 +136,20 @@ def _result(future: Any) -> Outcome:
 
 
 @contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Threads and processes started in here never see Ctrl-C; the caller sees it on leaving."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # started later, it would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextlib.contextmanager
 def connect(
     device: str, threads: int | None, workers: int | None, scheduler: str | None
 ) -> Iterator[Cluster]:
@@ -143,8 +159,9 @@ def connect(
         address: Any = scheduler
         if workers is not None:
             threads = threads or max(1, machine.cores() // workers)
-            address = stack.enter_context(
-                distributed.LocalCluster(
+            # A terminal sends Ctrl-C to the workers too, and each would print a traceback.
+            with _interrupts_held():
+                address = distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
                     host="127.0.0.1",
@@ -153,7 +170,7 @@ def connect(
                     memory_limit=0,  # the run checks its own estimate
                     silence_logs=logging.CRITICAL,
                 )
-            )
+                stack.enter_context(address)
         try:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:

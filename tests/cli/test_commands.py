@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -111,26 +112,35 @@ def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
         np.testing.assert_allclose(maps["LIFETIME_ERR"].data, expected.error)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_run_never_looks_finished(tmp_path, number):
+@pytest.mark.parametrize(
+    ("number", "flags"),
+    [
+        (signal.SIGINT, []),
+        (signal.SIGTERM, []),
+        (signal.SIGKILL, []),
+        (signal.SIGINT, ["--workers=1"]),
+    ],
+)
+def test_an_interrupted_run_never_looks_finished(tmp_path, number, flags):
     options = [
         "run",
         "small",
         "--out",
         str(tmp_path),
         "--device=cpu",
+        *flags,
         *set_options(TINY | {"record.strehl": 1}),
     ]
     with subprocess.Popen(
         [sys.executable, "-m", "aosim", *options, "--set", "duration=300"],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(
-            signal.SIGINT, signal.SIG_DFL
-        ),  # background jobs ignore it
+        process_group=0,
+        # Background jobs ignore it.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert any(line.startswith("Simulating") for line in process.stderr)
-        process.send_signal(number)
+        os.killpg(process.pid, number)  # as a terminal does
         assert "Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode != 0
     assert [path for path in tmp_path.iterdir() if not path.name.startswith(".")] == []
