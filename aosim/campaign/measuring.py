@@ -144,13 +144,16 @@ def _measure(
     if needed > (free := machine.free_memory()):
         raise InputError(
             f"{pieces[0].name}: frames of {series} pixels need about {machine.size_text(needed)} "
-            "of "
-            f"memory, and {machine.size_text(free)} is free. Crop or bin them."
+            f"of memory, and {machine.size_text(free)} is free. Crop or bin them."
         )
     step = max(1, _BLOCK_VALUES // series)
+    passes, read, planned = 0, 0, count * stored
 
     def stored_blocks(record: int) -> Iterator[Array]:
-        done, held = record * stored, []
+        nonlocal passes, read, planned
+        if record == 0 and (passes := passes + 1) == 2:  # the first met a gap, which takes two more
+            planned = read + 2 * count * stored
+        done, held = 0, []
         for piece in pieces:
             blocks = piece.blocks(record, step)
             while True:
@@ -158,16 +161,17 @@ def _measure(
                     if (block := next(blocks, None)) is None:
                         break
                 held.append(block.reshape(len(block), series))
-                progress(done := done + len(block), count * stored)
-                if len(held) * len(block) >= min(step, 256) or done == (record + 1) * stored:
+                done += len(block)
+                if len(held) * len(block) >= min(step, 256) or done == stored:
                     yield np.concatenate(held)
                     held = []
+                progress(read := read + len(block), planned)
 
     def blocks(record: int) -> Iterator[Array]:
         own = stored_blocks(record)
         return own if clock.slots is None else _on_grid(own, clock.slots, step)
 
-    progress(0, count * stored)
+    progress(0, planned)
     estimate = analyse(
         Records(count, frames, series, blocks), shape, length, clock.rate, remove_noise
     )

@@ -108,8 +108,9 @@ def save_result(result: Result, folder: Path) -> None:
             "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
             "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
             "warnings": case.warnings,
-            "atmosphere": case.setup.atmosphere,
         }
+        # The saved scenario has no room for the layers of a swept profile.
+        | ({"atmosphere": case.setup.atmosphere} if "atmosphere.profile" in case.settings else {})
         for case in result.cases
     ]
     device: dict[str, Any] = {

@@ -140,3 +140,19 @@ def test_faults_name_their_file(tmp_path):
     ):
         with pytest.raises(aosim.InputError, match=message):
             measured(tmp_path, *names, **options)
+
+
+@pytest.mark.parametrize("gap", [None, 0, 150, 299])
+def test_progress_ends_once_however_often_the_cube_is_read(tmp_path, monkeypatch, gap):
+    monkeypatch.setattr(measuring, "_BLOCK_VALUES", 15 * 37)
+    cube, seen = CUBE.astype(float), []
+    if gap is not None:
+        cube[gap] = np.nan
+    np.save(tmp_path / "cube.npy", cube)
+    measure_files(
+        [tmp_path / "cube.npy"], Options("500"), tmp_path / "out", False, lambda *x: seen.append(x)
+    )
+    done, total = np.transpose(seen)
+    assert (np.diff(done) > 0).all()
+    assert (done[:-1] < total[:-1]).all()
+    assert done[-1] == total[-1]

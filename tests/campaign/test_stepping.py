@@ -5,11 +5,8 @@ import pytest
 
 import aosim
 from aosim.campaign.comparing import compare
-from aosim.scenario.schema import Record
 from tests.support.controllers import Integrator
-from tests.support.systems import record, simulate, tiny
-
-NAMES = [name for name in Record.model_fields if name != "average_intensity"]
+from tests.support.systems import STREAMS, record, simulate, tiny
 
 
 @pytest.mark.parametrize(
@@ -28,7 +25,7 @@ def test_an_integrator_driven_through_step_gives_the_runs_streams(tmp_path, keys
         "realizations": 2,
         "seed": 4,
     }
-    streams, _ = record(keys | {"record": dict.fromkeys(NAMES, 1)}, tmp_path)
+    streams, _ = record(keys | {"record": dict.fromkeys(STREAMS, 1)}, tmp_path)
     loop, own = aosim.Loop(tiny(keys | {"seed": 9})), Integrator(0.3)
     first, second = [loop.reset(4)], []
     while len(first) < 300:
@@ -37,7 +34,7 @@ def test_an_integrator_driven_through_step_gives_the_runs_streams(tmp_path, keys
     while len(second) < 300:
         second.append(loop.step(own.step(second[-1])))
     assert [frame.index for frame in second] == list(range(300))
-    for name in NAMES:
+    for name in STREAMS:
         found = [[getattr(frame, name) for frame in frames] for frames in (first, second)]
         scale = float(abs(streams[name]).max())
         np.testing.assert_allclose(found, streams[name], 0, 1e-4 * scale, err_msg=name)

@@ -85,8 +85,12 @@ def test_a_fault_gives_status_2_one_line_and_no_files(tmp_path, arguments, messa
     (tmp_path / "cut.fits").write_bytes((tmp_path / "cut.fits").read_bytes()[:20_000])
     done = command(*arguments, cwd=tmp_path)
     assert done.returncode == 2
-    assert message in done.stderr
-    assert len(done.stderr.splitlines()) == 1
+    *notices, error = done.stderr.splitlines()
+    assert message in error
+    # Only a fault in the pixels themselves comes after the work has begun.
+    assert [x.split()[0] for x in notices] == ["Rate:", "Analysing"] * message.startswith(
+        "no pixel"
+    )
     assert not list(tmp_path.glob("runs/*"))
 
 

@@ -9,10 +9,9 @@ from aosim.campaign import planning, simulation
 from aosim.campaign.subtracting import subtract_folder
 from aosim.control.design import constant_integrator
 from aosim.env import VectorLoopEnv
-from aosim.scenario.schema import Record
 from tests.support import cards
 from tests.support.controllers import Integrator
-from tests.support.systems import Stop, dataset, simulate, stop_at, tiny
+from tests.support.systems import STREAMS, Stop, dataset, simulate, stop_at, tiny
 
 CONTROLLERS = {"sweep.controller.kind": ["open", "integrator", "predictor"]}
 UNSTEADY = {
@@ -20,9 +19,6 @@ UNSTEADY = {
     "atmosphere.changes": [{"time": 0.3, "turn": 20, "r0": 0.1}],
     "telescope.vibrations": [{"frequency": 50, "rms": "10 mas"}],
 }
-STREAMS = [
-    name for name in Record.model_fields if name not in ("average_intensity", "sensor_image")
-]
 EVERY_STREAM = dict(zip(STREAMS, (1, 1, 3, 1, 2, 4, 7, 1, 5, 200), strict=True))
 ARRAYS = "contrast variance lifetime lifetime_error psd variance_of_mean open_loop_psd residual_psd"
 

@@ -3,27 +3,25 @@ import pytest
 
 import aosim
 from aosim.results import streams as stream_files
-from aosim.scenario.schema import Record
-from tests.support.systems import record, simulate, tiny
+from tests.support.systems import STREAMS, record, simulate, tiny
 
-NAMES = [name for name in Record.model_fields if name != "average_intensity"]
 CHANGES = {"realizations": 2, "sensor.spatial_filter": False, "star.magnitude": "-inf"}
 
 
 @pytest.fixture(scope="module")
 def full(tmp_path_factory):
-    return record(CHANGES | {"record": dict.fromkeys(NAMES, 1)}, tmp_path_factory.mktemp("full"))
+    return record(CHANGES | {"record": dict.fromkeys(STREAMS, 1)}, tmp_path_factory.mktemp("full"))
 
 
 def test_layout_units_and_timing(full):
     streams, _ = full
-    assert set(streams.data_vars) == set(NAMES)
+    assert set(streams.data_vars) == set(STREAMS)
     assert streams.command.dims == ("realization", "time", "mode")
     assert streams.phase.shape == (2, 1200, 24, 24)
     assert (streams.field.dtype, streams.intensity.dtype) == (np.complex64, np.float32)
     assert (streams.command.units, streams.format, streams.rate_hz) == ("m", 1, 2000)
     np.testing.assert_array_equal(streams.time, np.arange(1200) / 2000)
-    assert all(np.isfinite(streams[name]).all() for name in NAMES)
+    assert all(np.isfinite(streams[name]).all() for name in STREAMS)
 
 
 def test_streams_agree_with_each_other(full):
@@ -50,7 +48,7 @@ def test_streams_agree_with_each_other(full):
 
 def test_a_stride_picks_those_frames_across_chunks(full, tmp_path, monkeypatch):
     monkeypatch.setattr(stream_files, "CHUNK_BYTES", 30_000)
-    strides = dict(zip(NAMES, (7, 3, 7, 2, 5, 9, 601, 4, 11, 5000), strict=True))
+    strides = dict(zip(STREAMS, (7, 3, 7, 2, 5, 9, 601, 4, 11, 5000), strict=True))
     streams, _ = record(CHANGES | {"record": strides}, tmp_path)
     for name, stride in strides.items():
         assert streams[name].dims[1] == f"time_{stride}"
@@ -65,5 +63,5 @@ def test_recording_changes_no_result(full):
 
 
 def test_recording_needs_a_folder():
-    with pytest.raises(aosim.InputError, match=r"\[record\] needs a folder"):
+    with pytest.raises(aosim.InputError, match=r"\[record\].* needs a folder"):
         simulate(tiny({"record.phase": 1}))

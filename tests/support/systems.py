@@ -17,6 +17,7 @@ from aosim.campaign.training import design_controllers
 from aosim.control.filters import ModalFilters
 from aosim.control.prediction import WienerFilters
 from aosim.cpu.device import CPU
+from aosim.scenario.schema import Record
 
 TINY = {
     "telescope.diameter": 1.5,
@@ -26,6 +27,8 @@ TINY = {
     "settle": 0.2,
     "controller.training": 1,
 }
+#: Those that the ideal sensor can record.
+STREAMS = [x for x in Record.model_fields if x not in ("average_intensity", "sensor_image")]
 
 
 def tiny(changes=None):
