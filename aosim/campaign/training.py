@@ -4,6 +4,7 @@ This is always done on the CPU: the search makes discrete choices, which another
 would change.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -123,13 +124,19 @@ def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Des
                 measured[key] = (wave_power if is_wiener else open_loop_power)(setup)
             return measured[key]
 
+        @functools.cache
+        def measure_aliasing() -> Array:
+            assert calibration is not None
+            return sensing.beyond_the_mirror(setups[0], calibration, _ALIASING_SEGMENTS, threads)[1]
+
         def design_one(setup: Setup) -> design.Design:
             def optimise() -> dict[str, Array]:
                 power = measuring.submit(measure, setup).result()
                 if setup.controller.kind == "wiener":
                     power = over_tolerances(setup, power)
                 if calibration is not None:
-                    return _arrays(_for_real_sensor(setup, power, calibration, threads))
+                    aliased = measuring.submit(measure_aliasing).result()
+                    return _arrays(_for_real_sensor(setup, power, calibration, aliased))
                 return _arrays(design_from(setup, power))
 
             if derived.needs_training(setup):
@@ -149,7 +156,7 @@ def _arrays(result: design.Design) -> dict[str, Array]:
 
 
 def _for_real_sensor(
-    setup: Setup, power: Array, calibration: Calibration, threads: int
+    setup: Setup, power: Array, calibration: Calibration, aliased: Array
 ) -> design.Design:
     """Each mode has its own noise, so each is taken in the unit that makes its noise 1.
 
@@ -157,7 +164,6 @@ def _for_real_sensor(
     """
     photons = derived.photon_rate(setup) / setup.loop.rate
     noise = calibration.noise_variance(photons, setup.sensor.read_noise)
-    aliased = sensing.beyond_the_mirror(setup, calibration, _ALIASING_SEGMENTS, threads)[1]
     bins = aliased.shape[1] - 1
     noise = noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
     power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
