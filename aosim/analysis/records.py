@@ -20,12 +20,13 @@ _LEAST_KEPT = 0.2  # of a pixel's samples
 
 class Records(NamedTuple):
     """`runs` independent records. `blocks(record)` yields [frame, series] on an even grid, with
-    NaN for what is missing, and may be called twice."""
+    NaN for what is missing. They are read once, unless `expect_passes` tells of more to come."""
 
     runs: int
     frames: int
     series: int
     blocks: Callable[[int], Iterator[Array]]
+    expect_passes: Callable[[int], None]
 
 
 class _Gaps(Exception):
@@ -120,6 +121,7 @@ def analyse(
     try:
         estimate, parts = _gather(records, length, rate, None)
     except _Gaps:
+        records.expect_passes(2)
         survey = _Survey(records)
     if survey is not None:  # outside the handler, which would keep the first try's memory
         estimate, parts = _gather(records, length, rate, survey)

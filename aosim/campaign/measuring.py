@@ -147,12 +147,14 @@ def _measure(
             f"of memory, and {machine.size_text(free)} is free. Crop or bin them."
         )
     step = max(1, _BLOCK_VALUES // series)
-    passes, read, planned = 0, 0, count * stored
+    read, planned = 0, count * stored
+
+    def expect_passes(passes: int) -> None:
+        nonlocal planned
+        planned = read + passes * count * stored
 
     def stored_blocks(record: int) -> Iterator[Array]:
-        nonlocal passes, read, planned
-        if record == 0 and (passes := passes + 1) == 2:  # the first met a gap, which takes two more
-            planned = read + 2 * count * stored
+        nonlocal read
         done, held = 0, []
         for piece in pieces:
             blocks = piece.blocks(record, step)
@@ -172,7 +174,6 @@ def _measure(
         return own if clock.slots is None else _on_grid(own, clock.slots, step)
 
     progress(0, planned)
-    estimate = analyse(
-        Records(count, frames, series, blocks), shape, length, clock.rate, remove_noise
-    )
+    records = Records(count, frames, series, blocks, expect_passes)
+    estimate = analyse(records, shape, length, clock.rate, remove_noise)
     return dataclasses.replace(estimate, warnings=(*clock.doubts, *estimate.warnings))
