@@ -10,7 +10,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.scenario.cubes.pieces import SECONDS, Piece
+from aosim.scenario.cubes.pieces import Piece, unit_seconds
 from aosim.scenario.schema import RATE
 from aosim.scenario.tables import Table, read_table
 
@@ -174,7 +174,7 @@ def read_times(path: Path, column: str | None) -> Array:
 def _unit(text: str) -> float:
     """In seconds, of the first unit of time that the text names."""
     words = (x for x in re.findall(r"[a-zµμ]+", text.lower()) if len(x) > 1 or x == "s")
-    return next((SECONDS[x] for word in words if (x := word.rstrip("s") or word) in SECONDS), 1.0)
+    return next(filter(None, map(unit_seconds, words)), 1.0)
 
 
 def _card_rate(piece: Piece) -> tuple[float, str] | None:

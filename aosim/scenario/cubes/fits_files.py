@@ -14,7 +14,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.scenario.cubes.pieces import Piece
+from aosim.scenario.cubes.pieces import Piece, unpack
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _CLOCK_WORDS = "TIME|DATE|MJD|JD|RAT|FPS|FREQ|FR|DELT|CD3|CUNIT3|CTYPE3|KCT|CYCLE|DIT|EXP|DT|PERIOD"
@@ -76,9 +76,7 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
 
     def blocks(record: int, step: int) -> Iterator[Array]:
         for raw in (tiles if is_tiled else plain)(step):
-            values = raw.astype(np.float64) * scale + zero
-            if blank is not None and raw.dtype.kind != "f":
-                values[raw == blank] = np.nan
+            values = unpack(raw, scale, zero, None if raw.dtype.kind == "f" else blank)
             yield values.reshape(-1, height, width)
 
     return Piece(str(path), frames, (height, width), blocks, cards)

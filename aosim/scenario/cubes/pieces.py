@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,26 @@ from aosim.arrays import Array
 from aosim.errors import InputError
 
 #: By a unit's name, less any final s.
-SECONDS = {
+_SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1.0),
     **dict.fromkeys(("m", "msec", "millisecond"), 1e-3),
     **dict.fromkeys(("u", "µ", "μ", "usec", "microsecond"), 1e-6),
     **dict.fromkeys(("n", "nsec", "nanosecond"), 1e-9),
     **dict.fromkeys(("d", "day", "jd", "mjd"), 86400.0),
 }
+
+
+def unit_seconds(name: str) -> float | None:
+    """None if it is no unit of time."""
+    return _SECONDS.get(name.rstrip("s") or name)
+
+
+def unpack(raw: Array, scale: float, zero: float, blank: object) -> Array:
+    """Stored values as true ones in float64, with NaN for any that equal a numeric `blank`."""
+    values = np.asarray(raw, np.float64) * scale + zero
+    if isinstance(blank, Real):
+        values[raw == blank] = np.nan
+    return values
 
 
 @dataclass(frozen=True)

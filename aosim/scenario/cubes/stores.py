@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.scenario.cubes.pieces import SECONDS, Piece, array_piece
+from aosim.scenario.cubes.pieces import Piece, array_piece, unit_seconds, unpack
 
 
 def is_store(path: Path) -> bool:
@@ -50,7 +49,7 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
     ):
         clock: Any = parent[axis]
         unit = str(clock.attrs.get("units", "")).partition(" ")[0]
-        if isinstance(clock, zarr.Array) and (seconds := SECONDS.get(unit.rstrip("s") or unit)):
+        if isinstance(clock, zarr.Array) and (seconds := unit_seconds(unit)):
             values = np.asarray(clock[:])
             times = (values - values[0]) * seconds
     settle, rate = facts.get("settle_s", 0), facts.get("rate_hz", 0)
@@ -67,7 +66,6 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
 
     def unpacked(record: int, step: int) -> Iterator[Array]:
         for block in piece.blocks(record, step):
-            is_blank = isinstance(blank, Real) and block == blank
-            yield np.where(is_blank, np.nan, block) * scale + zero
+            yield unpack(block, scale, zero, blank)
 
     return replace(piece, blocks=unpacked)
