@@ -28,7 +28,7 @@ def speckles(random, lifetime, frames=FRAMES, series=SERIES):
     )
 
 
-@pytest.mark.parametrize("lifetime", [1, 4, 16])
+@pytest.mark.parametrize("lifetime", [1, 4, 16, 25])
 @pytest.mark.parametrize("pattern", ["random", "bursts", "every fifth", "one gap"])
 def test_a_fifth_of_the_frames_may_be_dropped(pattern, lifetime):
     random, index = np.random.default_rng(1), np.arange(FRAMES)

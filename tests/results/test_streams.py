@@ -63,5 +63,5 @@ def test_recording_changes_no_result(full):
 
 
 def test_recording_needs_a_folder():
-    with pytest.raises(aosim.InputError, match=r"\[record\].* needs a folder"):
+    with pytest.raises(aosim.InputError, match=r"\[record\] or \[detector\] needs a folder"):
         simulate(tiny({"record.phase": 1}))
