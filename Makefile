@@ -11,13 +11,20 @@ unexport PYTHONDONTWRITEBYTECODE
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
 COMMA := ,
 
-.PHONY: demo test lint bench validate paper
+.PHONY: demo test quick lint bench validate paper
 
 demo: $(VENV)/.run
 	$(BIN)/aosim run demo --out runs/demo --force
 
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+# The promises, the layout, the keys, and every fast path against its plain form.
+quick: lint
+	$(PYTEST) tests/system/test_reference.py tests/test_formats.py tests/test_release.py \
+		tests/test_structure.py tests/control tests/loop tests/optics tests/scenario
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 from aosim.errors import AosimWarning, InputError, SimulationError
 
 if TYPE_CHECKING:
-    from aosim import sensitivity
+    from aosim import extend, sensitivity
     from aosim.analysis.lifetime import LifetimeEstimate
     from aosim.campaign.datasets import write_dataset
-    from aosim.campaign.measuring import measure_lifetime
-    from aosim.campaign.prediction import predict
     from aosim.campaign.simulation import simulate
     from aosim.campaign.stepping import Frame, Loop
+    from aosim.postprocess.measuring import measure_lifetime
     from aosim.results.saving import open_result
     from aosim.results.types import CaseResult, Result
     from aosim.scenario.loading import load
     from aosim.scenario.schema import Scenario
+    from aosim.theory.prediction import predict
 
 __all__ = [
     "AosimWarning",
@@ -28,6 +28,7 @@ __all__ = [
     "Result",
     "Scenario",
     "SimulationError",
+    "extend",
     "load",
     "measure_lifetime",
     "open_result",
@@ -46,9 +47,9 @@ _HOMES = {
     "Result": "results.types",
     "Scenario": "scenario.schema",
     "load": "scenario.loading",
-    "measure_lifetime": "campaign.measuring",
+    "measure_lifetime": "postprocess.measuring",
     "open_result": "results.saving",
-    "predict": "campaign.prediction",
+    "predict": "theory.prediction",
     "simulate": "campaign.simulation",
     "write_dataset": "campaign.datasets",
 }
@@ -57,7 +58,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("aosim")
-    if name in ("env", "sensitivity"):  # env is not in __all__, because it needs an extra
+    if name in ("env", "extend", "sensitivity"):  # env is not in __all__, because it needs an extra
         return importlib.import_module(f"aosim.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'aosim' has no attribute {name!r}")

@@ -12,7 +12,7 @@ _CACHE_LINE = 64
 
 
 def round_up(count: int, multiple: int = 16) -> int:
-    """The next multiple; by default, of the float32 values in a cache line."""
+    """The next multiple from `count` on; by default, of the float32 values in a cache line."""
     return -(-count // multiple) * multiple
 
 
@@ -25,7 +25,7 @@ def empty(*shape: int) -> Array:
 
 
 def zeros(*shape: int) -> Array:
-    """Like `empty`, filled with zeros."""
+    """A float32 array of zeros that starts on a cache line."""
     array = empty(*shape)
     array.fill(0)
     return array

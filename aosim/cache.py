@@ -5,7 +5,6 @@ import functools
 import hashlib
 import logging
 import os
-import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -13,13 +12,14 @@ import numpy as np
 import scipy
 
 from aosim.arrays import Array
+from aosim.atomic import replacing
 from aosim.errors import warn
 
 _MOST_BYTES = 4e9
 
 
 def cache_folder() -> Path:
-    """$AOSIM_CACHE, or `aosim` in the user's cache."""
+    """The cache's folder: $AOSIM_CACHE, or `aosim` in the user's cache."""
     if chosen := os.environ.get("AOSIM_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aosim"
@@ -59,21 +59,19 @@ def cached(
 
 
 def _store(path: Path, arrays: dict[str, Array]) -> None:
-    """Write under a private name and rename, so that no other run ever reads half an entry."""
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.npz")
+    """Add an entry, and prune the oldest."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(partial, allow_pickle=False, **arrays)
-        partial.replace(path)
+        with replacing(path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
     except OSError as error:
         warn(
             f"The cache in {path.parent} cannot be written ({error.strerror}), so every run "
             "repeats its set-up. Point AOSIM_CACHE at a folder that you can write."
         )
     with contextlib.suppress(OSError):  # another run may be pruning too
-        partial.unlink(missing_ok=True)
-        total = 0
-        for entry in sorted(path.parent.glob("aosim-*.npz"), key=lambda p: -p.stat().st_mtime):
+        total, entries = 0, [*path.parent.glob("aosim-*.npz"), *path.parent.glob("aosim-*.partial")]
+        for entry in sorted(entries, key=lambda p: -p.stat().st_mtime):
             total += entry.stat().st_size
             if total > _MOST_BYTES and entry != path:
                 entry.unlink()

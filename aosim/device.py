@@ -13,13 +13,16 @@ from aosim.arrays import Array
 
 
 class Submatrix(NamedTuple):
-    """Dense `values` at the given rows and columns of a larger matrix, on the host."""
+    """A block of a matrix: dense `values` at the given rows and columns of a larger matrix, on the
+    host.
+    """
 
     rows: Array
     columns: Array
     values: Array
 
     def transposed(self) -> "Submatrix":
+        """The same block of the transposed matrix."""
         return Submatrix(self.columns, self.rows, self.values.T)
 
 
@@ -30,15 +33,18 @@ class Factor(NamedTuple):
     submatrices: Sequence[Submatrix]
 
     def transposed(self) -> "Factor":
+        """The transposed matrix."""
         return Factor(self.shape[::-1], [part.transposed() for part in self.submatrices])
 
 
 class Matrix(Protocol):
+    """A matrix that has been prepared for one device."""
+
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
         """The product with each of `vectors` [..., column]."""
 
     def add_to(self, vectors: Array, out: Array) -> None:
-        """out += that product."""
+        """Add the product with each of `vectors` to `out`."""
 
 
 class FilterBank(NamedTuple):
@@ -92,19 +98,21 @@ class Moments(NamedTuple):
 
 
 class Device(Protocol):
+    """A CPU or a GPU: its array module, and the kernels that the stages need."""
+
     kind: str  #: "cpu" or "gpu"
     name: str
     xp: Any
     fft: Any  #: fft, ifft, rfft, rfft2 and irfft2 that keep single precision
 
     def activate(self) -> AbstractContextManager[None]:
-        """All use of the device happens inside this, or inside `select`."""
+        """A context in which to use the device, which frees its memory at the end."""
 
     def select(self) -> AbstractContextManager[object]:
-        """Like `activate` for one short piece of work, after which nothing is freed."""
+        """A context for one short piece of work, after which nothing is freed."""
 
     def free_memory(self) -> int:
-        """In bytes."""
+        """The device's free memory, in bytes."""
 
     def chunk_frames(self, pixels: int) -> int:
         """How many frames of `pixels` pixels in all to carry through the kernels together."""
@@ -112,9 +120,11 @@ class Device(Protocol):
     def tile_lanes(self, series: int) -> int:
         """How many of `series` time series to Fourier transform together."""
 
-    def empty(self, *shape: int) -> Array: ...
+    def empty(self, *shape: int) -> Array:
+        """An uninitialised float32 array on the device."""
 
-    def zeros(self, *shape: int) -> Array: ...
+    def zeros(self, *shape: int) -> Array:
+        """A float32 array of zeros on the device."""
 
     def upload(self, array: Array) -> Array:
         """A host array of any type, on the device. It may be the same memory."""
@@ -129,7 +139,7 @@ class Device(Protocol):
         """The product that applies the first factor first."""
 
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
-        """[key, row, column] of each stream's endless table of unit normal deviates.
+        """A window [key, row, column] of each stream's endless table of unit normal deviates.
 
         `keys` is uint32 [key, 2]. The corner may be negative. The result need not be contiguous.
         """
@@ -154,7 +164,9 @@ class Device(Protocol):
         """
 
     def transform(self, left: Array, images: Array, right: Array, out: Array) -> None:
-        """out[image, sector] = left[sector // 2] @ images[image, sector] @ right[sector % 2].
+        """Apply a separable transform to each parity sector of some images.
+
+        out[image, sector] = left[sector // 2] @ images[image, sector] @ right[sector % 2].
 
         The last axis of every array is padded.
         """
@@ -162,7 +174,7 @@ class Device(Protocol):
     def combine_waves(
         self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
     ) -> None:
-        """From separable waves [vector, sector, position] to the modes cos - sin and cos + sin.
+        """Turn separable waves [vector, sector, position] into the modes cos - sin and cos + sin.
 
         Each frequency has its position (int32), its scale (float64), and the sign of its m.
         """
@@ -215,7 +227,9 @@ class Device(Protocol):
         bank: FilterBank,
         out: Array,
     ) -> None:
-        """request = sum over j of coefficients[j] * (earlier request + drive), j frames back.
+        """Run each mode's recursive filter over a few frames.
+
+        request = sum over j of coefficients[j] * (earlier request + drive), j frames back.
 
         The drive is gain * measurement - leak * (command - seen_command), and all four arrays are
         [frame, case, realization, mode]. Before its `start_frames`, a case is an integrator whose
@@ -247,7 +261,7 @@ class Device(Protocol):
         """Unroll the ring `tile` [frame, lane] from its `oldest` frame, times `window` [frame]."""
 
     def add_power(self, spectrum: Array, power: Array) -> None:
-        """power += |spectrum|², with `power` in float64. `spectrum` need not be contiguous."""
+        """Add |spectrum|² to the float64 `power`. `spectrum` need not be contiguous."""
 
 
 PATCH_MARGIN = 16

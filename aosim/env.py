@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aosim.arrays import Array, padded
-from aosim.campaign.lockstep import Lockstep, Moment
+from aosim.campaign.stepped_loops import SteppedFrame, SteppedLoops
 from aosim.control.custom import checked_command
 from aosim.errors import InputError
 from aosim.scenario import derived
@@ -53,7 +53,7 @@ class _Agents:
         self.unit = (1e-6 if incremental else 1e-5) if unit is None else unit
         if not 0 < self.unit < math.inf:
             raise InputError(f"unit: {unit} will not do. Give metres of path, like 1e-6.")
-        self._loops = Lockstep(scenario, count, device, "An environment")
+        self._loops = SteppedLoops(scenario, count, device, "An environment")
         self._observation, self._action, self._reward = observation, action, reward
         self._incremental, self._count = incremental, count
         setup, mirror = self._loops.setup, self._loops.mirror
@@ -66,19 +66,19 @@ class _Agents:
         with self._loops.device.select():
             self._hole_weights = self._loops.device.upload((hole / hole.sum()).astype(np.float32))
 
-    def _observe(self, moment: Moment) -> Array:
-        mirror, seen = self._loops.mirror, moment.stream("measurement") * (1 / self.unit)
+    def _observe(self, current: SteppedFrame) -> Array:
+        mirror, seen = self._loops.mirror, current.stream("measurement") * (1 / self.unit)
         if self._observation == "map":
             seen = mirror.grid.pupil.unfold(mirror.shape(seen))
         return self._loops.device.download(seen)()
 
-    def _score(self, moment: Moment) -> Array:
+    def _score(self, current: SteppedFrame) -> Array:
         if self._reward == "variance":
-            score = moment.variance() * -self._to_radians
+            score = current.variance() * -self._to_radians
         elif self._reward == "strehl":
-            score = moment.stream("strehl")
+            score = current.stream("strehl")
         else:
-            score = -(moment.contrast() * self._hole_weights).sum(axis=(1, 2))
+            score = -(current.contrast() * self._hole_weights).sum(axis=(1, 2))
         return self._loops.device.download(score)()
 
     def reset(self, seeds: Sequence[int | None], options: dict[str, Any] | None) -> Array:
@@ -99,8 +99,8 @@ class _Agents:
                 )
             else:
                 commands = device.upload(commands)
-            moment = self._loops.step(commands, self._incremental)
-            return self._observe(moment), self._score(moment), moment.index >= self._last_frame
+            current = self._loops.step(commands, self._incremental)
+            return self._observe(current), self._score(current), current.index >= self._last_frame
 
 
 class LoopEnv(gymnasium.Env[Array, Array]):
@@ -130,17 +130,18 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode, and return its first observation and an empty dictionary."""
         super().reset(seed=seed)
         return self._agents.reset([seed], options)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Send an action, and return the observation, reward, terminated, truncated and info."""
         observations, rewards, is_over = self._agents.step(action, self._agents.actions.shape)
         return observations[0], float(rewards[0]), False, is_over, {}
 
 
 class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
-    """`num_envs` of `LoopEnv`, computed as one batch. With the seed s, loop i has the seed s +
-    i."""
+    """A batch of `num_envs` of `LoopEnv`. With the seed s, loop i has the seed s + i."""
 
     metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
@@ -160,10 +161,8 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
             raise InputError(f"num_envs: {num_envs} is too few. Give 1 or more.")
         agents = _Agents(scenario, num_envs, observation, action, incremental, reward, unit, device)
         self._agents, self.num_envs, self.unit, self._is_over = agents, num_envs, agents.unit, False
-        self.single_observation_space, self.single_action_space = (
-            agents.observations,
-            agents.actions,
-        )
+        self.single_observation_space = agents.observations
+        self.single_action_space = agents.actions
         self.observation_space = gymnasium.vector.utils.batch_space(agents.observations, num_envs)
         self.action_space = gymnasium.vector.utils.batch_space(agents.actions, num_envs)
 
@@ -173,6 +172,7 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode in every loop, and return the first observations."""
         if not isinstance(seed, Sequence):
             super().reset(seed=seed)
             seed = [None if seed is None else seed + loop for loop in range(self.num_envs)]
@@ -182,6 +182,7 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
         return self._agents.reset(seed, options), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Send each loop's action. The step after an episode's end begins the next one."""
         if self._is_over:
             observations, rewards = self.reset()[0], np.zeros(self.num_envs)
         else:

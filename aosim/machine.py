@@ -41,5 +41,5 @@ def free_disk(folder: Path) -> int:
 
 
 def size_text(size: float) -> str:
-    """Bytes for people to read."""
+    """A size in bytes, as text for people to read."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

@@ -27,7 +27,9 @@ def _leaves(owner: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
 
 
 def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
-    """Host arrays, one at a time, so that a GPU's state is never all on the host."""
+    """An object's state as named host arrays, one at a time, so that a GPU's state is never all on
+    the host.
+    """
     for name, holder, attribute in _leaves(owner):
         value = getattr(holder, attribute)
         if isinstance(value, bytes):
@@ -39,7 +41,7 @@ def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
 
 
 def restore(device: Device, owner: Any, arrays: Mapping[str, Array]) -> None:
-    """Into an object that was built just as the saved one was."""
+    """Put a saved state back into an object that was built just as the saved one was."""
     for name, holder, attribute in _leaves(owner):
         value, saved = getattr(holder, attribute), arrays[name]
         if isinstance(value, bytes):

@@ -15,9 +15,10 @@ from collections.abc import Callable
 import numpy as np
 
 import aosim
-from aosim.campaign import sensing, stages
 from aosim.cpu.device import CPU
-from aosim.scenario import derived, instrument
+from aosim.scenario import derived, pupils
+from aosim.system import build, sensors
+from aosim.system.mirrors import build_mirror
 
 
 class Parts:
@@ -25,10 +26,10 @@ class Parts:
 
     def __init__(self, name: str) -> None:
         self.setup = aosim.load(name)
-        mirror = stages.build_mirror(CPU, self.setup)
-        self.mask, self.stop = instrument.pupil_mask(self.setup), instrument.stop_mask(self.setup)
+        mirror = build_mirror(CPU, self.setup)
+        self.mask, self.stop = pupils.pupil_mask(self.setup), pupils.stop_mask(self.setup)
         self.modes = mirror.shape(np.eye(mirror.modes, dtype=np.float32))[:, 0]
-        self.optics = sensing.build_head(self.setup, mirror.grid.pupil).optics
+        self.optics = sensors.build_head(self.setup, mirror.grid.pupil).optics
         shape = mirror.modes, 2 * len(self.optics.cells)
         self.reconstructor = np.random.default_rng(0).normal(0, 1e-3, shape).astype(np.float32)
         self.layers = self.setup.atmosphere.layers

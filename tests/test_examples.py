@@ -12,7 +12,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.mark.filterwarnings("ignore::aosim.AosimWarning")
 def test_the_fitted_predictor_beats_the_integrator(tmp_path, monkeypatch):
-    monkeypatch.setattr("aosim.campaign.crews.choose_device", lambda _: CPU)  # not the emulator
+    monkeypatch.setattr("aosim.campaign.executors.choose_device", lambda _: CPU)  # not the emulator
     runpy.run_path(EXAMPLES / "linear_predictor.py")["main"](tmp_path)
     integrator, custom = aosim.open_result(tmp_path / "test").cases
     # Both saw the same turbulence and noise, and their medians err by under 1 %.

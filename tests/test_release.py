@@ -46,7 +46,7 @@ def members(name, kind):
 
 
 def python_names():
-    for module in aosim, aosim.sensitivity, aosim.env:
+    for module in aosim, aosim.sensitivity, aosim.env, aosim.extend:
         for short in module.__all__:
             yield (name := f"{module.__name__}.{short}")
             if inspect.isclass(value := getattr(module, short)):

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/controllers.md: the Wiener controller on the paper's system."""
+"""Checks the tables of docs/controllers.md: the Wiener controller on the paper's system."""
 
 import argparse
 import tempfile
@@ -12,7 +12,9 @@ import aosim
 from aosim.cli.terminal import print_table
 from aosim.results import labels
 from aosim.scenario import derived
+from validation import published
 
+PAGE = "docs/controllers.md"
 SWEEP = {
     "controller.kind": ["predictor", "wiener"],
     "controller.objective": ["contrast", "exposure"],
@@ -36,7 +38,8 @@ def run(keys: dict[str, Any], seconds: float, out: Path | None = None) -> aosim.
 
 
 def magnitudes() -> None:
-    for magnitude, seconds in (8, 64.5), (0, 6), (5, 6), (10, 6):
+    every, gains = [], []
+    for magnitude, seconds in (0, 6), (5, 6), (8, 64.5), (10, 6):
         result = run({"sweep": SWEEP, "star.magnitude": magnitude}, seconds)
         cases, names = list(result.cases), labels.case_labels(result)
         if magnitude == 10:
@@ -49,6 +52,11 @@ def magnitudes() -> None:
         ]
         print(f"Magnitude {magnitude}, {seconds:g} s")
         print_table((*labels.HEADINGS, "Gain", "With photons"), rows, numeric=True)
+        every += [(x.median_contrast, 1e3 * x.median_lifetime, x.strehl) for x in cases]
+        gains += [times(cases[0]) / times(case) for case in cases[1:]]
+    columns = *np.transpose(every), *np.transpose(gains)
+    headings = *labels.HEADINGS[1:], "Gain", "With photons"
+    published.hold(PAGE, "What it gains", dict(zip(headings, columns, strict=True)))
 
 
 def robustness(folder: Path, seconds: float = 3) -> None:
@@ -101,10 +109,12 @@ def robustness(folder: Path, seconds: float = 3) -> None:
         "Gain over the predictor",
         "Contrast",
         "Exposure",
-        "Tolerant contrast",
-        "Tolerant exposure",
+        "Tolerant, contrast",
+        "Tolerant, exposure",
     )
     print_table(headings, rows, numeric=True)
+    columns = {heading: [float(row[i]) for row in rows] for i, heading in enumerate(headings) if i}
+    published.hold(PAGE, "When the sky is not as designed", columns)
     if any(row[0].endswith("*") for row in rows):
         print("* The predictor is unstable, so this is against its figure as designed.")
 
@@ -119,6 +129,7 @@ def main() -> None:
     if "robustness" in tables:
         with tempfile.TemporaryDirectory() as folder:
             robustness(Path(folder))
+    published.conclude()
 
 
 if __name__ == "__main__":

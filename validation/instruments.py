@@ -1,5 +1,6 @@
 """The error budgets of the real instruments, and speckle pinning by a static aberration."""
 
+import itertools
 import math
 import sys
 import tempfile
@@ -10,44 +11,54 @@ import numpy as np
 import xarray
 
 import aosim
-from aosim.campaign import sensing, training
 from aosim.control.transfer import Responses
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
+from aosim.system import controllers, sensors
+from validation import published
 
 
-def error_budget(name: str) -> None:
-    """Each term is worked out with the loop open, and none from the run that it is held against."""
-    setup = aosim.load(name)
-    result = aosim.simulate(setup, f"runs/{name}", force=True)
-    (case,), calibration = result.cases, sensing.calibrated(setup, None, 2)
-    turbulence = training.open_loop_power(setup)
-    fitting, aliased = sensing.beyond_the_mirror(setup, calibration, 24, 2)
+def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
+    """Variances [m²] that are worked out with the loop open, from the case's controller alone."""
+    setup, calibration = case.setup, sensors.calibrated(case.setup, None, 2)
+    turbulence = controllers.open_loop_power(setup)
+    fitting, aliased = sensors.beyond_the_mirror(setup, calibration, segments, 2)
 
-    def responses(power):
-        loop = Responses(np.linspace(0, 0.5, power.shape[1]), setup.loop.delay, 1)
+    def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        frequency = np.linspace(0, 0.5, power.shape[1])
+        loop = Responses(frequency, setup.loop.delay, len(case.coefficients))
         return loop.closed_loop(case.gains, case.coefficients.T)
 
     error, noise = responses(turbulence)
     photons = derived.photon_rate(setup) / setup.loop.rate
     white = calibration.noise_variance(photons, setup.sensor.read_noise)
-    terms = {
-        "fitting": fitting,
-        "servo lag": (turbulence * abs(error) ** 2).sum(),
-        "aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum(),
-        "noise": white @ (abs(noise) ** 2).mean(axis=1),
-        "static aberration": setup.aberrations.static**2,
+    return {
+        "Fitting": fitting,
+        "Lag": (turbulence * abs(error) ** 2).sum(),
+        "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum(),
+        "Noise": white @ (abs(noise) ** 2).mean(axis=1),
+        "Static": setup.aberrations.static**2,
     }
-    print(f"{name}: " + ", ".join(f"{x} {1e9 * math.sqrt(v):.0f} nm" for x, v in terms.items()))
-    total = sum(terms.values())
-    expected = math.exp(-total * (2 * math.pi / setup.science.wavelength) ** 2)
-    print(
-        f"  total {1e9 * math.sqrt(total):.0f} nm, Strehl {expected:.3f}; the run has "
-        f"{case.strehl:.3f}"
-    )
-    print(f"  contrast {case.median_contrast:.2e}, lifetime {1e3 * case.median_lifetime:.1f} ms")
-    gains = calibration.optical_gains
-    print(f"  optical gains {gains.min():.2f} to {gains.max():.2f}")
+
+
+def check_budgets() -> None:
+    rows = []
+    for name in "magaox", "sphere":
+        (case,) = aosim.simulate(aosim.load(name), f"runs/{name}", force=True).cases
+        terms = error_budget(case)
+        terms["Total"] = total = sum(terms.values())
+        row = {label: 1e9 * math.sqrt(variance) for label, variance in terms.items()} | {
+            "Expected Strehl": math.exp(
+                -total * (2 * math.pi / case.setup.science.wavelength) ** 2
+            ),
+            "The run's": case.strehl,
+            "Contrast": case.median_contrast,
+            "Lifetime (ms)": 1e3 * case.median_lifetime,
+        }
+        print(f"{name}:", ", ".join(f"{label} {value:.3g}" for label, value in row.items()))
+        rows.append(row)
+    columns = {label: [row[label] for row in rows] for label in rows[0]}
+    published.hold("docs/instruments.md", "Bundled instruments", columns)
 
 
 def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
@@ -87,28 +98,31 @@ def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
     return {label: values[derived.dark_hole(plain.setup)] for label, values in found.items()}
 
 
-def print_pinning(name: str, keys: dict, static: float) -> None:
-    found = pinning(name, keys, static)
-    brightness = found.pop("static over speckles")
-    print(f"{name} {keys}, {1e9 * static:.0f} nm: medians of formula / measured")
-    for low, high in (0, 1), (1, 4), (4, math.inf):
-        chosen = (low <= brightness) & (brightness < high)
-        ratios = (f"{x} {np.median((v / found['measured'])[chosen]):.2f}" for x, v in found.items())
-        print(
-            f"  static {low} to {high} times the speckles, {chosen.sum()} pixels:",
-            *list(ratios)[1:],
-        )
+def check_pinning() -> None:
+    rows = []
+    for magnitude, edges in (5, (0, 1, 4, math.inf)), (8, (0, 1, 4)):
+        keys = {"star.magnitude": magnitude, "controller.kind": "integrator"}
+        found = pinning("demo", keys | {"aberrations.exponent": 1}, 40e-9)
+        brightness, measured = found.pop("static over speckles"), found.pop("measured")
+        for low, high in itertools.pairwise(edges):
+            chosen = (low <= brightness) & (brightness < high)
+            rows.append(
+                [chosen.sum(), *(np.median((x / measured)[chosen]) for x in found.values())]
+            )
+            print(
+                f"Magnitude {magnitude}, {low} to {high} times the speckles:", np.round(rows[-1], 2)
+            )
+    headings = "Pixels", "No pinning", "This formula", "With the model's S(0)", "The paper's"
+    columns = dict(zip(headings, np.transpose(rows), strict=True))
+    published.hold("docs/validation.md", "Pinning", columns)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", aosim.AosimWarning)
-    for name in sys.argv[1:] or ("pinning", "magaox", "sphere"):
-        if name != "pinning":
-            error_budget(name)
-            continue
-        for magnitude in 5, 8:
-            keys = {"star.magnitude": magnitude, "controller.kind": "integrator"}
-            print_pinning("demo", keys | {"aberrations.exponent": 1}, 40e-9)
+    checks = {"pinning": check_pinning, "budgets": check_budgets}
+    for name in sys.argv[1:] or checks:
+        checks[name]()
+    published.conclude()
 
 
 if __name__ == "__main__":

@@ -1,24 +1,70 @@
-"""Prints the tables of docs/validation.md that one run of `paper` does not give."""
+"""Checks the tables of docs/validation.md, given the run of `paper` in runs/paper."""
 
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 import aosim
-from aosim.campaign.comparing import compare
-from aosim.campaign.subtracting import subtract_folder
 from aosim.cli.terminal import print_table
 from aosim.optics.fourier import mode_table
+from aosim.postprocess.comparing import compare
+from aosim.postprocess.subtracting import subtract_folder
 from aosim.results import comparison_report, labels, subtraction
+from aosim.scenario import derived
+from aosim.sensitivity import Halo
+from validation import published
+
+PAGE = "docs/validation.md"
 
 
-def other_systems() -> None:
-    for path in sorted(Path(__file__).parent.glob("*.toml")):
-        print(f"Simulation / model: {path.name}")
-        rows = map(comparison_report.table_row, compare(aosim.simulate(aosim.load(path))))
-        print_table(comparison_report.HEADINGS, rows, numeric=True)
+def against_the_model() -> None:
+    comparisons = compare(aosim.open_result("runs/paper"))
+    runs, models = zip(*((x.simulated, x.model) for x in comparisons), strict=True)
+    headline = {
+        "Contrast": [x.median_contrast for x in runs],
+        "Lifetime (ms)": [1e3 * x.median_lifetime for x in runs],
+    }
+    published.hold("README.md", "Results", headline)
+    beside = {
+        "Strehl": [x.strehl for x in runs],
+        "Model's contrast": [x.median_contrast for x in models],
+        "Model's lifetime (ms)": [1e3 * x.median_lifetime for x in models],
+    }
+    published.hold(PAGE, "The paper's four cases", headline | beside)
+    papers_numbers(runs, models)
+    for name in "slow_loop", "fast_loop":
+        comparisons += compare(aosim.simulate(aosim.load(Path(__file__).with_name(f"{name}.toml"))))
+    rows = map(comparison_report.table_row, comparisons)
+    print_table(comparison_report.HEADINGS, rows, numeric=True)
+    ratios = {
+        "Contrast": [x.contrast.median for x in comparisons],
+        "Lifetime": [x.lifetime.median for x in comparisons],
+    }
+    published.hold(PAGE, "Simulation over model", ratios)
+
+
+def papers_numbers(runs: Sequence[aosim.CaseResult], models: Sequence[aosim.CaseResult]) -> None:
+    def lifetime(keys: dict[str, object]) -> float:
+        return 1e3 * aosim.predict(aosim.load("paper", keys)).cases[0].median_lifetime
+
+    def over_photons(case: aosim.CaseResult) -> float:
+        pixel, peak = derived.pixel(case.setup, 10, 14), derived.photon_rate(case.setup)
+        return float(Halo(peak, case.contrast[pixel], case.lifetime[pixel]).exposure_time_ratio())
+
+    speckle = {"controller.kind": "predictor", "star.magnitude": 5, "model.modes": [[10, 14]]}
+    figures = [
+        1e3 * runs[0].median_lifetime,
+        1e3 * runs[2].median_lifetime,
+        lifetime({"controller.kind": "open", "star.magnitude": -np.inf}),
+        1e3 * 0.3 * 6.5 / derived.overview(runs[0].setup)["mean_wind_m_s"],
+        (over_photons(models[1]), over_photons(models[3])),
+        (lifetime(speckle), None, lifetime(speckle | {"telescope.diameter": 39})),
+        *[None] * 3,  # these are read off the figures of make paper
+    ]
+    published.hold(PAGE, "The paper's numbers beside ours", {"aosim": figures})
 
 
 def recipe() -> None:
@@ -31,16 +77,20 @@ def recipe() -> None:
     closed = aosim.predict(aosim.load("paper", keys))
     for correlated in False, True:
         scenario = aosim.load("paper", keys | {"model.spatial_correlation": correlated})
-        drawn, rows = aosim.predict(scenario, method="monte-carlo"), []
+        drawn, rows, medians = aosim.predict(scenario, method="monte-carlo"), [], []
         for label, one, other in zip(
             labels.case_labels(drawn), drawn.cases, closed.cases, strict=True
         ):
             ratios = (getattr(one, x) / getattr(other, x) for x in ("contrast", "lifetime"))
-            spreads = (np.nanpercentile(ratio, [50, 5, 95]) for ratio in ratios)
+            spreads = [np.nanpercentile(ratio, [50, 5, 95]) for ratio in ratios]
+            medians.append(tuple(spreads[1]))
             texts = (f"{middle:.2f} ({low:.2f} to {high:.2f})" for middle, low, high in spreads)
             rows.append((label, *texts, f"{1e3 * one.median_lifetime:.1f}"))
         print(f"Recipe / closed form, {'with' if correlated else 'without'} spatial correlation")
         print_table((*comparison_report.HEADINGS, "Lifetime (ms)"), rows, numeric=True)
+        del medians[1]  # the open loop is the same at any magnitude
+        column = {"With spatial correlation": [x[0] for x in medians]}
+        published.hold(PAGE, "The paper's recipe", column if correlated else {"Lifetime": medians})
 
 
 def subtract() -> None:
@@ -59,10 +109,21 @@ def subtract() -> None:
     for outcome in outcomes:
         (planet,) = outcome.planets()
         print(f"{outcome.label}: {planet['recovered_contrast']:.4g} ± {planet['error']:.1g}")
+    medians = [outcome.medians() for outcome in outcomes]
+    figures = {
+        "Variance of the mean falls by": [x["variance_ratio"] for x in medians],
+        "Lifetime (ms)": [(1e3 * x["lifetime_before"], 1e3 * x["lifetime_after"]) for x in medians],
+        "γ": [100 * x["gamma"] for x in medians],
+        "Planet over its true contrast": [
+            x.planets()[0]["recovered_contrast"] / 1e-5 for x in outcomes
+        ],
+    }
+    published.hold(PAGE, "Subtracting from telemetry", figures)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(a few modes|linear in the phase|correlated alike)")
-    other_systems()
+    against_the_model()
     recipe()
     subtract()
+    published.conclude()

@@ -12,7 +12,7 @@ import aosim
 from aosim import sensitivity
 from aosim.analysis.legendre import legendre_basis
 from aosim.arrays import Array
-from aosim.campaign.comparing import compare
+from aosim.postprocess.comparing import compare
 from aosim.results import comparison_report as drawing
 from aosim.results.comparison import Comparison
 from aosim.results.figures import Curve, Plot, plot_figure

@@ -23,7 +23,7 @@ class Zone(NamedTuple):
 
 
 def significance(ratio: Array, error: Array) -> Array:
-    """In σ, for ratios that scatter about 1 like means of squares, with this standard deviation."""
+    """How many σ each ratio is from 1, if it scatters like a mean of squares with this `error`."""
     shape = error**-2.0
     below = special.ndtri(special.gammainc(shape, shape * ratio).clip(1e-300, None))
     above = -special.ndtri(special.gammaincc(shape, shape * ratio).clip(1e-300, None))
@@ -31,7 +31,9 @@ def significance(ratio: Array, error: Array) -> Array:
 
 
 def mean_error(errors: Array, pixels_per_speckle: float) -> float:
-    """Of the mean of some pixels, of which `pixels_per_speckle` at a time vary together."""
+    """The standard error of the mean of some pixels, of which `pixels_per_speckle` at a time vary
+    together.
+    """
     return float(np.sqrt(np.mean(errors**2) * min(1, pixels_per_speckle / len(errors))))
 
 

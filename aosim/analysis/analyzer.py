@@ -22,7 +22,7 @@ def analyzer_bytes(series: int, frames: int, length: int, itemsize: int = 4) -> 
 
 
 def slow_cosines(bins: int) -> Array:
-    """[cosine, bin], orthonormal, from half a cycle per record up."""
+    """The slowest orthonormal cosines [cosine, bin] of a record, from half a cycle up."""
     return fft.dct(np.eye(bins), axis=0, norm="ortho")[1 : 1 + bins // 2]
 
 
@@ -57,7 +57,9 @@ class Sums:
 
 
 class Analyzer:
-    """Takes exactly `frames` frames of records [group, run, series], in blocks of any size.
+    """The streaming analyzer, which gathers what a lifetime is estimated from.
+
+    Takes exactly `frames` frames of records [group, run, series], in blocks of any size.
 
     The runs of a group are independent records of the same process.
     """
@@ -107,7 +109,7 @@ class Analyzer:
 
 
 def sum_runs(device: Device, values: Array, shape: tuple[int, int, int]) -> list[Array]:
-    """From [..., group * run * series] on the device, to each group's sum on the host."""
+    """Each group's sum over its runs, on the host, of `values` [..., group * run * series]."""
     records = values.reshape(*values.shape[:-1], *shape)
     groups = (records[..., group, :, :].sum(axis=-2) for group in range(shape[0]))
     return [np.array(device.download(total)()) for total in groups]

@@ -17,6 +17,9 @@ class Halo:
     Beside static light, the atmosphere's speckles are pinned. By default that cross term lives for
     `pinned_lifetime`, the field's PSD at zero frequency over its variance, which a closed loop
     makes short. `pinning="paper"` gives it the speckles' own lifetime.
+
+    A mean over t seconds has the variance (contrast / star_peak + σ² τ) / t, for speckles of
+    variance σ² and lifetime τ (Males et al. 2021).
     """
 
     star_peak: Value  #: photons/s per (λ/D)² without a coronagraph; may be infinite
@@ -64,14 +67,17 @@ class Halo:
         return term + slow * self.quasi_static_lifetime
 
     def variance(self, exposure: Value) -> Value:
-        """Of the mean contrast over an `exposure` far longer than the lifetimes.
+        """The variance of the mean contrast over an `exposure` far longer than the lifetimes.
 
         Times (star_peak × exposure)² it is in photons².
         """
         return (self._photon_term + self._speckle_term) / _checked("exposure", exposure)
 
     def signal_to_noise(self, planet: Value, exposure: Value) -> Value:
-        """Of a planet of this contrast. Its own photon noise is left out."""
+        """The signal-to-noise ratio of a planet of this contrast.
+
+        Its own photon noise is left out.
+        """
         return _checked("planet", planet) / self.variance(exposure) ** 0.5
 
     def detection_limit(self, exposure: Value, sigmas: float = 5.0) -> Value:

@@ -30,7 +30,7 @@ class LifetimeEstimate:
 
     @property
     def median_lifetime(self) -> float:
-        """In seconds, over the pixels that vary."""
+        """The median lifetime [s] over the pixels that vary."""
         varying = self.lifetime[(self.variance > 0) & ~np.isnan(self.lifetime)]
         return float(np.median(varying)) if varying.size else 0.0
 
@@ -38,7 +38,9 @@ class LifetimeEstimate:
 def estimate_lifetime(
     sums: Sums, rate: float, shape: tuple[int, ...], unit: float = 1.0, dark: int = 0
 ) -> LifetimeEstimate:
-    """Finish an analysis at `rate` [Hz], giving values in multiples of `unit`.
+    """The lifetimes and spectra of finished `sums` at `rate` [Hz], in multiples of `unit`.
+
+    τ is the two-sided PSD at zero frequency over the variance.
 
     `dark` series are constant by design, and earn no warning.
     """

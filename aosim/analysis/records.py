@@ -19,8 +19,11 @@ _LEAST_KEPT = 0.2  # of a pixel's samples
 
 
 class Records(NamedTuple):
-    """`runs` independent records. `blocks(record)` yields [frame, series] on an even grid, with
-    NaN for what is missing. They are read once, unless `expect_passes` tells of more to come."""
+    """A source of `runs` independent records of some series.
+
+    `blocks(record)` yields [frame, series] on an even grid, with NaN for what is missing. They are
+    read once, unless `expect_passes` tells of more to come.
+    """
 
     runs: int
     frames: int
@@ -38,11 +41,9 @@ class _Survey:
 
     def __init__(self, records: Records) -> None:
         counts, totals = np.zeros((2, records.runs, records.series))
-        self.lit_frames, low, high = (
-            0,
-            np.full(records.series, np.inf),
-            np.full(records.series, -np.inf),
-        )
+        self.lit_frames = 0
+        low = np.full(records.series, np.inf)
+        high = np.full(records.series, -np.inf)
         for record in range(records.runs):
             for block in records.blocks(record):
                 present = np.isfinite(block)
@@ -116,7 +117,10 @@ def _gather(
 def analyse(
     records: Records, shape: tuple[int, ...], length: int, rate: float, remove_noise: bool
 ) -> LifetimeEstimate:
-    """With transforms of `length` frames, at `rate` [Hz], and maps of that `shape`."""
+    """The lifetimes of `records` at `rate` [Hz], as maps of that `shape`.
+
+    Transforms are `length` frames long.
+    """
     survey, doubts, samples = None, [], records.runs * records.frames
     try:
         estimate, parts = _gather(records, length, rate, None)
@@ -146,16 +150,8 @@ def analyse(
                 "lifetimes are NaN."
             )
     maps = {}
-    for name in (
-        "mean",
-        "variance",
-        "lifetime",
-        "error",
-        "psd",
-        "variance_of_mean",
-        "noise_variance",
-    ):
-        if (values := getattr(estimate, name)) is not None:
+    for name, values in vars(estimate).items():
+        if name not in ("frequency", "exposure", "warnings") and values is not None:
             values[..., is_dead] = np.nan
             maps[name] = values.reshape((*values.shape[:-1], *shape))
     return dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings), **maps)

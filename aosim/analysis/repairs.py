@@ -20,7 +20,7 @@ _TOO_FAST = (
 
 
 def cosine_coverage(presence: Array) -> Array:
-    """[cosine, pattern]: the power that gaps leave in each slow cosine, over the share of samples.
+    """The power [cosine, pattern] that gaps leave in each slow cosine, over the share of samples.
 
     `presence` [bin, pattern] is the share of each of the analyzer's bins that has samples. A long
     gap takes more from some cosines than from others, and so does removing the mean of the rest.
@@ -33,11 +33,13 @@ def cosine_coverage(presence: Array) -> Array:
 def without_gaps(
     filled: LifetimeEstimate, presence: Array, which: Array, kept: Array, rate: float
 ) -> LifetimeEstimate:
-    """`filled` is of flat series whose missing samples were set to their mean.
+    """An estimate corrected for its missing samples.
+
+    `filled` is of flat series whose missing samples were set to their mean.
 
     That multiplies the autocovariance at each lag by the share of pairs that are both present.
-    `presence` [bin, pattern] are spectra about zero of series that are 1 where a sample is, and
-    the first has no gaps. `which` is each series' pattern, and `kept` its share of samples.
+    `presence` [bin, pattern] are spectra about zero of series that are 1 where a sample is, and the
+    first has no gaps. `which` is each series' pattern, and `kept` its share of samples.
     """
     length = 2 * (len(presence) - 1)
     overlap = fft.irfft(presence, axis=0)
@@ -45,11 +47,9 @@ def without_gaps(
     lags = np.minimum(np.arange(length), length - np.arange(length))
     near, frames = lags < length // 4, np.append(filled.exposure * rate, np.inf)[:, None]
     shares = near * (1 - lags / frames).clip(0, None)  # of each lag, in the variance of a mean
-    psd, extra, level = (
-        np.empty_like(filled.psd),
-        np.empty((len(frames), len(which))),
-        np.empty(len(which)),
-    )
+    psd = np.empty_like(filled.psd)
+    extra = np.empty((len(frames), len(which)))
+    level = np.empty(len(which))
     for start in range(0, len(which), _SERIES_AT_ONCE):
         some = slice(start, start + _SERIES_AT_ONCE)
         pairs = all_pairs[:, which[some]]
@@ -60,10 +60,8 @@ def without_gaps(
         # Far lags have a steady share of pairs, so only the near ones need weights of their own.
         level[some] = pairs[near & (lags >= length // 8)].mean(axis=0)
         extra[:, some] = shares @ (covariance * (1 - level[some] / pairs))
-    variance, scale = (
-        filled.variance / kept,
-        1 / (level * np.maximum(filled.variance / kept, 1e-300)),
-    )
+    variance = filled.variance / kept
+    scale = 1 / (level * np.maximum(filled.variance / kept, 1e-300))
     return dataclasses.replace(
         filled,
         variance=variance,
@@ -75,7 +73,9 @@ def without_gaps(
 
 
 def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> LifetimeEstimate:
-    """Of flat series of that many `samples` each. Those that are all noise get NaN for a lifetime.
+    """An estimate with a detector's white noise taken out.
+
+    Of flat series of that many `samples` each. Those that are all noise get NaN for a lifetime.
 
     The noise is the level of the spectrum's top quarter, less the speckles' own tail there. An
     AR(1) series has the tail σ² / τ / sin²(π f / rate) and a smooth one has none, so the share of

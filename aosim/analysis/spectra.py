@@ -10,6 +10,7 @@ from aosim.device import Device
 
 def hann(length: int) -> Array:
     """A periodic Hann window of unit energy."""
+    # SciPy has this too, but importing scipy.signal would delay every run by half a second.
     window = np.sin(np.pi * np.arange(length) / length) ** 2
     return window / np.linalg.norm(window)
 
@@ -22,10 +23,13 @@ def bin_variances(spectrum: Array) -> Array:
 
 
 class StreamingSpectrum:
-    """Takes exactly `frames` frames of `series` series, and transforms `length` at a time.
+    """Welch's (1967) power spectrum of many series, with Hann windows, taken as they arrive.
 
-    One mean per series is removed, not one per segment, which would empty the lowest bins.
-    A series shorter than `length` is padded with zeros.
+    Takes exactly `frames` frames of `series` series, and transforms `length` at a time.
+
+    One mean per series is removed, not one per segment, which would empty the lowest bins. A series
+    shorter than `length` is padded with zeros. Complex series keep their mean, and get two-sided
+    spectra in the order of an FFT.
     """
 
     SAVED = "_tiles", "_power", "_lowest", "_offset", "_count", "_segments", "_next_end"
@@ -40,7 +44,8 @@ class StreamingSpectrum:
         dtype: DTypeLike = np.float32,
     ) -> None:
         self._device, self._series, self._frames = device, series, frames
-        window = hann(min(length, frames)).astype(dtype)
+        self._is_real = np.dtype(dtype).kind == "f"
+        window = hann(min(length, frames)).astype(dtype).real
         self._window = device.upload(window)
         self._leak = device.upload(fft.rfft(window.astype(np.float64))[:2, None].real)
         self._hop = length // 2 if overlap else length
@@ -49,7 +54,9 @@ class StreamingSpectrum:
         # full touches its memory now, so that what a run needs shows from its start.
         self._tiles = xp.full((tiles, length, lanes), 0, dtype)
         self._tapered = xp.zeros((length, lanes), dtype)
-        self._power = xp.full((tiles, length // 2 + 1, lanes), 0, np.float64)
+        self._power = xp.full(
+            (tiles, length // 2 + 1 if self._is_real else length, lanes), 0, np.float64
+        )
         self._lowest = xp.zeros((tiles, 2, lanes))  # sums of the only bins that a mean reaches
         self._offset = xp.zeros(series, dtype)
         self._count = self._segments = 0
@@ -59,7 +66,7 @@ class StreamingSpectrum:
         """Take the next `samples` [frame, series]."""
         if self._count + len(samples) > self._frames:
             raise ValueError("more frames than announced")
-        if self._count == 0 and len(samples):
+        if self._count == 0 and len(samples) and self._is_real:
             self._offset[:] = samples[0]
         while len(samples):
             due = self._next_end - self._count
@@ -67,7 +74,9 @@ class StreamingSpectrum:
             self._device.fill_tiles(piece, self._count, self._offset, self._tiles)
             self._count += len(piece)
             if self._count == self._next_end:
-                if self._segments == 0:  # so that an odd first sample costs no digits
+                if (
+                    self._segments == 0 and self._is_real
+                ):  # so that an odd first sample costs no digits
                     mean = self._tiles.mean(axis=1, dtype=np.float64).ravel()[: self._series]
                     self._centre_on(self._offset + mean)
                 self._transform()
@@ -88,7 +97,7 @@ class StreamingSpectrum:
         device, oldest = self._device, (self._count - len(self._window)) % len(self._tapered)
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
             device.taper_tile(tile, oldest, self._window, self._tapered)
-            spectrum = device.fft.rfft(self._tapered, axis=0)
+            spectrum = (device.fft.rfft if self._is_real else device.fft.fft)(self._tapered, axis=0)
             device.add_power(spectrum, power)
             lowest += spectrum[:2].real
         self._segments += 1
@@ -109,6 +118,6 @@ class StreamingSpectrum:
         spectrum, lowest = by_series(self._power), by_series(self._lowest) / self._segments
         del self._power
         spectrum /= self._segments
-        leak = self._leak * (mean - self._offset.astype(np.float64))
+        leak = self._leak * (mean - self._offset.real.astype(np.float64))
         spectrum[:2] = (spectrum[:2] - 2 * leak * lowest + leak**2).clip(0, None)
         return spectrum

@@ -17,7 +17,7 @@ class Parts:
         self._offset: Array | None = None
 
     def add(self, first_frame: int, samples: Array, present: Array) -> None:
-        """`samples` [frame, series] count only where they are `present`."""
+        """Take `samples` [frame, series], which count only where they are `present`."""
         if self._offset is None:
             self._offset = samples[0].copy()
         values = (samples - self._offset) * present

@@ -31,7 +31,7 @@ class Subtracted(NamedTuple):
 
 
 class Subtraction:
-    """Of `modes` modes from each `window` frames, in records of `pixels` series."""
+    """The subtraction of `modes` modes from each `window` frames, in records of `pixels` series."""
 
     def __init__(self, pixels: int, window: int, modes: int, block_frames: int) -> None:
         self._pixels, self._block_frames = pixels, block_frames

@@ -22,8 +22,11 @@ _FIRST_FRACTION = 0.25
 
 @dataclass(frozen=True)
 class Wind:
-    """A layer's r0 [m at 500 nm], speed [m/s], heading [deg from +x towards +y], and the time [s]
-    in which it boils to a correlation of 1 / e."""
+    """A layer of frozen flow (Taylor 1938), which may also boil.
+
+    A layer's r0 [m at 500 nm], speed [m/s], heading [deg from +x towards +y], and the time [s] in
+    which it boils to a correlation of 1 / e.
+    """
 
     r0: float
     speed: float

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 
 class Profile(NamedTuple):
-    """Rows of weight, height [m], speed [m/s] and direction [deg], and what else is known."""
+    """A site's turbulence profile: rows of weight, height [m], speed [m/s] and direction [deg], and
+    what else is known.
+    """
 
     layers: tuple[tuple[float, ...], ...]
     r0: float | None = None  #: m, at 500 nm and at zenith

@@ -11,18 +11,25 @@ _SEEING_CONSTANT = 0.976
 
 
 def path_spectrum(frequency: Array, outer_scale: float) -> Array:
-    """Optical path power [m² m²] at a spatial frequency [1/m], for r0 = 1 m at 500 nm."""
+    """Von Kármán's spectrum [m² m²] of the optical path difference, for r0 = 1 m at 500 nm.
+
+    The phase's is 0.022896 r0^(-5/3) (f² + L0⁻²)^(-11/6), for the spatial frequency f [1/m] and the
+    outer scale L0 [m] (Noll 1976, with an outer scale).
+    """
     phase_power = 0.022896 * (frequency**2 + outer_scale**-2) ** (-11 / 6)
     return phase_power * (REFERENCE_WAVELENGTH / (2 * math.pi)) ** 2
 
 
 def r0_from_seeing(seeing: float, wavelength: float) -> float:
-    """Fried parameter [m] for a seeing [arcsec], both at `wavelength` [m]."""
+    """The Fried parameter r0 = 0.976 λ / seeing [m], for a seeing [arcsec] at `wavelength` [m]."""
     return _SEEING_CONSTANT * wavelength / math.radians(seeing / 3600)
 
 
 def line_of_sight_r0(r0: float, wavelength: float, zenith_angle: float) -> float:
-    """r0 [m] at 500 nm and `zenith_angle` [deg], from r0 at `wavelength` [m] and at zenith."""
+    """The Fried parameter [m] at 500 nm and `zenith_angle` [deg], from that at zenith.
+
+    It goes as λ^(6/5) airmass^(-3/5) (Roddier 1981), and is given at `wavelength` [m].
+    """
     airmass = 1 / math.cos(math.radians(zenith_angle))
     return r0 * (REFERENCE_WAVELENGTH / wavelength) ** (6 / 5) * airmass ** (-3 / 5)
 
@@ -34,5 +41,8 @@ def mean_wind(weights: Sequence[float], speeds: Sequence[float]) -> float:
 
 
 def r0_from_integral(integral: float) -> float:
-    """r0 [m] at 500 nm, from the sum of Cn² dh [m^(1/3)]."""
+    """The Fried parameter (0.423 k² ∫ Cn² dh)^(-3/5) [m] at 500 nm (Roddier 1981).
+
+    The `integral` is in m^(1/3).
+    """
     return (0.423 * (2 * math.pi / REFERENCE_WAVELENGTH) ** 2 * integral) ** (-3 / 5)

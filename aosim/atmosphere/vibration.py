@@ -27,11 +27,12 @@ class Line(NamedTuple):
 
     @property
     def sigma(self) -> float:
+        """The standard deviation [Hz] of the line's Gaussian spectrum."""
         return self.width / math.sqrt(8 * math.log(2))
 
 
 def tilts(line: Line, keys: Array, seconds: Array) -> Array:
-    """[time, key] in radians, at rising times."""
+    """A line's tilt [time, key] in radians, at rising times [s]."""
     place = seconds * (math.sqrt(2) * math.pi * line.sigma / knots.SPACING)
     first, back = int(place[0]), np.arange(knots.KNOTS)
     rows = int(place[-1]) - first + knots.KNOTS
@@ -43,7 +44,10 @@ def tilts(line: Line, keys: Array, seconds: Array) -> Array:
 
 
 class Shaken:
-    """Adds vibration to what `render` draws. `keys` are [line, realization, 2]."""
+    """Turbulence with the telescope's vibration added to what `render` draws.
+
+    `keys` are [line, realization, 2].
+    """
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class Shaken:
         self._leg, self._slopes = leg, self._device.upload(slopes.astype(np.float32))
 
     def render(self, start: int, out: Array) -> None:
+        """Write paths [m] from frame `start` on into `out` [frame, realization, y, padded x]."""
         self._render(start, out)
         while len(out):
             leg, first = divmod(start, _LEG_FRAMES)

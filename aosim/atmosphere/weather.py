@@ -11,7 +11,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class Turning(NamedTuple):
-    """At `frame`: r0 and the winds' speeds over those at the start, and their turn [rad]."""
+    """A point at which the weather takes a new course.
+
+    At `frame`: r0 and the winds' speeds over those at the start, and their turn [rad].
+    """
 
     frame: float
     r0: float
@@ -20,7 +23,10 @@ class Turning(NamedTuple):
 
 
 class Weather:
-    """Each quantity moves evenly from one turning to the next, and stays after the last."""
+    """The course of r0 and the wind through a run.
+
+    Each quantity moves evenly from one turning to the next, and stays after the last.
+    """
 
     def __init__(self, turnings: Sequence[Turning]) -> None:
         self._frames, self._r0, self._speed, self._turn = np.array(
@@ -43,5 +49,5 @@ class Weather:
         return self._travelled[stage] + self._between(self._frames[stage], frames)
 
     def amplitude(self, frames: Array) -> Array:
-        """Of the turbulence, over that at the start."""
+        """The amplitude of the turbulence, over that at the start."""
         return np.interp(frames, self._frames, self._r0) ** (-5 / 6)

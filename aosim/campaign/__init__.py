@@ -1,1 +1,1 @@
-"""Turns a scenario into stages, runs its cases and realizations, and gathers results."""
+"""Many systems at once: planning, tasks, Dask, resuming, data sets and stepping."""

@@ -13,19 +13,17 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from importlib import metadata
 from multiprocessing import resource_tracker
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import distributed
 from threadpoolctl import threadpool_limits
 
 from aosim import machine
 from aosim.campaign.devices import choose_device, read_request
-from aosim.campaign.tasks import Outcome, Task, Workshop
+from aosim.campaign.progress import FrameCounter
+from aosim.campaign.tasks import Outcome, Task, TaskRunner
 from aosim.errors import InputError, SimulationError, warn
 from aosim.results.workspace import Dismissed
-
-if TYPE_CHECKING:
-    from aosim.campaign.crews import Meter
 
 _REPORT_SECONDS = 0.5
 _POLL_SECONDS = 0.02
@@ -40,14 +38,14 @@ def _describe(request: str) -> tuple[str, str, int, list[str]]:
 
 
 @functools.lru_cache(maxsize=1)
-def _workshop(request: str, threads: int) -> Workshop:
-    return Workshop(choose_device(request), threads)
+def _runner(request: str, threads: int) -> TaskRunner:
+    return TaskRunner(choose_device(request), threads)
 
 
 def _work(task: Task, request: str, threads: int | None, topic: str, number: int) -> Outcome:
     """On a worker."""
     worker, last = distributed.get_worker(), 0.0
-    workshop = _workshop(request, threads or max(1, machine.cores() // worker.state.nthreads))
+    runner = _runner(request, threads or max(1, machine.cores() // worker.state.nthreads))
 
     def report(resumed: int, done: int) -> None:
         nonlocal last
@@ -55,12 +53,12 @@ def _work(task: Task, request: str, threads: int | None, topic: str, number: int
             last = time.monotonic()
             worker.log_event(topic, [number, resumed, done])
 
-    with threadpool_limits(1, "blas"), workshop.device.activate():
-        return workshop.run(task, report)
+    with threadpool_limits(1, "blas"), runner.device.activate():
+        return runner.run(task, report)
 
 
 class Cluster:
-    """A `Crew`. `local_processes` of the workers were started here."""
+    """A Dask cluster as a `TaskExecutor`. `local_processes` of its workers were started here."""
 
     def __init__(
         self, client: Any, request: str, threads: int | None, local_processes: int
@@ -89,9 +87,13 @@ class Cluster:
         return sum(self._client.nthreads().values())
 
     def free_memory(self) -> int:
+        """Bytes of the device that one task may use."""
         return int(self._free) // max(1, self.local_processes)
 
-    def outcomes(self, tasks: Iterable[Task], meter: "Meter") -> Iterator[tuple[Task, Outcome]]:
+    def outcomes(
+        self, tasks: Iterable[Task], counter: FrameCounter
+    ) -> Iterator[tuple[Task, Outcome]]:
+        """Run the tasks, and yield each with its outcome in their own order."""
         topic, waiting = f"aosim-{uuid.uuid4().hex}", enumerate(tasks)
         events: queue.SimpleQueue[list[int]] = queue.SimpleQueue()
         self._client.subscribe_topic(topic, lambda event: events.put(event[1]))
@@ -113,11 +115,11 @@ class Cluster:
                 time.sleep(_POLL_SECONDS)
             while not events.empty():
                 if (event := events.get())[0] >= number:
-                    meter.report(*event)
+                    counter.report(*event)
             if future.done():
                 running.popleft()
                 yield task, _result(future)
-                meter.finish(number, task.frames)
+                counter.finish(number, task.frames)
 
 
 def _result(future: Any) -> Outcome:
@@ -153,7 +155,7 @@ def _interrupts_held() -> Iterator[None]:
 def connect(
     device: str, threads: int | None, workers: int | None, scheduler: str | None
 ) -> Iterator[Cluster]:
-    """To the `scheduler`, or else to `workers` new processes that listen on loopback only."""
+    """The cluster of the `scheduler`, or else of `workers` new processes on loopback."""
     request = read_request(device)
     with contextlib.ExitStack() as stack:
         address: Any = scheduler

@@ -8,19 +8,23 @@ import numpy as np
 
 from aosim import machine
 from aosim.arrays import Array
-from aosim.campaign import crews, footprint, ledger, planning, requests, stages
+from aosim.campaign import arguments, executors, memory, planning, saved_totals
+from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
-from aosim.campaign.training import design_controllers
 from aosim.cpu.device import CPU
 from aosim.errors import InputError
-from aosim.results import archives, folder
+from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import episodes as files
+from aosim.results import folder
 from aosim.results.streams import stored_bytes
 from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import derived, instrument
+from aosim.scenario import derived, own_optics, pupils
 from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario, Setup
+from aosim.system.controllers import design_controllers
+from aosim.system.mirrors import basis_factors, build_mirror
+from aosim.system.realizations import Realization
 
 _MOST_TOGETHER = 64  # episodes in a GPU's batch
 
@@ -30,20 +34,24 @@ def write_dataset(
     out: str | os.PathLike[str],
     episodes: int,
     *,
+    sensor: SensorOptics | None = None,
+    coronagraph: Coronagraph | None = None,
     device: str = "auto",
     force: bool = False,
     resume: bool = False,
     threads: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: requests.Progress | None = None,
+    progress: arguments.Progress | None = None,
 ) -> Path:
     """Record `episodes` runs drawn from the scenario's [randomize], and return the store's path.
 
     With `resume`, a larger count extends a set. The other arguments are those of `simulate`.
     """
-    requests.require_one_case(scenario, "write_dataset")
-    requests.require_own_controllers(scenario)
+    arguments.require_one_case(scenario, "write_dataset")
+    arguments.require_own_controllers(scenario)
+    scenario = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
+    scenario = own_optics.attach(scenario, sensor=sensor, coronagraph=coronagraph)
     try:
         episodes = Count(1, 10**7)(episodes)
     except ValueError as error:
@@ -53,32 +61,31 @@ def write_dataset(
             f"{scenario.source}: record: names no stream, so the episodes would be empty. Add one, "
             "like --set record.measurement=1."
         )
-    requests.warn_of_unused(scenario, "a data set", ("realizations", "model", "sensitivity"))
+    arguments.warn_of_unused(scenario, "a data set", ("realizations", "model", "sensitivity"))
     target = Path(out)
     if not (resume or was_begun(target)):
         folder.require_free(target, files.ENTRIES, force)
     with (
-        crews.hire(device, threads, workers, scheduler) as crew,
+        executors.open_executor(device, threads, workers, scheduler) as executor,
         Workspace.open(target, scenario, "dataset", files.ENTRIES, force, resume) as space,
     ):
         summary = space.finished(scenario)
         published = 0 if summary is None else int(summary["episodes"])
-        book = ledger.Ledger(space, checkpoint_seconds())
-        if (finished := max(published, book.finished(0))) > episodes:
+        saved = saved_totals.SavedTotals(space, checkpoint_seconds())
+        if (finished := max(published, saved.finished(0))) > episodes:
             raise InputError(
                 f"{target}: already has {finished} episodes. Ask for at least as many."
             )
         if episodes > published:
             writing = _Writing(
-                scenario, episodes, published, crew, space, threads or machine.cores()
+                scenario, episodes, published, executor, space, threads or machine.cores()
             )
-            writing.finish(book, finished, progress)
+            writing.finish(saved, finished, progress)
     return target / folder.EPISODES
 
 
 def _mode_shapes(setup: Setup, basis: Path) -> Array:
-    with archives.read_archive(basis) as arrays:
-        mirror = stages.build_mirror(CPU, setup, archives.section(arrays, "basis."))
+    mirror = build_mirror(CPU, setup, saved_totals.read_basis(basis))
     pupil = mirror.grid.pupil
     shapes = np.empty((mirror.modes, *pupil.mask.shape), np.float32)
     for start in range(0, mirror.modes, 64):
@@ -95,44 +102,48 @@ class _Writing:
         scenario: Scenario,
         count: int,
         published: int,
-        crew: crews.Crew,
+        executor: executors.TaskExecutor,
         space: Workspace,
         threads: int,
     ) -> None:
         self._scenario, self._count, self._published = scenario, count, published
-        self._crew, self._space, nominal = crew, space, scenario.cases[0].setup
+        self._executor, self._space, nominal = executor, space, scenario.cases[0].setup
         if "plan" in space.facts:
-            requests.require_device(space, crew.kind)
+            arguments.require_device(space, executor.kind)
             (self._batch,) = planning.restore_plan(scenario, space.facts["plan"])
         else:
-            is_alone = crew.kind == "cpu" or scenario.dataset.design == "each"
+            is_alone = executor.kind == "cpu" or scenario.dataset.design == "each"
             runs = 1 if is_alone else min(count, _MOST_TOGETHER)
-            self._batch = planning.plan_episodes(scenario, crew, runs)
+            self._batch = planning.plan_episodes(scenario, executor, runs)
         self._require_room()
-        crews.announce(crew)
+        executors.announce(executor)
         self._basis = (space.out.absolute() if published else space.files) / folder.SETUP
         if not (published or "plan" in space.facts):
             try:
                 designs = design_controllers([nominal], threads)
             except InputError as error:
                 raise InputError(f"{scenario.source}: {error}") from None
-            ledger.write_setup(self._basis, designs, stages.basis_factors(nominal))
-        self._designs = ledger.read_designs(self._basis, 1) * (scenario.dataset.design == "nominal")
+            saved_totals.write_setup(self._basis, designs, basis_factors(nominal))
+        self._designs = saved_totals.read_designs(self._basis, 1) * (
+            scenario.dataset.design == "nominal"
+        )
         shapes = _mode_shapes(nominal, self._basis)
         setups = map(self._setup, range(count))
-        files.create_episodes(space.files, scenario, setups, instrument.pupil_mask(nominal), shapes)
-        space.begin(scenario, {"device": crew.kind, "plan": planning.describe_plan([self._batch])})
+        files.create_episodes(space.files, scenario, setups, pupils.pupil_mask(nominal), shapes)
+        space.begin(
+            scenario, {"device": executor.kind, "plan": planning.describe_plan([self._batch])}
+        )
 
     def _setup(self, number: int) -> Setup:
         return episode_setup(self._scenario.cases[0].setup, self._scenario.randomize, number)
 
     def _require_room(self) -> None:
-        setup, batch, crew = self._scenario, self._batch, self._crew
+        setup, batch, executor = self._scenario, self._batch, self._executor
         shapes = 4 * derived.modes(setup) * setup.telescope.pixels**2
-        memory = footprint.host_bytes([setup], batch.runs, batch.block_frames, crew.kind)
-        memory = memory * max(1, crew.local_processes) + shapes + 1000 * self._count
+        needed = memory.host_bytes([setup], batch.runs, batch.block_frames, executor.kind)
+        needed = needed * max(1, executor.local_processes) + shapes + 1000 * self._count
         disk = (self._count - self._published) * stored_bytes(setup) + 1.3 * shapes + 5e6
-        needs = planning.Costs(0, round(memory), round(disk))
+        needs = planning.Costs(0, round(needed), round(disk))
         out = self._space.out
         planning.require_costs(setup, needs, out, bytes_used(out), "fewer episodes")
 
@@ -142,7 +153,7 @@ class _Writing:
             numbers = range(first, min(first + batch.runs, self._count))
             yield Task(
                 batch.cases,
-                [stages.Realization(self._setup(number), number) for number in numbers],
+                [Realization(self._setup(number), number) for number in numbers],
                 batch.block_frames,
                 self._designs,
                 analyse=False,
@@ -153,17 +164,19 @@ class _Writing:
             )
 
     def finish(
-        self, book: ledger.Ledger, finished: int, progress: requests.Progress | None
+        self, saved: saved_totals.SavedTotals, finished: int, progress: arguments.Progress | None
     ) -> None:
-        crew, space = self._crew, self._space
-        meter = crews.Meter(self._batch.frames(self._count), self._batch.frames(finished), progress)
-        for task, _ in crew.outcomes(self._tasks(finished), meter):
-            book.note(0, task.numbers.stop, [], task.lease)
+        executor, space = self._executor, self._space
+        counter = FrameCounter(
+            self._batch.frames(self._count), self._batch.frames(finished), progress
+        )
+        for task, _ in executor.outcomes(self._tasks(finished), counter):
+            saved.note(0, task.numbers.stop, [], task.lease)
         facts = {
             "episodes": self._count,
-            "device": crew.kind,
-            "device_name": crew.name,
-            "frames_per_second": meter.frames_per_second(),
+            "device": executor.kind,
+            "device_name": executor.name,
+            "frames_per_second": counter.frames_per_second(),
         }
         files.save_summary(space.files, self._scenario, facts)
         files.drop_records_from(space.files, self._scenario, self._count)

@@ -13,7 +13,7 @@ _INSTALL = (
 
 
 def read_request(request: str) -> str:
-    """One of "auto", "cpu", "gpu" or "gpu:N", from any letter case."""
+    """The name of a device, "auto", "cpu", "gpu" or "gpu:N", from any letter case."""
     match = re.fullmatch(r"auto|cpu|gpu(:\d{1,4})?", str(request).strip().lower())
     if match is None:
         raise InputError(f"device: {request!r} is not a device. Give auto, cpu, gpu or gpu:N.")
@@ -21,6 +21,7 @@ def read_request(request: str) -> str:
 
 
 def choose_device(request: str) -> Device:
+    """The device that `request` names. "auto" is a GPU if one works, and else the CPU."""
     request = read_request(request)
     if request == "cpu":
         return CPU

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from aosim import machine
-from aosim.campaign import footprint, stages
-from aosim.campaign.batch import observing_inputs
+from aosim.campaign import memory
 from aosim.errors import InputError
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
 from aosim.scenario.schema import Case, Scenario
+from aosim.system.cameras import observing_inputs
+from aosim.system.sensors import sensing_inputs
 
 _CPU_LOOPS = 4  # more no longer speeds the serial part, and costs memory
 _GPU_SHARE = 0.85  # of its free memory; the rest is for the libraries and for fragments
@@ -24,7 +25,8 @@ class Capacity(Protocol):
 
     kind: str
 
-    def free_memory(self) -> int: ...
+    def free_memory(self) -> int:
+        """The device's free memory, in bytes."""
 
 
 @dataclass(frozen=True)
@@ -36,21 +38,26 @@ class Batch:
     block_frames: int
 
     def realizations(self, first: int = 0) -> Iterator[range]:
+        """The realizations of each of its tasks, from the `first` on."""
         count = self.cases[0].setup.realizations
         return (range(i, min(i + self.runs, count)) for i in range(first, count, self.runs))
 
     def frames(self, realizations: int) -> int:
-        """Over all its cases, in that many realizations."""
+        """Its frames over all its cases, in that many realizations."""
         return len(self.cases) * realizations * derived.analysed_frames(self.cases[0].setup).stop
 
     def device_bytes(self, kind: str) -> float:
+        """The memory that one of its tasks takes on that `kind` of device."""
         setups = [case.setup for case in self.cases]
-        return footprint.stepping_bytes(setups, self.runs, self.block_frames, kind)
+        return memory.stepping_bytes(setups, self.runs, self.block_frames, kind)
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Frames over all cases and realizations, and the host's bytes at the peak and on disk."""
+    """What a run will take.
+
+    Frames over all cases and realizations, and the host's bytes at the peak and on disk.
+    """
 
     frames: int
     memory_bytes: int
@@ -58,7 +65,10 @@ class Costs:
 
 
 def block_frames(cases: Sequence[Case], kind: str) -> int:
-    """On a CPU, few enough to stay in the cache; on a GPU, enough to make launches rare."""
+    """The frames in one block.
+
+    On a CPU, few enough to stay in the cache; on a GPU, enough to make launches rare.
+    """
     if kind == "gpu":  # each camera has launches of its own
         return 128 * len({observing_inputs(case.setup) for case in cases})
     return max(8, min(512, 2**21 // cases[0].setup.telescope.pixels ** 2))
@@ -72,7 +82,7 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
         timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
         sky = setup.atmosphere.changes, setup.atmosphere.r0, setup.sensor.gain, setup.mirror.stroke
         family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
-        groups[stages.sensing_inputs(setup), timing, sky, family].append(case)
+        groups[sensing_inputs(setup), timing, sky, family].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
     for group in groups.values():
@@ -91,7 +101,7 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
 
 
 def plan_episodes(scenario: Scenario, device: Capacity, most: int) -> Batch:
-    """For a data set, with up to `most` episodes at a time."""
+    """The batch for a data set, with up to `most` episodes at a time."""
     if device.kind == "gpu":
         return _largest_within(
             scenario.cases, most, _GPU_SHARE * device.free_memory(), scenario.source
@@ -100,11 +110,14 @@ def plan_episodes(scenario: Scenario, device: Capacity, most: int) -> Batch:
 
 
 def describe_plan(batches: Sequence[Batch]) -> list[dict[str, Any]]:
-    """As JSON, because a resumed run must keep to its batches whatever memory is free then."""
+    """The batches as JSON, because a resumed run must keep to its batches whatever memory is free
+    then.
+    """
     return [vars(batch) | {"cases": [case.name for case in batch.cases]} for batch in batches]
 
 
 def restore_plan(scenario: Scenario, described: Sequence[dict[str, Any]]) -> list[Batch]:
+    """The batches that `describe_plan` described."""
     cases = {case.name: case for case in scenario.cases}
     return [
         Batch([cases[name] for name in x["cases"]], x["runs"], x["block_frames"]) for x in described
@@ -135,17 +148,20 @@ def _largest_within(group: Sequence[Case], count: int, room: float, source: str)
 
 
 def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
-    """Worked out from the keys alone, so it answers at once whatever the size."""
+    """The frames, memory and disk that a run will take.
+
+    Worked out from the keys alone, so it answers at once whatever the size.
+    """
     setups, batches = [case.setup for case in scenario.cases], plan(scenario, device)
-    results = sum(map(footprint.result_bytes, setups))
+    results = sum(map(memory.result_bytes, setups))
     peak = max(
-        footprint.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, device.kind)
+        memory.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, device.kind)
         for b in batches
     )
     frames = sum(batch.frames(batch.cases[0].setup.realizations) for batch in batches)
     streams = sum(setup.realizations * stored_bytes(setup) for setup in setups)
     # The running totals, and each task's checkpoint beside the one that replaces it.
-    state = max(len(b.cases) * b.runs * footprint.state_bytes(b.cases[0].setup) for b in batches)
+    state = max(len(b.cases) * b.runs * memory.state_bytes(b.cases[0].setup) for b in batches)
     checkpoints = 3 * results + 2 * processes * state
     return Costs(
         frames, round(processes * peak + results), round(results + streams + checkpoints + 5e6)
@@ -166,6 +182,7 @@ def require_costs(
     used: int = 0,
     fewer: str = "fewer realizations",
 ) -> None:
+    """Refuse work that `needs` more memory than is free, or more disk than `out` has."""
     if needs.memory_bytes > (free := machine.free_memory()):
         raise InputError(
             f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, "

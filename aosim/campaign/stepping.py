@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aosim.arrays import Array
-from aosim.campaign.lockstep import Lockstep, Moment
+from aosim.campaign.stepped_loops import SteppedFrame, SteppedLoops
 from aosim.control.custom import checked_command
 from aosim.device import Device
+from aosim.extend import Coronagraph, SensorOptics
 from aosim.scenario.schema import Scenario, Setup
 
 
@@ -20,7 +21,7 @@ class _Stream:
         if frame is None:
             return self
         with frame._device.select():
-            values = frame._device.download(frame._moment.stream(self._name))()
+            values = frame._device.download(frame._stepped.stream(self._name))()
         frame.__dict__[self._name] = copy = np.array(values[0])
         return copy
 
@@ -41,15 +42,27 @@ class Frame:
     strehl = _Stream()
     sensor_image = _Stream()
 
-    def __init__(self, device: Device, moment: Moment) -> None:
-        self._device, self._moment, self.index = device, moment, moment.index
+    def __init__(self, device: Device, moment: SteppedFrame) -> None:
+        self._device, self._stepped, self.index = device, moment, moment.index
 
 
 class Loop:
-    """A scenario's one case, with you as its controller. It has the stages and timing of a run."""
+    """A scenario's one case, with you as its controller. It has the stages and timing of a run.
 
-    def __init__(self, scenario: Scenario, *, device: str = "cpu") -> None:
-        self._loops = Lockstep(scenario, 1, device, "Loop")
+    `sensor` and `coronagraph` are your own, as described in `aosim.extend`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        device: str = "cpu",
+        sensor: SensorOptics | None = None,
+        coronagraph: Coronagraph | None = None,
+    ) -> None:
+        self._loops = SteppedLoops(
+            scenario, 1, device, "Loop", sensor=sensor, coronagraph=coronagraph
+        )
         self.modes = self._loops.mirror.modes
 
     @property

@@ -9,24 +9,26 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aosim import state
-from aosim.campaign import sensing, stages
-from aosim.campaign.batch import BatchRun, Execution
-from aosim.campaign.observers import Tally
-from aosim.campaign.training import design_controllers
+from aosim.campaign.saved_totals import read_basis
 from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
-from aosim.control.filters import ModalFilters
-from aosim.control.prediction import WienerFilters
 from aosim.device import Device
 from aosim.errors import InputError, warn
+from aosim.loop.pipeline import Execution
 from aosim.loop.stages import Controller
-from aosim.optics.mirror import AnyMirror, FourierMirror
-from aosim.optics.real_sensor import Calibration
+from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
-from aosim.scenario import derived
+from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Case
+from aosim.system import sensors
+from aosim.system.batch import BatchRun
+from aosim.system.build import Calibrated, build_system, calibrate
+from aosim.system.controllers import build_controller, design_controllers
+from aosim.system.mirrors import mirror_inputs
+from aosim.system.observers import Tally
+from aosim.system.realizations import Realization
 
 #: Told of a task's frames, over all its loops: those that it resumed from, and those done now.
 Report = Callable[[int, int], None]
@@ -46,11 +48,14 @@ def checkpoint_seconds() -> float:
 
 @dataclass(frozen=True)
 class Task:
-    """`designs` are each case's. Without them, the user's `controller` runs, or else the task
-    designs one for its only realization."""
+    """One batch of loops to run from start to end.
+
+    `designs` are each case's. Without them, the user's `controller` runs, or else the task designs
+    one for its only realization.
+    """
 
     cases: Sequence[Case]
-    realizations: Sequence[stages.Realization]
+    realizations: Sequence[Realization]
     block_frames: int
     designs: Sequence[Design] = ()
     controller: Any = None
@@ -62,64 +67,56 @@ class Task:
 
     @property
     def numbers(self) -> range:
+        """The numbers of its realizations."""
         return range(self.realizations[0].number, self.realizations[-1].number + 1)
 
     @property
     def frames(self) -> int:
-        """Over all its loops."""
+        """Its frames over all its loops."""
         loops = len(self.cases) * len(self.realizations)
         return loops * derived.analysed_frames(self.cases[0].setup).stop
 
 
 class Outcome(NamedTuple):
+    """What a task returns: each case's statistics, and the seconds that each stage took."""
+
     tallies: list[Tally]
     stage_seconds: dict[str, float]
 
 
-class Workshop:
-    """Runs tasks on one device, and keeps the last mirror for the next of them."""
+class TaskRunner:
+    """The runner of tasks on one device, which keeps the last calibration for the next task."""
 
     def __init__(self, device: Device, threads: int) -> None:
         self.device, self._threads = device, threads
-        self._mirrors: dict[object, tuple[AnyMirror, Calibration | None]] = {}
+        self._calibrated: dict[object, Calibrated] = {}
 
-    def _mirror(self, task: Task) -> tuple[AnyMirror, Calibration | None]:
+    def _calibrate(self, task: Task) -> Calibrated:
         setup = task.cases[0].setup
-        optics = stages.mirror_inputs if setup.sensor.kind == "ideal" else stages.sensing_inputs
+        optics = sensors.sensing_inputs if kinds.sensor(setup).forms_image else mirror_inputs
         key = optics(setup), setup.mirror.stroke, task.basis, task.lease and task.lease.token
-        if key not in self._mirrors:
-            self._mirrors = {}  # before the next one is built
-            factors = None
-            if task.basis is not None:
-                with archives.read_archive(task.basis) as arrays:
-                    factors = archives.section(arrays, "basis.")
-            calibration = sensing.calibration_of(setup, factors, self._threads)
-            self._mirrors[key] = stages.build_mirror(self.device, setup, factors), calibration
-        return self._mirrors[key]
+        if key not in self._calibrated:
+            self._calibrated = {}  # before the next one is built
+            factors = read_basis(task.basis) if task.basis else None
+            self._calibrated[key] = calibrate(self.device, setup, factors, self._threads)
+        return self._calibrated[key]
 
-    def _controller(self, task: Task, mirror: AnyMirror) -> Controller:
+    def _controller(self, task: Task, mirror: DeformableMirror) -> Controller:
         loops = len(task.cases), len(task.realizations)
         if task.controller is not None:
             return CustomControllers(self.device, task.controller, loops)
         designs = task.designs or design_controllers([task.realizations[0].setup], self._threads)
-        if designs[0].is_wiener:
-            assert isinstance(mirror, FourierMirror)
-            return WienerFilters(mirror, designs, loops[1])
-        return ModalFilters(self.device, designs, loops[1], task.cases[0].setup.loop.delay)
+        return build_controller(designs, mirror, loops[1], task.cases[0].setup.loop.delay)
 
     @contextlib.contextmanager
     def _start(self, task: Task, execution: Execution) -> Iterator[BatchRun]:
-        mirror, calibration = self._mirror(task)
+        setups, calibrated = [case.setup for case in task.cases], self._calibrate(task)
+        keeps_images = any(setup.record.sensor_image for setup in setups)
+        system = build_system(setups, task.realizations, calibrated, execution, keeps_images)
+        controller = self._controller(task, calibrated.mirror)
+        writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
         run = BatchRun(
-            task.cases,
-            task.realizations,
-            mirror,
-            stages.build_sky(task.realizations, mirror.grid.pupil),
-            self._controller(task, mirror),
-            {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()},
-            execution,
-            task.analyse,
-            calibration,
+            task.cases, task.realizations, system, controller, writers, execution, task.analyse
         )
         with contextlib.closing(run):
             if task.lease is not None and (path := task.lease.checkpoint).exists():
@@ -131,6 +128,7 @@ class Workshop:
             yield run
 
     def run(self, task: Task, report: Report) -> Outcome:
+        """Run a task from its checkpoint, if it has one, to its end."""
         lease, loops = task.lease, len(task.cases) * len(task.realizations)
         execution = Execution(self._threads if self.device.kind == "cpu" else 1, task.block_frames)
         with (

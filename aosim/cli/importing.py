@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
+from aosim.atomic import replacing
 from aosim.cli import showing
 from aosim.errors import InputError
-from aosim.results.archives import replacing
-from aosim.scenario.importing.converting import convert_file
+from aosim.importing.converting import convert_file
 from aosim.scenario.loading import load
 
 
 def import_file(file: Path, out: Path, force: bool) -> None:
+    """Convert another simulator's `file` to the scenario `out`, and print what was done."""
     imported = convert_file(file, out)
     if out.exists() and out.samefile(file):
         raise InputError(f"{out}: is the file to convert. Give another --out.")

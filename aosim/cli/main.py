@@ -84,17 +84,10 @@ def run(
     from aosim.results import labels
 
     loaded, out = _load(scenario, settings), out or _default_out(scenario)
+    cluster: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
     with progress_bar("Designing the controllers", "Simulating") as progress:
         result = aosim.simulate(
-            loaded,
-            out,
-            device=device,
-            force=force,
-            resume=resume,
-            threads=threads,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
+            loaded, out, device=device, force=force, resume=resume, progress=progress, **cluster
         )
     print_cases(result)
     print(labels.speed(result))
@@ -118,7 +111,8 @@ def dataset(
     from aosim.cli.terminal import progress_bar
 
     loaded, out = _load(scenario, settings), out or _default_out(scenario)
-    with progress_bar("Designing the controller", "Simulating") as progress:
+    cluster: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
+    with progress_bar("Designing the controller", "Simulating") as bar:
         store = aosim.write_dataset(
             loaded,
             out,
@@ -126,10 +120,8 @@ def dataset(
             device=device,
             force=force,
             resume=resume,
-            threads=threads,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
+            progress=bar,
+            **cluster,
         )
     print(f"{episodes} episodes: {store}")
 
@@ -168,8 +160,8 @@ def compare(
     ] = None,
 ) -> None:
     """Hold a finished run against the model, and add that to its report."""
-    from aosim.campaign.comparing import compare_folder
     from aosim.cli.terminal import print_table, progress_bar
+    from aosim.postprocess.comparing import compare_folder
     from aosim.results.comparison_report import HEADINGS, table_row
 
     with progress_bar("Opening", "Modelling", "speckles") as progress:
@@ -188,8 +180,8 @@ def subtract(
     device: Device = "auto",
 ) -> None:
     """Subtract the speckles that a run's recorded measurements predict."""
-    from aosim.campaign.subtracting import subtract_folder
     from aosim.cli.terminal import print_table, progress_bar
+    from aosim.postprocess.subtracting import subtract_folder
     from aosim.results.subtraction import HEADINGS
 
     with progress_bar("Opening", "Rebuilding") as progress:
@@ -241,13 +233,11 @@ def lifetime(
     force: Force = False,
 ) -> None:
     """Measure each pixel's lifetime in your own images."""
-    from aosim.campaign.measuring import Options, measure_files
     from aosim.cli.terminal import progress_bar
+    from aosim.postprocess.measuring import Options, measure_files
 
-    out, options = (
-        out or _default_out(files[0]),
-        Options(rate, times, time_column, part, remove_noise),
-    )
+    out = out or _default_out(files[0])
+    options = Options(rate, times, time_column, part, remove_noise)
     with progress_bar("Opening", "Analysing") as progress:
         estimate = measure_files(files, options, out, force, progress)
     print(f"Median lifetime: {1e3 * estimate.median_lifetime:.4g} ms")
@@ -278,7 +268,10 @@ class _Notices(logging.Handler):
 
 
 def main() -> None:
-    """Exit with 2 for a fault in the input, and with 1 for a run that failed."""
+    """Run the command that the arguments name.
+
+    Exit with 2 for a fault in the input, and with 1 for a run that failed.
+    """
     warnings.showwarning = _show_warning
     logging.getLogger("aosim").addHandler(_Notices())
     logging.getLogger("aosim").setLevel(logging.INFO)

@@ -28,6 +28,7 @@ def _costs(scenario: Scenario) -> dict[str, int]:
 
 
 def cost_text(scenario: Scenario) -> str:
+    """A scenario's frames, memory and disk, in one line."""
     needs = _costs(scenario)
     return (
         f"Cost: {needs['frames']:,} frames, about {size_text(needs['memory_bytes'])} of memory "
@@ -36,6 +37,7 @@ def cost_text(scenario: Scenario) -> str:
 
 
 def as_json(scenario: Scenario) -> dict[str, Any]:
+    """The resolved scenario and its costs, for JSON."""
     return writing.to_json(scenario) | {"costs": _costs(scenario)}
 
 

@@ -61,7 +61,10 @@ def _progress_log(working: str, unit: str, console: Console) -> Callable[[int, i
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: bool) -> None:
-    """With `numeric`, the columns after the first are aligned to the right."""
+    """Print a table.
+
+    With `numeric`, the columns after the first are aligned to the right.
+    """
     columns = [
         Column(heading, justify="right" if numeric and index else "left", overflow="fold")
         for index, heading in enumerate(headings)
@@ -73,5 +76,6 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
 
 
 def print_cases(result: Result) -> None:
+    """Print a table of each case's contrast, lifetime and Strehl ratio."""
     rows = map(labels.table_row, labels.case_labels(result), result.cases)
     print_table(labels.HEADINGS, rows, numeric=True)

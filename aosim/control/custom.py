@@ -11,7 +11,7 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.device import Device
 from aosim.errors import InputError, SimulationError
-from aosim.loop.stages import Block
+from aosim.loop.stages import KNOWN, Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Reading:
 
 
 def fingerprint(controller: Any) -> str | None:
-    """Changes with the controller's contents. One that cannot be pickled has none."""
+    """A digest of the controller's contents, or None if it cannot be pickled."""
     if isinstance(controller, type) or not callable(getattr(controller, "step", None)):
         raise InputError(
             f"controller: {controller!r} will not do. Give an object whose method step(frame) "
@@ -39,7 +39,7 @@ def fingerprint(controller: Any) -> str | None:
 
 
 def checked_command(given: Any, shape: tuple[int, ...], name: str) -> Array:
-    """As finite float32 of that shape."""
+    """A user's command as finite float32 of that shape. Errors call it by its `name`."""
     try:
         with np.errstate(over="ignore"):
             command = np.asarray(given, np.float32)
@@ -63,6 +63,7 @@ class CustomControllers:
 
     @property
     def pickled(self) -> bytes:
+        """The copies with all their state, for a checkpoint."""
         return pickle.dumps(self._copies, 4)
 
     @pickled.setter
@@ -70,9 +71,8 @@ class CustomControllers:
         self._copies = pickle.loads(data)
 
     def update(self, block: Block, step: slice, out: Array) -> None:
-        command = block.command[step]
-        unseen = command - block.seen_command[step]
-        vectors = block.measurement[step], block.pseudo_open_loop(step), command, unseen
+        """Write the commands requested after each of those frames, before any delay."""
+        vectors = [block.known(name, step) for name in KNOWN]
         # A copy, which the user's code may keep or change.
         known = self._device.download(self._device.xp.stack(vectors, axis=-2))()
         requests, first = np.empty(out.shape, np.float32), block.turbulence.frames[step.start]

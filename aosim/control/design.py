@@ -40,6 +40,7 @@ class Design(NamedTuple):
 
     @property
     def is_wiener(self) -> bool:
+        """Whether it is a Wiener controller's."""
         return np.iscomplexobj(self.coefficients)
 
 
@@ -84,7 +85,10 @@ def constant_integrator(modes: int, gain: float) -> Design:
 def design_integrator(
     power: Array, noise: float, delay: float, margin: float = GAIN_MARGIN
 ) -> Design:
-    """The gains that minimise each mode's residual variance, within `margin` of the limit."""
+    """The gains that minimise each mode's residual variance, within `margin` of the limit.
+
+    That is Σ power |ETF|² + noise |NTF|² (Gendron & Léna 1994), with the `delay` in frames.
+    """
     objective = _Objective(power.shape[1], noise, delay, taps=1)
     gains = np.full(len(power), margin * transfer.integrator_gain_limit(delay))
     for group in _groups(len(power)):

@@ -16,7 +16,7 @@ UNSEEN_LEAK = 0.003
 
 
 class ModalFilters:
-    """Runs one `Design` per case."""
+    """The integrator and the linear predictor as they run, with one `Design` for each case."""
 
     SAVED = ("_bank",)
 
@@ -33,21 +33,14 @@ class ModalFilters:
             if design.start_gains is not None:
                 start_gains[case], starts[case] = design.start_gains, start_frames(delay)
         self._device = device
+        settings = map(device.upload, (gains, coefficients, taps, start_gains, starts))
+        history = device.zeros(cases, realizations, *coefficients.shape[1:])
         self._bank = FilterBank._make(
-            [
-                *map(device.upload, (gains, coefficients, taps, start_gains, starts)),
-                device.zeros(cases, realizations, *coefficients.shape[1:]),
-                device.zeros(cases, realizations, modes),
-            ]
+            [*settings, history, device.zeros(cases, realizations, modes)]
         )
 
     def update(self, block: Block, step: slice, out: Array) -> None:
-        self._device.filter_modes(
-            block.turbulence.frames.start + step.start,
-            block.unlimited_measurement(step),
-            block.command[step],
-            block.seen_command[step],
-            UNSEEN_LEAK,
-            self._bank,
-            out,
-        )
+        """Write the commands requested after each of those frames, before any delay."""
+        first = block.turbulence.frames.start + step.start
+        vectors = block.unlimited_measurement(step), block.command[step], block.seen_command[step]
+        self._device.filter_modes(first, *vectors, UNSEEN_LEAK, self._bank, out)

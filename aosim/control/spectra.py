@@ -5,31 +5,14 @@ Each is the variance in a [spatial frequency, bin], with the bins in the order o
 
 import itertools
 import math
-from collections.abc import Iterable
 
 import numpy as np
 from scipy import fft, ndimage, sparse, special
 
-from aosim.analysis.spectra import hann
 from aosim.arrays import Array
 
 _FALSE_ALARM = 1e-4
 _WIDTHS = 1, 3, 9, 27, 81, 243  # bins
-
-
-def welch(blocks: Iterable[Array], frames: int, bins: int) -> tuple[Array, int]:
-    """From blocks [frame, series] of `frames` complex frames in all, and the segments averaged."""
-    window = hann(min(bins, frames)).astype(np.float32)
-    held: list[Array] = []
-    total, segments = np.zeros(1), 0
-    for block in blocks:
-        held.append(block)
-        while sum(map(len, held)) >= len(window):
-            series = np.concatenate(held)
-            spectrum = fft.fft(series[: len(window)].T * window, bins)
-            total = total + (spectrum.real.astype(float) ** 2 + spectrum.imag.astype(float) ** 2)
-            held, segments = [series[len(window) // 2 :]], segments + 1
-    return total / (segments * bins), segments
 
 
 def without_sensor(measured: Array, noise: float, segments: int, window_bins: float) -> Array:

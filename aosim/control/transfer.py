@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.loop.delay import split_delay
 
 
 def delay_response(frequency: Array, delay: float) -> Array:
-    """From a request to the mirror: delay + 1/2 frames, shared linearly if that is fractional."""
-    lag, late_share = divmod(delay + 0.5, 1)
+    """The transfer function from a request to the mirror, for a `delay` in frames."""
+    lag, late_share = split_delay(delay)
     back = np.exp(-2j * np.pi * frequency)
-    return back ** int(lag) * (1 - late_share + late_share * back)
+    return back**lag * (1 - late_share + late_share * back)
 
 
 class Responses:
@@ -26,21 +27,29 @@ class Responses:
         self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency)).view(np.float64)
 
     def forward(self, coefficients: Array) -> Array:
-        """Σ c[j] z⁻ʲ for each row. The controller is gain * forward / (1 - z⁻¹ forward)."""
+        """The filter's response σ c[j] z⁻ʲ for each row.
+
+        The controller is gain * forward / (1 - z⁻¹ forward).
+        """
         return (coefficients @ self._taps).view(np.complex128)
 
     def closed_loop(
         self, gains: Array, coefficients: Array, sensor_gain: float = 1.0
     ) -> tuple[Array, Array]:
-        """The error and noise transfer functions [mode, frequency], for filters [mode, tap]."""
+        """The error and noise transfer functions [mode, frequency], for filters [mode, tap].
+
+        With the open-loop transfer function L, the first is ETF = 1 / (1 + L).
+        """
         forward, poles = self.controller(gains, coefficients)
         inverse = np.reciprocal(poles + sensor_gain * self.plant * forward)
         # Noise enters after the sensor's average, so only the delay shapes it.
         return poles * inverse, -self._delay * forward * inverse
 
     def controller(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
-        """Its numerator and denominator. Complex filters act on the pseudo-open-loop
-        measurement."""
+        """The numerator and the denominator of the controller's transfer function.
+
+        Complex filters act on the pseudo-open-loop measurement.
+        """
         if np.iscomplexobj(coefficients):
             forward = gains[:, None] * (coefficients @ self._taps.view(np.complex128))
             return forward, 1 - self.plant * forward
@@ -101,8 +110,8 @@ def integrator_gain_limit(delay: float) -> float:
 
 def integrator_settling_frames(gain: float, delay: float) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
-    lag, late_share = divmod(delay + 0.5, 1)
-    polynomial = np.zeros(int(lag) + 3)
+    lag, late_share = split_delay(delay)
+    polynomial = np.zeros(lag + 3)
     polynomial[:2] = 1, -1
     polynomial[-3:] += gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
     slowest = np.abs(np.roots(polynomial)).max()

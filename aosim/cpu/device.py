@@ -29,6 +29,8 @@ _CHUNK_PIXELS = 1 << 18  # handled at once, so that they stay in the cache
 
 
 class Cpu:
+    """The CPU as a `Device`: NumPy, and kernels that Numba compiles."""
+
     kind = "cpu"
     name = platform.machine()
     xp: Any = np
@@ -55,15 +57,19 @@ class Cpu:
     add_power = staticmethod(statistics.add_power)
 
     def chunk_frames(self, pixels: int) -> int:
+        """How many frames of `pixels` pixels in all to carry through the kernels together."""
         return max(1, min(128, _CHUNK_PIXELS // pixels))
 
     def tile_lanes(self, series: int) -> int:
+        """How many of `series` time series to Fourier transform together."""
         return statistics.TILE_LANES
 
     def upload(self, array: Array) -> Array:
+        """A host array of any type, on the device."""
         return np.ascontiguousarray(array)
 
     def download(self, array: Array) -> Callable[[], Array]:
+        """Start copying to the host."""
         return lambda: array
 
 

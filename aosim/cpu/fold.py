@@ -10,6 +10,7 @@ from aosim.cpu.simd import LANES, fma, load, reverse, splat, store
 
 
 def fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
+    """Split `images` [image, pixels, padded] into parity sectors [image, 4, half, padded]."""
     frames, pixels, _ = images.shape
     half = (pixels + 1) // 2
     require_float32(images, frames, pixels, round_up(pixels))
@@ -21,7 +22,9 @@ def fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
 
 @helper
 def butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
-    """From the parity sectors to the quadrants (+y+x, +y-x, -y+x, -y-x), or 4 times the reverse."""
+    """The sums that lead from the parity sectors to the quadrants (+y+x, +y-x, -y+x, -y-x), or 4
+    times the reverse.
+    """
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
 

@@ -26,6 +26,7 @@ def focal_field(
     intensity: Array,
     peak: Array,
 ) -> None:
+    """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
     mask, left, right, flat_field = tables
     frames, (half, width), reach = len(parts), mask.shape, left.shape[1]
     side = 2 * reach - 1
@@ -37,20 +38,8 @@ def focal_field(
     require_float32(field, frames if len(field) else 0, side, side, 2)
     require_float32(intensity, frames, side, side)
     require_float32(peak, frames)
-    pupil, scratch, sums = empty(8, half, width), empty(reach, width), empty(8, *flat_field.shape)
-    _focal_field(
-        parts,
-        1 / wavelength,
-        mask,
-        left,
-        right,
-        flat_field,
-        remove_mean,
-        (pupil, scratch, sums),
-        field,
-        intensity,
-        peak,
-    )
+    work = empty(8, half, width), empty(reach, width), empty(8, *flat_field.shape)
+    _focal_field(parts, 1 / wavelength, *tables, remove_mean, work, field, intensity, peak)
 
 
 @helper

@@ -34,18 +34,20 @@ def plan(length: int) -> tuple[Array, Array, Array]:
 
 @helper
 def get(buffer: Array, sample: int) -> Any:
+    """The real and the imaginary lanes of one sample."""
     return load(buffer, 2 * LANES * sample), load(buffer, 2 * LANES * sample + LANES)
 
 
 @helper
 def put(buffer: Array, sample: int, value: Any) -> None:
+    """Write the real and the imaginary lanes of one sample."""
     store(buffer, 2 * LANES * sample, value[0])
     store(buffer, 2 * LANES * sample + LANES, value[1])
 
 
 @helper
 def times(value: Any, pairs: Array, index: int) -> Any:
-    """Times one complex number of a table."""
+    """A value times one complex number of a table."""
     real, imaginary = broadcast(pairs, 2 * index), broadcast(pairs, 2 * index + 1)
     return value[0] * real - value[1] * imaginary, fma(value[0], imaginary, value[1] * real)
 
@@ -108,7 +110,10 @@ def _butterfly(buffer: Array, radix: int, at: int, span: int, twiddles: Array, t
 
 @kernel
 def transform(buffer: Array, radices: Array, twiddles: Array) -> None:
-    """In place: out[k] = Σ x[n] exp(+2πi k n / length), with x[n] put at its place in the plan."""
+    """Fourier transform each lane of a buffer.
+
+    In place: out[k] = Σ x[n] exp(+2πi k n / length), with x[n] put at its place in the plan.
+    """
     length, span = len(buffer), 1
     for radix in radices:
         if span == 1 and radix == 4:  # no twiddles

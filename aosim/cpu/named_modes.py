@@ -10,6 +10,7 @@ from aosim.cpu.compile import kernel
 def combine_waves(
     vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
 ) -> None:
+    """Turn separable waves [vector, sector, position] into the modes cos - sin and cos + sin."""
     for frame in range(len(vectors)):
         waves = vectors[frame]
         for index in range(len(positions)):

@@ -17,12 +17,13 @@ _HEIGHT = 3 * LANES  # with four vectors, twelve sums: as many as AVX2 has regis
 
 
 class PanelProduct:
-    """Applies its factors in turn."""
+    """A product of block-sparse matrices, packed for the CPU and applied in turn."""
 
     def __init__(self, *factors: Factor) -> None:
         *self._inner, self._last = (_PanelMatrix(*factor) for factor in factors)
 
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
+        """The product with each of `vectors` [..., column]."""
         rows = vectors.reshape(-1, vectors.shape[-1])
         for factor in self._inner:
             rows = factor.apply(rows, np.empty((len(rows), factor.shape[0]), np.float32))
@@ -34,6 +35,7 @@ class PanelProduct:
         return out
 
     def add_to(self, vectors: Array, out: Array) -> None:
+        """Add the product with each of `vectors` to `out`."""
         out += self.apply(vectors)
 
 
@@ -61,16 +63,8 @@ class _PanelMatrix:
 
     def apply(self, vectors: Array, out: Array) -> Array:
         require_float32(vectors, len(vectors), self.shape[1])
-        _multiply(
-            self._values,
-            self._starts,
-            self._columns,
-            self._rows,
-            self._heights,
-            self._blank,
-            vectors,
-            out,
-        )
+        layout = self._starts, self._columns, self._rows, self._heights, self._blank
+        _multiply(self._values, *layout, vectors, out)
         return out
 
 

@@ -10,6 +10,9 @@ from aosim.device import PyramidTables
 
 
 def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
+    """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
+    intensities.
+    """
     (images, count, _), side, (rows, sides, length) = fields.shape, out.shape[1], tables.along.shape
     pairs, down, along = (x.view(np.float32) for x in (fields, *tables))
     require_float32(pairs, images, count, 2 * count)

@@ -18,6 +18,7 @@ _u32, _u64, _f32 = np.uint32, np.uint64, np.float32
 
 
 def normal_table(keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
+    """A window [key, row, column] of each stream's endless table of unit normal deviates."""
     first, skipped = divmod(left, _SPAN)
     tables = empty(len(keys), rows, -(-(skipped + columns) // _SPAN) * _SPAN)
     for (low, high), table in zip(keys.tolist(), tables, strict=True):

@@ -9,6 +9,7 @@ from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
 
 
 def transform(left: Array, images: Array, right: Array, out: Array) -> None:
+    """Apply a separable transform to each parity sector of some images."""
     frames, _, rows, _ = images.shape
     width = round_up(right.shape[2])
     require_float32(images, frames, 4, rows, round_up(right.shape[1]))
@@ -28,7 +29,10 @@ def _put(out: Array, at: int, low: object, high: object) -> None:
 
 @kernel
 def multiply(left: Array, right: Array, out: Array) -> None:
-    """out = left @ right, in tiles of 5 by 16. Columns of `left` past len(right) are padding."""
+    """Write the product left @ right to `out`, in tiles of 5 by 16.
+
+    Columns of `left` past len(right) are padding.
+    """
     rows, pitch = left.shape
     depth, width = right.shape
     last = rows - 1

@@ -18,6 +18,7 @@ def sense(
     previous: Array,
     out: Array,
 ) -> None:
+    """Average the residual over each frame and the last, times `gain`, and add noise."""
     frames, cases, realizations, modes = out.shape
     for frame, case, run in np.ndindex(frames, cases, realizations):
         air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case, run]
@@ -43,6 +44,7 @@ def filter_modes(
     bank: FilterBank,
     out: Array,
 ) -> None:
+    """Run each mode's recursive filter over a few frames."""
     # Numba dispatches on plain arguments several times faster than on a named tuple.
     _filter_modes(first_frame, measurement, command, seen_command, leak, *bank, out)
 
@@ -70,12 +72,10 @@ def _filter_modes(
         starting = frame < start_frames[case]
         gain = start_gains[case] if starting else gains[case]
         ramp = np.float32(min(1.0, 2 * (frame + 1) / start_frames[case]) if starting else 1.0)
-        measured, shape, seen, result = (
-            measurement[here],
-            command[here],
-            seen_command[here],
-            out[here],
-        )
+        measured = measurement[here]
+        shape = command[here]
+        seen = seen_command[here]
+        result = out[here]
         newest, total = history[case, run, frame % depth], request[case, run]
         for mode in range(modes):
             drive = ramp * gain[mode] * measured[mode] - pull * (shape[mode] - seen[mode])

@@ -9,6 +9,7 @@ from aosim.device import PATCH_MARGIN
 
 
 def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, out: Array) -> None:
+    """Evaluate the splines `patches` [realization, layer, y, x], and sum the layers in `out`."""
     frames, realizations, pixels, width = out.shape
     layers = patches.shape[1]
     require_float32(patches, realizations, *patches.shape[1:])

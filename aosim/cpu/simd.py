@@ -93,7 +93,7 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, first: Any, second: Any, addend: Any) -> Any:
-    """first * second + addend."""
+    """The fused multiply-add first * second + addend."""
     signature = _vector(_vector, _vector, _vector)
     return signature, lambda _c, builder, _s, args: _call_llvm(builder, "fmuladd", args)
 

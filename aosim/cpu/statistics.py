@@ -12,6 +12,7 @@ _STRIP = 256  # series taken together, so that their sums stay in the first-leve
 
 @kernel
 def accumulate_moments(samples: Array, first_frame: int, bin_frames: int, moments: Moments) -> None:
+    """Add `samples` [frame, series]."""
     offset, pending, sums, squares, bins = moments
     frames, series = samples.shape
     buffer = np.empty(_STRIP)
@@ -42,6 +43,7 @@ def accumulate_moments(samples: Array, first_frame: int, bin_frames: int, moment
 
 @kernel
 def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
+    """Write `samples` [frame, series], less `offset`, into the ring [tile, frame, lane]."""
     frames, series = samples.shape
     _, length, lanes = tiles.shape
     for tile in range(len(tiles)):
@@ -55,6 +57,7 @@ def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) ->
 
 
 def taper_tile(tile: Array, oldest: int, window: Array, out: Array) -> None:
+    """Unroll the ring `tile` [frame, lane] from its `oldest` frame, times `window` [frame]."""
     _taper(tile.reshape(-1), oldest * TILE_LANES, window, out.reshape(-1))
 
 
@@ -69,6 +72,7 @@ def _taper(tile: Array, oldest: int, window: Array, out: Array) -> None:
 
 
 def add_power(spectrum: Array, power: Array) -> None:
+    """Add |spectrum|² to the float64 `power`."""
     _add_squares(spectrum.ravel().view(spectrum.real.dtype), power.reshape(-1))
 
 

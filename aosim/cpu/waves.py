@@ -11,6 +11,7 @@ from aosim.device import WaveBank
 def predict_waves(
     first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
 ) -> None:
+    """Filter each complex Fourier coefficient of the pseudo-open-loop measurement `seen`."""
     require_float32(waves, *out.shape[:3], 4 * bank.history.shape[4])
     _follow(seen, gain, bank.base, out)
     _predict(first_frame, gain, bank.coefficients, bank.history, bank.base_waves, waves)
@@ -34,20 +35,16 @@ def _predict(
     # A few positions go through all the frames, packed so that they stay in the first-level cache.
     weights, ring = np.empty((depth, 4, LANES), np.float32), np.empty((depth, 4, LANES), np.float32)
     for case, run, chunk in np.ndindex(cases, realizations, size // LANES):
-        at, own, kept, base = (
-            chunk * LANES,
-            coefficients[case],
-            history[case, run],
-            bases[case, run],
-        )
+        at = chunk * LANES
+        own = coefficients[case]
+        kept = history[case, run]
+        base = bases[case, run]
         for row in range(4 * depth):
             store(weights, row * LANES, load(own, row * size + at))
             store(ring, row * LANES, load(kept, row * size + at))
         for step in range(len(waves)):
-            slot, start = (
-                (first_frame + step) % depth,
-                ((step * cases + case) * realizations + run) * 4 * size + at,
-            )
+            slot = (first_frame + step) % depth
+            start = ((step * cases + case) * realizations + run) * 4 * size + at
             cc, cs = load(waves, start), load(waves, start + size)
             sc, ss = load(waves, start + 2 * size), load(waves, start + 3 * size)
             for part, value in enumerate((cc - ss, zero - sc - cs, cc + ss, cs - sc)):

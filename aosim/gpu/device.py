@@ -24,7 +24,10 @@ _STRIP = 4  # rows per thread of `shift_and_sum`
 
 
 class Gpu:
-    """Card number `index`. Making one tries all that a run needs, and raises if any is missing."""
+    """CUDA card number `index`, as a `Device`.
+
+    Making one tries all that a run needs, and raises if any is missing.
+    """
 
     kind = "gpu"
     xp = cupy
@@ -49,6 +52,7 @@ class Gpu:
 
     @contextlib.contextmanager
     def activate(self) -> Iterator[None]:
+        """A context in which to use the device, which frees its memory at the end."""
         with self._card:
             plans = cupy.fft.config.get_plan_cache()
             usual_plans = plans.get_size()
@@ -68,27 +72,35 @@ class Gpu:
                 cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     def select(self) -> contextlib.AbstractContextManager[object]:
+        """A context for one short piece of work, after which nothing is freed."""
         return cupy.cuda.Device(self._card.id)
 
     def free_memory(self) -> int:
+        """The device's free memory, in bytes."""
         return int(self._card.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
 
     def chunk_frames(self, pixels: int) -> int:
+        """How many frames of `pixels` pixels in all to carry through the kernels together."""
         return 1 << 30  # always a whole block
 
     def tile_lanes(self, series: int) -> int:
+        """How many of `series` time series to Fourier transform together."""
         return round_up(-(-series // _TILES), 32)
 
     def empty(self, *shape: int) -> Array:
+        """An uninitialised float32 array on the device."""
         return cupy.empty(shape, np.float32)
 
     def zeros(self, *shape: int) -> Array:
+        """A float32 array of zeros on the device."""
         return cupy.zeros(shape, np.float32)
 
     def upload(self, array: Array) -> Array:
+        """A host array of any type, on the device."""
         return cupy.asarray(array, order="C")
 
     def download(self, array: Array) -> Callable[[], Array]:
+        """Start copying to the host."""
         source = cupy.ascontiguousarray(array)
         host = cupyx.empty_pinned(source.shape, source.dtype)
         self._copies.wait_event(cupy.cuda.get_current_stream().record())
@@ -103,11 +115,10 @@ class Gpu:
         return wait
 
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
+        """A window [key, row, column] of each stream's endless table of unit normal deviates."""
         first, skipped = divmod(left, _NOISE_SPAN)
-        table, counters = (
-            self.empty(len(keys), rows, columns),
-            round_up(skipped + columns, _NOISE_SPAN) // 4,
-        )
+        table = self.empty(len(keys), rows, columns)
+        counters = round_up(skipped + columns, _NOISE_SPAN) // 4
         launch = self._kernels["normal_table"]
         launch(len(keys) * rows, counters, keys, top, first, skipped, rows, columns, table)
         return table
@@ -115,6 +126,7 @@ class Gpu:
     def shift_and_sum(
         self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
     ) -> None:
+        """Evaluate the layers' splines, and sum them in `out`."""
         (runs, layers, _, _), pixels, frames = patches.shape, len(spans), len(cells)
         width = round_up(pixels)
         require_float32(weights, frames, layers, 2, 4)
@@ -123,6 +135,7 @@ class Gpu:
         launch(frames * runs, threads, patches, cells, weights, *patches.shape, pixels, width, out)
 
     def fold(self, images: Array, mask: Array, weight: Array, out: Array) -> None:
+        """Split `images` [image, pixels, padded] into parity sectors [image, 4, half, padded]."""
         count, pixels, pitch = images.shape
         require_float32(out, count, 4, (pixels + 1) // 2, mask.shape[1])
         launch = self._kernels["fold"]
@@ -131,6 +144,7 @@ class Gpu:
     def combine_waves(
         self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
     ) -> None:
+        """Turn separable waves into the modes cos - sin and cos + sin."""
         (count, _, size), frequencies = vectors.shape, len(positions)
         require_float32(out, count, 2 * frequencies)
         launch = self._kernels["combine_waves"]
@@ -146,6 +160,7 @@ class Gpu:
         intensity: Array,
         peak: Array,
     ) -> None:
+        """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
         mask, left, right, flat_field = tables
         count, reach, width = len(parts), len(flat_field) - 1, flat_field.shape[1]
         side = 2 * reach + 1
@@ -153,10 +168,8 @@ class Gpu:
         require_float32(field, count if len(field) else 0, side, side, 2)
         require_float32(intensity, count, side, side)
         require_float32(peak, count)
-        pupil, sums = (
-            self.empty(2 * count, 4, *mask.shape),
-            self.empty(2 * count, 4, reach + 1, width),
-        )
+        pupil = self.empty(2 * count, 4, *mask.shape)
+        sums = self.empty(2 * count, 4, reach + 1, width)
         self._kernels["pupil_field"](
             count, mask.size, parts, mask, 1 / wavelength, mask.size, pupil
         )
@@ -176,6 +189,7 @@ class Gpu:
         previous: Array,
         out: Array,
     ) -> None:
+        """Average the residual over each frame and the last, times `gain`, and add noise."""
         frames, cases, runs, modes = out.shape
         inputs = turbulence, noise, noise_rms, gain, seen_command, is_first
         self._kernels["sense"](cases * runs, modes, *inputs, frames, runs, modes, previous, out)
@@ -190,6 +204,7 @@ class Gpu:
         bank: FilterBank,
         out: Array,
     ) -> None:
+        """Run each mode's recursive filter over a few frames."""
         frames, cases, runs, modes = out.shape
         inputs = first_frame, measurement, command, seen_command, leak
         sizes = frames, runs, bank.history.shape[2], modes
@@ -198,6 +213,7 @@ class Gpu:
     def predict_waves(
         self, first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
     ) -> None:
+        """Filter each complex Fourier coefficient of the pseudo-open-loop measurement `seen`."""
         (frames, cases, runs, modes), (depth, _, size) = out.shape, bank.history.shape[2:]
         require_float32(waves, frames, cases, runs, 4 * size)
         launch, sizes = self._kernels["predict_waves"], (frames, runs, depth, size, modes)
@@ -206,23 +222,27 @@ class Gpu:
     def accumulate_moments(
         self, samples: Array, first_frame: int, bin_frames: int, moments: Moments
     ) -> None:
+        """Add `samples` [frame, series]."""
         levels, series = moments.sums.shape
         require_float32(samples, len(samples), series)
         sizes = len(samples), series, levels, bin_frames, len(moments.bins)
         self._kernels["accumulate_moments"](1, series, samples, first_frame, *sizes, *moments)
 
     def fill_tiles(self, samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
+        """Write `samples` [frame, series], less `offset`, into the ring [tile, frame, lane]."""
         series, (_, length, lanes) = len(offset), tiles.shape
         require_float32(samples, len(samples), series)
         slot, launch = first_frame % length, self._kernels["fill_tiles"]
         launch(len(samples), series, samples, offset, slot, series, length, lanes, tiles)
 
     def taper_tile(self, tile: Array, oldest: int, window: Array, out: Array) -> None:
+        """Unroll the ring `tile` [frame, lane] from its `oldest` frame, times `window` [frame]."""
         length, lanes = tile.shape
         require_float32(out, length, lanes)
         self._kernels["taper_tile"](len(window), lanes, tile, window, oldest, length, lanes, out)
 
     def add_power(self, spectrum: Array, power: Array) -> None:
+        """Add |spectrum|² to the float64 `power`."""
         (bins, lanes), pairs = power.shape, cupy.ascontiguousarray(spectrum).view(np.float32)
         require_float32(pairs, bins, 2 * lanes)
         self._kernels["add_power"](bins, lanes, pairs, lanes, power)

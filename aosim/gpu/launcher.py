@@ -22,7 +22,10 @@ _TYPES: dict[str, Any] = {
 
 
 class Kernel:
-    """CuPy passes whatever it is given to a raw kernel, so a wrong type would be misread."""
+    """A compiled CUDA kernel, which checks its arguments.
+
+    CuPy passes whatever it is given to a raw kernel, so a wrong type would be misread.
+    """
 
     def __init__(self, module: Any, name: str, parameters: str) -> None:
         self._name, self._function = name, module.get_function(name)

@@ -17,6 +17,7 @@ class DenseProduct:
             self._transpose = self._transpose @ _dense_transpose(factor)
 
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
+        """The product with each of `vectors` [..., column]."""
         shape = *vectors.shape[:-1], self._transpose.shape[1]
         if out is None:
             out = cupy.empty(shape, np.float32)
@@ -25,6 +26,7 @@ class DenseProduct:
         return out
 
     def add_to(self, vectors: Array, out: Array) -> None:
+        """Add the product with each of `vectors` to `out`."""
         require_float32(out, *vectors.shape[:-1], self._transpose.shape[1])
         cupy.cublas.gemm("N", "N", stacked(vectors, 1), self._transpose, stacked(out, 1), beta=1.0)
 

@@ -9,6 +9,9 @@ _IMAGES_AT_ONCE = 64
 
 
 def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
+    """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
+    intensities.
+    """
     side, length, fft = out.shape[1], tables.down.shape[1], cupy.fft
     for start in range(0, len(fields), _IMAGES_AT_ONCE):
         columns = fft.fft(fields[start : start + _IMAGES_AT_ONCE], length, 1)

@@ -1,16 +1,16 @@
 """The serial part of the loop: sensor, controller, delay and mirror."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from aosim.arrays import Array
 from aosim.device import Device
+from aosim.loop.delay import split_delay
 from aosim.loop.stages import Block, Controller, FeedForward, Mirror, Sensor, Turbulence
 
 
 class Feedback:
-    """Closes `loops` = (cases, realizations) at once.
+    """The closed loop of sensor, delay and mirror, for `loops` = (cases, realizations) at once.
 
     The `delay` is in frames, beyond the sample and hold. `dither` gives what is added to the
     mirrors in some frames. With `keeps_images`, blocks have the sensor's.
@@ -28,11 +28,10 @@ class Feedback:
         dither: Callable[[range], Array] | None = None,
         keeps_images: bool = False,
     ) -> None:
-        self._image = (sensor.side, sensor.side) if keeps_images else None
+        self._image = (sensor.side, sensor.side) if keeps_images and sensor.side else None
         self._device, self.sensor, self._mirror, self._dither = device, sensor, mirror, dither
         # A request reaches the mirror delay + 1/2 frames on, so that many frames can go together.
-        self._lag = math.floor(delay + 0.5)
-        self._late_share = delay + 0.5 - self._lag
+        self._lag, self._late_share = split_delay(delay)
         self._in_flight = device.zeros(self._lag + 1, *loops, mirror.modes)
         self._last_command = device.zeros(*loops, mirror.modes)
         self._last_excess = device.zeros(*loops, mirror.modes * mirror.is_limited)
@@ -83,19 +82,16 @@ class Feedback:
             commands = empty(count + 1, *loops, modes)
             # The first frame stands in for the one before it, as it does at the sensor.
             commands[0] = self._last_command if frames.start or dither is None else dither[0]
+        made_now = commands[1 : count + 1]
         block = Block(
             turbulence,
-            command=commands[1 : count + 1],
+            command=made_now,
             earlier_command=commands[:count],
             dither=dither,
             excess=excess,
-            drive=empty(count, *loops, mirror.drive_size)
-            if mirror.drive_size
-            else commands[1 : count + 1],
-            mirror_fourier=empty(count, *loops, self._mirror.fourier_size),
-            seen_command=commands[1 : count + 1]
-            if self.sensor.sees_all
-            else empty(count, *loops, modes),
+            drive=empty(count, *loops, mirror.drive_size) if mirror.drive_size else made_now,
+            mirror_fourier=empty(count, *loops, mirror.fourier_size),
+            seen_command=made_now if self.sensor.sees_all else empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
             sensor_image=None if self._image is None else empty(count, *loops, *self._image),
         )

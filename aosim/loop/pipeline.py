@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,15 @@ from aosim.loop.timing import StageTimes
 
 BLOCKS_AHEAD = 2
 BLOCKS_BEHIND = 3
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The threads, the block length and the timers of a batch. None of them changes a result."""
+
+    threads: int
+    block_frames: int
+    times: StageTimes = field(default_factory=StageTimes)
 
 
 class _AtOnce(Executor):
@@ -30,8 +40,7 @@ def run_pipeline(
     controller: Controller,
     observers: Sequence[Observer],
     starts: range,
-    threads: int,
-    times: StageTimes,
+    execution: Execution,
     go_on: Callable[[int], bool],
 ) -> int:
     """Run the blocks that begin at `starts`, and return the frame at which it stopped.
@@ -42,6 +51,7 @@ def run_pipeline(
     At most `threads` of them work at once. With one, all the work is in the caller's thread, which
     on a GPU keeps it in one stream.
     """
+    threads, times = execution.threads, execution.times
     cores = threading.Semaphore(threads)
     waiting: Iterator[int] = iter(starts)
 
@@ -65,19 +75,19 @@ def run_pipeline(
             waiting = iter(())
 
     workers = [ThreadPoolExecutor(1) if threads > 1 else _AtOnce() for _ in (source, *observers)]
-    scout, *watchers = workers
+    producer, *consumers = workers
     lead, lag = (BLOCKS_AHEAD, BLOCKS_BEHIND) if threads > 1 else (1, 1)
     behind: deque[tuple[int, list[Future[None]]]] = deque()
     try:
-        ahead = deque(scout.submit(on_a_core, look_ahead, s) for s in islice(waiting, lead))
+        ahead = deque(producer.submit(on_a_core, look_ahead, s) for s in islice(waiting, lead))
         while ahead:
             turbulence, prepared = ahead.popleft().result()
-            ahead.extend(scout.submit(on_a_core, look_ahead, s) for s in islice(waiting, 1))
+            ahead.extend(producer.submit(on_a_core, look_ahead, s) for s in islice(waiting, 1))
             with cores, times("sensor, controller and mirror"):
                 block = feedback.close(turbulence, prepared, controller)
             observations = [
-                watcher.submit(on_a_core, observer.observe, block)
-                for watcher, observer in zip(watchers, observers, strict=True)
+                consumer.submit(on_a_core, observer.observe, block)
+                for consumer, observer in zip(consumers, observers, strict=True)
             ]
             behind.append((turbulence.frames.stop, observations))
             if len(behind) >= lag:

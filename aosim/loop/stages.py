@@ -10,6 +10,9 @@ from typing import Any, Protocol, runtime_checkable
 
 from aosim.arrays import Array
 
+#: The vectors of `Block.known`.
+KNOWN = "measurement", "pseudo_open_loop", "command", "unseen"
+
 
 def every(frames: range, stride: int, first: int = 0) -> range:
     """Those of `frames` that are among first, first + stride, ..."""
@@ -53,23 +56,37 @@ class Block:
     sensor_image: Array | None  #: if it was asked for
 
     def unlimited_measurement(self, step: slice) -> Array:
-        """What a mirror with no limit would have led to. A controller that is fed this cannot wind
-        up."""
+        """The measurement that a mirror with no limit would have led to.
+
+        A controller that is fed this cannot wind up.
+        """
         if self.excess is None:
             return self.measurement[step]
         return self.measurement[step] - (self.excess[step] + self.excess[1:][step]) / 2
 
-    def pseudo_open_loop(self, where: slice | tuple[slice, ...]) -> Array:
-        """The measurement with the mirror of the same two frames added back."""
-        return self.measurement[where] + (self.command[where] + self.earlier_command[where]) / 2
+    def known(self, name: str, where: Any) -> Array:
+        """One of the vectors that a real system knows, at some index of frames and cases.
+
+        "unseen" is the part of the command that the sensor misses. "pseudo_open_loop" is the
+        measurement with the mirror of the same two frames added back.
+        """
+        if name == "unseen":
+            return self.command[where] - self.seen_command[where]
+        if name == "pseudo_open_loop":
+            return self.measurement[where] + (self.command[where] + self.earlier_command[where]) / 2
+        return getattr(self, name)[where]
 
 
 class Source(Protocol):
+    """Where the incoming wavefront comes from."""
+
     def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
         """The next frames, with pixels for the `wanted` ones."""
 
 
 class Mirror(Protocol):
+    """What the loop needs of a deformable mirror (DM)."""
+
     modes: int
     fourier_size: int
     drive_size: int  #: 0 if a block's `drive` is its `command`
@@ -81,6 +98,8 @@ class Mirror(Protocol):
 
 
 class Sensor(Protocol):
+    """What the loop needs of a wavefront sensor (WFS)."""
+
     side: int  #: of its image
     needs_pixels: bool
     needs_mirror: bool  #: more of it than its `command`
@@ -97,6 +116,8 @@ class Sensor(Protocol):
 
 
 class Controller(Protocol):
+    """What turns measurements into requests for the mirror."""
+
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
 
@@ -106,10 +127,12 @@ class FeedForward(Protocol):
     """A controller that needs nothing but the pseudo-open-loop measurements."""
 
     def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
-        """Like `Controller.update`, for any number of frames."""
+        """Write the commands requested after any number of frames, before any delay."""
 
 
 class Observer(Protocol):
+    """What looks at finished blocks, and changes nothing in them."""
+
     def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
 

@@ -16,6 +16,7 @@ class StageTimes:
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
+        """A context whose time counts for that `stage`."""
         start = time.perf_counter()
         yield
         with self._lock:

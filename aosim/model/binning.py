@@ -16,7 +16,7 @@ def two_sided(even: Array) -> Array:
 
 
 def coarsened(power: Array, bins: int) -> Array:
-    """On a grid of `bins`, a divisor of the present number."""
+    """The same spectrum on a grid of `bins`, a divisor of the present number."""
     ratio = power.shape[-1] // bins
     # The fine bin on the border between two coarse ones is shared between them.
     early, late = (

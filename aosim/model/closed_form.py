@@ -79,7 +79,7 @@ def _averaging(bins: int, levels: int) -> Array:
 
 
 class ClosedForm:
-    """Gathers the statistics of `count` points, as a record of `frames` frames would show them.
+    """The statistics of some points, as a record of `frames` frames would show them.
 
     `star` is the unaberrated field at each point, relative to its peak.
     """
@@ -89,15 +89,14 @@ class ClosedForm:
         self._model, self._star = model, star
         self._scale = (2 * math.pi / wavelength) ** 2
         levels = (frames // 4).bit_length()
-        self._exposure, self._averaging = (
-            2.0 ** np.arange(levels) / rate,
-            _averaging(model.bins, levels),
-        )
+        self._exposure = 2.0 ** np.arange(levels) / rate
+        self._averaging = _averaging(model.bins, levels)
         self._mean, self._variance, self._zero_power = np.zeros((3, count))
         self._psd = np.zeros((SPECTRUM_FRAMES // 2 + 1, count), np.float32)
         self._variance_of_mean = np.zeros((len(self._exposure), count))
 
     def add(self, indices: slice, residual: FieldSpectra) -> None:
+        """Take the `residual` field's spectra at the points with these `indices`."""
         bins, rate = self._model.bins, self._model.rate
         # A path enters the field times i, so beside it the star's own field is imaginary.
         star = self._star[indices] ** 2 / self._scale
@@ -112,6 +111,7 @@ class ClosedForm:
         self._variance_of_mean[:, indices] = self._averaging @ power[:, : bins // 2 + 1].T
 
     def finish(self) -> LifetimeEstimate:
+        """The statistics of all the points."""
         return LifetimeEstimate(
             mean=self._mean,
             variance=self._variance,

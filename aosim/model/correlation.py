@@ -12,7 +12,10 @@ from aosim.model.field import FieldModel
 
 
 def wave_covariances(model: FieldModel, points: Array) -> Array:
-    """[2, point, point] in m²: among the cosines, and among the sines. The two are uncorrelated."""
+    """The covariances [2, point, point] in m², among the cosines and among the sines.
+
+    The two are uncorrelated.
+    """
     axis = model.across
     covariances = np.zeros((2, len(points), len(points)))
     share, m, n = model.airy(np.hypot(*points.T))[:, None], points[:, :1], points[:, 1:]

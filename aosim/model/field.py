@@ -32,7 +32,10 @@ _MOST_EDGES = 1 << 21
 
 
 class FieldSpectra(NamedTuple):
-    """Variances [m²]. The first two are [point, bin], and the rest are of the layers at rest."""
+    """A speckle field's spectra, as variances [m²].
+
+    The first two are [point, bin], and the rest are of the layers at rest.
+    """
 
     power: Array  #: of ⟨E E*⟩
     pseudo: Array  #: of ⟨E E⟩, which is zero for a circular field
@@ -49,7 +52,9 @@ class _Layer(NamedTuple):
 
 
 class FieldModel:
-    """For points up to `farthest` cycles per pupil from the star, sampled at `rate` [Hz]."""
+    """The open-loop field's spectra, for points up to `farthest` cycles per pupil from the star,
+    sampled at `rate` [Hz].
+    """
 
     def __init__(
         self,
@@ -144,7 +149,7 @@ class FieldModel:
         return np.concatenate([np.stack([ahead, mixed], 1)[::-1], np.stack([behind, mixed], 1)])
 
     def spectra(self, points: Array) -> FieldSpectra:
-        """At `points` [point, (m, n)]."""
+        """The field's spectra at `points` [point, (m, n)]."""
         along, (m, n) = self._along, points.T
         # Layers are summed by their decorrelation time, which then broadens each sum.
         totals: dict[float, Array] = defaultdict(lambda: np.zeros((2, len(points), self.bins)))

@@ -15,6 +15,8 @@ _Frequency = tuple[float, float]
 
 
 class Points(NamedTuple):
+    """The points of the image that the model works out, and what each stands for."""
+
     positions: Array  #: [point, (m, n)], with the modes' own frequencies first
     modes: int  #: how many of them are frequencies of the mirror
     owners: Array  #: [point], the frequency whose controller acts on it, or -1 for none
@@ -22,7 +24,7 @@ class Points(NamedTuple):
 
 
 def half_plane(m: float, n: float) -> _Frequency:
-    """Of a frequency and its opposite, the one that the modes are named after."""
+    """The one of a frequency and its opposite that the modes are named after."""
     return (m, n) if n > 0 or (n == 0 and m >= 0) else (-m, -n)
 
 
@@ -35,7 +37,8 @@ def _nearest_mode(m: float, n: float) -> _Frequency:
 def choose_points(
     order: int, axis: Array, beyond: bool, chosen: Sequence[tuple[int, int]] | None
 ) -> Points:
-    """For an image with this `axis` [λ/D], and a mirror that controls frequencies up to `order`.
+    """The points for an image with this `axis` [λ/D], and a mirror that controls frequencies up to
+    `order`.
 
     `beyond` takes in the pixels outside the controlled region, and `chosen` keeps only some modes.
     """

@@ -26,6 +26,7 @@ class Axis:
         self.positive = slice(len(half), None)
 
     def rank(self, frequency: Array) -> Array:
+        """The place of a frequency among the nodes, as a smooth function."""
         return frequency / self._spacing + self._crowding * np.arcsinh(frequency / self._finest)
 
     def _density(self, frequency: Array) -> Array:

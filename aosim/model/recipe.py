@@ -30,7 +30,7 @@ def _regridded(psd: Array, length: int) -> Array:
 
 
 class Recipe:
-    """Gathers the statistics of some points from `runs` series of `frames` frames each.
+    """The statistics of some points, from `runs` drawn series of `frames` frames each.
 
     `noise` [m²] is on one mode in one frame, and `entropy` names the random numbers.
     """
@@ -52,7 +52,10 @@ class Recipe:
         self._sums: dict[int, Sums] = {}
 
     def add(self, indices: slice, points: Array, psd: Array, response: Response) -> None:
-        """`psd` [point, bin] is the named mode's in open loop, one-sided, in m²/Hz."""
+        """Draw and analyse the series of some points.
+
+        `psd` [point, bin] is the named mode's in open loop, one-sided, in m²/Hz.
+        """
         # Deviates have a unit real and imaginary part. The two end bins keep only the real one.
         share = np.full(len(self.frequency), 1 / 4)
         share[[0, -1]] = 1 / 2
@@ -85,7 +88,10 @@ class Recipe:
         return (plus**2 + minus**2) / 2
 
     def finish(self, steady: Array) -> LifetimeEstimate:
-        """`steady` is each point's static contrast, which the recipe can only add on."""
+        """The statistics of all the points.
+
+        `steady` is each point's static contrast, which the recipe can only add on.
+        """
         parts = [self._sums[start] for start in sorted(self._sums)]
         names = "mean", "variances", "cosine_power", "spectrum"
         joined = {x: np.concatenate([getattr(sums, x) for sums in parts], axis=-1) for x in names}

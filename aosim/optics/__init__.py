@@ -1,1 +1,1 @@
-"""Pupil, modes, mirror, sensor and science camera."""
+"""Pupils and propagation, and the mirrors, sensors and science optics that use them."""

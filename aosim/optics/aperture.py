@@ -7,14 +7,20 @@ from aosim.arrays import Array
 
 
 def circular_mask(pixels: int, obscuration: float) -> Array:
-    """True where a pixel's centre is in the annulus. `obscuration` is a share of the diameter."""
+    """A mask that is true where a pixel's centre is in the annulus.
+
+    `obscuration` is a share of the diameter.
+    """
     axis = 2 * np.arange(pixels) - (pixels - 1)  # in half pixels, so the test is exact
     squared = axis[:, None] ** 2 + axis**2
     return (squared <= pixels**2) & (squared >= (obscuration * pixels) ** 2)
 
 
 def airy_field(radius: Array, obscuration: float) -> Array:
-    """The field of a smooth annulus at `radius` [λ/D] from the star, relative to its peak."""
+    """The field of a smooth annulus at `radius` [λ/D] from the star, relative to its peak.
+
+    It is (J(r) - ε² J(ε r)) / (1 - ε²), with J(r) = 2 J₁(π r) / (π r) and the obscuration ε.
+    """
 
     def disc(scale: float) -> Array:
         x = np.maximum(np.pi * scale * radius, 1e-20)

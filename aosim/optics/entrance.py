@@ -29,6 +29,7 @@ class Entrance:
         self._parts = device.empty(chunk, realizations, *grid.pupil.parts_shape)
 
     def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
+        """The next frames, with pixels for the `wanted` ones."""
         empty, (chunk, *frame_shape) = self._grid.device.empty, self._parts.shape
         fourier = empty(len(frames), frame_shape[0], self._grid.size)
         spans = {span for span in wanted if span}

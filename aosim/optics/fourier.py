@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from aosim.arrays import Array, round_up, stacked
-from aosim.optics.whole_pupil import AnyPupil
+from aosim.optics.pupil import Pupil
 
 
 def ring_frequencies(ring: int) -> list[tuple[int, int]]:
@@ -22,7 +22,7 @@ def ring_frequencies(ring: int) -> list[tuple[int, int]]:
 
 
 def mode_table(order: int) -> Array:
-    """(m, n, p) of each mode cos + p sin with |m|, |n| <= order, in the order of the basis."""
+    """The (m, n, p) of each mode cos + p sin with |m|, |n| <= order, in the order of the basis."""
     rings = range(1, order + 1)
     return np.array([(m, n, p) for r in rings for m, n in ring_frequencies(r) for p in (-1, 1)])
 
@@ -33,9 +33,9 @@ def ring_modes(ring: int) -> Array:
 
 
 class FourierGrid:
-    """Frequencies up to `order` cycles per pupil along each axis."""
+    """The controlled spatial frequencies up to `order` cycles per pupil along each axis."""
 
-    def __init__(self, pupil: AnyPupil, order: int) -> None:
+    def __init__(self, pupil: Pupil, order: int) -> None:
         self.device, self.pupil, self.order = pupil.device, pupil, order
         self.shape = (4, order + 1, round_up(order + 1))
         self.size = math.prod(self.shape)

@@ -25,6 +25,7 @@ _SAMPLES_ACROSS = 3000  # 15 across a spider of 4 cm in 8 m
 
 
 def named_mask(name: str, pixels: int) -> Array:
+    """The mask [y, x] of one of hcipy's telescopes."""
     import hcipy  # takes seconds to import
 
     # With its default, hcipy draws the gaps between Keck's segments ten times too wide.
@@ -36,7 +37,7 @@ def named_mask(name: str, pixels: int) -> Array:
 
 
 def annulus(pixels: int, outer: float, inner: float) -> Array:
-    """Between two diameters, as shares of the grid's width."""
+    """The mask of a ring between two diameters, as shares of the grid's width."""
     axis = np.arange(pixels) - (pixels - 1) / 2
     radius = np.hypot(axis[:, None], axis)
 
@@ -47,7 +48,7 @@ def annulus(pixels: int, outer: float, inner: float) -> Array:
 
 
 def overlaps(edges: Array, count: int) -> Array:
-    """[cell, pixel]: how much of each of `count` pixels lies between neighbouring `edges`.
+    """The share [cell, pixel] of each of `count` pixels that lies between neighbouring `edges`.
 
     Pixel i reaches from i to i + 1.
     """
@@ -87,7 +88,7 @@ def enclosing_circle(points: Array) -> tuple[tuple[float, float], float]:
 
 
 def eroded(mask: Array, margin: float) -> Array:
-    """With every edge moved into the open part by `margin`, a share of the grid's width."""
+    """A mask with every edge moved into the open part by `margin`, a share of the grid's width."""
     from scipy import ndimage
 
     pixels, fine = len(mask), 4

@@ -1,77 +1,50 @@
-"""A pupil with mirror symmetry, and the folded form of images on it.
+"""What every form of the telescope's pupil offers."""
 
-A folded image is four "parts" on the quadrant of positive x and y, indexed by the sector
-2 * (odd in y) + (odd in x). On such a pupil the sectors never mix, which quarters every matrix.
-"""
+from typing import Protocol
 
 import numpy as np
 
-from aosim.arrays import Array, padded, stacked
+from aosim.arrays import Array
 from aosim.device import Device
 
 
-class Pupil:
-    """A boolean `mask` [y, x] that is unchanged by flipping either axis."""
+class Pupil(Protocol):
+    """The telescope's pupil, and the form in which images on it are kept.
 
-    def __init__(self, device: Device, mask: Array) -> None:
-        if not (np.array_equal(mask, mask[::-1]) and np.array_equal(mask, mask[:, ::-1])):
-            raise ValueError("the pupil must be symmetric in x and in y")
-        self.device, self.mask = device, mask
-        self.pixels = len(mask)
-        self.area = int(mask.sum())
-        self.half = (self.pixels + 1) // 2
-        middle = self.pixels // 2
-        #: Of the quadrant's rows and columns, in diameters from the centre.
-        self.coordinates = (np.arange(middle, self.pixels) - (self.pixels - 1) / 2) / self.pixels
-        #: How many rows of the whole grid each row of the quadrant stands for.
-        self.multiplicity = np.where(self.coordinates > 0, 2.0, 1.0)
-        quadrant = mask[middle:, middle:]
-        #: Each quadrant pixel's share in a mean over the pupil.
-        self.weight = quadrant * np.outer(self.multiplicity, self.multiplicity) / self.area
-        self.quadrant = device.upload(padded(quadrant))
-        self._weight = device.upload(padded(self.weight))
-        self.parts_shape = (4, *self.quadrant.shape)
+    That form is called an image's "parts". `WholePupil` has one, the image itself. `FoldedPupil`
+    has four, one for each symmetry in x and y, which makes every matrix four times smaller.
+    """
+
+    device: Device
+    mask: Array  #: [y, x] on the host: each pixel's open share, which is the field's amplitude
+    pixels: int  #: across the diameter
+    area: float  #: in pixels
+    coordinates: Array  #: of a part's rows and columns, in diameters from the centre
+    weight: Array  #: on the host: the share of each pixel of a part in a mean over the pupil
+    parts_shape: tuple[int, ...]
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
         """The parts of `images` [..., y, padded x], masked and less their mean over the pupil."""
-        if out is None:
-            out = self.device.empty(*images.shape[:-2], *self.parts_shape)
-        self.device.fold(stacked(images, 2), self.quadrant, self._weight, stacked(out, 3))
-        return out
 
     def unfold(self, parts: Array) -> Array:
         """Whole images [..., y, x] from their parts."""
-        images = self.device.empty(*parts.shape[:-3], self.pixels, self.pixels)
-        sides = slice(self.pixels // 2, None), slice(self.half - 1, None, -1)
-        even, odd = parts[..., :2, :, : self.half], parts[..., 2:, :, : self.half]
-        for rows, pair in zip(sides, (even + odd, even - odd), strict=True):
-            images[..., rows, sides[0]] = pair[..., 0, :, :] + pair[..., 1, :, :]
-            images[..., rows, sides[1]] = pair[..., 0, :, :] - pair[..., 1, :, :]
-        return images
 
     def mean_square(self, parts: Array) -> Array:
-        """Over the pupil, of folded images."""
-        return (parts * parts * self._weight).sum(axis=(-3, -2, -1))
-
-    def waves(self, frequencies: Array) -> Array:
-        """Cosines and sines [2, frequency, quadrant coordinate], in cycles per pupil."""
-        angle = 2 * np.pi * np.outer(frequencies, self.coordinates)
-        return np.stack([np.cos(angle), np.sin(angle)])
+        """The mean square of each image over the pupil."""
 
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
-        """Left and right factors that give the pupil's mean of an image times each 2-D wave."""
-        weighted = waves * self.multiplicity
-        left, right = padded(weighted / self.area), padded(weighted.transpose(0, 2, 1))
-        return self.device.upload(left), self.device.upload(right)
+        """The left and right factors for `analyse`, from the output of `waves`."""
 
     def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
-        """Left and right factors that sum the 2-D waves, times `scale`."""
-        left, right = padded(scale * waves.transpose(0, 2, 1)), padded(waves)
-        return self.device.upload(left), self.device.upload(right)
+        """The left and right factors for `synthesise`, times `scale`."""
 
     def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:
-        """From `parts` [image, ...] to the means `out` [image, sector, n, padded m]."""
-        self.device.transform(tables[0], parts, tables[1], out)
+        """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
 
     def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:
-        self.device.transform(tables[0], vectors, tables[1], out)
+        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, as parts."""
+
+    def waves(self, frequencies: Array) -> Array:
+        """Cosines and sines [2, frequency, coordinate], for frequencies in cycles per pupil."""
+        angle = 2 * np.pi * np.outer(frequencies, self.coordinates)
+        return np.stack([np.cos(angle), np.sin(angle)])

@@ -1,36 +1,20 @@
 """Named arrays in .npz files that are whole or absent, whenever their writer is killed."""
 
 import contextlib
-import os
-import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.atomic import replacing
 from aosim.errors import InputError
 from aosim.results.types import FORMAT
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete and on the disk."""
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_archive(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
-    """Unlike numpy.savez, it takes the arrays one at a time."""
+    """Write named arrays to one file. Unlike numpy.savez, it takes them one at a time."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for group in [("format", np.array(FORMAT))], arrays:
             for name, array in group:
@@ -39,7 +23,7 @@ def write_archive(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
 
 
 def is_whole(path: Path) -> bool:
-    """Whether it is there, and its checksums hold."""
+    """Whether an archive is there, and its checksums hold."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None and "format.npy" in archive.namelist()

@@ -16,7 +16,10 @@ def _open_array(path: Path, mode: Any) -> Any:
 
 
 class StreamWriter:
-    """Writes some realizations of the store at `path`. No chunk is shared with any other."""
+    """The writer of some realizations of the store at `path`.
+
+    No chunk is shared with any other.
+    """
 
     def __init__(self, path: Path, realizations: range) -> None:
         self._path, self._realizations = path, slice(realizations.start, realizations.stop)
@@ -90,7 +93,10 @@ class StreamReader:
         return frames
 
     def read(self, frames: range) -> Array:
-        """[frame, ...]. The first and the last frame stand in for any beyond the ends."""
+        """Some frames [frame, ...] of the stream.
+
+        The first and the last frame stand in for any beyond the ends.
+        """
         wanted = np.array(frames).clip(0, self._array.shape[1] - 1)
         chunks, rows = np.divmod(wanted, self._array.chunks[1])
         self._chunks = {index: self._chunk(index) for index in range(chunks[0], chunks[-1] + 1)}

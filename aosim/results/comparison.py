@@ -11,12 +11,13 @@ from aosim.arrays import Array
 from aosim.results.labels import with_error
 from aosim.results.types import CaseResult, analysed_pixels
 from aosim.scenario import derived
+from aosim.scenario.pupils import open_fraction
 
 _ZONES_NAMED = 3
 
 
 class Agreement(NamedTuple):
-    """Of one quantity. The maps are NaN outside the pixels that are compared."""
+    """The agreement of one quantity. The maps are NaN outside the pixels that are compared."""
 
     ratio: Array  #: simulation / model
     sigmas: Array  #: its distance from 1, in sampling errors
@@ -28,6 +29,8 @@ class Agreement(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
+    """One simulated case beside the model's."""
+
     label: str
     simulated: CaseResult
     model: CaseResult
@@ -39,6 +42,7 @@ class Comparison:
         return [_finding("contrast", self.contrast), _finding("lifetime", self.lifetime)]
 
     def as_json(self) -> dict[str, Any]:
+        """Its entry in compare.json."""
         entry: dict[str, Any] = {"name": self.simulated.name, "settings": self.simulated.settings}
         for name, found in ("contrast", self.contrast), ("lifetime", self.lifetime):
             entry[f"{name}_ratio"] = found.median
@@ -82,7 +86,7 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
     ratio[region] = measured[region] / predicted[region]
     sigmas[region] = agreement.significance(ratio[region], error[region])
     # A speckle covers the area of the Airy pattern, and has a twin across the star.
-    together = 2 * max(1, 4 / math.pi / derived.open_fraction(setup) * setup.science.sampling**2)
+    together = 2 * max(1, 4 / math.pi / open_fraction(setup) * setup.science.sampling**2)
     y, x = (derived.separations(setup)[index] for index in np.nonzero(region))
     return Agreement(
         ratio,
@@ -95,15 +99,12 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
 
 
 def compare_case(label: str, simulated: CaseResult, model: CaseResult) -> Comparison:
+    """A simulated case's contrast and lifetime over the model's, with their sampling errors."""
     setup = simulated.setup
     seconds = setup.realizations * len(derived.analysed_frames(setup)) / setup.loop.rate
     contrast_error = np.sqrt(simulated.variance * simulated.lifetime / seconds)
     with np.errstate(invalid="ignore"):  # pixels that are dark or constant
         errors = contrast_error / simulated.contrast, simulated.lifetime_error / simulated.lifetime
-    return Comparison(
-        label,
-        simulated,
-        model,
-        _agreement(model, simulated.contrast, model.contrast, errors[0]),
-        _agreement(model, simulated.lifetime, model.lifetime, errors[1]),
-    )
+    contrast = _agreement(model, simulated.contrast, model.contrast, errors[0])
+    lifetime = _agreement(model, simulated.lifetime, model.lifetime, errors[1])
+    return Comparison(label, simulated, model, contrast, lifetime)

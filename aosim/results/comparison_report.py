@@ -18,12 +18,13 @@ _MOST_CASES = 16  # each is drawn several times
 
 
 def table_row(comparison: Comparison) -> tuple[str, ...]:
+    """A comparison's cells under `HEADINGS`."""
     found = comparison.contrast, comparison.lifetime
     return comparison.label, *(with_error(x.median, x.median_error) for x in found)
 
 
 def paired_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:
-    """Of "contrast" or "lifetime": each row of simulations above its models, on one scale."""
+    """The maps of "contrast" or "lifetime", with each row of simulations above its models."""
     label, scale, colours = {
         "contrast": ("Contrast", 1, "inferno"),
         "lifetime": ("Lifetime (ms)", 1e3, "viridis"),
@@ -42,6 +43,7 @@ def paired_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:
 
 
 def ratio_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:
+    """The maps of simulation / model, for "contrast" or "lifetime"."""
     maps = [plots.case_map(x.label, x.model, getattr(x, quantity).ratio) for x in comparisons]
     return map_figure(
         maps, f"{quantity.capitalize()}: simulation / model", "λ/D", "RdBu_r", "ratio"
@@ -49,6 +51,7 @@ def ratio_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:
 
 
 def profile_plots(comparisons: Sequence[Comparison]) -> list[Plot]:
+    """Contrast and lifetime against separation, with the model dashed."""
     curves = []
     for group, each in enumerate(comparisons):
         curves += [(each.label, each.simulated, group, "solid"), ("", each.model, group, "dashed")]
@@ -76,7 +79,7 @@ def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> lis
         rejections.append(Curve("", frequency, rejection, group, "dashed"))
     return [
         Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
-        Plot("Frequency (Hz)", "Residual PSD / open-loop PSD", ratios),
+        Plot("Frequency (Hz)", "SciencePath PSD / open-loop PSD", ratios),
         Plot("Frequency (Hz)", "The model's |error transfer function|²", rejections),
     ]
 
@@ -105,19 +108,13 @@ def intensity_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
 
 
 def figure_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> list[Section]:
+    """The report's figures of a comparison, with the spectra of one `mode`."""
     sections = []
     for quantity in "contrast", "lifetime":
+        pairs, ratios = paired_maps(comparisons, quantity), ratio_maps(comparisons, quantity)
         sections += [
-            Section(
-                f"Simulated and modelled {quantity}",
-                "All on one scale.",
-                paired_maps(comparisons, quantity),
-            ),
-            Section(
-                f"Ratio of {quantity}s",
-                "Red is where the simulation is higher.",
-                ratio_maps(comparisons, quantity),
-            ),
+            Section(f"Simulated and modelled {quantity}", "All on one scale.", pairs),
+            Section(f"Ratio of {quantity}s", "Red is where the simulation is higher.", ratios),
         ]
     return [
         *sections,
@@ -142,6 +139,7 @@ def figure_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
 
 
 def comparison_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> list[Section]:
+    """All that a comparison adds to a report."""
     caption = (
         "Medians of simulation / model over the controlled region, with their sampling errors. "
         "Angles run from +x towards +y, and each zone takes in its twin across the star."

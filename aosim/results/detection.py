@@ -10,12 +10,16 @@ from aosim.arrays import Array
 from aosim.results import labels, plots
 from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section
+from aosim.results.planets import planet_throughput
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
 
 
 class Detection(NamedTuple):
-    """Medians in rings, at 5σ, for the scenario's `sensitivity` keys."""
+    """The planets that a case could detect.
+
+    Medians in rings, at 5σ, for the scenario's `sensitivity` keys.
+    """
 
     separation: Array  #: λ/D
     contrast_5_sigma: Array
@@ -24,9 +28,9 @@ class Detection(NamedTuple):
 
 
 def detection(case: CaseResult) -> Detection:
-    """It has no rings if the star's peak is unknown."""
+    """A case's limits against separation. It has no rings if the star's peak is unknown."""
     setup, wanted = case.setup, case.setup.sensitivity
-    peak, kept = derived.star_peak(setup, case.strehl), derived.planet_throughput(setup)
+    peak, kept = derived.star_peak(setup, case.strehl), planet_throughput(setup)
     kept[kept < 1e-12] = np.nan
     light, detector = case.contrast, setup.detector
     if detector.exposure is not None:  # read noise counts like photons that are always there
@@ -46,6 +50,7 @@ def detection(case: CaseResult) -> Detection:
 
 
 def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
+    """The report's section on sensitivity, for the labelled cases that have any."""
     limits, times, rows = [], [], []
     for group, (label, case) in enumerate(cases):
         separation, limit, photons, seconds = detection(case)
@@ -57,14 +62,10 @@ def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]
         ]
         times.append(Curve(label, separation, seconds / 3600, group))
         wanted = case.setup.sensitivity
-        rows.append(
-            (
-                label,
-                f"{np.median(limit):.1e} in {labels.duration(wanted.exposure)}",
-                f"{np.median(photons):.1e}" if photons.any() else "no noise",
-                f"{labels.duration(float(np.median(seconds)))} for {wanted.planet_contrast:g}",
-            )
-        )
+        faintest = f"{np.median(limit):.1e} in {labels.duration(wanted.exposure)}"
+        time = f"{labels.duration(float(np.median(seconds)))} for {wanted.planet_contrast:g}"
+        floor = f"{np.median(photons):.1e}" if photons.any() else "no noise"
+        rows.append((label, faintest, floor, time))
     if not rows:
         return []
     figure = plot_figure(

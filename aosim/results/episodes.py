@@ -12,7 +12,7 @@ from aosim.results import folder, saving
 from aosim.results.streams import Variable, create_store
 from aosim.scenario import derived, randomize
 from aosim.scenario.schema import Scenario, Setup
-from aosim.scenario.writing import inputs_digest, to_toml
+from aosim.scenario.writing import input_facts, to_toml
 
 ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP
 
@@ -41,21 +41,19 @@ def create_episodes(
 ) -> None:
     """Lay out a set with an episode for each of `setups`. `modes` are [mode, y, x]."""
     coordinates = list(_drawn(scenario, setups))
-    create_store(
-        staging / folder.EPISODES,
-        scenario,
-        mask,
-        ("episode", len(coordinates[0].values)),
-        coordinates,
-        [Variable("modes", ("mode", "y", "x"), modes, "1")],
+    path, records = staging / folder.EPISODES, ("episode", len(coordinates[0].values))
+    shapes, about = (
+        Variable("modes", ("mode", "y", "x"), modes, "1"),
         {"scenario": to_toml(scenario)},
     )
+    create_store(path, scenario, mask, records, coordinates, [shapes], about)
 
 
 def save_summary(staging: Path, scenario: Scenario, facts: dict[str, Any]) -> None:
+    """Write a data set's scenario, and its summary with these `facts`."""
     (staging / folder.SCENARIO).write_text(to_toml(scenario), encoding="utf-8")
     saving.write_json(
-        staging / folder.SUMMARY, {"method": "dataset", "inputs": inputs_digest(scenario)} | facts
+        staging / folder.SUMMARY, {"method": "dataset"} | input_facts(scenario) | facts
     )
 
 

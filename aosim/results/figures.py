@@ -30,7 +30,10 @@ class Map(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """`group` picks the colour; `style` is "solid", "dashed" or "dots"."""
+    """One line of a plot.
+
+    `group` picks the colour; `style` is "solid", "dashed" or "dots".
+    """
 
     label: str
     x: Array
@@ -40,6 +43,8 @@ class Curve(NamedTuple):
 
 
 class Plot(NamedTuple):
+    """One pair of axes with its curves."""
+
     x_label: str
     y_label: str
     curves: Sequence[Curve]
@@ -146,11 +151,6 @@ def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
         legend.update(zip(labels, handles, strict=True))
     if 1 < len(legend) <= 16:
         columns = min(len(legend), 7, 130 // max(map(len, legend)))
-        figure.legend(
-            list(legend.values()),
-            list(legend),
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-        )
+        handles, names = list(legend.values()), list(legend)
+        figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
     return _png(figure)

@@ -29,6 +29,8 @@ CONTROLLER = "controller.fits"
 EPISODES = "episodes.zarr"
 SETUP = "setup.npz"
 HIDDEN = ".unfinished"
+CASE_FILES = MAPS, SPECTRA, STREAMS, CONTROLLER
+_OWN_FILES = *CASE_FILES, COMPARISON, SUBTRACTION, SUBTRACTED, EPISODES, SETUP, REPORT
 
 
 def require_free(out: Path, entries: Iterable[str], force: bool) -> None:
@@ -60,7 +62,7 @@ def staging(out: Path, force: bool) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def amending(out: Path) -> Iterator[Path]:
-    """Like `staging`, for files that add to a finished result."""
+    """A folder to write in, whose files are added to the finished result in `out`."""
     with _private(out) as files:
         yield files
         move_up(files, out)
@@ -107,6 +109,7 @@ def _private(out: Path) -> Iterator[Path]:
 
 
 def read_summary(out: Path) -> dict[str, Any]:
+    """The summary of the finished result in `out`."""
     if not (out / SUMMARY).is_file():
         raise InputError(
             f"{out}: holds no finished result, as it has no {SUMMARY}. If its run was "
@@ -123,6 +126,7 @@ def read_summary(out: Path) -> dict[str, Any]:
 
 
 def damaged(out: Path, cause: Exception) -> InputError:
+    """The error for a result that cannot be read."""
     return InputError(f"{out}: is damaged ({cause}). Restore it, or run it again.")
 
 
@@ -146,18 +150,7 @@ def remove_result(out: Path, files: Path) -> None:
     old_cases, had_result = _old_case_folders(out), (out / SUMMARY).exists()
     _remove(out / SUMMARY)
     for old in old_cases + [out] * had_result:
-        for name in (
-            MAPS,
-            SPECTRA,
-            STREAMS,
-            CONTROLLER,
-            COMPARISON,
-            SUBTRACTION,
-            SUBTRACTED,
-            EPISODES,
-            SETUP,
-            REPORT,
-        ):
+        for name in _OWN_FILES:
             _remove(old / name)
         with contextlib.suppress(OSError):
             old.rmdir()

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aosim.results.types import CaseResult, Result
+from aosim.scenario import kinds
 from aosim.scenario.schema import FILE_KEYS, Setup
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
@@ -41,26 +42,17 @@ def case_labels(result: Result) -> list[str]:
 
 
 def instrument(setup: Setup) -> list[str]:
-    """What differs from the paper's ideal instrument."""
-    science, found = setup.science, []
-    if setup.telescope.pupil != "circular":
-        found.append(f"{Path(setup.telescope.pupil).name} pupil")
-    if setup.sensor.kind != "ideal":
-        found.append({"pyramid": "pyramid"}.get(setup.sensor.kind, "Shack-Hartmann") + " sensor")
-    if science.coronagraph in ("lyot", "vortex"):
-        found.append(science.coronagraph.replace("lyot", "Lyot") + " coronagraph")
-    return found
+    """What differs from the paper's ideal instrument, in words."""
+    sensor, coronagraph = kinds.sensor(setup), kinds.coronagraph(setup)
+    found = [f"{Path(setup.telescope.pupil).name} pupil"] * (setup.telescope.pupil != "circular")
+    found += [sensor.label] * sensor.forms_image
+    return found + [coronagraph.label] * (not coronagraph.removes_only_the_mean(setup))
 
 
 def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
     """A case under `HEADINGS`."""
-    lifetime = f"{1e3 * case.median_lifetime:.1f}"
-    return (
-        label,
-        f"{case.median_contrast:.2e}",
-        lifetime,
-        f"{case.strehl:.3f}".replace("nan", "unknown"),
-    )
+    strehl = f"{case.strehl:.3f}".replace("nan", "unknown")
+    return label, f"{case.median_contrast:.2e}", f"{1e3 * case.median_lifetime:.1f}", strehl
 
 
 def with_error(value: float, error: float) -> str:
@@ -70,7 +62,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    """In the unit that suits it."""
+    """A time as text, in the unit that suits it."""
     for unit, length in ("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60):
         if seconds >= (length if length < 86400 else 3 * length):
             return f"{seconds / length:.3g} {unit}"

@@ -29,7 +29,7 @@ def _render(template: str, **content: Any) -> str:
 
 
 def page(sections: Sequence[Section], **content: Any) -> str:
-    """`content` fills templates/page.html."""
+    """A whole HTML page with these sections. `content` fills templates/page.html."""
     return _render("page.html", sections=sections, version=metadata.version("aosim"), **content)
 
 

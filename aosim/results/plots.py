@@ -15,6 +15,7 @@ SEPARATION = "Separation (λ/D)"
 
 
 def case_map(label: str, case: CaseResult, values: Array) -> Map:
+    """One of a case's maps, with axes in λ/D."""
     edge = (derived.reach(case.setup) + 0.5) / case.setup.science.sampling
     return Map(label, values, (-edge, edge, -edge, edge), analysed_pixels(case))
 
@@ -30,6 +31,7 @@ def ring_medians(setup: Setup, values: Array) -> tuple[Array, Array]:
 
 
 def profile(label: str, group: int, setup: Setup, values: Array, style: str = "solid") -> Curve:
+    """The curve of a map's medians against separation."""
     style = style if setup.model.modes is None else "dots"
     return Curve(label, *ring_medians(setup, values), group, style)
 

@@ -52,7 +52,7 @@ def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, in
         cumulative.append(Curve(label, frequency, np.cumsum(after) * frequency[0], group))
     return mode, [
         Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
-        Plot("Frequency (Hz)", "Residual variance up to that frequency (nm²)", cumulative),
+        Plot("Frequency (Hz)", "SciencePath variance up to that frequency (nm²)", cumulative),
     ]
 
 

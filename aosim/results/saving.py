@@ -12,29 +12,19 @@ from typing import Any
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
 from aosim.errors import InputError
+from aosim.results import folder
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
-from aosim.results.folder import (
-    CONTROLLER,
-    EPISODES,
-    MAPS,
-    REPORT,
-    SCENARIO,
-    SPECTRA,
-    STREAMS,
-    SUMMARY,
-    damaged,
-    read_summary,
-)
 from aosim.results.page import Section, with_part
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.scenario import derived
-from aosim.scenario.controllers import controller_units
+from aosim.scenario.controller_files import controller_units
 from aosim.scenario.loading import load_saved, with_sections
 from aosim.scenario.schema import Atmosphere, Scenario
-from aosim.scenario.writing import inputs_digest, plain, to_toml
+from aosim.scenario.writing import input_facts, plain, to_toml
 
-MEASUREMENT_ENTRIES = SUMMARY, REPORT, MAPS, SPECTRA
+MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
 
+_ABOUT = "method", "device", "device_name", "frames_per_second", "stage_seconds"
 _LIFETIME, _VARIANCE = Extension("LIFETIME", "lifetime", "s"), Extension("VARIANCE", "variance")
 _CASE_MAPS = (
     Extension("CONTRAST", "contrast"),
@@ -70,34 +60,33 @@ _CASE_SPECTRA = (
 
 def run_entries(scenario: Scenario) -> list[str]:
     """The paths, within its folder, that a run may write."""
-    inner = [
-        f"{c.name}/{name}" for c in scenario.cases for name in (MAPS, SPECTRA, STREAMS, CONTROLLER)
-    ]
-    return [SUMMARY, REPORT, SCENARIO, *inner]
+    inner = [f"{c.name}/{name}" for c in scenario.cases for name in folder.CASE_FILES]
+    return [folder.SUMMARY, folder.REPORT, folder.SCENARIO, *inner]
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write strict JSON, with the versions of the format and of aosim."""
     summary = {"format": FORMAT, "aosim_version": metadata.version("aosim")} | content
     text = json.dumps(plain(summary, strict_json=True), indent=2, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def save_result(result: Result, folder: Path) -> None:
+def save_result(result: Result, out: Path) -> None:
     """Write everything but the streams."""
     from aosim.results.detection import detection  # matplotlib is slow to import
     from aosim.results.report import run_report
 
-    (folder / SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
+    (out / folder.SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
     for case in result.cases:
-        (folder / case.name).mkdir(exist_ok=True)
-        for name, extensions in ((MAPS, _CASE_MAPS), (SPECTRA, _CASE_SPECTRA)):
-            write_arrays(folder / case.name / name, case, extensions, case.setup.science.sampling)
+        (out / case.name).mkdir(exist_ok=True)
+        for name, extensions in ((folder.MAPS, _CASE_MAPS), (folder.SPECTRA, _CASE_SPECTRA)):
+            write_arrays(out / case.name / name, case, extensions, case.setup.science.sampling)
         if derived.needs_training(case.setup) and len(case.gains) == derived.modes(case.setup):
             units = controller_units(
                 case.setup, Design(case.gains, case.coefficients, case.start_gains)
             )
-            units.writeto(folder / case.name / CONTROLLER, overwrite=True)
-    (folder / REPORT).write_text(run_report(result), encoding="utf-8")
+            units.writeto(out / case.name / folder.CONTROLLER, overwrite=True)
+    (out / folder.REPORT).write_text(run_report(result), encoding="utf-8")
     cases = [
         {
             "name": case.name,
@@ -113,34 +102,20 @@ def save_result(result: Result, folder: Path) -> None:
         | ({"atmosphere": case.setup.atmosphere} if "atmosphere.profile" in case.settings else {})
         for case in result.cases
     ]
-    device: dict[str, Any] = {
-        "method": result.method,
-        "device": result.device,
-        "device_name": result.device_name,
-    }
-    speed = {"frames_per_second": result.frames_per_second, "stage_seconds": result.stage_seconds}
-    write_json(
-        folder / SUMMARY,
-        device | speed | {"inputs": inputs_digest(result.scenario), "cases": cases},
-    )
+    about = {key: getattr(result, key) for key in _ABOUT}
+    write_json(out / folder.SUMMARY, about | input_facts(result.scenario) | {"cases": cases})
 
 
-def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], folder: Path) -> None:
+def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Path) -> None:
     """Write the analysis of a user's images. The `facts` go into its summary."""
     from aosim.results.report import measurement_report
 
-    write_arrays(folder / MAPS, estimate, _MEASURED_MAPS)
-    write_arrays(folder / SPECTRA, estimate, _INTENSITY_SPECTRA)
+    write_arrays(out / folder.MAPS, estimate, _MEASURED_MAPS)
+    write_arrays(out / folder.SPECTRA, estimate, _INTENSITY_SPECTRA)
     report = measurement_report(estimate, facts)
-    (folder / REPORT).write_text(report, encoding="utf-8", errors="replace")
-    write_json(
-        folder / SUMMARY,
-        facts
-        | {
-            "median_lifetime_s": estimate.median_lifetime,
-            "warnings": estimate.warnings,
-        },
-    )
+    (out / folder.REPORT).write_text(report, encoding="utf-8", errors="replace")
+    found = {"median_lifetime_s": estimate.median_lifetime, "warnings": estimate.warnings}
+    write_json(out / folder.SUMMARY, facts | found)
 
 
 def save_addition(
@@ -148,42 +123,44 @@ def save_addition(
 ) -> None:
     """Write a JSON file, and the report of the folder `run` with more sections, into `staging`."""
     write_json(staging / name, content)
-    if (run / REPORT).is_file():
-        report = (run / REPORT).read_text(encoding="utf-8", errors="replace")
+    if (run / folder.REPORT).is_file():
+        report = (run / folder.REPORT).read_text(encoding="utf-8", errors="replace")
     else:
         from aosim.results.report import run_report
 
         report = run_report(open_result(run))
-    (staging / REPORT).write_text(with_part(report, name, sections), encoding="utf-8")
+    (staging / folder.REPORT).write_text(with_part(report, name, sections), encoding="utf-8")
 
 
-def open_simulation(folder: Path) -> Result:
-    """Like `open_result`, where a model will not do."""
-    result = open_result(folder)
+def open_simulation(out: Path) -> Result:
+    """The result of a finished run. A model's is refused."""
+    result = open_result(out)
     if result.method != "simulation":
-        raise InputError(f"{folder}: holds a model. Give the folder of aosim run.")
+        raise InputError(f"{out}: holds a model. Give the folder of aosim run.")
     return result
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Read the folder of a finished run or model."""
-    folder = Path(path)
-    summary = read_summary(folder)
+    out = Path(path)
+    summary = folder.read_summary(out)
     if summary.get("method") == "dataset":
-        raise InputError(f"{folder}: holds a data set. Open its {EPISODES} with xarray.open_zarr.")
+        raise InputError(
+            f"{out}: holds a data set. Open its {folder.EPISODES} with xarray.open_zarr."
+        )
     if "cases" not in summary:
-        raise InputError(f"{folder}: holds a cube's analysis, not a run. Read its {MAPS}.")
+        raise InputError(f"{out}: holds a cube's analysis, not a run. Read its {folder.MAPS}.")
     try:
         with warnings.catch_warnings(action="ignore"):  # a cut file warns, and then fails
-            return _read_run(folder, summary)
+            return _read_run(out, summary)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise damaged(folder, error) from None
+        raise folder.damaged(out, error) from None
 
 
-def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
-    scenario = load_saved(folder / SCENARIO)
+def _read_run(out: Path, summary: dict[str, Any]) -> Result:
+    scenario = load_saved(out / folder.SCENARIO)
     entries = {entry["name"]: entry for entry in summary["cases"]}
     if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
         skies = [Atmosphere(**entries[case.name]["atmosphere"]) for case in scenario.cases]
@@ -195,10 +172,9 @@ def _read_run(folder: Path, summary: dict[str, Any]) -> Result:
             setup=case.setup,
             strehl=math.nan if entry["strehl"] is None else entry["strehl"],
             warnings=tuple(entry["warnings"]),
-            **read_arrays(folder / entry["name"] / MAPS, _CASE_MAPS),
-            **read_arrays(folder / entry["name"] / SPECTRA, _CASE_SPECTRA),
+            **read_arrays(out / entry["name"] / folder.MAPS, _CASE_MAPS),
+            **read_arrays(out / entry["name"] / folder.SPECTRA, _CASE_SPECTRA),
         )
         for case, entry in ((case, entries[case.name]) for case in scenario.cases)
     )
-    about = "method", "device", "device_name", "frames_per_second", "stage_seconds"
-    return Result(scenario, cases, **{key: summary[key] for key in about})
+    return Result(scenario, cases, **{key: summary[key] for key in _ABOUT})

@@ -11,7 +11,7 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.optics.fourier import mode_table
 from aosim.results.types import FORMAT
-from aosim.scenario import derived
+from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
 
 CHUNK_BYTES = 1 << 22
@@ -60,7 +60,7 @@ _KINDS = {
 def _frame_shape(setup: Setup, name: str) -> tuple[int, ...]:
     side, pixels = 2 * derived.reach(setup) + 1, setup.telescope.pixels
     sizes = {"mode": derived.modes(setup), "y": pixels, "x": pixels, "n": side, "m": side}
-    sizes |= dict.fromkeys(("sensor_y", "sensor_x"), derived.sensor_side(setup))
+    sizes |= dict.fromkeys(("sensor_y", "sensor_x"), kinds.sensor(setup).side(setup))
     return tuple(sizes[axis] for axis in _KINDS[name].axes)
 
 
@@ -83,7 +83,7 @@ def _chunk_frames(setup: Setup, name: str) -> int:
 
 
 def stored_bytes(setup: Setup) -> int:
-    """On disk, of all the streams of one realization."""
+    """The size on disk of all the streams of one realization."""
     total = 0
     for name in derived.strides(setup):
         frames = _chunk_frames(setup, name)
@@ -141,10 +141,11 @@ def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -
 
 def _coordinates(setup: Setup, mask: Array, records: tuple[str, int]) -> Iterator[Variable]:
     pixels, table = setup.telescope.pixels, mode_table(derived.order(setup))
+    # In this order, so that an extended data set keeps the very bits of its coordinates.
     metres = (np.arange(pixels) - (pixels - 1) / 2) * setup.telescope.diameter / pixels
     yield Variable(records[0], records[:1], np.arange(records[1]), "1")
     yield Variable("mode", ("mode",), np.arange(derived.modes(setup)), "1")
-    if setup.mirror.kind == "fourier":
+    if kinds.mirror(setup).has_fourier_modes:
         yield Variable("mode_m", ("mode",), table[:, 0], "cycles per pupil")
         yield Variable("mode_n", ("mode",), table[:, 1], "cycles per pupil")
         yield Variable("mode_p", ("mode",), table[:, 2], "1")

@@ -12,6 +12,7 @@ from aosim.results import folder, plots, saving
 from aosim.results.figures import map_figure
 from aosim.results.fits_files import Extension, write_arrays
 from aosim.results.page import Section
+from aosim.results.planets import planet_map
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
 
@@ -24,6 +25,8 @@ _MAPS = tuple(
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a subtraction did to one case."""
+
     label: str
     case: CaseResult
     frames: int  #: used from each realization
@@ -31,13 +34,14 @@ class Outcome:
     warnings: tuple[str, ...]
 
     def medians(self) -> dict[str, float]:
+        """Each map's median over the controlled region."""
         hole = derived.dark_hole(self.case.setup)
         return {name: float(np.median(x[hole])) for name, x in self.maps._asdict().items()}
 
     def planets(self) -> list[dict[str, float]]:
         """Each planet's contrast as measured after subtraction, in its nearest pixel."""
         setup, after = self.case.setup, self.maps.mean_after
-        expected, (radii, background) = derived.planet_map(setup), plots.ring_medians(setup, after)
+        expected, (radii, background) = planet_map(setup), plots.ring_medians(setup, after)
         found = []
         for planet in setup.science.planets:
             pixel = derived.pixel(setup, planet.x, planet.y)
@@ -51,6 +55,7 @@ class Outcome:
         return found
 
     def table_row(self) -> tuple[str, ...]:
+        """Its cells under `HEADINGS`."""
         median = self.medians()
         ratio = median["variance_ratio"]
         return (
@@ -62,6 +67,7 @@ class Outcome:
         )
 
     def as_json(self) -> dict[str, Any]:
+        """Its entry in subtract.json."""
         medians = {name + "_s" * ("lifetime" in name): x for name, x in self.medians().items()}
         about = {"name": self.case.name, "settings": self.case.settings, "frames": self.frames}
         return about | medians | {"planets": self.planets(), "warnings": self.warnings}

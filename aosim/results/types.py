@@ -53,17 +53,17 @@ class CaseResult:
 
     @property
     def median_contrast(self) -> float:
-        """Over the controlled region, less the star's pixel."""
+        """The median contrast over the controlled region, less the star's pixel."""
         return float(np.median(self.contrast[analysed_pixels(self)]))
 
     @property
     def median_lifetime(self) -> float:
-        """In seconds, over the controlled region less the star's pixel."""
+        """The median lifetime [s] over the controlled region, less the star's pixel."""
         return float(np.median(self.lifetime[analysed_pixels(self)]))
 
 
 def analysed_pixels(case: CaseResult) -> Array:
-    """True in the dark hole, but for the pixels that a model was not asked for."""
+    """A map that is true in the dark hole, but for the pixels that a model was not asked for."""
     return derived.dark_hole(case.setup) & ~np.isnan(case.contrast)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
@@ -11,20 +12,23 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from aosim.atomic import replacing
 from aosim.errors import InputError
 from aosim.results import folder
-from aosim.results.archives import replacing
 from aosim.results.types import FORMAT
 from aosim.scenario.loading import load_saved
 from aosim.scenario.schema import Scenario
-from aosim.scenario.writing import differing_keys, inputs_digest, to_toml
+from aosim.scenario.writing import differing_keys, input_facts, to_toml
 
 _ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
 _DISMISSAL_SECONDS = 30
 
 
 class Dismissed(Exception):
-    """The process that asked for a task has ended, or another has taken over its folder."""
+    """The end of a task that may no longer write.
+
+    The process that asked for a task has ended, or another has taken over its folder.
+    """
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Lease:
     checkpoint: Path
 
     def check(self) -> None:
+        """Raise `Dismissed` if the right has ended."""
         with contextlib.suppress(OSError):
             if self.owner.read_text() == self.token:
                 return
@@ -43,13 +48,17 @@ class Lease:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """A worker that was only thought lost must end before its task is done again."""
+        """A context in which no other process runs this task.
+
+        A worker that was only thought lost must end before its task is done again.
+        """
         self.check()
         with FileLock(self.checkpoint.with_suffix(".lock")):
             self.check()
             yield
 
     def remove_files(self) -> None:
+        """Remove the task's checkpoint and its lock."""
         self.checkpoint.unlink(missing_ok=True)
         self.checkpoint.with_suffix(".lock").unlink(missing_ok=True)
 
@@ -57,8 +66,13 @@ class Lease:
 def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Path) -> None:
     """Refuse to go on with the work in `out` if it was of another scenario."""
     changed = differing_keys(load_saved(saved), scenario)
-    if not changed and facts["inputs"] != inputs_digest(scenario):
+    now = {} if changed else input_facts(scenario)
+    if now and facts["inputs"] != now["inputs"]:
         changed = ["the contents of its pupil, stop or profile file"]
+    # Another machine rounds otherwise, so these are compared as numbers.
+    for was, is_now in zip(facts.get("own_optics", ()), now.get("own_optics", ()), strict=False):
+        if math.dist(was, is_now) > 1e-5 * math.hypot(*was):
+            changed = changed or ["what your own sensor or coronagraph does"]
     if changed:
         raise InputError(
             f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "
@@ -73,7 +87,7 @@ def was_begun(out: Path) -> bool:
 
 
 def bytes_used(out: Path) -> int:
-    """By unfinished work."""
+    """The disk that is taken by unfinished work."""
     total = 0
     for path in (out / folder.HIDDEN / _ROOT).rglob("*"):
         with contextlib.suppress(OSError):
@@ -82,7 +96,9 @@ def bytes_used(out: Path) -> int:
 
 
 class Workspace:
-    """`files` will move to `out`, and `saved` holds the progress. Both are absolute, for workers.
+    """The hidden folder in which work stays until it is finished.
+
+    `files` will move to `out`, and `saved` holds the progress. Both are absolute, for workers.
 
     `facts` are those that the work was begun with, and are empty for new work.
     """
@@ -94,11 +110,12 @@ class Workspace:
         self._token = uuid.uuid4().hex
 
     def lease(self, name: str) -> Lease:
+        """The right for the task of that `name` to write here."""
         return Lease(self._root / "owner", self._token, self.saved / f"{name}.npz")
 
     def begin(self, scenario: Scenario, facts: dict[str, Any]) -> None:
-        """From now on the work can be resumed."""
-        self.facts |= facts | {"inputs": inputs_digest(scenario)}
+        """Save the scenario and the `facts`, after which the work can be resumed."""
+        self.facts |= facts | input_facts(scenario)
         texts = {
             folder.SCENARIO: to_toml(scenario),
             _MANIFEST: json.dumps(self.facts | {"format": FORMAT}),
@@ -164,7 +181,9 @@ class Workspace:
         force: bool,
         resume: bool,
     ) -> Iterator["Workspace"]:
-        """If the block fails, any progress is kept. `entries` are the paths that it may write.
+        """Lock the folder `out`, and take up its unfinished work or begin anew.
+
+        If the block fails, any progress is kept. `entries` are the paths that it may write.
 
         With `resume`, a finished result is the caller's to return or to extend.
         """

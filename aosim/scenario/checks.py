@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from aosim.control import transfer
 from aosim.errors import InputError, warn
 from aosim.scenario import derived, instrument_checks
-from aosim.scenario.controllers import SavedController
+from aosim.scenario.controller_files import SavedController
 from aosim.scenario.schema import Controller, Setup
 
 FEWEST_FRAMES = 16

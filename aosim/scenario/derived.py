@@ -6,9 +6,8 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.atmosphere import spectrum
-from aosim.cpu.device import CPU
-from aosim.optics import planets, pyramid
-from aosim.scenario import instrument
+from aosim.scenario import kinds
+from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Setup
 
 
@@ -33,20 +32,19 @@ def fourier_modes(setup: Setup) -> int:
 
 
 def modes(setup: Setup) -> int:
-    """The mirror's."""
-    if setup.mirror.kind == "fourier":
-        return fourier_modes(setup)
-    return setup.mirror.modes or instrument.most_modes(setup)
+    """How many modes the mirror controls."""
+    return kinds.mirror(setup).modes(setup)
 
 
-def sensor_side(setup: Setup) -> int:
-    """Pixels across the sensor's detector."""
-    sensor = setup.sensor
-    if sensor.kind == "ideal" or sensor.subapertures is None:
-        return 0
-    if sensor.kind == "pyramid":
-        return pyramid.detector_side(sensor.subapertures, sensor.separation)
-    return sensor.subapertures * sensor.pixels
+def is_ideal(setup: Setup) -> bool:
+    """Whether the sensor and the mirror are the paper's."""
+    return kinds.mirror(setup).has_fourier_modes and not kinds.sensor(setup).forms_image
+
+
+def has_plain_image(setup: Setup) -> bool:
+    """Whether a planet is an Airy pattern, less at most its mean over the pupil."""
+    is_circular = setup.telescope.pupil == "circular"
+    return is_circular and kinds.coronagraph(setup).removes_only_the_mean(setup)
 
 
 def reach(setup: Setup) -> int:
@@ -60,7 +58,7 @@ def separations(setup: Setup) -> Array:
 
 
 def dark_hole(setup: Setup) -> Array:
-    """True in the controlled region of a map, less the star's pixel."""
+    """A map that is true in the controlled region of a map, less the star's pixel."""
     distance = np.abs(separations(setup))
     ring = np.maximum(distance[:, None], distance)
     return (ring > 0) & (ring <= order(setup) + 1e-9)
@@ -72,36 +70,10 @@ def pixel(setup: Setup, x: float, y: float) -> tuple[int, int]:
     return reach(setup) + round(y * sampling), reach(setup) + round(x * sampling)
 
 
-def planet_map(setup: Setup) -> Array:
-    """The planets' share of the contrast."""
-    every = [(planet.x, planet.y, planet.contrast) for planet in setup.science.planets]
-    if every and not instrument.has_plain_image(setup):
-        mask, coronagraph = instrument.pupil_mask(setup), instrument.coronagraph(CPU, setup)
-        return planets.propagated_image(every, separations(setup), mask, coronagraph)
-    perfect = setup.science.coronagraph == "perfect"
-    return planets.planet_image(every, separations(setup), setup.telescope.obscuration, perfect)
-
-
-def planet_throughput(setup: Setup) -> Array:
-    """The share of its peak that a planet keeps, at each pixel of the image."""
-    axis, perfect = separations(setup), setup.science.coronagraph == "perfect"
-    if not instrument.has_plain_image(setup):
-        return instrument.coronagraph(CPU, setup).throughput(axis)
-    radius = np.hypot(axis[:, None], axis)
-    return planets.planet_throughput(radius, setup.telescope.obscuration, perfect)
-
-
 def r0(setup: Setup) -> float:
     """The Fried parameter [m] on the line of sight, at 500 nm."""
     air = setup.atmosphere
     return spectrum.line_of_sight_r0(air.r0, air.r0_wavelength, air.zenith_angle)
-
-
-def open_fraction(setup: Setup) -> float:
-    """The share of the telescope's disc that collects light."""
-    if setup.telescope.pupil == "circular":
-        return 1 - setup.telescope.obscuration**2
-    return float(instrument.pupil_mask(setup).mean()) * 4 / math.pi
 
 
 def photon_rate(setup: Setup) -> float:
@@ -111,7 +83,10 @@ def photon_rate(setup: Setup) -> float:
 
 
 def noise_rms(setup: Setup) -> float:
-    """Photon noise [m of path] on one mode in one frame."""
+    """The ideal sensor's photon noise [m of path] on one mode in one frame.
+
+    It is β / √photons radians at the sensor's wavelength (Guyon 2005).
+    """
     radians = setup.sensor.beta / math.sqrt(photon_rate(setup) / setup.loop.rate)
     return radians * setup.sensor.wavelength / (2 * math.pi)
 

@@ -54,6 +54,7 @@ def decode(content: bytes, source: Path) -> str:
 
 
 def read_text(path: Path, most_bytes: int | None = _LARGEST_FILE) -> str:
+    """A file's text, from any of the usual encodings."""
     with path.open("rb") as file:
         return decode(file.read(most_bytes), path)
 

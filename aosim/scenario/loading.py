@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,7 @@ from aosim.scenario import checks, files, keys
 from aosim.scenario.randomize import read_draw
 from aosim.scenario.readers import known_name
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import (
-    FILE_KEYS,
-    KEYS,
-    Case,
-    Controller,
-    Draw,
-    Scenario,
-    Setup,
-)
+from aosim.scenario.schema import FILE_KEYS, KEYS, Case, Controller, Draw, Scenario, Setup
 
 _MOST_CASES = 10_000
 
@@ -92,11 +84,15 @@ def with_custom_controller(scenario: Scenario) -> Scenario:
 
 
 def with_sections(scenario: Scenario, name: str, sections: Sequence[Any]) -> Scenario:
-    """With the section of that `name` replaced in each case."""
-    cases = (
-        case.model_copy(update={"setup": case.setup.model_copy(update={name: section})})
-        for case, section in zip(scenario.cases, sections, strict=True)
-    )
+    """The scenario with the section of that `name` replaced in each case."""
+    pairs = zip(scenario.cases, sections, strict=True)
+    return with_setups(scenario, [x.setup.model_copy(update={name: new}) for x, new in pairs])
+
+
+def with_setups(scenario: Scenario, setups: Sequence[Setup]) -> Scenario:
+    """The scenario with other keys in each of its cases."""
+    pairs = zip(scenario.cases, setups, strict=True)
+    cases = (case.model_copy(update={"setup": setup}) for case, setup in pairs)
     return _assemble(scenario.source, tuple(cases), scenario.randomize)
 
 
@@ -135,13 +131,20 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
     return tuple(cases)
 
 
-def flat_values(setup: Setup) -> dict[str, Any]:
-    """Every key's value, by "section.key"."""
-    values = {}
+def _places(setup: Setup) -> Iterator[tuple[str, Any, str]]:
     for key in KEYS:
         section, _, name = key.rpartition(".")
-        values[key] = getattr(getattr(setup, section) if section else setup, name)
-    return values
+        yield key, getattr(setup, section) if section else setup, name
+
+
+def flat_values(setup: Setup) -> dict[str, Any]:
+    """Every key's value, by "section.key"."""
+    return {key: getattr(section, name) for key, section, name in _places(setup)}
+
+
+def given_values(setup: Setup) -> dict[str, Any]:
+    """The values that the user gave, by "section.key", without those that were filled in."""
+    return {key: getattr(x, name) for key, x, name in _places(setup) if name in x.model_fields_set}
 
 
 def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[str]) -> str:

@@ -24,7 +24,7 @@ def split_unit(name: str) -> tuple[Path, int | str | None]:
 
 
 def file_stamp(name: str) -> tuple[int, int] | None:
-    """Changes when the file does."""
+    """A file's time and size, which change when it does, or None if it is not there."""
     try:
         status = split_unit(name)[0].stat()
     except (OSError, ValueError):
@@ -84,10 +84,13 @@ def _resampled(name: str, stamp: object, pixels: int, fills: bool) -> Array:
 
 
 def read_pupil(name: str, pixels: int) -> Array:
-    """Centred, and scaled to fill the grid."""
+    """A file's pupil, centred, and scaled to fill the grid."""
     return _resampled(name, file_stamp(name), pixels, True)
 
 
 def read_stop(name: str, pixels: int) -> Array:
-    """The whole array stands for the telescope, so an undersized stop stays undersized."""
+    """A file's Lyot stop, on the pupil's grid.
+
+    The whole array stands for the telescope, so an undersized stop stays undersized.
+    """
     return _resampled(name, file_stamp(name), pixels, False)

@@ -141,6 +141,7 @@ def _read(path: Path) -> Profile:
 
 
 def read_profile(name: str) -> Profile:
+    """The layers in a table of text."""
     try:
         return _read(Path(name))
     except OSError as error:

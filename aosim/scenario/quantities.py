@@ -8,28 +8,14 @@ from numbers import Real
 from typing import Any, cast
 
 _QUANTITY = re.compile(r"([-+]?(?:inf(?:inity)?|(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?))(.*)", re.I)
-_SPELLINGS = {
-    "°": "deg",
-    "degrees": "deg",
-    "radians": "rad",
-    '"': "arcsec",
-    "″": "arcsec",
-    "µm": "um",
-    "μm": "um",
-    "microns": "um",
-    "sec": "s",
-    "seconds": "s",
-    "hz": "Hz",
-    "e": "electron",
-    "e-": "electron",
-    "electrons": "electron",
-    "khz": "kHz",
-}
+_OTHER_NAMES = {"deg": "° degrees", "rad": "radians", "arcsec": '" ″', "um": "µm μm microns"}
+_OTHER_NAMES |= {"s": "sec seconds", "Hz": "hz", "kHz": "khz", "electron": "e e- electrons"}
+_SPELLINGS = {name: unit for unit, names in _OTHER_NAMES.items() for name in names.split()}
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Reads a value in `unit` (none for a pure number), and refuses one outside `low` to `high`."""
+    """The reader of a value in `unit` (none for a pure number), from `low` to `high`."""
 
     unit: str
     low: float
@@ -38,6 +24,7 @@ class Quantity:
     infinity: float | None = None  #: the one infinite value that is allowed
 
     def __call__(self, given: Any) -> float:
+        """The value of a number, a quantity or text. It raises ValueError for any fault."""
         value, bare = self._read(given)
         if value == self.infinity or self.low <= value <= self.high:
             return value
@@ -80,12 +67,13 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Count:
-    """Reads a whole number from `low` to `high`."""
+    """The reader of a whole number from `low` to `high`."""
 
     low: int
     high: int
 
     def __call__(self, given: Any) -> int:
+        """The value of a number or text. It raises ValueError for any fault."""
         if isinstance(given, str) and re.fullmatch(r"\s*[-+]?\d+\s*", given):
             given = int(given)
         if isinstance(given, bool) or not isinstance(given, Real) or given % 1 != 0:

@@ -20,7 +20,10 @@ _KINDS = "uniform", "log_uniform", "choice"
 
 
 def read_draw(key: str, given: Any) -> Draw:
-    """Its values may have units, and must be ones that the key itself accepts."""
+    """One entry of [randomize].
+
+    Its values may have units, and must be ones that the key itself accepts.
+    """
     where = f"randomize.{key}"
     if not isinstance(given, Mapping) or len(given) != 1:
         raise InputError(f"{where}: needs one distribution, like {{ uniform = [0.1, 0.2] }}.")

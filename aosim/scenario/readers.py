@@ -18,43 +18,50 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def known_name(given: Any, names: Iterable[str]) -> str | None:
-    """Whatever its letter case, spaces and hyphens."""
+    """The one of the `names` that is meant in any letter case and hyphenation, or None."""
     spelt = re.sub(r"[\s_-]", "", str(given).lower())
     return next((name for name in names if re.sub(r"[_-]", "", name) == spelt), None)
 
 
 def name_or_file(*names: str) -> BeforeValidator:
+    """The reader of a key that takes one of the `names`, or a path."""
     return BeforeValidator(lambda given: known_name(given, names) or given)
 
 
-def choice(*names: str) -> BeforeValidator:
-    def read(given: Any) -> str:
-        name = known_name(given, names)
-        if name is None:
-            raise ValueError(f"{given!r} is not available. {nearest(str(given).lower(), names)}")
-        return name
+def read_choice(given: Any, names: Iterable[str]) -> str:
+    """The one of the `names` that was meant. It raises ValueError if there is none."""
+    if (name := known_name(given, names)) is None:
+        raise ValueError(f"{given!r} is not available. {nearest(str(given).lower(), names)}")
+    return name
 
-    return BeforeValidator(read)
+
+def choice(*names: str) -> BeforeValidator:
+    """The reader of a key that takes one of the `names`."""
+    return BeforeValidator(lambda given: read_choice(given, names))
 
 
 def quantity(
     unit: str, low: float, high: float, example: str, infinity: float | None = None
 ) -> BeforeValidator:
+    """The reader of a key that takes a `Quantity`."""
     read = Quantity(unit, low, high, example, infinity)
     return BeforeValidator(lambda given: read(given))
 
 
 def count(low: int, high: int) -> BeforeValidator:
+    """The reader of a key that takes a whole number."""
     return BeforeValidator(lambda given: Count(low, high)(given))
 
 
 def gain(given: Any) -> float | str:
+    """A controller's gain: a number, or "optimal"."""
     if isinstance(given, str) and given.strip().lower() == "optimal":
         return "optimal"
     return Quantity("", 0, 100, '0.4 or "optimal"')(given)
 
 
 def modes(given: Any) -> tuple[tuple[int, int], ...]:
+    """A list of spatial frequencies (m, n)."""
     index = Count(-(10**5), 10**5)
     try:
         if pairs := tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str)):
@@ -65,6 +72,7 @@ def modes(given: Any) -> tuple[tuple[int, int], ...]:
 
 
 def shares(given: Any) -> tuple[float, ...]:
+    """The shares of a data set's three splits."""
     if isinstance(given, list | tuple) and len(given) == 3:
         values = tuple(map(Quantity("", 0, 1, "[0.8, 0.1, 0.1]"), given))
         if abs(sum(values) - 1) < 1e-6:

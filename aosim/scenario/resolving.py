@@ -1,7 +1,6 @@
 """Validates one case, and fills in the keys whose defaults depend on others."""
 
 import contextlib
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,17 +11,22 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import REFERENCE_WAVELENGTH, r0_from_seeing
 from aosim.errors import InputError
 from aosim.optics.masks import TELESCOPES
-from aosim.scenario import checks, derived, instrument, keys, mask_files
-from aosim.scenario.controllers import read_controller
+from aosim.scenario import checks, derived, keys, kinds, mask_files, pupils
+from aosim.scenario.controller_files import read_controller
 from aosim.scenario.profile_files import read_profile
-from aosim.scenario.readers import nearest
+from aosim.scenario.readers import nearest, read_choice
 from aosim.scenario.schema import FILE_KEYS, TABLE_LISTS, Setup
 
 _TAPS = {"predictor": 21, "wiener": 64}
 
 
 def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
-    """A case that is not new was checked when it ran, and a file that it names may be gone."""
+    """One case's checked keys, from those that were given by "section.key".
+
+    A case that is not new was checked when it ran, and a file that it names may be gone. Each
+    section's `model_fields_set` tells the keys that were given from those that were filled in.
+    """
+    given = set(flat)
     if "atmosphere.layers" not in flat:
         flat.setdefault("atmosphere.profile", "lco")
     for key in TABLE_LISTS:
@@ -31,14 +35,32 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
                 {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
                 for x in tables
             ]
-    if _validate(flat).sensor.kind != "ideal":
-        flat.setdefault("mirror.kind", "actuators")
+    for key in given & set(kinds.CHOICES):
+        try:
+            flat[key] = read_choice(flat[key], kinds.CHOICES[key])
+        except ValueError as error:
+            raise InputError(f"{key}: {error}") from None
     setup = _validate(flat)
     if is_new:
         _require_files(setup)
-    for fill in _fill_sky, _fill_sensor, _fill_mirror:
+    if setup.telescope.pupil in TELESCOPES:
+        flat.setdefault("telescope.diameter", TELESCOPES[setup.telescope.pupil])
+    with contextlib.suppress(*() if is_new else (InputError,)):
+        _fill_sky(flat, setup)
+    for record in kinds.sensor, kinds.mirror, kinds.coronagraph:
         with contextlib.suppress(*() if is_new else (InputError,)):
-            fill(flat, setup)
+            setup = _validate(flat := {**record(setup).defaults(setup), **flat})
+    _fill_controller(flat, setup, is_new)
+    flat.setdefault("science.radius", derived.order(setup))
+    setup = _validate(flat)
+    for section, name in (key.split(".") for key in set(flat) - given):
+        getattr(setup, section).model_fields_set.discard(name)
+    for fault in checks.faults(setup) if is_new else ():
+        raise InputError(fault)
+    return setup
+
+
+def _fill_controller(flat: dict[str, Any], setup: Setup, is_new: bool) -> None:
     kind = setup.controller.kind
     if setup.controller.file is not None and (is_new or "controller.kind" not in flat):
         saved = read_controller(setup.controller.file)
@@ -46,14 +68,8 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
         checks.require_fitting(_validate(flat), saved)
     if kind in _TAPS and setup.controller.file is None:
         flat.setdefault("controller.taps", _TAPS[kind])
-    is_ideal = (setup.sensor.kind, setup.mirror.kind) == ("ideal", "fourier")
-    flat.setdefault("sensor.spatial_filter", is_ideal and kind != "wiener")
-    flat.setdefault("science.spatial_filter", is_ideal)
-    flat.setdefault("science.radius", derived.order(setup))
-    setup = _validate(flat)
-    for fault in checks.faults(setup) if is_new else ():
-        raise InputError(fault)
-    return setup
+    if kind == "wiener":
+        flat.setdefault("sensor.spatial_filter", False)
 
 
 def _require_files(setup: Setup) -> None:
@@ -68,10 +84,11 @@ def _require_files(setup: Setup) -> None:
                 raise InputError(f"{key}: there is no file {given}. Check its path.")
             hint = nearest(word.lower(), FILE_KEYS[key])
             raise InputError(f"{key}: {word!r} is neither a known name nor a file. {hint}")
-    if setup.telescope.pixels > instrument.MOST_PIXELS and not instrument.is_folded(setup):
+    is_folded = derived.is_ideal(setup) and kinds.mirror(setup).is_folded(setup)
+    if setup.telescope.pixels > pupils.MOST_PIXELS and not is_folded:
         raise InputError(
             f"telescope.pixels: {setup.telescope.pixels} would need hundreds of GB of memory with "
-            f"this pupil and mirror. Give at most {instrument.MOST_PIXELS}."
+            f"this pupil and mirror. Give at most {pupils.MOST_PIXELS}."
         )
 
 
@@ -89,31 +106,6 @@ def _fill_sky(flat: dict[str, Any], setup: Setup) -> None:
         flat.setdefault("atmosphere.r0", profile.r0 * scale)
     if profile.outer_scale is not None:
         flat.setdefault("atmosphere.outer_scale", profile.outer_scale)
-
-
-def _fill_sensor(flat: dict[str, Any], setup: Setup) -> None:
-    sensor, actuators = setup.sensor, setup.mirror.actuators
-    if sensor.kind == "pyramid":
-        flat.setdefault("sensor.subapertures", actuators)
-        if sensor.modulation:  # no more than λ/D apart
-            flat.setdefault(
-                "sensor.modulation_points", max(8, 4 * math.ceil(math.pi * sensor.modulation / 2))
-            )
-    elif sensor.kind == "shack-hartmann":
-        flat.setdefault(
-            "sensor.subapertures", count := sensor.subapertures or max(2, actuators - 1)
-        )
-        flat.setdefault(
-            "sensor.sampling",
-            max(sensor.pixels / 3, sensor.pixels * count / setup.telescope.pixels),
-        )
-
-
-def _fill_mirror(flat: dict[str, Any], setup: Setup) -> None:
-    if setup.telescope.pupil in TELESCOPES:
-        flat.setdefault("telescope.diameter", TELESCOPES[setup.telescope.pupil])
-    if setup.mirror.kind == "actuators" and setup.mirror.modes is None:
-        flat["mirror.modes"] = max(2, instrument.most_modes(setup))
 
 
 def _validate(flat: Mapping[str, Any]) -> Setup:

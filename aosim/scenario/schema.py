@@ -36,10 +36,14 @@ Stride = Annotated[int, count(1, 10**12)]
 
 
 class Section(BaseModel):
+    """A table of a scenario, which cannot be changed and takes no unknown key."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class Vibration(Section):
+    """A line of tip-tilt vibration: its frequency and width [Hz], rms and direction [deg]."""
+
     frequency: Annotated[float, quantity("Hz", 0, 1e5, '"48 Hz"')]
     rms: Annotated[float, quantity("deg", 0, 3e-3, '"5 mas", on the sky')]
     direction: Direction = 0.0
@@ -47,6 +51,8 @@ class Vibration(Section):
 
 
 class Telescope(Section):
+    """The keys of [telescope]: the pupil, its diameter [m] and its grid."""
+
     diameter: Annotated[float, quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
     pixels: Annotated[int, count(8, 10**6)] = 128
     pupil: Annotated[str, name_or_file(*FILE_KEYS["telescope.pupil"])] = "circular"
@@ -55,6 +61,8 @@ class Telescope(Section):
 
 
 class Layer(Section):
+    """A turbulent layer: its weight, speed [m/s], direction [deg], height [m] and boiling [s]."""
+
     weight: Annotated[float, quantity("", 0, 1e9, "0.4")] = 1.0
     speed: Annotated[float, quantity("m/s", 0, 500, '"10 m/s"')] = 0.0
     direction: Direction = 0.0
@@ -63,6 +71,8 @@ class Layer(Section):
 
 
 class Change(Section):
+    """The sky at a `time` [s]: its r0 [m], and the winds' factor and turn [deg] since the start."""
+
     time: Annotated[float, quantity("s", 1e-6, 1e8, '"10 s"')]
     r0: FriedParameter | None = None
     speed_factor: Annotated[float, quantity("", 0, 10, "1.2")] | None = None
@@ -70,7 +80,10 @@ class Change(Section):
 
 
 class Atmosphere(Section):
-    """Once loaded, `layers` and `r0` are filled in, even if `profile` and `seeing` were given."""
+    """The keys of [atmosphere]: the turbulence and the wind.
+
+    Once loaded, `layers` and `r0` are filled in, even if `profile` and `seeing` were given.
+    """
 
     profile: Annotated[str, name_or_file(*PROFILES)] | None = None
     layers: tuple[Layer, ...] = ()
@@ -84,6 +97,8 @@ class Atmosphere(Section):
 
 
 class Star(Section):
+    """The keys of [star]: the guide star's brightness at the sensor."""
+
     magnitude: Annotated[float, quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = (
         8.0
     )
@@ -91,9 +106,12 @@ class Star(Section):
 
 
 class Sensor(Section):
-    """Once loaded, the keys that default to None are filled in for the kinds that use them."""
+    """The keys of [sensor]: the wavefront sensor (WFS).
 
-    kind: Annotated[str, choice("ideal", "pyramid", "shack-hartmann")] = "ideal"
+    Once loaded, the keys that default to None are filled in for the kinds that use them.
+    """
+
+    kind: str = "ideal"  #: one of `kinds.SENSORS`
     wavelength: Wavelength = 800e-9
     beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
     gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
@@ -109,9 +127,12 @@ class Sensor(Section):
 
 
 class Mirror(Section):
-    """Once loaded, `modes` is filled in for actuators."""
+    """The keys of [mirror]: the deformable mirror (DM).
 
-    kind: Annotated[str, choice("fourier", "actuators")] = "fourier"
+    Once loaded, `modes` is filled in for actuators.
+    """
+
+    kind: str = "fourier"  #: one of `kinds.MIRRORS`
     actuators: Annotated[int, count(2, 10**5)] = 48
     modes: Annotated[int, count(2, 10**10)] | None = None
     coupling: Annotated[float, quantity("", 0.01, 0.5, "0.15")] = 0.15
@@ -120,12 +141,17 @@ class Mirror(Section):
 
 
 class Timing(Section):
+    """The keys of [loop]: the frame rate [Hz], and the delay [frames] beyond sample and hold."""
+
     rate: Annotated[float, quantity("Hz", 10, 1e6, '"2 kHz"')] = 2000.0
     delay: Annotated[float, quantity("", 0.5, 100, "1.5, in frames")] = 1.5
 
 
 class Controller(Section):
-    """Once loaded, `taps` is filled in for the kinds that have them."""
+    """The keys of [controller]: how measurements become commands.
+
+    Once loaded, `taps` is filled in for the kinds that have them.
+    """
 
     kind: Annotated[str, choice("open", "integrator", "predictor", "wiener", "custom")] = (
         "integrator"
@@ -141,16 +167,21 @@ class Controller(Section):
 
 
 class Planet(Section):
+    """A planet at (x, y) in λ/D, with its contrast to the star."""
+
     x: Annotated[float, quantity("", -1e5, 1e5, "10, in lambda/D")]
     y: Annotated[float, quantity("", -1e5, 1e5, "14, in lambda/D")]
     contrast: Contrast
 
 
 class Science(Section):
-    """Once loaded, `radius` is filled in."""
+    """The keys of [science]: the coronagraph and the camera.
+
+    Once loaded, `radius` is filled in.
+    """
 
     wavelength: Wavelength = 800e-9
-    coronagraph: Annotated[str, choice("perfect", "none", "lyot", "vortex")] = "perfect"
+    coronagraph: str = "perfect"  #: one of `kinds.CORONAGRAPHS`
     order: Annotated[int, count(2, 6)] = 2
     mask_radius: Annotated[float, quantity("", 0.1, 100, "3, in lambda/D")] = 3.0
     charge: Annotated[int, count(2, 8)] = 2
@@ -165,7 +196,21 @@ class Science(Section):
     planets: tuple[Planet, ...] = ()
 
 
+class OwnSensor(Sensor):
+    """The keys of [sensor] while a run holds the user's own `optics`, which are never saved."""
+
+    optics: Any
+
+
+class OwnScience(Science):
+    """The keys of [science] while a run holds the user's own `optics`, which are never saved."""
+
+    optics: Any
+
+
 class Aberrations(Section):
+    """The keys of [aberrations]: non-common-path aberrations (NCPA), in metres rms of path."""
+
     static: Aberration = 0.0
     drifting: Aberration = 0.0
     drift_time: Annotated[float, quantity("s", 1e-4, 1e8, '"60 s"')] = 60.0
@@ -173,16 +218,22 @@ class Aberrations(Section):
 
 
 class Detector(Section):
+    """The keys of [detector]: the science detector's exposure [s] and read noise [electrons]."""
+
     exposure: Annotated[float, quantity("s", 1e-6, 1e8, '"10 ms"')] | None = None
     read_noise: Electrons = 0.0
 
 
 class Sensitivity(Section):
+    """The keys of [sensitivity]: the exposure [s] and the planet that the report assumes."""
+
     exposure: Annotated[float, quantity("s", 1e-3, 1e9, '"1 h"')] = 3600.0
     planet_contrast: Contrast = 1e-7
 
 
 class Model(Section):
+    """The keys of [model]: options of the semi-analytic model."""
+
     modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(readers.modes)] | None = None
     spatial_correlation: bool = False
 
@@ -205,6 +256,8 @@ class Record(Section):
 
 
 class Dataset(Section):
+    """The keys of [dataset]: a data set's splits, and how its controllers are designed."""
+
     split: Annotated[tuple[float, float, float], BeforeValidator(readers.shares)] = (0.8, 0.1, 0.1)
     design: Annotated[str, choice("nominal", "each")] = "nominal"
 

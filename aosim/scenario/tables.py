@@ -20,7 +20,10 @@ _SEPARATORS = "\t", ";", "|", ",", " "
 
 
 class Table(NamedTuple):
-    """`headings` are in lower case, with any row of units joined on, or empty if there are none."""
+    """The cells of a table of text.
+
+    `headings` are in lower case, with any row of units joined on, or empty if there are none.
+    """
 
     headings: list[str]
     lines: list[int]  #: of the rows in the file, from 1
@@ -121,7 +124,10 @@ def _joined(text: str) -> str:
 
 
 def read_table(path: Path, knows: Callable[[str], bool]) -> Table:
-    """`knows` tells the headings that the caller is looking for from a title's words."""
+    """The table in a file of text.
+
+    `knows` tells the headings that the caller is looking for from a title's words.
+    """
     text = read_text(path, None).replace("−", "-").replace("\u202f", " ").replace("\u200b", "")
     numbered = [
         (number, line if _COMMENT.match(line) else re.sub(rf"\s+#{_ERROR}.*", "", line))

@@ -8,13 +8,16 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
-from aosim.scenario import derived, instrument, keys
+from aosim.scenario import derived, keys, kinds, pupils
 from aosim.scenario.loading import flat_values
-from aosim.scenario.schema import Scenario
+from aosim.scenario.schema import OwnScience, OwnSensor, Scenario
 
 
 def plain(value: Any, strict_json: bool = False) -> Any:
-    """Only dicts, lists and scalars. Strict JSON has "inf" and "-inf", and null for NaN."""
+    """A value as only dicts, lists and scalars.
+
+    Strict JSON has "inf" and "-inf", and null for NaN.
+    """
     if isinstance(value, BaseModel):
         value = {key: item for key, item in value if item is not None}
     if isinstance(value, Mapping):
@@ -60,36 +63,41 @@ def to_toml(scenario: Scenario) -> str:
 
 
 def differing_keys(one: Scenario, other: Scenario) -> list[str]:
-    """Those whose resolved values differ."""
+    """The keys whose resolved values differ between two scenarios."""
     first, second = (keys.flatten(_document(scenario)) for scenario in (one, other))
     return [key for key in first | second if first.get(key) != second.get(key)]
 
 
 def inputs_digest(scenario: Scenario) -> str:
-    """Changes with what the files that the scenario names put into its cases."""
+    """A digest of what the files that the scenario names put into its cases."""
     contents = []
     for setup in (case.setup for case in scenario.cases):
-        has_file = setup.science.stop and instrument.has_stop(setup)
-        stop = has_file and instrument.digest(instrument.stop_mask(setup))
+        has_file = setup.science.stop and kinds.coronagraph(setup).has_stop
+        stop = has_file and pupils.digest(pupils.stop_mask(setup))
         air = setup.atmosphere
-        contents.append((instrument.pupil_identity(setup), stop, air.layers, air.r0))
+        contents.append((pupils.pupil_identity(setup), stop, air.layers, air.r0))
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:16]
+
+
+def input_facts(scenario: Scenario) -> dict[str, Any]:
+    """What a summary keeps of the files and the objects that its scenario alone does not hold."""
+    sections = (x for case in scenario.cases for x in (case.setup.sensor, case.setup.science))
+    own = dict.fromkeys(x.optics for x in sections if isinstance(x, OwnSensor | OwnScience))
+    signatures = {"own_optics": [optics.signature() for optics in own]} if own else {}
+    return {"inputs": inputs_digest(scenario)} | signatures
 
 
 def to_json(scenario: Scenario) -> dict[str, Any]:
     """The first case's keys, the sweep, and what follows from them."""
+    cases = [
+        {"name": x.name, "settings": dict(x.settings), "derived": derived.overview(x.setup)}
+        for x in scenario.cases
+    ]
     document = keys.nest(flat_values(scenario)) | {
         "record": scenario.record.model_dump(exclude_defaults=True),
         "randomize": _draws(scenario),
         "sweep": _sweep(scenario),
         "derived": derived.overview(scenario),
-        "cases": [
-            {
-                "name": case.name,
-                "settings": dict(case.settings),
-                "derived": derived.overview(case.setup),
-            }
-            for case in scenario.cases
-        ],
+        "cases": cases,
     }
     return dict(plain(document, strict_json=True))

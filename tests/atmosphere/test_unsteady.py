@@ -4,10 +4,10 @@ from scipy import signal
 
 from aosim.atmosphere import knots, vibration
 from aosim.atmosphere.flow import Flow, Wind
-from aosim.campaign import stages
 from aosim.cpu.device import CPU
-from aosim.optics.pupil import Pupil
+from aosim.optics.folded_pupil import FoldedPupil
 from aosim.seeds import Stream, stream_keys
+from aosim.system.atmosphere import build_atmosphere
 from tests.atmosphere.test_flow import RADIANS_PER_METRE, assert_mean_is_one, von_karman
 from tests.support.systems import frames_of, tiny
 
@@ -15,7 +15,7 @@ SQUARE = np.ones((24, 24), bool)
 
 
 def sky(keys, stream=Stream.TURBULENCE):
-    return stages.build_atmosphere(tiny(keys), Pupil(CPU, SQUARE), stream, range(1))
+    return build_atmosphere(tiny(keys), FoldedPupil(CPU, SQUARE), stream, range(1))
 
 
 def test_knots_give_a_steady_gaussian_correlation():

@@ -10,6 +10,7 @@ import pytest
 import xarray
 
 import aosim
+from tests.support.optics import PhaseDot
 from tests.support.systems import assert_identical, dataset, simulate, tiny
 
 RUN = {"duration": 3.5, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
@@ -51,8 +52,10 @@ def test_a_local_cluster_listens_on_loopback_and_ends_with_the_run():
         addresses.update(x.laddr.ip for _, x in listening)
         children.update(p for p, _ in listening if p != family[0])
 
-    result = simulate(tiny(), workers=1, progress=look)
-    assert (result.cases[0].lifetime == simulate(tiny()).cases[0].lifetime).all()
+    own = {"sensor": PhaseDot(), "coronagraph": lambda fields: fields / 2}
+    scenario = tiny({"atmosphere.r0": 0.6, "duration": 0.3})
+    result = simulate(scenario, workers=1, progress=look, **own)
+    assert (result.cases[0].lifetime == simulate(scenario, **own).cases[0].lifetime).all()
     assert addresses == {"127.0.0.1"}
     assert children
     assert not any(child.is_running() for child in children)

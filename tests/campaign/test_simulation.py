@@ -53,15 +53,25 @@ def test_progress_counts_every_frame():
 
 
 def test_spectra_carry_the_variance_and_the_contrast():
-    case = simulate(tiny({"duration": 30, "atmosphere.r0": 0.5, "star.magnitude": 3})).cases[0]
+    keys = {
+        "duration": 30,
+        "atmosphere.r0": 200,
+        "star.magnitude": "-inf",
+        "science.spatial_filter": False,
+    }
+    case = simulate(tiny(keys)).cases[0]
     hole = dark_hole(case.setup)
     integral = np.trapezoid(case.psd, case.frequency, axis=0)
     assert np.median(integral[hole] / case.variance[hole]) == pytest.approx(1, abs=0.02)
-    # In the linear regime a speckle is its mode's variance; the second filter trims the edge's.
+    # In the linear regime a speckle is its mode's variance.
     m, n = case.modes[::2, :2].T
     modal = np.trapezoid(case.residual_psd, case.modal_frequency, axis=0).reshape(-1, 2).mean(1)
     ratio = case.contrast[4 + n, 4 + m] / ((2 * np.pi / 800e-9) ** 2 * modal)
-    assert 0.5 < np.median(ratio) < 1.02
+    # The next order has the power of the phase's variance squared, in all pixels together. Welch's
+    # windows weigh the 30 s unevenly, which costs one speckle at most the error of its mean.
+    error = np.sqrt(case.median_lifetime / 30) + np.log(case.strehl) ** 2 / case.median_contrast
+    assert error < 0.05
+    assert np.median(ratio) == pytest.approx(1, abs=error)
 
 
 @pytest.mark.parametrize(

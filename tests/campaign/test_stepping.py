@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.campaign.comparing import compare
+from aosim.postprocess.comparing import compare
 from tests.support.controllers import Integrator
 from tests.support.systems import STREAMS, record, simulate, tiny
 

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, signal
 
+from aosim.analysis.spectra import StreamingSpectrum
 from aosim.control import spectra, transfer
 from aosim.control.wiener import HIGHEST_RESPONSE, design_wiener
+from aosim.cpu.device import CPU
 
 FREQUENCY = np.fft.fftfreq(512)
 POWER = (
@@ -50,7 +52,13 @@ def test_the_sensors_noise_and_average_are_taken_out_of_a_measured_spectrum():
     random, frames = np.random.default_rng(2), np.arange(20_000)[:, None]
     wave = np.exp(2j * np.pi * (0.2 * frames + random.random(30)))
     seen = (wave[1:] + wave[:-1]) / 2 + random.normal(0, 2**0.5, (19_999, 60)).view(complex)
-    measured, segments = spectra.welch(np.array_split(seen, 77), 19_999, 1024)
+    seen, segments = seen[: 39 * 512], 38
+    spectrum = StreamingSpectrum(CPU, seen.shape[1], len(seen), 1024, dtype=seen.dtype)
+    for block in np.array_split(seen, 77):
+        spectrum.add(block)
+    measured = spectrum.finish().T / 1024
+    plain = signal.welch(seen.T, nperseg=1024, detrend=False, return_onesided=False)[1] / 1024
+    np.testing.assert_allclose(measured, plain, 1e-4)
     found = spectra.without_sensor(measured, 4, segments, 1).mean(axis=0)
     line = abs(np.fft.fftfreq(1024) - 0.2) < 0.005
     # The beat of noise and line gives 1 / sqrt(20,000 × 30 × 0.65 / 8) = 0.5 %; the line's faint

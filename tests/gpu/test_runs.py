@@ -6,11 +6,12 @@ import xarray
 
 import aosim
 from aosim.campaign import planning, simulation
-from aosim.campaign.subtracting import subtract_folder
 from aosim.control.design import constant_integrator
 from aosim.env import VectorLoopEnv
+from aosim.postprocess.subtracting import subtract_folder
 from tests.support import cards
 from tests.support.controllers import Integrator
+from tests.support.optics import MeanRemover, PhaseDot
 from tests.support.systems import STREAMS, Stop, dataset, simulate, stop_at, tiny
 
 CONTROLLERS = {"sweep.controller.kind": ["open", "integrator", "predictor"]}
@@ -103,6 +104,12 @@ def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
         for name in changes["record"]:
             tolerance = 1e-4 * float(abs(wanted[name]).max())
             np.testing.assert_allclose(streams[name], wanted[name], 0, tolerance, False, name)
+
+
+def test_users_own_optics_give_the_cpus_answer(gpu):
+    scenario = tiny({"atmosphere.r0": 0.6, "duration": 0.25, "controller.gain": 0.3})
+    own = {"sensor": PhaseDot(), "coronagraph": MeanRemover()}
+    assert_same_cases(*(simulate(scenario, device=x, **own) for x in ("gpu", "cpu")))
 
 
 def test_subtraction_gives_the_cpus_answer(gpu, tmp_path):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from aosim.campaign import modelling
 from aosim.model import correlation
 from aosim.scenario import derived
+from aosim.theory import modelling
 from tests.support.systems import predict, tiny
 
 CROSSED = [{"speed": 15, "direction": 90}, {"speed": 15, "direction": 270}]

@@ -10,10 +10,10 @@ from aosim.campaign.devices import choose_device
 from aosim.cpu.device import CPU
 from aosim.device import PATCH_MARGIN, FilterBank, Moments, WaveBank
 from aosim.optics.aperture import circular_mask
-from aosim.optics.camera import Camera
+from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
-from aosim.optics.pupil import Pupil
-from aosim.optics.pyramid import Pyramid
+from aosim.optics.science.folded_camera import FoldedCamera
+from aosim.optics.sensors.pyramid import Pyramid
 
 
 class Inputs:
@@ -53,8 +53,8 @@ def shifting(device, given):
 def optics(device, given):
     results = []
     for pixels, order, reach, coronagraph in ((21, 3, 5, True), (70, 17, 40, False)):
-        pupil = Pupil(device, circular_mask(pixels, 0.2))
-        grid, camera = FourierGrid(pupil, order), Camera(pupil, 3.3, reach, 1.5, coronagraph)
+        pupil = FoldedPupil(device, circular_mask(pixels, 0.2))
+        grid, camera = FourierGrid(pupil, order), FoldedCamera(pupil, 3.3, reach, 1.5, coronagraph)
         parts = pupil.fold(device.upload(padded(3 + given.host(5, pixels, pixels))))
         vectors, filtered = device.empty(5, grid.size), device.empty(*parts.shape)
         grid.analyse(parts, vectors)

@@ -51,8 +51,8 @@ def wiener_step(modes, mask, order, coefficients):
     return step
 
 
-def run(setup, paths, design, noise):
-    """The streams for turbulence `paths` [frame, y, x] and sensor `noise` [frame, mode], in m."""
+def run(setup, paths, design, noise, dither):
+    """The streams for `paths` [frame, y, x], `noise` and `dither` [frame, mode], in m."""
     pixels, order, science = setup.telescope.pixels, setup.mirror.actuators // 2, setup.science
     mask, x, _ = disc(pixels, setup.telescope.obscuration)
     modes, area = orthonormal_modes(pixels, order, setup.telescope.obscuration), mask.sum()
@@ -67,10 +67,11 @@ def run(setup, paths, design, noise):
         seen = low_pass(path, mask, order) if setup.sensor.spatial_filter else path
         return seen[mask] @ modes / area
 
-    previous, last_command = None, flat
+    previous, last_command = None, dither[0]
     wiener = design.is_wiener and wiener_step(modes, mask, order, design.coefficients)
     for t, path in enumerate(paths):
         command = (1 - late) * requests.get(t - lag, flat) + late * requests.get(t - lag - 1, flat)
+        command = command + dither[t]
         mirror = np.zeros(mask.shape)
         mirror[mask] = modes @ command
         residual = (path - path[mask].mean() - mirror) * mask
@@ -80,7 +81,7 @@ def run(setup, paths, design, noise):
 
         if wiener:
             requests[t] = wiener(measurement, (command + last_command) / 2)
-        last_command = command
+        pseudo_open_loop, last_command = measurement + (command + last_command) / 2, command
         gain = design.gains if t >= start else design.start_gains * min(1, 2 * (t + 1) / start)
         drives[t] = gain * measurement - 0.003 * (command - sense(mirror))
         taps = enumerate(design.coefficients if t >= start else [1])
@@ -100,6 +101,8 @@ def run(setup, paths, design, noise):
             "command": command,
             "residual": residual[mask] @ modes / area,
             "measurement": measurement,
+            "pseudo_open_loop": pseudo_open_loop,
+            "dither": dither[t],
             "phase": residual,
             "field": field,
             "intensity": abs(field) ** 2,

@@ -11,13 +11,14 @@ import xarray
 
 import aosim
 from aosim.arrays import round_up, zeros
-from aosim.campaign import stages
-from aosim.campaign.batch import BatchRun, Execution
-from aosim.campaign.training import design_controllers
-from aosim.control.filters import ModalFilters
-from aosim.control.prediction import WienerFilters
 from aosim.cpu.device import CPU
+from aosim.loop.pipeline import Execution
+from aosim.optics.entrance import Entrance
 from aosim.scenario.schema import Record
+from aosim.system.batch import BatchRun
+from aosim.system.build import build_system, calibrate
+from aosim.system.controllers import build_controller, design_controllers
+from aosim.system.realizations import Realization
 
 TINY = {
     "telescope.diameter": 1.5,
@@ -94,7 +95,7 @@ def frames_of(render, start, count, pixels):
 def run_on(scenario, paths, block_frames=37):
     """Close the first case's loop on given paths [frame, y, x]; its streams, design and tally."""
     case = scenario.cases[0]
-    mirror = stages.build_mirror(CPU, case.setup)
+    calibrated = calibrate(CPU, case.setup, None, 1)
     designs = design_controllers([case.setup], 1)
     streams = {}
 
@@ -104,13 +105,13 @@ def run_on(scenario, paths, block_frames=37):
     def write(name, first, frames):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
-    if designs[0].is_wiener:
-        controller = WienerFilters(mirror, designs, 1)
-    else:
-        controller = ModalFilters(CPU, designs, 1, case.setup.loop.delay)
+    controller = build_controller(designs, calibrated.mirror, 1, case.setup.loop.delay)
     writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
-    realizations, execution = [stages.Realization(case.setup, 0)], Execution(2, block_frames)
-    run = BatchRun([case], realizations, mirror, render, controller, writers, execution)
+    realizations, execution = [Realization(case.setup, 0)], Execution(2, block_frames)
+    entrance = Entrance(render, calibrated.mirror.grid, 1, block_frames, execution.times)
+    system = build_system([case.setup], realizations, calibrated, execution, True)
+    system = system._replace(entrance=entrance)
+    run = BatchRun([case], realizations, system, controller, writers, execution)
     run.run()
     return {name: np.concatenate(s) for name, s in streams.items()}, designs[0], run.tallies()[0]
 

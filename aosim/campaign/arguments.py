@@ -1,0 +1,90 @@
+"""What the long-running functions have in common: their arguments, progress and warnings."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from aosim import machine
+from aosim.errors import InputError, warn
+from aosim.results.types import Result
+from aosim.results.workspace import Workspace
+from aosim.scenario.schema import Scenario, Setup
+
+#: Told of the work done and of the work in all.
+Progress = Callable[[int, int], None]
+
+
+def require_scenario(scenario: object, function: str) -> None:
+    """Refuse anything but a loaded scenario as the argument of `function`."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{function} needs a loaded scenario: use aosim.load({scenario!r}).")
+
+
+def require_one_case(scenario: Scenario, caller: str) -> None:
+    """Refuse a sweep, which `caller` cannot run."""
+    require_scenario(scenario, caller)
+    if len(scenario.cases) > 1:
+        swept = ", ".join(key for key, _ in scenario.cases[0].settings)
+        raise InputError(
+            f"{scenario.source}: sweep: makes {len(scenario.cases)} cases, and only one can be run "
+            f"this way. Set {swept} to one value each, or use [randomize]."
+        )
+
+
+def require_own_controllers(scenario: Scenario) -> None:
+    """Refuse a scenario that needs the user's controller where none was given."""
+    if any(case.setup.controller.kind == "custom" for case in scenario.cases):
+        raise InputError(
+            f'{scenario.source}: controller.kind: "custom" is your own object, which only '
+            "aosim.simulate(scenario, controller=...) can run. Use that, or another kind."
+        )
+
+
+def require_device(space: Workspace, kind: str) -> None:
+    """Refuse to resume on another kind of device, for which the checkpoints are not laid out."""
+    if (begun := space.facts["device"]) != kind:
+        raise InputError(f"{space.out}: was begun on the {begun}. Resume it with --device {begun}.")
+
+
+def warn_of_unused(scenario: Scenario, what: str, names: Iterable[str]) -> None:
+    """Warn of those top-level keys and tables that the scenario sets, but `what` does not use."""
+    for name in names:
+        if name == "randomize":
+            is_set = bool(scenario.randomize)
+        else:
+            is_set = any(
+                getattr(case.setup, name) != getattr(Setup(), name) for case in scenario.cases
+            )
+        if is_set:
+            label = name if name == "realizations" else f"[{name}]"
+            warn(f"{scenario.source}: {label} has no effect on {what}.")
+
+
+def thread_count(threads: int | None) -> int:
+    """How many threads to use: one for each core, unless a number is given."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads: {threads} is too few. Give 1 or more.")
+    return threads or machine.cores()
+
+
+def counter(total: int, progress: Progress | None) -> Callable[[int], None]:
+    """A function that takes each further amount of work done, and tells `progress`."""
+    done = 0
+
+    def advance(amount: int) -> None:
+        nonlocal done
+        done += amount
+        if progress is not None:
+            progress(done, total)
+
+    return advance
+
+
+def warn_of_doubts(result: Result) -> None:
+    """Issue each of the cases' warnings once."""
+    names = defaultdict(list)
+    for case in result.cases:
+        for doubt in case.warnings:
+            names[doubt].append(case.name)
+    for doubt, cases in names.items():
+        where = "every case" if 1 < len(cases) == len(result.cases) else ", ".join(cases)
+        warn(f"{where}: {doubt}")

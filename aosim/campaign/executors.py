@@ -1,0 +1,82 @@
+"""What runs the tasks: this process, or the workers of a cluster."""
+
+import contextlib
+import functools
+import importlib.util
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
+
+from threadpoolctl import threadpool_limits
+
+from aosim.campaign import arguments
+from aosim.campaign.devices import choose_device
+from aosim.campaign.progress import FrameCounter
+from aosim.campaign.tasks import Outcome, Task, TaskRunner
+from aosim.errors import InputError
+
+
+class TaskExecutor(Protocol):
+    """What runs a campaign's tasks: this process, or the workers of a Dask cluster."""
+
+    kind: str  #: of the device
+    name: str
+    local_processes: int  #: that run tasks in this machine's memory
+
+    def free_memory(self) -> int:
+        """Bytes of the device that one task may use."""
+
+    def outcomes(
+        self, tasks: Iterable[Task], counter: FrameCounter
+    ) -> Iterator[tuple[Task, Outcome]]:
+        """Run the tasks, and yield each with its outcome in their own order."""
+
+
+class _ThisProcess:
+    local_processes = 1
+
+    def __init__(self, runner: TaskRunner) -> None:
+        self._runner = runner
+        self.kind, self.name = runner.device.kind, runner.device.name
+        self.free_memory: Callable[[], int] = runner.device.free_memory
+
+    def outcomes(
+        self, tasks: Iterable[Task], counter: FrameCounter
+    ) -> Iterator[tuple[Task, Outcome]]:
+        for number, task in enumerate(tasks):
+            yield task, self._runner.run(task, functools.partial(counter.report, number))
+            counter.finish(number, task.frames)
+
+
+@contextlib.contextmanager
+def open_executor(
+    device: str, threads: int | None, workers: int | None, scheduler: str | None
+) -> Iterator[TaskExecutor]:
+    """An executor: this process, `workers` new ones, or those of the Dask `scheduler` at that
+    address.
+    """
+    cores = arguments.thread_count(threads)
+    if workers is not None and scheduler is not None:
+        raise InputError("workers: cannot be given with scheduler, which has its own. Keep one.")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: {workers} is too few. Give 1 or more.")
+    # Our own threads use the cores, and one BLAS thread makes the basis the same on any count.
+    with threadpool_limits(1, "blas"):
+        if workers is None and scheduler is None:
+            chosen = choose_device(device)
+            with chosen.activate():
+                yield _ThisProcess(TaskRunner(chosen, cores))
+            return
+        if importlib.util.find_spec("distributed") is None:
+            raise InputError(
+                'A cluster needs Dask. In aosim\'s folder, run pip install ".[cluster]".'
+            )
+        from aosim.campaign.cluster import connect
+
+        with connect(device, threads, workers, scheduler) as executor:
+            yield executor
+
+
+def announce(executor: TaskExecutor) -> None:
+    """Tell the user which device runs the tasks."""
+    logging.getLogger("aosim").info("Device: %s (%s)", executor.kind, executor.name)

@@ -1,0 +1,132 @@
+"""Loops that their caller steps together one frame at a time, on the stages of a run."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aosim import machine
+from aosim.arrays import Array
+from aosim.campaign import arguments, memory, planning
+from aosim.campaign.devices import choose_device
+from aosim.control.filters import UNSEEN_LEAK
+from aosim.errors import InputError
+from aosim.loop.pipeline import Execution
+from aosim.loop.stages import KNOWN
+from aosim.scenario import own_optics
+from aosim.scenario.quantities import Count
+from aosim.scenario.randomize import episode_setup
+from aosim.scenario.schema import Scenario
+from aosim.system.build import build_system, calibrate
+from aosim.system.realizations import Realization
+from aosim.system.streams import Streams
+
+_BLOCK_PIXELS = 1 << 21  # of all loops, in the frames of turbulence that are made ahead
+
+
+class SteppedFrame:
+    """One frame of all the stepped loops. Its arrays are [loop, ...], on the device."""
+
+    def __init__(self, streams: Streams, row: int) -> None:
+        self._streams, self._row, self.index = streams, row, streams.block.turbulence.frames[row]
+        self._frames = range(self.index, self.index + 1)
+
+    def stream(self, name: str) -> Array:
+        """This frame of one of `Streams`."""
+        if name in KNOWN:
+            return self._streams.block.known(name, (self._row, 0))
+        return self._streams.stream(name, self._frames)[0, 0]
+
+    def excess(self) -> Array | None:
+        """What the mirror's stroke kept from being made [m], over this frame and the last."""
+        excess = self._streams.block.excess
+        return None if excess is None else (excess[self._row, 0] + excess[self._row + 1, 0]) / 2
+
+    def variance(self) -> Array:
+        """The variance [m²] of the true residual over the pupil."""
+        path, block, frames = self._streams.path, self._streams.block, self._frames
+        if block.excess is not None:  # a clipped shape is more than its modes
+            parts = path.parts(block.turbulence.parts(frames), path.drives(block, frames))
+            return path.mirror.grid.pupil.mean_square(parts[0, 0])
+        residual = self._streams.open_loop[self._row, 0] - block.command[self._row, 0]
+        return (residual * residual).sum(axis=1) + self._streams.fitting_variance[self._row]
+
+    def contrast(self) -> Array:
+        """The science image over its own peak without a coronagraph."""
+        images = self._streams.path.images(self._streams.block, self._frames)
+        return (images.intensity / images.peak[..., None, None])[0, 0]
+
+
+class SteppedLoops:
+    """Some loops of a scenario's one case, which the caller steps together.
+
+    Each is in an episode of its own. `objects` are the user's own sensor and coronagraph.
+    """
+
+    def __init__(
+        self, scenario: Scenario, count: int, device: str, caller: str, **objects: Any
+    ) -> None:
+        arguments.require_one_case(scenario, caller)
+        scenario = own_optics.attach(own_optics.with_own_kinds(scenario, **objects), **objects)
+        self.setup, self._draws = scenario.cases[0].setup, scenario.randomize
+        self.device, self._count = choose_device(device), count
+        self._block_frames = max(
+            4, min(128, _BLOCK_PIXELS // (count * self.setup.telescope.pixels**2))
+        )
+        needed = memory.stepped_loops_bytes(self.setup, count, self._block_frames)
+        planning.require_costs(scenario, planning.Costs(0, round(needed), 0), None)
+        with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
+            self._calibrated = calibrate(self.device, self.setup, None, machine.cores())
+        self.mirror = self._calibrated.mirror
+        self._seeds, self._numbers = [self.setup.seed + i for i in range(count)], [-1] * count
+        self.episodes: list[Realization] = []
+
+    def reset(self, seeds: Sequence[int | None]) -> SteppedFrame:
+        """Begin each loop's next episode, or episode 0 of a new seed."""
+        try:
+            seeds = [seed if seed is None else Count(0, 2**63 - 1)(seed) for seed in seeds]
+        except ValueError as error:
+            raise InputError(f"seed: {error}") from None
+        self.episodes = []
+        for loop, seed in enumerate(seeds):
+            if seed is not None:
+                self._seeds[loop], self._numbers[loop] = seed, -1
+            self._numbers[loop] += 1
+            nominal = self.setup.model_copy(update={"seed": self._seeds[loop]})
+            number = self._numbers[loop]
+            self.episodes.append(Realization(episode_setup(nominal, self._draws, number), number))
+        self._frames = self._run()
+        self._request = self.device.zeros(self._count, self.mirror.modes)
+        self.current, self._slot = next(self._frames)
+        return self.current
+
+    def _run(self) -> Iterator[tuple[SteppedFrame, Array]]:
+        execution = Execution(1, size := self._block_frames)
+        entrance, feedback, (path,) = build_system(
+            [self.setup], self.episodes, self._calibrated, execution, keeps_images=True
+        )
+        for start in itertools.count(0, size):
+            frames, streams = range(start, start + size), None
+            turbulence = entrance.block(frames, [frames])
+            prepared = feedback.sensor.prepare(turbulence)
+            for block, step, slot in feedback.steps(turbulence, prepared, 1):
+                streams = streams or Streams(path, block, every_frame=True)
+                yield SteppedFrame(streams, step.start), slot[0, 0]
+
+    def step(self, commands: Array, incremental: bool) -> SteppedFrame:
+        """Send `commands` [loop, mode] on the device, in metres, and measure the next frame."""
+        if not self.episodes:
+            raise InputError("step: the loop has not begun. Call reset() first.")
+        if incremental:
+            if (excess := self.current.excess()) is not None:  # or the sum would wind up
+                commands = commands - excess * np.float32(0.5 / (self.setup.loop.delay + 1))
+            if self.setup.sensor.spatial_filter or self._calibrated.sensor is not None:
+                commands = commands - np.float32(UNSEEN_LEAK) * self.current.stream("unseen")
+            self.device.xp.add(self._request, commands, out=self._slot)
+        else:
+            self._slot[...] = commands
+        self._request = self._slot
+        self.current, self._slot = next(self._frames)
+        return self.current

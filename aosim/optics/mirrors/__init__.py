@@ -1,0 +1,1 @@
+"""Deformable mirrors (DMs) and their modes."""

@@ -1,0 +1,116 @@
+"""A mirror of actuators on a square grid, with a separate stage for tip and tilt.
+
+Its "drive" is a square of side actuators + 2. The actuators come first on each axis, and then a
+constant and a ramp, so that one separable product makes the whole shape.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from aosim.arrays import Array, stacked
+from aosim.device import Factor, Submatrix
+from aosim.loop.stages import Block
+from aosim.optics.fourier import FourierGrid
+from aosim.optics.propagation import pupil_coordinates, sandwich
+from aosim.optics.whole_pupil import WholePupil
+
+_LEAST_LIGHT = 0.05  # of the best-lit actuator's; one that gets less would need a huge stroke
+
+
+def influence_profiles(pixels: int, actuators: int, coupling: float) -> Array:
+    """The influence functions [pixel, actuators + 2] along one axis, and then 1 and x.
+
+    Each is the Gaussian coupling ** (distance / pitch)². The outer actuators are on the pupil's
+    edge.
+    """
+    x = pupil_coordinates(pixels)
+    pitches = (x[:, None] + 0.5) * (actuators - 1) - np.arange(actuators)
+    gaussians = coupling ** np.minimum(pitches**2, 400)
+    gaussians[gaussians < 1e-9] = 0  # numbers near underflow are very slow to multiply
+    return np.column_stack([gaussians, np.ones(pixels), x])
+
+
+def lit_actuators(mask: Array, actuators: int, coupling: float) -> Array:
+    """A map [y, x] that is true for the actuators that get enough light to be driven."""
+    squares = influence_profiles(len(mask), actuators, coupling)[:, :actuators] ** 2
+    light = squares.T @ mask @ squares
+    return light >= _LEAST_LIGHT * light.max()
+
+
+class ActuatorMirror:
+    """A deformable mirror (DM) of actuators, controlled in Karhunen-Loève modes.
+
+    No actuator moves the path by more than `stroke` [m] either way.
+    """
+
+    def __init__(
+        self, grid: FourierGrid, factors: Mapping[str, Array], stroke: float = math.inf
+    ) -> None:
+        assert isinstance(grid.pupil, WholePupil)
+        self.grid, self._pupil, device = grid, grid.pupil, grid.device
+        profiles, drives = factors["profiles"], factors["drives"]
+        self._side = profiles.shape[1]
+        self.modes, self.fourier_size, self.drive_size = drives.shape[1], grid.size, self._side**2
+        self.is_limited = stroke < math.inf
+        matrix = Submatrix(factors["entries"], np.arange(self.modes), drives)
+        self._factor = Factor((self.drive_size, self.modes), [matrix])
+        self._to_drive = device.matrix(self._factor)
+        self._from_drive = device.matrix(self._factor.transposed())
+        self._profiles, self._transposed = device.upload(profiles), device.upload(profiles.T)
+        limits = np.full((self._side, self._side), np.inf, np.float32)
+        limits[:-2, :-2] = stroke
+        self._limits = device.upload(-limits.ravel()), device.upload(limits.ravel())
+
+    def move(self, block: Block, step: slice) -> None:
+        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
+        `excess`.
+        """
+        command, drive = block.command[step], block.drive[step]
+        self._to_drive.apply(command, drive)
+        if block.excess is not None:
+            xp = self.grid.device.xp
+            reached = xp.minimum(xp.maximum(drive, self._limits[0]), self._limits[1])
+            lost, excess = drive - reached, block.excess[step.start + 1 : step.stop + 1]
+            if self.grid.device.kind == "cpu" and not lost.any():  # a GPU would stall on the test
+                excess[...] = 0
+            else:
+                excess[...] = self.coefficients(self.surface(lost))
+                command -= excess
+                drive[...] = reached
+        for start in range(step.start, step.stop, chunk := self._chunk(drive[:1])):
+            rows = slice(start, min(start + chunk, step.stop))
+            self.grid.analyse(self.surface(block.drive[rows]), block.mirror_fourier[rows])
+
+    def _chunk(self, frame: Array) -> int:
+        return self.grid.device.chunk_frames(frame[..., 0].size * self._pupil.pixels**2)
+
+    def drive(self, commands: Array) -> Array:
+        """What the `commands` ask of the actuators, whatever their stroke."""
+        return self._to_drive.apply(commands)
+
+    def surface(self, drive: Array) -> Array:
+        """The shapes that a `drive` makes, as the pupil's parts."""
+        squares = drive.reshape(-1, self._side, self._side)
+        parts = self._pupil.fold(sandwich(self._profiles, squares, self._transposed))
+        return parts.reshape(*drive.shape[:-1], *self._pupil.parts_shape)
+
+    def shape(self, commands: Array) -> Array:
+        """The OPD [m] that `commands` [..., mode] make, as the pupil's parts."""
+        return self.surface(self.drive(commands))
+
+    def coefficients(self, parts: Array) -> Array:
+        """The projection [..., mode] of an OPD [m] on the modes."""
+        weighted = self._pupil.weighted(parts.reshape(-1, *parts.shape[-2:]))
+        means = sandwich(self._transposed, weighted, self._profiles)
+        return self._from_drive.apply(means.reshape(*parts.shape[:-3], self.drive_size))
+
+    def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
+        """The projection [..., mode] of the low-pass filtered OPD with these Fourier vectors."""
+        parts = self.grid.device.empty(*vectors.shape[:-1], *self._pupil.parts_shape)
+        self.grid.low_pass(vectors, parts)
+        if out is None:
+            return self.coefficients(parts)
+        stacked(out, 1)[...] = stacked(self.coefficients(parts), 1)
+        return out

@@ -1,0 +1,24 @@
+"""A white random signal on the mirror's modes, for system identification."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
+
+
+class Dither:
+    """A white random signal on the mirror's modes.
+
+    `rms` [m] is on each mode, for each case, and `keys` are each realization's.
+    """
+
+    def __init__(self, device: Device, modes: int, rms: Sequence[float], keys: Array) -> None:
+        self._device, self._modes, self._keys = device, modes, device.upload(keys)
+        self._rms = device.upload(np.array(rms, np.float32)[:, None, None])
+
+    def __call__(self, frames: range) -> Array:
+        """[frame, case, realization, mode]."""
+        table = self._device.normal_table(self._keys, frames.start, 0, len(frames), self._modes)
+        return self._device.xp.ascontiguousarray(table.transpose(1, 0, 2)[:, None] * self._rms)

@@ -1,0 +1,112 @@
+"""The ideal mirror, which makes the orthonormalised Fourier modes exactly."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Factor, Matrix, Submatrix
+from aosim.loop.stages import Block
+from aosim.optics.fourier import FourierGrid, ring_modes
+from aosim.optics.mirrors.fourier_basis import sectors
+
+
+class FourierMirror:
+    """The ideal deformable mirror (DM) of Males et al.
+
+    (2021), which makes Fourier modes exactly.
+
+    Moves between modal coefficients, Fourier vectors and folded images, with no inverse.
+
+    Arrays may have any leading axes. Modes have unit rms over the pupil. `factors` come from
+    `basis.factorise`.
+    """
+
+    drive_size = 0
+    is_limited = False
+
+    def __init__(self, grid: FourierGrid, factors: Mapping[str, Array]) -> None:
+        self.grid = grid
+        self.modes = len(grid.modes)
+        self.fourier_size = grid.size
+        rings: list[Array] = []
+        triangles, self._shapes = [], []
+        for sector, (*entries, y, x) in enumerate(sectors(grid)):
+            parity, n, m = (index[sector == 0 :] for index in entries)
+            shapes = sum(map(len, rings)) + np.arange(len(n))
+            rings.append(np.maximum(n, m))
+            waves = grid.index(parity, n, m)
+            triangles.append(Submatrix(shapes, waves, factors[f"triangle{sector}"]))
+            pixels = np.ravel_multi_index((sector, y, x), grid.pupil.parts_shape)
+            self._shapes.append(Submatrix(pixels, shapes, factors[f"shapes{sector}"]))
+        ring_of_shape = np.concatenate(rings)
+        rotations = [
+            Submatrix(ring_modes(r), np.flatnonzero(ring_of_shape == r), factors[f"rotation{r}"])
+            for r in range(1, grid.order + 1)
+        ]
+        self._rotation = Factor((self.modes, self.modes), rotations)
+        triangle = self._triangle = Factor((self.modes, grid.size), triangles)
+        filtered = [part._replace(values=grid.fill * part.values) for part in triangles]
+        self._to_waves = grid.device.matrix(self._rotation.transposed(), triangle.transposed())
+        self._from_waves = grid.device.matrix(Factor(triangle.shape, filtered), self._rotation)
+        self._parts_size = math.prod(grid.pupil.parts_shape)
+
+    def move(self, block: Block, step: slice) -> None:
+        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
+        `excess`.
+        """
+        self.fourier(block.command[step], block.mirror_fourier[step])
+
+    def drive(self, commands: Array) -> Array:
+        """The commands themselves, since this mirror has no actuators."""
+        return commands
+
+    def fourier(self, commands: Array, out: Array | None = None) -> Array:
+        """Fourier vectors of the mirror's shapes."""
+        return self._to_waves.apply(commands, out)
+
+    def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
+        """Modal coefficients of the low-pass filtered images that have these Fourier vectors."""
+        return self._from_waves.apply(vectors, out)
+
+    def fitting(self, damping: float) -> Matrix:
+        """The matrix from Fourier vectors to the commands that make them, by damped least squares.
+
+        Shapes that the vectors show in full are fitted in full.
+        """
+        parts = []
+        for part in self._triangle.submatrices:
+            values = math.sqrt(self.grid.fill) * part.values.astype(float)
+            normal = values @ values.T + damping * np.eye(len(values))
+            fit = (1 + damping) * math.sqrt(self.grid.fill) * np.linalg.solve(normal, values)
+            parts.append(part._replace(values=fit.astype(np.float32)))
+        return self.grid.device.matrix(Factor(self._triangle.shape, parts), self._rotation)
+
+    def shape(self, commands: Array) -> Array:
+        """The mirror's shapes as folded images."""
+        parts = self._to_pixels.apply(commands)
+        return parts.reshape(*commands.shape[:-1], *self.grid.pupil.parts_shape)
+
+    def surface(self, drive: Array) -> Array:
+        """The OPD [m] that a `drive` makes, as the pupil's parts."""
+        return self.shape(drive)
+
+    def coefficients(self, parts: Array) -> Array:
+        """Modal coefficients of folded images, with no filter."""
+        return self._from_pixels.apply(parts.reshape(*parts.shape[:-3], self._parts_size))
+
+    @functools.cached_property
+    def _to_pixels(self) -> Matrix:
+        shapes = Factor((self._parts_size, self.modes), self._shapes)
+        return self.grid.device.matrix(self._rotation.transposed(), shapes)
+
+    @functools.cached_property
+    def _from_pixels(self) -> Matrix:
+        weighted = []
+        for sector, (pixels, shapes, values) in zip(sectors(self.grid), self._shapes, strict=True):
+            weight = self.grid.pupil.weight[sector.y, sector.x].astype(np.float32)
+            weighted.append(Submatrix(shapes, pixels, values.T * weight))
+        projection = Factor((self.modes, self._parts_size), weighted)
+        return self.grid.device.matrix(projection, self._rotation)

@@ -1,0 +1,81 @@
+"""The modes of an actuator mirror: tip, tilt, and the Karhunen-Loève modes of what is left.
+
+They are orthonormal on the pupil, and Kolmogorov turbulence is uncorrelated in all but the first
+two, with falling variance.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import fft, linalg
+
+from aosim.arrays import Array
+from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
+
+# Symmetry gives pairs of modes one variance, and rounding would then choose their orientation.
+_TIE_BREAK = 1e-4
+
+
+def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
+    """Means over the pupil of the products of two separable functions (y, x)."""
+    side = profiles.shape[1]
+    pairs = (profiles[:, :, None] * profiles[:, None]).reshape(len(profiles), side, side)
+    along_x = weight @ pairs.reshape(len(profiles), -1)
+    result = np.empty((len(y), len(y)))
+    for row in np.unique(y):
+        means = (pairs[:, row].T @ along_x).reshape(side, side, side)
+        result[y == row] = means[y, :, x].T[x[y == row]]
+    return result
+
+
+def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
+    """Of the turbulence's means with those functions, up to a factor and to terms in piston."""
+    pixels = len(weight)
+    size = fft.next_fast_len(2 * pixels - 1, real=True)
+    lag = np.minimum(np.arange(size), size - np.arange(size)) / pixels
+    kernel = fft.rfft2(-(np.hypot(lag[:, None], lag) ** (5 / 3))).real
+    result = np.empty((len(y), len(y)))
+    for index, (row, column) in enumerate(zip(y, x, strict=True)):
+        image = weight * np.outer(profiles[:, row], profiles[:, column])
+        spectrum = fft.fft(fft.rfft(image, size), size, axis=0) * kernel
+        blurred = fft.irfft(fft.ifft(spectrum, axis=0)[:pixels], size)[:, :pixels]
+        result[index] = (profiles.T @ (weight * blurred) @ profiles)[y, x]
+    return result
+
+
+def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mapping[str, Array]:
+    """The arrays that define an actuator mirror's modes.
+
+    They diagonalise the covariance that Kolmogorov's structure function, 6.88 (r / r0)^(5/3),
+    gives.
+
+    `drives` [entry, mode] make modes of unit rms, at those `entries` of the mirror's drive.
+    """
+    profiles = influence_profiles(len(mask), actuators, coupling)
+    weight = mask / mask.sum(dtype=float)
+    y, x = np.nonzero(lit_actuators(mask, actuators, coupling))
+    count, flat, ramp = len(y), actuators, actuators + 1
+    every = np.append(y, [flat, flat, ramp]), np.append(x, [flat, ramp, flat])
+    overlaps = _overlaps(profiles, weight, *every)
+    drives = np.zeros((count + 3, modes), np.float32)
+    plane = linalg.inv(linalg.cholesky(overlaps[count:, count:]))  # Gram-Schmidt of 1, x and y
+    drives[count:, :2] = plane[:, 1:]
+
+    # In coordinates in which the actuators are orthonormal, drop the shapes with any plane in them.
+    root = linalg.cholesky(overlaps[:count, :count], lower=True)
+    planes = linalg.orth(linalg.solve_triangular(root, overlaps[:count, count:], lower=True))
+    del overlaps
+    covariance = _covariance(profiles, weight, y, x)
+    random = np.random.default_rng(0)
+    stretch = 1 + _TIE_BREAK * random.normal(size=count)
+    for _ in range(2):
+        covariance = linalg.solve_triangular(root, covariance.T, lower=True, overwrite_b=True)
+    for scale in 1.0, stretch:  # the first pass keeps the planes' great variance out of the stretch
+        for _ in range(2):
+            covariance = covariance.T * scale
+            covariance -= (covariance @ planes) @ planes.T
+    vectors = linalg.eigh(covariance, overwrite_a=True, driver="evd")[1][:, ::-1][:, : modes - 2]
+    vectors *= np.sign(random.normal(size=count) @ vectors)
+    drives[:count, 2:] = linalg.solve_triangular(root, vectors, lower=True, trans="T")
+    entries = every[0] * (actuators + 2) + every[1]
+    return {"profiles": profiles.astype(np.float32), "entries": entries, "drives": drives}

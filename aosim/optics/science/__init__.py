@@ -1,0 +1,1 @@
+"""The science path: non-common-path aberrations (NCPA), coronagraphs, cameras and the detector."""

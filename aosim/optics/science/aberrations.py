@@ -1,0 +1,60 @@
+"""Aberrations that the science camera sees and the sensor does not."""
+
+import functools
+
+import numpy as np
+
+from aosim.arrays import Array, round_up
+from aosim.atmosphere.knots import KNOTS, SPACING, knot_weights
+from aosim.optics.pupil import Pupil
+
+
+class Aberrations:
+    """Non-common-path aberrations (NCPA), which only the science camera sees.
+
+    A `static` and a `drifting` path [m rms], whose spectra fall as frequency ** -`exponent`.
+
+    The drift's autocorrelation is exp(-(t / `drift_frames`)²). `static_key` is one stream's, and
+    `drift_keys` are each realization's.
+    """
+
+    def __init__(
+        self,
+        pupil: Pupil,
+        exponent: float,
+        static: float,
+        static_key: Array,
+        drifting: float,
+        drift_frames: float,
+        drift_keys: Array,
+    ) -> None:
+        self._pupil, self._device, pixels = pupil, pupil.device, pupil.pixels
+        self._drifting, self._spacing = drifting, SPACING * drift_frames
+        cycles = np.hypot(np.fft.fftfreq(pixels)[:, None], np.fft.rfftfreq(pixels)) * pixels
+        self._filter = self._device.upload(
+            (np.maximum(cycles, 1) ** (-exponent / 2)).astype(np.complex64)
+        )
+        self._static = np.float32(static) * self._draw(self._device.upload(static_key), 0)
+        draw = functools.partial(self._draw, self._device.upload(drift_keys))
+        self._knot = functools.lru_cache(maxsize=2 * KNOTS)(draw)
+
+    def _draw(self, keys: Array, number: int) -> Array:
+        """Parts [key, ...] of unit rms."""
+        device, pupil, pixels = self._device, self._pupil, self._pupil.pixels
+        noise = device.normal_table(keys, number * pixels, 0, pixels, pixels)
+        images = device.zeros(len(keys), pixels, round_up(pixels))
+        spectrum = device.fft.rfft2(noise) * self._filter
+        images[..., :pixels] = device.fft.irfft2(spectrum, (pixels, pixels))
+        parts = pupil.fold(images)
+        return parts / device.xp.sqrt(pupil.mean_square(parts))[:, None, None, None]
+
+    def __call__(self, frames: range) -> Array:
+        """Parts that broadcast to [frame, realization, ...]."""
+        if not self._drifting:
+            return self._static[None]
+        newest = np.array(frames) / self._spacing
+        knots = np.unique(newest.astype(int)[:, None] - np.arange(KNOTS))
+        weights = self._drifting * knot_weights(newest[:, None] - knots)
+        shapes = self._device.xp.stack([self._knot(knot) for knot in knots.tolist()])
+        drift = self._device.upload(weights.astype(np.float32)) @ shapes.reshape(len(knots), -1)
+        return drift.reshape(len(frames), *shapes.shape[1:]) + self._static

@@ -1,0 +1,39 @@
+"""What every science camera offers, and the images that it makes."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
+
+
+class Images(NamedTuple):
+    """The science camera's frames: the instantaneous point-spread function (PSF).
+
+    Frames [..., n, m] relative to the unaberrated peak, and peaks before the coronagraph.
+    """
+
+    intensity: Array
+    peak: Array
+    field: Array
+
+
+class Camera(Protocol):
+    """A coronagraph and the camera behind it, which forms the point-spread function (PSF).
+
+    The field at (m, n) λ/D is the pupil's mean of C[exp(2πi OPD / λ)] exp(-2πi (m x + n y)), where
+    C is the coronagraph and x and y are in diameters: Fraunhofer diffraction.
+    """
+
+    device: Device
+    side: int  #: of the image, in pixels
+
+    def expose(self, parts: Array, out: Images | None = None) -> Images:
+        """Image the optical path differences `parts` [m]."""
+
+    def allocate(self, shape: tuple[int, ...], with_field: bool = False) -> Images:
+        """Room for `expose` to fill. Without the field, `field` has no frames."""
+        device, image = self.device, (self.side, self.side)
+        field = device.xp.empty((shape[0] * with_field, *shape[1:], *image), np.complex64)
+        return Images(device.empty(*shape, *image), device.empty(*shape), field)

@@ -1,0 +1,128 @@
+"""Coronagraphs, as linear maps from the field in the pupil to the field behind the stop."""
+
+import functools
+from typing import Protocol
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.optics.propagation import fourier_matrix, pupil_coordinates
+
+
+class CoronagraphOptics(Protocol):
+    """A coronagraph on a device: a linear map from the pupil to the plane behind its stop."""
+
+    is_dark_on_axis: bool  #: whatever the wavefront
+
+    def __call__(self, field: Array) -> Array:
+        """`field` is complex64 [image, y, x]."""
+
+    def throughput(self, axis: Array) -> Array:
+        """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
+
+
+def _transformed(images: Array, axis: Array, positions: Array) -> Array:
+    matrix = fourier_matrix(axis, positions)
+    return matrix @ images @ matrix.T
+
+
+class Perfect:
+    """The perfect coronagraph.
+
+    Removes the pupil times every polynomial of a degree below order / 2 (Cavarroc et al. 2006).
+
+    The `order` 0 removes nothing.
+    """
+
+    def __init__(self, device: Device, mask: Array, order: int) -> None:
+        self._mask, pixels = mask, len(mask)
+        self.is_dark_on_axis = order > 0 and not (mask % 1).any()
+        x = self._positions = pupil_coordinates(pixels)
+        powers = [(j, degree - j) for degree in range(order // 2) for j in range(degree + 1)]
+        shapes = np.array([mask * np.outer(x**j, x**i) for j, i in powers]).reshape(-1, pixels**2)
+        self._modes = linalg.qr(shapes.T, mode="economic")[0].T if order else shapes
+        self._rows = device.upload(self._modes.astype(np.complex64))
+
+    def __call__(self, field: Array) -> Array:
+        """`field` is complex64 [image, y, x]."""
+        if not len(self._rows):
+            return field
+        flat = field.reshape(len(field), -1)
+        return (flat - (flat @ self._rows.T) @ self._rows).reshape(field.shape)
+
+    def throughput(self, axis: Array) -> Array:
+        """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
+        modes = self._modes.reshape(-1, *self._mask.shape)
+        out, back = (_transformed(x, axis, self._positions) for x in (modes, modes * self._mask))
+        return abs(1 - (out * back.conj()).sum(axis=0) / self._mask.sum()) ** 2
+
+
+class FocalMask:
+    """A mask in a focal plane, and then a `stop`.
+
+    From pupil to pupil such a mask is a convolution. `kernel` [2 pixels - 1, 2 pixels - 1] has
+    every lag that matters, so the mask is in effect sampled infinitely finely.
+    """
+
+    is_dark_on_axis = False
+
+    def __init__(self, device: Device, mask: Array, kernel: Array, stop: Array) -> None:
+        self._device, self._mask, self._kernel, self._host_stop = device, mask, kernel, stop
+        pixels = len(mask)
+        self._size = fft.next_fast_len(2 * pixels - 1, real=True)
+        wrapped = np.roll(np.pad(kernel, (0, self._size - len(kernel))), 1 - pixels, (0, 1))
+        self._transfer = device.upload(fft.fft2(wrapped).astype(np.complex64))
+        self._stop = device.upload(stop.astype(np.complex64))
+
+    def __call__(self, field: Array) -> Array:
+        """`field` is complex64 [image, y, x]."""
+        transforms, pixels = self._device.fft, len(self._mask)
+        focal = transforms.fft(transforms.fft(field, self._size, -1), self._size, -2)
+        focal *= self._transfer
+        rows = transforms.ifft(focal, axis=-2)[:, :pixels]
+        return transforms.ifft(rows, axis=-1)[..., :pixels] * self._stop
+
+    def throughput(self, axis: Array) -> Array:
+        """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
+        pixels, shape = len(self._mask), self._kernel.shape
+        spectra = (fft.rfft2(x.astype(float), shape) for x in (self._host_stop, self._mask))
+        shared = fft.fftshift(fft.irfft2(next(spectra) * next(spectra).conj(), shape))
+        peak = _transformed(self._kernel * shared, axis, np.arange(1 - pixels, pixels) / pixels)
+        return abs(peak / self._mask.sum()) ** 2
+
+
+def lyot_kernel(pixels: int, radius: float) -> Array:
+    """The convolution kernel of an opaque disc of that `radius` [λ/D].
+
+    By Babinet's principle it is a delta function less the disc's Airy field.
+    """
+    lag = np.arange(1 - pixels, pixels)
+    x = np.maximum(2 * np.pi * radius / pixels * np.hypot(lag[:, None], lag), 1e-20)
+    kernel = -np.pi * (radius / pixels) ** 2 * 2 * special.j1(x) / x
+    kernel[pixels - 1, pixels - 1] += 1
+    return kernel
+
+
+@functools.lru_cache(maxsize=4)
+def vortex_kernel(pixels: int, charge: int) -> Array:
+    """The convolution kernel of the phase mask exp(i charge θ) (Mawet et al. 2005).
+
+    It is a sum of smooth rings, each sampled finer than the last.
+    """
+    positions, kernel = np.arange(1 - pixels, pixels) / pixels, np.zeros((), complex)
+    outer, inner = np.inf, min(4.0, pixels / 6)  # λ/D
+    for level in range(5):
+        half_width, count = (2.2 * outer, 160) if level else (pixels / 2, max(160, 6 * pixels))
+        axis = (np.arange(count) + 0.5) * 2 * half_width / count - half_width
+        plane = axis + 1j * axis[:, None]
+        ring = np.exp(-((abs(plane) / outer) ** 4)) - (level < 4) * np.exp(
+            -((abs(plane) / inner) ** 4)
+        )
+        cell = (2 * half_width / count / pixels) ** 2
+        kernel = kernel + cell * _transformed(
+            ring * (plane / abs(plane)) ** charge, -positions, axis
+        )
+        outer, inner = inner, inner / 4
+    return kernel

@@ -1,0 +1,45 @@
+"""The science camera on a symmetric pupil, behind the perfect coronagraph of order 2 or none."""
+
+import numpy as np
+
+from aosim.arrays import Array, padded, stacked
+from aosim.device import ImagingTables
+from aosim.optics.folded_pupil import FoldedPupil
+from aosim.optics.science.camera import Camera, Images
+
+
+class FoldedCamera(Camera):
+    """The fast `Camera`, for a `FoldedPupil` and the paper's coronagraph or none.
+
+    Images at `wavelength` [m], `reach` pixels either side of the star, `sampling` to a λ/D.
+
+    `planets` [n, m] is added to each frame's intensity, times that frame's peak.
+    """
+
+    def __init__(
+        self,
+        pupil: FoldedPupil,
+        wavelength: float,
+        reach: int,
+        sampling: float,
+        coronagraph: bool,
+        planets: Array | None = None,
+    ) -> None:
+        self.side = 2 * reach + 1
+        self.device, self._wavelength, self._coronagraph = pupil.device, wavelength, coronagraph
+        self._planets = None if planets is None else pupil.device.upload(planets.astype(np.float32))
+        waves = pupil.waves(np.arange(reach + 1) / sampling)
+        flat_field = pupil.device.upload(padded(waves[0] @ pupil.weight @ waves[0].T))
+        self._tables = ImagingTables(pupil.quadrant, *pupil.averaging_tables(waves), flat_field)
+
+    def expose(self, parts: Array, out: Images | None = None) -> Images:
+        """Image the folded paths `parts` [m]."""
+        if out is None:
+            out = self.allocate(parts.shape[:-3])
+        field = out.field.view(np.float32).reshape(-1, self.side, self.side, 2)
+        optics = self._wavelength, self._tables, self._coronagraph
+        images = field, stacked(out.intensity, 2), stacked(out.peak, 0)
+        self.device.focal_field(stacked(parts, 3), *optics, *images)
+        if self._planets is not None:
+            out.intensity[...] += out.peak[..., None, None] * self._planets
+        return out

@@ -1,0 +1,1 @@
+"""Wavefront sensors (WFSs) and their calibration."""

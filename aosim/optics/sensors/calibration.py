@@ -1,0 +1,75 @@
+"""Calibrates a real sensor on the CPU: its interaction matrix, reconstructor and optical gains."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from aosim.arrays import Array
+from aosim.optics.sensors.real import Calibration, SensorHead
+
+#: From commands [..., mode] to the paths that reach the sensor.
+Shapes = Callable[[Array], Array]
+
+_POKE = 0.02  # rad at a mode's highest point: far above rounding, and linear within 0.1 %
+_PROBE = 0.05  # rad rms, of all modes together
+_FAINTEST = 0.3  # of the signal of tilt or of a typical mode, whichever is less
+_LOWEST_OPTICAL_GAIN = 0.25  # a residual that leaves less is no guide to the closed loop
+_ROUNDING = 1e-8  # of the strongest direction's power: less is float32's own error
+_MODES_AT_ONCE = 32
+
+
+def calibrate(head: SensorHead, shapes: Shapes, modes: int) -> Calibration:
+    """A sensor's reconstructor and noise, from pushing and pulling each mode on a flat wavefront.
+
+    The reconstructor is the least-squares inverse of the interaction matrix, less its faintest
+    directions.
+    """
+    flat = head.images(shapes(np.zeros((1, modes), np.float32)))[0]
+    reference, to_path = head.slopes(flat), head.wavelength / (2 * np.pi)
+    interaction = np.empty((modes, len(reference)))
+    for start in range(0, modes, _MODES_AT_ONCE):
+        parts = shapes(np.eye(min(_MODES_AT_ONCE, modes - start), modes, start, np.float32))
+        sizes = _POKE * to_path / np.maximum(abs(parts).max(axis=(1, 2, 3), keepdims=True), 1)
+        push, pull = (head.slopes(head.images(sign * sizes * parts)) for sign in (1, -1))
+        interaction[start : start + len(parts)] = (push - pull) / (2 * sizes[:, 0, 0])
+    normal = interaction @ interaction.T
+    faintest = _FAINTEST**2 * min(normal[0, 0], np.median(np.diag(normal)))
+    strengths, directions = linalg.eigh(normal, overwrite_a=True, driver="evd")
+    seen = strengths > max(faintest, _ROUNDING * strengths[-1])
+    inverse = (directions[:, seen] / strengths[seen]) @ directions[:, seen].T
+    reconstructor = (inverse @ interaction).astype(np.float32)
+
+    # Each pixel's weight in a mode is its cell's signals' weights, mixed by the reconstructor.
+    cells, weights = head.optics.cells, head.optics.weights
+    by_cell, variances = reconstructor.reshape(modes, len(cells), -1), []
+    for light in flat.ravel()[cells], np.ones(cells.shape):
+        covariance = np.einsum("ck,ka,kb->cab", light, weights, weights)
+        variances.append(np.einsum("mca,cab,mcb->m", by_cell, covariance, by_cell))
+    unseen = directions[:, ~seen].T.astype(np.float32)
+    return Calibration(reconstructor, reference, unseen, np.ones(modes), *variances)
+
+
+def optical_gains(
+    calibration: Calibration, head: SensorHead, shapes: Shapes, residuals: Array
+) -> Array:
+    """The share of each mode's sensitivity that is left around typical `residuals` [sample, ...].
+
+    All modes are probed at once, with random signs, and neighbouring modes are averaged.
+    """
+    reconstructor, unseen = calibration.reconstructor, calibration.unseen
+    modes, random = len(reconstructor), np.random.default_rng(0)
+    probes = random.choice(np.array([-1, 1], np.float32), (len(residuals), modes))
+    probes -= probes @ unseen.T @ unseen
+    probes *= np.float32(_PROBE * head.wavelength / (2 * np.pi) / np.sqrt(modes))
+    parts = shapes(probes)
+    push, pull = (head.slopes(head.images(residuals + sign * parts)) for sign in (1, -1))
+    answered, asked = (
+        (x * probes).sum(axis=0, dtype=float) for x in ((push - pull) @ reconstructor.T / 2, probes)
+    )
+    # Sensitivity changes with spatial frequency, which goes as the root of a mode's number.
+    rings = np.sqrt(np.arange(modes) + 2).astype(int) - 1
+    answered, asked = (
+        ndimage.gaussian_filter1d(np.bincount(rings, x), 1) for x in (answered, asked)
+    )
+    return (answered / np.maximum(asked, 1e-300)).clip(_LOWEST_OPTICAL_GAIN, 1)[rings]

@@ -1,0 +1,69 @@
+"""The ideal wavefront sensor: a projection on the mirror's modes, with photon noise."""
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.loop.stages import Block, Turbulence
+from aosim.optics.mirrors.mirror import DeformableMirror
+
+
+class IdealSensor:
+    """The ideal wavefront sensor (WFS) of Males et al. (2021).
+
+    It reports the modes of (r[t] + r[t - 1]) / 2 for the residual r, plus white noise.
+
+    `noise_rms` [m] is per mode and frame, for each [case, realization], and `noise_keys` are each
+    realization's. The cases of a realization scale the same deviates. `gain` scales the residual.
+    """
+
+    SAVED = "_previous", "_previous_open"
+    side = 0
+
+    def __init__(
+        self,
+        mirror: DeformableMirror,
+        spatial_filter: bool,
+        noise_rms: Array,
+        noise_keys: Array,
+        gain: float,
+    ) -> None:
+        self.needs_pixels = self.sees_all = not spatial_filter
+        self._gain, self.needs_mirror = gain, spatial_filter
+        self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
+        self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
+        self._noise_keys = self._device.upload(noise_keys)
+        self._previous = self._device.zeros(len(noise_rms), len(noise_keys), mirror.modes)
+        self._previous_open = self._device.zeros(*self._previous.shape)
+
+    def see(self, turbulence: Turbulence) -> Array:
+        """Coefficients [frame, realization, mode] of the turbulence, through any filter."""
+        if self.needs_pixels:
+            return self._mirror.coefficients(turbulence.parts(turbulence.frames))
+        return self._mirror.filtered_coefficients(turbulence.fourier)
+
+    def prepare(self, turbulence: Turbulence) -> tuple[Array, Array]:
+        """All of the work that does not depend on the mirror."""
+        device, frames, seen = self._device, turbulence.frames, self.see(turbulence)
+        if not self._is_noisy:
+            return seen, device.zeros(*seen.shape)
+        noise = device.normal_table(self._noise_keys, frames.start, 0, len(frames), seen.shape[2])
+        return seen, device.xp.ascontiguousarray(noise.transpose(1, 0, 2))
+
+    def foresee(self, prepared: tuple[Array, Array], is_first: bool) -> Array | None:
+        """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
+        if self._gain != 1 or not self.sees_all:
+            return None
+        device, shape = self._device, (len(prepared[0]), *self._previous.shape)
+        flat, out = device.zeros(*shape), device.empty(*shape)
+        device.sense(*prepared, self._noise_rms, 1.0, flat, is_first, self._previous_open, out)
+        return out
+
+    def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
+        """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
+        seen, noise = prepared
+        seen_command = block.seen_command[step]
+        if not self.sees_all:
+            self._mirror.filtered_coefficients(block.mirror_fourier[step], seen_command)
+        is_first = block.turbulence.frames.start + step.start == 0
+        inputs = seen[step], noise[step], self._noise_rms, self._gain, seen_command
+        self._device.sense(*inputs, is_first, self._previous, block.measurement[step])

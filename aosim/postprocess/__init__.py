@@ -1,0 +1,1 @@
+"""What is done to finished runs, and to users' own series of images."""

@@ -1,0 +1,110 @@
+"""The kinds of coronagraph."""
+
+from collections.abc import Iterator
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.optics.science import coronagraphs
+from aosim.optics.science.coronagraphs import CoronagraphOptics
+from aosim.optics.science.custom import CustomCoronagraph
+from aosim.scenario import pupils
+from aosim.scenario.kinds.kind import Kind
+from aosim.scenario.schema import OwnScience, Setup
+
+
+class CoronagraphKind(Kind):
+    """The record of a coronagraph."""
+
+    blocks_star = True
+    has_stop = False  #: that the keys describe
+
+    def removes_only_the_mean(self, setup: Setup) -> bool:
+        """Whether it takes no more from the field than its mean, as the paper's does."""
+        return not self.blocks_star
+
+    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
+        """Its optics."""
+        mask = pupils.pupil_mask(setup).astype(float)
+        return coronagraphs.Perfect(device, mask, setup.science.order * self.blocks_star)
+
+
+def _odd(key: str, value: int) -> Iterator[str]:
+    if value % 2:
+        yield f"science.{key}: {value} is odd. Give {value - 1} or {value + 1}."
+
+
+class _Absent(CoronagraphKind):
+    label, blocks_star = "no coronagraph", False
+
+
+class _Perfect(CoronagraphKind):
+    label, keys = "perfect coronagraph", ("order",)
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        return _odd("order", setup.science.order)
+
+    def removes_only_the_mean(self, setup: Setup) -> bool:
+        return setup.science.order == 2
+
+
+class _FocalMask(CoronagraphKind):
+    has_stop = True
+    keys: tuple[str, ...] = "stop", "stop_diameter", "stop_obscuration", "stop_margin"
+
+    def kernel(self, setup: Setup) -> Array:
+        raise NotImplementedError
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        is_made = setup.telescope.pixels <= pupils.MOST_PIXELS
+        if is_made and not (pupils.stop_mask(setup) * pupils.pupil_mask(setup)).any():
+            yield (
+                "science.stop: passes none of the pupil. Raise science.stop_diameter, or lower "
+                "science.stop_obscuration or science.stop_margin."
+            )
+
+    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
+        mask = pupils.pupil_mask(setup).astype(float)
+        return coronagraphs.FocalMask(device, mask, self.kernel(setup), pupils.stop_mask(setup))
+
+
+class _Lyot(_FocalMask):
+    label, keys = "Lyot coronagraph", (*_FocalMask.keys, "mask_radius")
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        if setup.science.mask_radius >= (pixels := setup.telescope.pixels) / 2:
+            yield (
+                f"science.mask_radius: covers all the {pixels / 2:g} lambda/D that "
+                f"telescope.pixels = {pixels} can form. Lower it."
+            )
+        yield from super().faults(setup)
+
+    def kernel(self, setup: Setup) -> Array:
+        return coronagraphs.lyot_kernel(setup.telescope.pixels, setup.science.mask_radius)
+
+
+class _Vortex(_FocalMask):
+    label, keys = "vortex coronagraph", (*_FocalMask.keys, "charge")
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        yield from _odd("charge", setup.science.charge)
+        yield from super().faults(setup)
+
+    def kernel(self, setup: Setup) -> Array:
+        return coronagraphs.vortex_kernel(setup.telescope.pixels, setup.science.charge)
+
+
+class _Custom(CoronagraphKind):
+    label = "custom coronagraph"
+
+    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
+        keys = setup.science
+        return CustomCoronagraph(device, keys.optics if isinstance(keys, OwnScience) else None)
+
+
+CORONAGRAPHS = {
+    "perfect": _Perfect(),
+    "none": _Absent(),
+    "lyot": _Lyot(),
+    "vortex": _Vortex(),
+    "custom": _Custom(),
+}

@@ -1,0 +1,158 @@
+"""The kinds of wavefront sensor (WFS). A new one is a file in `optics.sensors` and a record."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.optics.sensors import pyramid
+from aosim.optics.sensors.custom import CustomSensor
+from aosim.optics.sensors.real import WavefrontSensorOptics
+from aosim.optics.sensors.shack_hartmann import ShackHartmann
+from aosim.scenario.kinds.kind import UNFILTERED, Kind
+from aosim.scenario.schema import OwnSensor, Setup
+
+
+class SensorKind(Kind):
+    """The record of a WFS. Unless it says otherwise, it has real optics and a noisy detector."""
+
+    forms_image = True
+    keys: tuple[str, ...] = "read_noise", "optical_gain"
+
+    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+        """Values, by "section.key", for the keys that the user left out."""
+        return {"mirror.kind": "actuators", **UNFILTERED}
+
+    def side(self, setup: Setup) -> int:
+        """Pixels across its detector."""
+        raise NotImplementedError
+
+    def signals(self, setup: Setup) -> int:
+        """How many signals go into its reconstructor, at most."""
+        return self.side(setup) ** 2
+
+    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
+        """Its optics, for the pupil `mask`."""
+        raise NotImplementedError
+
+
+class _Ideal(SensorKind):
+    label, keys, forms_image = "ideal sensor", ("beta",), False
+
+    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+        return {}
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        if setup.record.sensor_image:
+            names = " or ".join(f'"{name}"' for name, x in SENSORS.items() if x.forms_image)
+            yield f"record.sensor_image: the ideal sensor forms no image. Use the kind {names}."
+
+    def side(self, setup: Setup) -> int:
+        return 0
+
+
+def _across(setup: Setup) -> int:
+    assert setup.sensor.subapertures is not None
+    return setup.sensor.subapertures
+
+
+class _SlopeSensor(SensorKind):
+    keys = *SensorKind.keys, "subapertures"
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        if setup.telescope.pixels < 2 * (count := _across(setup)):
+            yield (
+                f"sensor.subapertures: {count} across need telescope.pixels of at least "
+                f"{2 * count}. Raise that, or use fewer."
+            )
+
+    def signals(self, setup: Setup) -> int:
+        return 2 * _across(setup) ** 2
+
+
+class _Pyramid(_SlopeSensor):
+    label = "pyramid sensor"
+    keys = *_SlopeSensor.keys, "modulation", "modulation_points", "separation"
+
+    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+        values = {**super().defaults(setup), "sensor.subapertures": setup.mirror.actuators}
+        if radius := setup.sensor.modulation:  # no more than λ/D apart
+            values["sensor.modulation_points"] = max(8, 4 * math.ceil(math.pi * radius / 2))
+        return values
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        yield from super().faults(setup)
+        sensor = setup.sensor
+        if (sensor.modulation_points or 0) % 4:
+            yield "sensor.modulation_points: would not light the faces alike. Give a multiple of 4."
+        if sensor.modulation > _across(setup) / 2:
+            yield (
+                f"sensor.modulation: {sensor.modulation:g} lambda/D is beyond what "
+                f"{sensor.subapertures} subapertures sample. Keep it within half their number."
+            )
+
+    def side(self, setup: Setup) -> int:
+        return pyramid.detector_side(_across(setup), setup.sensor.separation)
+
+    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
+        keys, points = setup.sensor, setup.sensor.modulation_points or 1
+        return pyramid.Pyramid(
+            device, mask, _across(setup), keys.separation, keys.modulation, points
+        )
+
+
+class _ShackHartmann(_SlopeSensor):
+    label, keys = "Shack-Hartmann sensor", (*_SlopeSensor.keys, "pixels", "sampling")
+
+    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+        sensor = setup.sensor
+        count = sensor.subapertures or max(2, setup.mirror.actuators - 1)
+        sampling = max(sensor.pixels / 3, sensor.pixels * count / setup.telescope.pixels)
+        return {
+            **super().defaults(setup),
+            "sensor.subapertures": count,
+            "sensor.sampling": sampling,
+        }
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        yield from super().faults(setup)
+        across = setup.telescope.pixels / _across(setup)
+        if (field := setup.sensor.pixels / (setup.sensor.sampling or math.inf)) > across * (
+            1 + 1e-9
+        ):
+            yield (
+                f"sensor.sampling: gives each lenslet a field of {field:.3g} lambda/d, and "
+                f"{across:.3g} pupil pixels across it can form no more than {across:.3g}. Raise "
+                f"it, or raise telescope.pixels to {math.ceil(field * _across(setup))}."
+            )
+
+    def side(self, setup: Setup) -> int:
+        return _across(setup) * setup.sensor.pixels
+
+    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
+        assert setup.sensor.sampling is not None
+        return ShackHartmann(
+            device, mask, _across(setup), setup.sensor.pixels, setup.sensor.sampling
+        )
+
+
+class _Custom(SensorKind):
+    label = "custom sensor"
+
+    def side(self, setup: Setup) -> int:
+        # Before the object is given, the size only serves an estimate of memory.
+        sensor = setup.sensor
+        return sensor.optics.side if isinstance(sensor, OwnSensor) else setup.telescope.pixels
+
+    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
+        assert isinstance(setup.sensor, OwnSensor)
+        return CustomSensor(device, setup.sensor.optics)
+
+
+SENSORS = {
+    "ideal": _Ideal(),
+    "pyramid": _Pyramid(),
+    "shack-hartmann": _ShackHartmann(),
+    "custom": _Custom(),
+}

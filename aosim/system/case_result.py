@@ -1,0 +1,62 @@
+"""From a case's summed statistics to its result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aosim.analysis.lifetime import estimate_lifetime
+from aosim.control.design import Design
+from aosim.errors import SimulationError
+from aosim.optics.fourier import mode_table
+from aosim.results.types import CaseResult
+from aosim.scenario import derived, kinds
+from aosim.scenario.schema import Case
+from aosim.system.observers import Tally
+
+
+def _doubts(case: Case, strehl: float) -> Iterator[str]:
+    """A real sensor saturates, so its loop can fail without ever diverging."""
+    setup = case.setup
+    at_sensor = strehl ** ((setup.science.wavelength / setup.sensor.wavelength) ** 2)
+    if kinds.sensor(setup).forms_image and setup.controller.kind != "open" and at_sensor < 0.02:
+        yield (
+            f"The Strehl ratio is only {strehl:.2g}, so the sensor is saturated and the loop may "
+            "not be holding. Check the gain, the number of modes, the modulation and the seeing."
+        )
+
+
+def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
+    """A case's maps and spectra, from its statistics over all realizations.
+
+    A user's own controller has no `design`.
+    """
+    setup, runs = case.setup, tally.intensity.runs
+    rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
+    if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
+        raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
+    # On a pupil with no grey pixels, the perfect coronagraph leaves nothing at all on the axis.
+    dark = int(kinds.coronagraph(setup).blocks_star)
+    estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
+    to_density, modes = 2 / (runs * rate), derived.modes(setup)
+    return CaseResult(
+        name=case.name,
+        settings=dict(case.settings),
+        setup=setup,
+        strehl=tally.strehl / runs,
+        warnings=(*_doubts(case, tally.strehl / runs), *estimate.warnings),
+        contrast=estimate.mean,
+        variance=estimate.variance,
+        lifetime=estimate.lifetime,
+        lifetime_error=estimate.error,
+        frequency=estimate.frequency,
+        psd=estimate.psd.astype(np.float32),
+        exposure=estimate.exposure,
+        variance_of_mean=estimate.variance_of_mean,
+        modes=mode_table(derived.order(setup)),
+        gains=np.full(modes, np.nan) if design is None else design.gains,
+        coefficients=np.full((1, modes), np.nan) if design is None else design.coefficients,
+        start_gains=None if design is None else design.start_gains,
+        modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
+        open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
+        residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),
+    )

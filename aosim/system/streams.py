@@ -1,0 +1,85 @@
+"""The streams, worked out from a block of frames."""
+
+import functools
+from collections.abc import Callable
+
+from aosim.arrays import Array
+from aosim.errors import InputError
+from aosim.loop.stages import KNOWN, Block
+from aosim.system.science_path import SciencePath
+
+
+class Streams:
+    """The streams of some cases in one block. It keeps the costly products that several need.
+
+    With `every_frame`, the turbulence is projected on the modes for the whole block at once, which
+    is far cheaper for a caller that asks for each frame in turn.
+    """
+
+    def __init__(self, path: SciencePath, block: Block, every_frame: bool = False) -> None:
+        self.path, self.block, self._every_frame = path, block, every_frame
+        self._kept: dict[tuple[str, range], Array] = {}
+
+    def _once(self, label: str, frames: range, make: Callable[[], Array]) -> Array:
+        if (label, frames) not in self._kept:
+            self._kept[label, frames] = make()
+        return self._kept[label, frames]
+
+    def _project(self, frames: range) -> Array:
+        parts = self.path.device.xp.ascontiguousarray(self.block.turbulence.parts(frames))
+        return self.path.mirror.coefficients(parts)[:, None]
+
+    @functools.cached_property
+    def open_loop(self) -> Array:
+        """The modes [frame, 1, realization, mode] of the whole block's turbulence, in metres."""
+        return self._project(self.block.turbulence.frames)
+
+    @functools.cached_property
+    def fitting_variance(self) -> Array:
+        """The variance [frame, realization], in m², of the turbulence that no mode can make."""
+        air, mirror = self.block.turbulence, self.path.mirror
+        rest = self.path.parts(air.parts(air.frames), mirror.drive(self.open_loop))
+        return mirror.grid.pupil.mean_square(rest[:, 0])
+
+    def stream(self, name: str, frames: range) -> Array:
+        """The stream of that name, as [frame, case, realization, ...].
+
+        It may be a view of the loop's own state.
+        """
+        path, block, air, xp = self.path, self.block, self.block.turbulence, self.path.device.xp
+        where = air.rows(frames), path.cases
+        match name:
+            case _ if name in KNOWN:
+                return block.known(name, where)
+            case "dither" if block.dither is not None:
+                return block.dither[where]
+            case "dither":
+                return xp.zeros_like(block.command[where])
+            case "open_loop" | "residual":
+                if self._every_frame:
+                    modes = self.open_loop[where[0]]
+                else:
+                    modes = self._once("modes", frames, lambda: self._project(frames))
+                turbulence = xp.broadcast_to(modes, (command := block.command[where]).shape)
+                return turbulence if name == "open_loop" else turbulence - command
+            case "phase":
+                parts = path.parts(air.parts(frames), path.drives(block, frames))
+                return path.mirror.grid.pupil.unfold(parts)
+            case "strehl":
+                incoming, drives = path.incoming(block, frames), path.drives(block, frames)
+                return path.camera.expose(path.parts(incoming, drives)).peak
+            case "sensor_image" if block.sensor_image is not None:
+                return block.sensor_image[where]
+            case "sensor_image":
+                raise InputError("sensor_image: the ideal sensor forms none. Choose a sensor.kind.")
+            case "intensity" | "counts":
+                return self._once("images", frames, lambda: path.images(block, frames).intensity)
+            case "field":
+                return path.images(block, frames, with_field=True).field
+        raise KeyError(name)
+
+
+def needs_pixels(name: str, spatial_filter: bool) -> bool:
+    """Whether a stream needs the turbulence as pixels, given the camera's filter."""
+    is_image = name in ("intensity", "field", "counts")
+    return name in ("open_loop", "residual", "phase", "strehl") or (is_image and not spatial_filter)

@@ -1,0 +1,1 @@
+"""The semi-analytic model of a scenario's cases, and `predict`."""

@@ -1,0 +1,110 @@
+"""Works out the model for cases that share their turbulence, pupil and image."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.model import correlation
+from aosim.model.field import FieldModel, FieldSpectra
+from aosim.model.points import Points, choose_points
+from aosim.optics.fourier import mode_table
+from aosim.results.types import CaseResult
+from aosim.scenario import derived
+from aosim.scenario.schema import Case, Setup
+from aosim.system.atmosphere import lines, winds
+from aosim.theory import case_model
+
+_CHUNK_VALUES = 1 << 19  # points times bins that a thread works on at once
+
+
+def field_inputs(setup: Setup) -> tuple[object, ...]:
+    """All that the points and their open-loop spectra depend on."""
+    science, telescope = setup.science, setup.telescope
+    sky = tuple(winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate
+    image = derived.order(setup), science.radius, science.sampling, science.spatial_filter
+    return sky, telescope.diameter, telescope.obscuration, telescope.vibrations, image, setup.model
+
+
+def build_points(setup: Setup) -> Points:
+    """The points of a case's image that the model works out."""
+    beyond = not setup.science.spatial_filter
+    return choose_points(
+        derived.order(setup), derived.separations(setup), beyond, setup.model.modes
+    )
+
+
+def build_field_model(setup: Setup) -> FieldModel:
+    """The model of a case's open-loop field."""
+    sky = winds(setup), setup.atmosphere.outer_scale
+    pupil = setup.telescope.diameter, setup.telescope.obscuration
+    farthest = math.sqrt(2) * max(derived.order(setup), setup.science.radius)
+    return FieldModel(*sky, *pupil, setup.loop.rate, farthest, lines(setup))
+
+
+def _chunks(start: int, stop: int, values_per_point: int) -> list[slice]:
+    size = max(1, _CHUNK_VALUES // values_per_point)
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def _of_every_mode(
+    model: FieldModel, setup: Setup, convert: Callable[[FieldSpectra], Array], workers: Executor
+) -> Array:
+    """Something of the spectra of all the controlled frequencies, even those not asked for."""
+    every = mode_table(derived.order(setup))[::2, :2].astype(float)
+    chunks = _chunks(0, len(every), model.values_per_point)
+    return np.concatenate(list(workers.map(lambda x: convert(model.spectra(every[x])), chunks)))
+
+
+def _correlated_spectra(model: FieldModel, setup: Setup, workers: Executor) -> Array:
+    every = mode_table(derived.order(setup))[::2, :2].astype(float)
+    covariances = workers.submit(correlation.wave_covariances, model, every)
+    spectra = _of_every_mode(
+        model, setup, lambda x: case_model.modal_psd(x, model.bins, model.rate, False), workers
+    )
+    return correlation.mix_spectra(covariances.result(), spectra)
+
+
+def model_cases(
+    cases: Sequence[Case],
+    model: FieldModel,
+    points: Points,
+    monte_carlo: bool,
+    threads: int,
+    advance: Callable[[int], None],
+) -> list[CaseResult]:
+    """The model's result for each of some cases that share their field.
+
+    `advance` is told of points done, over all the cases.
+    """
+    first, mixed, waves = cases[0].setup, None, None
+    longest = max(len(derived.analysed_frames(case.setup)) for case in cases)
+    values = max(model.values_per_point, monte_carlo * longest // 4)
+
+    def work(chunk: slice) -> int:
+        field = model.spectra(points.positions[chunk])
+        own = mixed[chunk] if mixed is not None and chunk.start < points.modes else None
+        for each in models:
+            each.add(chunk, field, own)
+        return len(field.still) * len(cases)
+
+    workers = ThreadPoolExecutor(threads)
+    try:
+        if monte_carlo and first.model.spatial_correlation:
+            mixed = _correlated_spectra(model, first, workers)[case_model.among_all(first, points)]
+        if any(case_model.is_tolerant(case.setup) for case in cases):
+            waves = _of_every_mode(
+                model,
+                first,
+                lambda x: case_model.wave_power(x, case_model.design_bins(model)),
+                workers,
+            )
+        models = [case_model.CaseModel(case, model, points, monte_carlo, waves) for case in cases]
+        for span in (0, points.modes), (points.modes, len(points.positions)):
+            for done in workers.map(work, _chunks(*span, values)):
+                advance(done)
+    finally:
+        workers.shutdown(cancel_futures=True)
+    return [models.pop(0).finish() for _ in cases]

@@ -1,0 +1,101 @@
+"""Predicts a scenario with the semi-analytic model."""
+
+import dataclasses
+import os
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from aosim.campaign import arguments, memory, planning
+from aosim.campaign.arguments import Progress
+from aosim.cpu.device import CPU
+from aosim.errors import InputError, warn
+from aosim.results import folder, saving
+from aosim.results.types import Result
+from aosim.scenario.readers import nearest
+from aosim.scenario.schema import Case, Scenario
+from aosim.theory import modelling
+from aosim.theory.assumptions import assumptions, idealised
+
+METHODS = "closed-form", "monte-carlo"
+
+
+def predict(
+    scenario: Scenario,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    method: str = "closed-form",
+    force: bool = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """What `simulate` would give, from the semi-analytic model.
+
+    `method` is "closed-form", or "monte-carlo" for the paper's recipe. The other arguments are
+    those of `simulate`, and `progress(done, total)` is told of points of the image.
+    """
+    arguments.require_scenario(scenario, "predict")
+    cores, target = arguments.thread_count(threads), None if out is None else Path(out)
+    if (method := str(method).strip().lower().replace("_", "-")) not in METHODS:
+        raise InputError(f"method: {method!r} is not available. {nearest(method, METHODS)}")
+    setups = [case.setup for case in scenario.cases]
+    arguments.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
+    if method == "closed-form" and any(setup.model.spatial_correlation for setup in setups):
+        warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
+    if method == "monte-carlo" and any(setup.controller.kind == "wiener" for setup in setups):
+        raise InputError(
+            "method: the recipe does not know which way the wind blows, and the Wiener controller "
+            "does. Use the closed form."
+        )
+    with ExitStack() as stack:
+        if target is not None:
+            folder.require_free(target, saving.run_entries(scenario), force)
+        require_room(scenario, method, cores, target)
+        staging = None if target is None else stack.enter_context(folder.staging(target, force))
+        result = run_model(scenario, method, cores, progress)
+        if staging is not None:
+            saving.save_result(result, staging)
+    arguments.warn_of_doubts(result)
+    return result
+
+
+def require_room(scenario: Scenario, method: str, threads: int, out: Path | None) -> None:
+    """Refuse a model that cannot fit in memory, or in `out`."""
+    setups = [case.setup for case in scenario.cases]
+    results = sum(map(memory.result_bytes, setups))
+    needed = memory.model_bytes(setups, method == "monte-carlo", threads)
+    planning.require_costs(scenario, planning.Costs(0, round(needed), results), out)
+
+
+def run_model(scenario: Scenario, method: str, threads: int, progress: Progress | None) -> Result:
+    """The result alone, with its assumptions among each case's warnings."""
+    arguments.require_own_controllers(scenario)
+    groups: dict[object, list[Case]] = defaultdict(list)
+    assumed = {}
+    for case in scenario.cases:
+        setup, assumed[case.name] = idealised(case.setup)
+        groups[modelling.field_inputs(setup)].append(case.model_copy(update={"setup": setup}))
+    points = [modelling.build_points(cases[0].setup) for cases in groups.values()]
+    total = sum(len(p.positions) * len(c) for p, c in zip(points, groups.values(), strict=True))
+    advance, results = arguments.counter(total, progress), {}
+    monte_carlo = method == "monte-carlo"
+    advance(0)
+    try:
+        with threadpool_limits(1, "blas"):
+            for cases, own in zip(groups.values(), points, strict=True):
+                model = modelling.build_field_model(cases[0].setup)
+                for result in modelling.model_cases(
+                    cases, model, own, monte_carlo, threads, advance
+                ):
+                    notes = (
+                        *assumed[result.name],
+                        *assumptions(result, model, monte_carlo),
+                        *result.warnings,
+                    )
+                    results[result.name] = dataclasses.replace(result, warnings=notes)
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
+    ordered = tuple(results[case.name] for case in scenario.cases)
+    return Result(scenario, ordered, method, CPU.kind, CPU.name, 0.0, {})

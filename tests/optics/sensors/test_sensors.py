@@ -1,0 +1,159 @@
+import hcipy
+import numpy as np
+import pytest
+
+from aosim.cpu.device import CPU
+from aosim.optics.masks import annulus
+from aosim.optics.sensors.pyramid import Pyramid
+from aosim.optics.sensors.shack_hartmann import ShackHartmann
+from aosim.system import sensors
+from aosim.system.mirrors import build_mirror
+from tests.support.systems import record, tiny
+from tests.support.wavefronts import bumpy_phase, lopsided_mask, mismatch
+
+WAVELENGTH = 1e-6
+
+
+def wavefront(field):
+    grid = hcipy.make_pupil_grid(len(field))
+    result = hcipy.Wavefront(hcipy.Field(field.flatten(), grid), WAVELENGTH)
+    result.total_power = 1
+    return result
+
+
+def binned(image, factor):
+    side = len(image) // factor
+    return np.asarray(image).reshape(side, factor, side, factor).sum(axis=(1, 3))
+
+
+def image_of(optics, field):
+    return optics.images(field.astype(np.complex64)[None])[0]
+
+
+def hcipy_pyramid(field, subapertures, side, modulation):
+    front, q = wavefront(field), 12
+    detector = hcipy.make_pupil_grid(2 * side, side / subapertures)
+    optics = hcipy.PyramidWavefrontSensorOptics(
+        front.grid, detector, side / 2 / subapertures, 1, WAVELENGTH, q, subapertures
+    )
+    optics.spatial_filter.apodization = optics.focal_grid.ones()  # its stop is round, ours square
+    angles = np.pi * (2 * np.arange(8) + 1) / 8 if modulation else [0]
+    total = 0
+    for angle in angles:
+        tilt = modulation * (front.grid.x * np.sin(angle) + front.grid.y * np.cos(angle))
+        tilted = hcipy.Wavefront(front.electric_field * np.exp(2j * np.pi * tilt), WAVELENGTH)
+        total = total + optics(tilted).power.shaped
+    return binned(total / len(angles), 2)[::-1, ::-1]  # its pupils are inverted, and ours upright
+
+
+@pytest.mark.parametrize(("pixels", "modulation"), [(32, 0), (32, 1.5), (45, 0)])
+def test_the_pyramid_agrees_with_hcipy(pixels, modulation):
+    mask = lopsided_mask(pixels)
+    field, optics = (
+        mask * np.exp(1j * bumpy_phase(pixels, 0.7)),
+        Pyramid(CPU, mask, 16, 1.25, modulation, 8),
+    )
+    expected = hcipy_pyramid(field, 16, optics.side, modulation)
+    # hcipy's light wraps round 12 pupils, which costs (π / 12)² / 6 = 1 % of the farthest field.
+    assert mismatch(image_of(optics, field), expected) < 0.01
+    assert mismatch(image_of(optics, mask), expected) > 0.3
+
+
+@pytest.mark.parametrize("lenslets", [6, 7])
+def test_each_lenslet_agrees_with_hcipys_fraunhofer_image(lenslets):
+    pixels, mask = 42, lopsided_mask(42)
+    field, width = mask * np.exp(1j * bumpy_phase(pixels, 1.5)), pixels // lenslets
+    focal = hcipy.make_pupil_grid(5 * 20, 5 / 1.7 * WAVELENGTH)
+    lens, expected = hcipy.FraunhoferPropagator(hcipy.make_pupil_grid(width), focal), []
+    for cell in (
+        field.reshape(lenslets, width, lenslets, width).swapaxes(1, 2).reshape(-1, width, width)
+    ):
+        share = (abs(cell) ** 2).sum() / (mask**2).sum()
+        expected.append(
+            share * binned(lens(wavefront(cell)).power.shaped, 20) if share else np.zeros((5, 5))
+        )
+    mosaic = (
+        np.reshape(expected, (lenslets, lenslets, 5, 5)).swapaxes(1, 2).reshape(5 * lenslets, -1)
+    )
+    # hcipy's pixels are sums of 20 samples across, which is good to (2π / 34)² / 24.
+    assert mismatch(image_of(ShackHartmann(CPU, mask, lenslets, 5, 1.7), field), mosaic) < 1.5e-3
+
+
+def test_the_lenslets_agree_with_hcipys_shack_hartmann():
+    """Its lenslets have no field stop, so a tenth of the light strays to the neighbours."""
+    pixels, lenslets, field_of_view = 192, 6, 8
+    mask = annulus(pixels, 1, 0)
+    field, pitch = mask * np.exp(1j * bumpy_phase(pixels, 0.8)), 1 / lenslets
+    front, centres = wavefront(field), hcipy.make_pupil_grid(lenslets)
+    array = hcipy.MicroLensArray(front.grid, centres, pitch**2 / (field_of_view * WAVELENGTH))
+    expected = binned(
+        hcipy.ShackHartmannWavefrontSensorOptics(front.grid, array)(front).power.shaped, 4
+    )
+    optics = ShackHartmann(CPU, mask, lenslets, 8, 8 / field_of_view)
+    assert mismatch(image_of(optics, field), expected) < 0.05
+    assert mismatch(image_of(optics, mask), expected) > 0.3
+
+
+@pytest.mark.parametrize("pixels", [24, 29])
+def test_the_lenslets_keep_all_light_and_a_tilt_moves_their_spots_its_way(pixels):
+    mask, pitch = np.ones((pixels, pixels)), pixels / 6
+    optics = ShackHartmann(CPU, mask, 6, 8, 8 / pitch)  # a whole period of the image
+    tilt = np.exp(2j * np.pi * np.arange(pixels) / 8)  # one pixel of the detector
+    flat, moved = (image_of(optics, mask * x).reshape(6, 8, 6, 8) for x in (1, tilt))
+    assert moved.sum() == pytest.approx(1, abs=1e-5)
+    np.testing.assert_allclose(moved, np.roll(flat, 1, axis=3), atol=1e-5 * flat.max())
+
+
+def test_the_unmodulated_pyramid_has_a_sensitivity_of_root_two():
+    """A ripple of unit rms off the axes lights two faces, and has a Fisher information of 2 per
+    photon. Guyon's (2005) β is 2 over its root, and so is √2 too."""
+    mask, x = annulus(64, 1, 0), np.arange(64) / 64
+    optics, ripple = (
+        Pyramid(CPU, mask, 32, 2, 0, 1),
+        2**0.5 * np.cos(2 * np.pi * (3 * x + 2 * x[:, None])),
+    )
+    push, flat, pull = (image_of(optics, mask * np.exp(1j * a * ripple)) for a in (0.01, 0, -0.01))
+    information = (((push - pull) / 0.02) ** 2 / flat).sum()
+    # The closed form is for an endless pupil; the edge is within a period of a third of this one.
+    assert information**0.5 == pytest.approx(2**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["pyramid", "shack-hartmann"])
+def test_noise_and_response_are_as_calibrated(kind, tmp_path):
+    calm = {"atmosphere.r0": 1e5, "controller.kind": "open", "mirror.dither": "1 nm", "duration": 1}
+    keys = calm | {
+        "sensor.kind": kind,
+        "sensor.read_noise": 3,
+        "record": {"measurement": 1, "command": 1, "sensor_image": 1},
+    }
+    quiet, _ = record(keys | {"star.magnitude": "-inf"}, tmp_path / "quiet")
+    shape = quiet.command[0].values
+    assert mismatch(quiet.measurement[0, 1:].values, -(shape[1:] + shape[:-1]) / 2) < 0.02
+
+    noisy, result = record(keys | {"star.magnitude": 3}, tmp_path / "noisy")
+    photons = 1.778e9 * 10 ** (-1.2) * np.pi / 4 * 1.5**2 / 2000
+    expected = photons * quiet.sensor_image.values
+    pulls = (noisy.sensor_image.values - expected) / np.sqrt(expected + 9)
+    assert pulls.var() == pytest.approx(1, abs=4 * (2 / pulls.size) ** 0.5)
+    noise = (noisy.measurement - quiet.measurement)[0].var("time").values
+    variance = sensors.calibrated(result.cases[0].setup, None, 1).noise_variance(photons, 3)
+    np.testing.assert_allclose(noise, variance, 4.5 * (2 / 2000) ** 0.5)
+
+
+def test_optical_gains_restore_the_response_around_a_residual():
+    setup = tiny({"sensor": {"kind": "pyramid", "modulation": 0}, "atmosphere.r0": 0.08})
+    mirror, calibration = build_mirror(CPU, setup), sensors.calibrated(setup, None, 1)
+    head, other = sensors.build_head(setup, mirror.grid.pupil), setup.model_copy(update={"seed": 9})
+    residuals, pokes = (
+        sensors._typical_residuals(other, mirror),
+        1e-9 * np.eye(mirror.modes, dtype="f4"),
+    )
+    answers = []
+    for mode in range(2, mirror.modes, 4):
+        push, pull = (
+            head.slopes(head.images(residuals + x * mirror.shape(pokes[mode]))) for x in (1, -1)
+        )
+        answers.append((push - pull).mean(axis=0) @ calibration.reconstructor[mode] / 2e-9)
+    assert calibration.optical_gains.max() < 0.8
+    # Each residual's gain scatters by about 15 %, and there are two sets of 48.
+    assert np.mean(answers) == pytest.approx(1, abs=3 * 0.15 * (2 / 48) ** 0.5)

@@ -1,0 +1,202 @@
+"""Real instruments in the whole loop."""
+
+import numpy as np
+import pytest
+import xarray
+from astropy.io import fits
+
+import aosim
+from aosim.cpu.device import CPU
+from aosim.optics.mirrors.actuators import influence_profiles
+from aosim.postprocess.subtracting import subtract_folder
+from aosim.scenario import pupils
+from aosim.seeds import Stream
+from aosim.system import sensors
+from aosim.system.atmosphere import build_atmosphere
+from aosim.system.mirrors import basis_factors, build_mirror
+from tests.support.systems import (
+    Stop,
+    assert_identical,
+    dataset,
+    frames_of,
+    predict,
+    record,
+    simulate,
+    stop_at,
+    tiny,
+)
+from tests.support.wavefronts import lopsided_mask
+from validation.instruments import error_budget
+
+PYRAMID = {"sensor": {"kind": "pyramid", "modulation": 1}, "duration": 0.3}
+REAL = PYRAMID | {
+    "mirror.stroke": "0.5 um",
+    "science.coronagraph": "lyot",
+    "aberrations": {"static": "20 nm", "drifting": "9 nm", "drift_time": 0.1},
+}
+
+
+@pytest.fixture
+def pupil(tmp_path):
+    fits.writeto(tmp_path / "pupil.fits", lopsided_mask(60))
+    return {"telescope.pupil": tmp_path / "pupil.fits"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "delay"), [("pyramid", 1.5), ("shack-hartmann", 0.8), ("ideal", 2)]
+)
+def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path):
+    keys = pupil | {
+        "sensor.kind": kind,
+        "loop.delay": delay,
+        "controller.gain": 0.3,
+        "star.magnitude": "-inf",
+        "mirror.kind": "actuators",
+        "mirror.stroke": "0.3 um",
+    }
+    names = "command", "measurement", "phase", "residual", *["sensor_image"] * (kind != "ideal")
+    streams, result = record(
+        keys | {"duration": 0.22, "record": dict.fromkeys(names, 1)}, tmp_path / "out"
+    )
+    setup = result.cases[0].setup
+    mask, factors, mirror = (
+        pupils.pupil_mask(setup),
+        basis_factors(setup),
+        build_mirror(CPU, setup),
+    )
+    profiles, weight = influence_profiles(24, 8, 0.15), mask.ravel() / mask.sum()
+    influence = np.kron(profiles, profiles)[:, factors["entries"]]
+    limit = np.append(np.full(influence.shape[1] - 3, 0.3e-6), [np.inf] * 3)
+    modes = influence @ factors["drives"]
+    sky = frames_of(
+        build_atmosphere(setup, mirror.grid.pupil, Stream.TURBULENCE, range(1)), 0, 440, 24
+    )
+    calibration = sensors.calibration_of(setup, None, 1)
+    head = calibration and sensors.build_head(setup, mirror.grid.pupil)
+    (lag, late), requests, rows, last = divmod(delay + 0.5, 1), {}, [], None
+    images = []
+    for t, path in enumerate(sky.reshape(440, -1)):
+        asked = (
+            np.zeros(mirror.modes)
+            + (1 - late) * requests.get(t - lag, 0)
+            + late * requests.get(t - lag - 1, 0)
+        )
+        shape = influence @ (factors["drives"] @ asked).clip(-limit, limit)
+        phase = (path - shape - (path - shape) @ weight) * (weight > 0)
+        seen = residual = phase * weight @ modes
+        if calibration:
+            images.append(head.images(phase.reshape(1, 24, 24).astype(np.float32)))
+            slopes = head.slopes(images[-1])
+            seen = calibration.reconstructor @ (slopes - calibration.reference)
+        now = np.array([seen, asked - shape * weight @ modes])
+        (measurement, excess), last = (now + (now if last is None else last)) / 2, now
+        requests[t] = requests.get(t - 1, 0) + 0.3 * (measurement - excess)
+        rows.append((asked - now[1], measurement, phase.reshape(24, 24), residual, excess))
+    *expected, excess = map(np.array, zip(*rows, strict=True))
+    expected += [(np.array(images) + np.array(images[:1] + images[:-1])) / 2] if images else []
+    assert abs(excess).max() > 2e-8  # so the stroke did run out
+    for name, values in zip(names, expected, strict=True):
+        np.testing.assert_allclose(
+            streams[name][0], values, 0, 1e-4 * abs(values).max(), err_msg=name
+        )
+
+
+@pytest.mark.parametrize("kind", ["pyramid", "shack-hartmann"])
+def test_a_real_sensors_loop_leaves_its_error_budget_under_both_controllers(kind, tmp_path):
+    """In turbulence that is weak enough for the sensor to be linear."""
+    keys = {"sensor.kind": kind, "atmosphere.r0": 1.6, "star.magnitude": 1, "record.phase": 2}
+    keys |= {"sweep.controller.kind": ["integrator", "predictor"], "controller.training": 3}
+    for case in simulate(tiny(keys | {"duration": 2.2}), tmp_path).cases:
+        streams = xarray.open_zarr(tmp_path / case.name / "streams.zarr")
+        variance = streams.phase.values[0, 200:, streams.pupil.values].var(axis=0)
+        scatter = aosim.measure_lifetime(variance[:, None], 1000)
+        # The budget's 48 spaced segments sample the same scatter for about as long as the run.
+        error = np.sqrt(2 * scatter.variance * scatter.lifetime / 2).item()
+        budget = error_budget(case, 48)
+        assert min(budget["Aliasing"], budget["Lag"] + budget["Noise"]) > 3 * error
+        assert variance.mean() == pytest.approx(sum(budget.values()), abs=3 * error)
+
+
+def test_a_saturated_sensor_is_named():
+    (case,) = simulate(tiny(PYRAMID | {"atmosphere.r0": 0.015})).cases
+    assert "saturated" in case.warnings[0]
+
+
+def test_other_cases_threads_and_a_resume_change_nothing(pupil, tmp_path, monkeypatch):
+    keys = pupil | REAL | {"detector.exposure": "5 ms", "record.sensor_image": 50, "duration": 1}
+    scenario = tiny(keys | {"sweep.star.magnitude": [4, 6]})
+    both = simulate(scenario, tmp_path / "whole", threads=2)
+    alone = simulate(tiny(keys | {"star.magnitude": 6}), tmp_path / "alone", threads=1)
+    np.testing.assert_allclose(alone.cases[0].lifetime, both.cases[1].lifetime, 1e-3)
+    one, other = (
+        xarray.open_zarr(tmp_path / x / "streams.zarr").counts
+        for x in ("alone/small", "whole/magnitude=6")
+    )
+    assert (one != other).mean() < 1e-3
+
+    monkeypatch.setenv("AOSIM_CHECKPOINT_SECONDS", "0")
+    with pytest.raises(Stop):
+        simulate(scenario, tmp_path / "broken", threads=1, progress=stop_at(3000))
+    original = pupil["telescope.pupil"].read_bytes()
+    fits.writeto(pupil["telescope.pupil"], lopsided_mask(60)[::-1], overwrite=True)
+    with pytest.raises(aosim.InputError, match="contents of its pupil"):
+        simulate(scenario, tmp_path / "broken", resume=True)
+    pupil["telescope.pupil"].write_bytes(original)
+    simulate(scenario, tmp_path / "broken", resume=True)
+    assert_identical(tmp_path / "whole", tmp_path / "broken")
+
+    pupil["telescope.pupil"].unlink()
+    assert aosim.open_result(tmp_path / "whole").cases[1].strehl == both.cases[1].strehl
+
+
+def test_a_stepped_loop_and_a_data_set_have_the_same_instrument(tmp_path):
+    keys = REAL | {
+        "mirror.stroke": "inf",
+        "controller.gain": 0.3,
+        "record": {"sensor_image": 1, "intensity": 1, "command": 1},
+    }
+    episode, loop = dataset(keys, tmp_path, 1).isel(episode=0), aosim.Loop(tiny(keys))
+    frame = loop.reset(1)
+    for _ in range(40):
+        frame = loop.step(0.3 * frame.measurement, incremental=True)
+    for name in "sensor_image", "intensity", "command":
+        expected = episode[name][40].values
+        np.testing.assert_allclose(getattr(frame, name), expected, 0, 1e-4 * expected.max())
+    assert episode.modes.shape == (loop.modes, 24, 24)
+
+
+@pytest.mark.parametrize("filtered", [False, True])
+def test_only_the_camera_sees_the_aberrations(filtered, tmp_path):
+    keys = {
+        "atmosphere.r0": 1e5,
+        "star.magnitude": "-inf",
+        "aberrations.static": "30 nm",
+        "controller.gain": 0.3,
+    }
+    streams, result = record(
+        keys | {"science.spatial_filter": filtered, "record.command": 100}, tmp_path
+    )
+    assert abs(streams.command).max() < 1e-11
+    variance = (2 * np.pi * 30 / 800) ** 2
+    assert result.cases[0].strehl == pytest.approx(np.exp(-variance), abs=variance**2)
+    assert result.cases[0].median_contrast > 1e-5
+
+
+def test_the_model_says_what_it_assumed_and_subtraction_what_it_needs(pupil, tmp_path):
+    (case,) = predict(tiny(pupil | REAL), tmp_path / "model").cases
+    for word in (
+        "circular pupil",
+        "ideal sensor",
+        "Fourier mode",
+        "perfect coronagraph",
+        "no aberrations",
+    ):
+        assert any(word in warning for warning in case.warnings)
+    simulate(tiny(PYRAMID), tmp_path / "run")
+    with pytest.raises(aosim.InputError, match="real sensor"):
+        subtract_folder(tmp_path / "run", 1, 0.01, "cpu", None)
+    saved = {"controller.file": tmp_path / "run" / "small" / "controller.fits"}
+    again = simulate(tiny(PYRAMID | saved)).cases[0]
+    assert again.strehl == pytest.approx(aosim.open_result(tmp_path / "run").cases[0].strehl)
+    with pytest.raises(aosim.InputError, match='mirror of the kind "actuators"'):
+        tiny(saved)
