@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 unexport PYTHONDONTWRITEBYTECODE
 
 # With an NVIDIA driver, install the CuPy that matches it. Without one, the tests emulate a GPU.
-CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
+CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA [UMD ]*Version *: *\(1[23]\).*/cuda\1/p')
 COMMA := ,
 
 .PHONY: demo test quick lint bench validate paper

@@ -111,6 +111,9 @@ class Device(Protocol):
     def select(self) -> AbstractContextManager[object]:
         """A context for one short piece of work, after which nothing is freed."""
 
+    def task(self) -> AbstractContextManager[None]:
+        """A context for one task within `activate`, after which its FFT plans are dropped."""
+
     def free_memory(self) -> int:
         """The device's free memory, in bytes."""
 
@@ -132,8 +135,15 @@ class Device(Protocol):
     def download(self, array: Array) -> Callable[[], Array]:
         """Start copying to the host. The function waits for the copy and returns it.
 
-        The array must not be written to until then.
+        The array must not be written to until then. The copy may lock its memory, so it is for
+        small arrays that are soon let go.
         """
+
+    def fetch(self, array: Array) -> Array:
+        """An array in the host's ordinary memory, now. It may be the same memory."""
+
+    def store(self, values: Array, out: Array) -> None:
+        """Copy a host array of any size into one on the device."""
 
     def matrix(self, *factors: Factor) -> Matrix:
         """The product that applies the first factor first."""
@@ -265,3 +275,7 @@ class Device(Protocol):
 
 
 PATCH_MARGIN = 16
+
+
+#: Of the one pinned buffer through which a GPU's `fetch` and `store` pass.
+TRANSFER_BYTES = 1 << 24

@@ -1,5 +1,6 @@
 """Gymnasium environments: the agent is the loop's controller."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 from aosim.arrays import Array, padded
 from aosim.campaign.stepped_loops import SteppedFrame, SteppedLoops
 from aosim.control.custom import checked_command
-from aosim.errors import InputError
+from aosim.errors import InputError, warn
 from aosim.scenario import derived
 from aosim.scenario.readers import nearest
-from aosim.scenario.schema import Scenario
+from aosim.scenario.schema import Scenario, Setup
+from aosim.units import has_unit, in_unit, number
 
 try:
     import gymnasium
@@ -50,7 +52,7 @@ class _Agents:
                 raise InputError(
                     f"{name}: {value!r} is not available. {nearest(str(value), _CHOICES[name])}"
                 )
-        self.unit = (1e-6 if incremental else 1e-5) if unit is None else unit
+        self.unit = (1e-6 if incremental else 1e-5) if unit is None else number("unit", unit, "m")
         if not 0 < self.unit < math.inf:
             raise InputError(f"unit: {unit} will not do. Give metres of path, like 1e-6.")
         self._loops = SteppedLoops(scenario, count, device, "An environment")
@@ -62,15 +64,19 @@ class _Agents:
         self.actions = gymnasium.spaces.Box(-1, 1, shapes[action])
         self._last_frame = derived.analysed_frames(setup).stop - 1
         self._to_radians = (2 * math.pi / setup.science.wavelength) ** 2
-        hole = derived.dark_hole(setup)
-        with self._loops.device.select():
-            self._hole_weights = self._loops.device.upload((hole / hole.sum()).astype(np.float32))
+        self._is_seeded = [False] * count
+        self._random: np.random.Generator | None = None
+
+    @functools.cached_property
+    def _hole_weights(self) -> Array:
+        hole = derived.dark_hole(self._loops.setup)
+        return self._loops.device.upload((hole / hole.sum()).astype(np.float32))
 
     def _observe(self, current: SteppedFrame) -> Array:
         mirror, seen = self._loops.mirror, current.stream("measurement") * (1 / self.unit)
         if self._observation == "map":
             seen = mirror.grid.pupil.unfold(mirror.shape(seen))
-        return self._loops.device.download(seen)()
+        return self._loops.device.fetch(seen)
 
     def _score(self, current: SteppedFrame) -> Array:
         if self._reward == "variance":
@@ -79,17 +85,33 @@ class _Agents:
             score = current.stream("strehl")
         else:
             score = -(current.contrast() * self._hole_weights).sum(axis=(1, 2))
-        return self._loops.device.download(score)()
+        return self._loops.device.fetch(score)
 
-    def reset(self, seeds: Sequence[int | None], options: dict[str, Any] | None) -> Array:
+    def reset(
+        self,
+        seeds: Sequence[int | None],
+        random: np.random.Generator,
+        options: dict[str, Any] | None,
+    ) -> Array:
+        """A loop that was never given a seed draws one from Gymnasium's `random`."""
         if options:
             raise InputError(f"options: {sorted(options)} are not available. Leave them out.")
+        if random is not self._random:  # the user may have put another in its place
+            self._random, self._is_seeded = random, [False] * self._count
+        needy = [x is None and not done for x, done in zip(seeds, self._is_seeded, strict=True)]
+        if any(needy) and (own := self._loops.setup.seed) != Setup().seed:
+            warn(f"seed: has no effect on an environment. Call reset(seed={own}).")
+        seeds = [int(random.integers(2**63)) if y else x for x, y in zip(seeds, needy, strict=True)]
         with self._loops.device.select():
-            return self._observe(self._loops.reset(seeds))
+            first = self._loops.reset(seeds)
+            self._is_seeded = [True] * self._count
+            return self._observe(first)
 
     def step(self, actions: Any, shape: tuple[int, ...]) -> tuple[Array, Array, bool]:
         """The observations, the rewards, and whether the episode's time is up."""
         device, mirror = self._loops.device, self._loops.mirror
+        if has_unit(actions):  # and so is no multiple of our own
+            actions = np.asarray(in_unit("The action", actions, "m")) / self.unit
         commands = checked_command(actions, shape, "The action") * np.float32(self.unit)
         commands = commands.reshape(self._count, *self.actions.shape)
         with device.select():
@@ -109,7 +131,7 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     The `observation` of the measurement and the `action` are each "modes" or a "map" over the
     pupil, in multiples of `unit` metres. An `incremental` action is added to the last command. The
     `reward` is the "strehl" ratio, or minus the residual "variance" [rad²] or the dark hole's
-    "contrast".
+    "contrast". Until `reset` is given a seed, each environment has a sky of its own.
     """
 
     def __init__(
@@ -132,7 +154,7 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         """Begin an episode, and return its first observation and an empty dictionary."""
         super().reset(seed=seed)
-        return self._agents.reset([seed], options)[0], {}
+        return self._agents.reset([seed], self.np_random, options)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send an action, and return the observation, reward, terminated, truncated and info."""
@@ -179,7 +201,7 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
         if len(seed) != self.num_envs:
             raise InputError(f"seed: has {len(seed)} entries. Give one number, or {self.num_envs}.")
         self._is_over = False
-        return self._agents.reset(seed, options), {}
+        return self._agents.reset(seed, self.np_random, options), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Send each loop's action. The step after an episode's end begins the next one."""

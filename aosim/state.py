@@ -1,7 +1,8 @@
 """Takes the state of a running batch as named arrays, and puts it back.
 
 A class lists in SAVED the attributes that change as it runs. Their names, less any leading
-underscore, are those in a checkpoint, so renaming one changes the file format.
+underscore, are those in a checkpoint, so renaming one changes the file format. Those in SAVED_SINCE
+are newer than the format, and stay as they were built if a checkpoint lacks them.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,40 +14,49 @@ from aosim.arrays import Array
 from aosim.device import Device
 
 
-def _leaves(owner: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
-    """Each value's name, and the object and attribute that hold it."""
-    for attribute in owner._fields if isinstance(owner, tuple) else owner.SAVED:  # type: ignore[attr-defined]
+def _leaves(
+    owner: Any, prefix: str = "", is_new: bool = False
+) -> Iterator[tuple[str, Any, str, bool]]:
+    """Each value's name, the object and attribute that hold it, and whether it may be missing."""
+    newer = getattr(owner, "SAVED_SINCE", ())
+    for attribute in owner._fields if isinstance(owner, tuple) else (*owner.SAVED, *newer):  # type: ignore[attr-defined]
         name, value = prefix + attribute.lstrip("_"), getattr(owner, attribute)
+        is_optional = is_new or attribute in newer
         if isinstance(value, list):
             for index, item in enumerate(value):
-                yield from _leaves(item, f"{name}.{index}.")
+                yield from _leaves(item, f"{name}.{index}.", is_optional)
         elif isinstance(value, tuple) or hasattr(value, "SAVED"):
-            yield from _leaves(value, f"{name}.")
+            yield from _leaves(value, f"{name}.", is_optional)
         else:
-            yield name, owner, attribute
+            yield name, owner, attribute, is_optional
 
 
 def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
-    """An object's state as named host arrays, one at a time, so that a GPU's state is never all on
-    the host.
-    """
-    for name, holder, attribute in _leaves(owner):
+    """An object's state as named host arrays, one at a time, so that it is never all copied."""
+    for name, holder, attribute, _ in _leaves(owner):
         value = getattr(holder, attribute)
         if isinstance(value, bytes):
             yield name, np.frombuffer(value, np.uint8)
         elif isinstance(value, int | float):
             yield name, np.array(value)
         else:
-            yield name, device.download(value)()
+            yield name, device.fetch(value)
+
+
+def copies(owner: Any) -> dict[str, Array]:
+    """Copies, on their own device, of the named arrays that are all of an object's state."""
+    return {name: getattr(holder, x).copy() for name, holder, x, _ in _leaves(owner)}
 
 
 def restore(device: Device, owner: Any, arrays: Mapping[str, Array]) -> None:
     """Put a saved state back into an object that was built just as the saved one was."""
-    for name, holder, attribute in _leaves(owner):
+    for name, holder, attribute, is_optional in _leaves(owner):
+        if is_optional and name not in arrays:
+            continue
         value, saved = getattr(holder, attribute), arrays[name]
         if isinstance(value, bytes):
             setattr(holder, attribute, saved.tobytes())
         elif isinstance(value, int | float):
             setattr(holder, attribute, saved.item())
         else:
-            value[...] = device.upload(saved).reshape(value.shape)
+            device.store(saved.reshape(value.shape), value)

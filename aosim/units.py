@@ -5,19 +5,32 @@ from typing import Any
 from aosim.errors import InputError
 
 
+def has_unit(given: Any) -> bool:
+    """Whether a value is a quantity, or a list that holds one."""
+    if isinstance(given, list | tuple):
+        return any(map(has_unit, given))
+    return getattr(given, "unit", None) is not None
+
+
 def in_unit(name: str, given: Any, unit: str) -> Any:
     """The value of the argument `name` in `unit`, if it is a quantity or a list of them.
 
     Anything else is returned as it is. An empty `unit` is that of a pure number.
     """
-    if isinstance(given, list | tuple) and any(hasattr(x, "unit") for x in given):
-        return [in_unit(name, item, unit) for item in given]
-    if getattr(given, "unit", None) is None:
+    if not has_unit(given):
         return given
+    if isinstance(given, list | tuple):
+        return [in_unit(name, item, unit) for item in given]
     from astropy import units
 
     try:
-        return units.Quantity(given).to_value(unit)
+        quantity = units.Quantity(given)
+        for counter in map(
+            units.Unit, ("ph", "ct", "electron")
+        ):  # photons per second are per second
+            if unit == "Hz" and (quantity.unit / counter).is_equivalent(unit):
+                quantity = quantity / counter
+        return quantity.to_value(unit)
     except (TypeError, ValueError):
         wanted = f"one that converts to {unit}" if unit else "none"
         raise InputError(f"{name}: has the unit {str(given.unit)!r}. Give {wanted}.") from None

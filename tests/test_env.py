@@ -1,3 +1,5 @@
+import copy
+import pickle
 import warnings
 
 import numpy as np
@@ -66,7 +68,7 @@ def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
 def test_absolute_actions_are_the_sum_of_incremental_ones():
     scenario = tiny({"sensor.spatial_filter": False})
     one, other = LoopEnv(scenario), LoopEnv(scenario, incremental=False, unit=1e-6)
-    (seen, _), _, total = one.reset(), other.reset(), 0
+    (seen, _), _, total = one.reset(seed=1), other.reset(seed=1), 0
     for _ in range(20):
         total = total + GAIN * seen
         seen, expected = one.step(GAIN * seen)[0], other.step(total)[0]
@@ -103,3 +105,43 @@ def test_faults_are_named():
         env.step(np.zeros(80))
     with pytest.raises(aosim.InputError, match=r"shape \(80,\)"):
         env.step(np.zeros(3))
+
+
+def test_unseeded_environments_follow_gymnasiums_generator():
+    one, other = LoopEnv(tiny()), LoopEnv(tiny())
+    firsts = [one.reset()[0], other.reset()[0], *VectorLoopEnv(tiny(), 2).reset()[0]]
+    assert len({x.tobytes() for x in firsts}) == 4
+    one.np_random, other.np_random = np.random.default_rng(3), np.random.default_rng(3)
+    for _ in range(2):
+        np.testing.assert_array_equal(one.reset()[0], other.reset()[0])
+    with pytest.warns(aosim.AosimWarning, match=r"reset\(seed=7\)"):
+        LoopEnv(tiny({"seed": 7})).reset()
+
+
+@pytest.mark.parametrize("steps", [0, 127, 128, 140])
+@pytest.mark.parametrize("keys", [{}, {"sensor.kind": "pyramid", "mirror.stroke": "0.3 um"}])
+def test_a_copy_goes_on_as_the_original_does(steps, keys):
+    env = LoopEnv(tiny(keys | {"loop.delay": 1.2}), reward="contrast")
+    seen, _ = env.reset()
+    for _ in range(steps):
+        seen = env.step(GAIN * seen)[0]
+
+    def future(env, seen):
+        rewards = []
+        for _ in range(10):
+            seen, reward, *_ = env.step(GAIN * seen)
+            rewards.append(reward)
+        return rewards, env.reset()[0].tolist()
+
+    copies = copy.deepcopy(env), pickle.loads(pickle.dumps(env))
+    assert future(copies[0], seen) == future(copies[1], seen) == future(env, seen)
+
+
+def test_a_loop_and_its_frame_pickle():
+    loop = aosim.Loop(tiny())
+    frame = loop.reset(2)
+    twin, kept = pickle.loads(pickle.dumps((loop, frame)))
+    np.testing.assert_array_equal(kept.intensity, frame.intensity)
+    np.testing.assert_array_equal(
+        twin.step(kept.measurement).phase, loop.step(frame.measurement).phase
+    )

@@ -14,6 +14,7 @@ import xarray
 
 import aosim
 from aosim.results.types import FORMAT
+from aosim.scenario.revisions import as_begun
 from tests.support.systems import Stop, dataset, predict, simulate, stop_at, tiny
 
 DATA = Path(__file__).parent / "data"
@@ -68,9 +69,9 @@ def test_a_real_instruments_checkpoint_resumes(stored, tmp_path):
     seen = []
     resumed = simulate(tiny(REAL), stored / "real", resume=True, progress=lambda *x: seen.append(x))
     assert seen[0][0] > 0
-    np.testing.assert_allclose(
-        resumed.cases[0].contrast, simulate(tiny(REAL), tmp_path).cases[0].contrast, 1e-3
-    )
+    (whole,) = simulate(as_begun(tiny(REAL), resumed.scenario.revision), tmp_path).cases
+    np.testing.assert_allclose(resumed.cases[0].contrast, whole.contrast, 1e-3)
+    assert any("earlier aosim" in warning for warning in resumed.cases[0].warnings)
     assert np.isfinite(xarray.open_zarr(stored / "real" / "small" / "streams.zarr").counts).all()
 
 

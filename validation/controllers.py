@@ -31,10 +31,9 @@ def times(case: aosim.CaseResult) -> np.ndarray:
 
 
 def run(keys: dict[str, Any], seconds: float, out: Path | None = None) -> aosim.Result:
-    return aosim.simulate(
-        aosim.load("demo", {"star.magnitude": 8, "duration": seconds + 0.5, "settle": 0.5} | keys),
-        out,
-    )
+    """Every controller has the one sensor that the Wiener controller can use."""
+    common = {"star.magnitude": 8, "sensor.spatial_filter": False, "settle": 0.5}
+    return aosim.simulate(aosim.load("demo", common | {"duration": seconds + 0.5} | keys), out)
 
 
 def magnitudes() -> None:

@@ -6,13 +6,18 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.errors import InputError
+from aosim.units import in_unit
 
 Value = Array | float
+_TIMES = "lifetime", "quasi_static_lifetime", "pinned_lifetime", "exposure"
+_UNITS = dict.fromkeys(_TIMES, "s") | {"star_peak": "Hz"}
 
 
 @dataclass(frozen=True, eq=False)
 class Halo:
-    """Starlight in a pixel of one (λ/D)². Any number may be an array, and times are in seconds.
+    """Starlight in a pixel of one (λ/D)².
+
+    Any number may be an array or an astropy quantity, and bare times are in seconds.
 
     Beside static light, the atmosphere's speckles are pinned. By default that cross term lives for
     `pinned_lifetime`, the field's PSD at zero frequency over its variance, which a closed loop
@@ -82,11 +87,12 @@ class Halo:
 
     def detection_limit(self, exposure: Value, sigmas: float = 5.0) -> Value:
         """The contrast of the faintest planet that reaches a signal-to-noise ratio of `sigmas`."""
-        return sigmas * self.variance(exposure) ** 0.5
+        return in_unit("sigmas", sigmas, "") * self.variance(exposure) ** 0.5
 
     def time_to_detect(self, planet: Value, sigmas: float = 5.0) -> Value:
         """The exposure at which a planet of this contrast reaches `sigmas`."""
-        return (sigmas / _checked("planet", planet)) ** 2 * self.variance(1.0)
+        needed = in_unit("sigmas", sigmas, "") / _checked("planet", planet)
+        return needed**2 * self.variance(1.0)
 
     def exposure_time_ratio(self) -> Value:
         """The time that the speckles alone demand, over the time that photon noise alone does."""
@@ -96,7 +102,7 @@ class Halo:
 
 def _checked(name: str, given: Value, may_be_zero: bool = False) -> Array:
     """NaN passes, as it marks the pixels that a model was not asked for."""
-    value = np.asarray(given, float)
+    value = np.asarray(in_unit(name, given, _UNITS.get(name, "")), float)
     if (value < 0).any() or (not may_be_zero and (value == 0).any()):
         wanted = "0 or more" if may_be_zero else "above 0"
         raise InputError(

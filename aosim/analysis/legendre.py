@@ -11,6 +11,7 @@ from scipy import special
 
 from aosim.arrays import Array
 from aosim.errors import InputError
+from aosim.units import in_unit
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -56,7 +57,8 @@ def averaging_weights(frequency: Array, exposures: Array, rate: float | None) ->
 
 
 def _spectrum(frequency: ArrayLike, psd: ArrayLike) -> tuple[Array, Array]:
-    axis, values = np.asarray(frequency, float), np.asarray(psd)
+    axis = np.asarray(in_unit("frequency", frequency, "Hz"), float)
+    values = np.asarray(in_unit("psd", psd, "1/Hz"))
     if axis.ndim != 1 or len(axis) < 2 or axis[0] != 0 or not (np.diff(axis) > 0).all():
         raise InputError("frequency: must rise from 0 Hz. Give the axis of a one-sided PSD.")
     if values.shape[:1] != axis.shape:
@@ -68,14 +70,14 @@ def _spectrum(frequency: ArrayLike, psd: ArrayLike) -> tuple[Array, Array]:
 
 
 def _seconds(name: str, given: ArrayLike) -> Array:
-    seconds = np.asarray(given, float)
+    seconds = np.asarray(in_unit(name, given, "s"), float)
     if not ((seconds > 0) & np.isfinite(seconds)).all():
         raise InputError(f"{name}: {given!r} will not do. Give a time above 0, in seconds.")
     return seconds
 
 
 def _whole(name: str, given: int) -> int:
-    if given < 0 or given % 1:
+    if (given := in_unit(name, given, "")) < 0 or given % 1:
         raise InputError(f"{name}: {given} will not do. Give a whole number, from 0.")
     return int(given)
 
@@ -89,6 +91,7 @@ def variance_of_mean(
     [Hz] it is of a mean of frames, which differs when there are only a few.
     """
     (axis, values), seconds = _spectrum(frequency, psd), _seconds("exposure", exposure)
+    rate = in_unit("rate", rate, "Hz")
     if rate is not None and not axis[-1] <= rate / 2 * (1 + 1e-9):
         raise InputError(f"rate: must be at least twice the highest frequency, {axis[-1]:g} Hz.")
     weights = averaging_weights(axis, seconds.ravel(), rate).reshape(*seconds.shape, -1)
@@ -113,6 +116,7 @@ def legendre_high_pass(
     With a fractional `error` γ, the form "paper" removes (1 - γ)² of each mode's power and leaves
     2γ - γ² at zero frequency. The form "amplitude" gets each coefficient wrong by γ, and leaves γ².
     """
+    error, frequency = in_unit("error", error, ""), in_unit("frequency", frequency, "Hz")
     removed = {"paper": (1 - error) ** 2, "amplitude": 1 - error**2}
     if form not in removed:
         raise InputError(f'form: {form!r} is not available. Give "paper" or "amplitude".')

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 from aosim.arrays import Array
-from aosim.atmosphere.spectrum import path_spectrum
+from aosim.atmosphere.spectrum import path_spectrum, variance_beyond
 from aosim.device import Device
 from aosim.seeds import stream_keys
 
@@ -52,6 +52,19 @@ def band_filter(pitch: float, outer_scale: float, band: int) -> Array:
     taper = np.cos(np.pi * np.clip(np.abs(offsets) / (_REACH + 1) - 0.5, 0, None)) ** 2
     taps = fft.ifft2(amplitude / spline_response).real[np.ix_(offsets, offsets)]
     return taps * np.outer(taper, taper)
+
+
+@functools.lru_cache(maxsize=256)
+def unresolved_variance(pitch: float, outer_scale: float) -> float:
+    """The path's variance [m²] that a screen of this `pitch` [m] lacks, for r0 = 1 m at 500 nm.
+
+    It is the power beyond the Nyquist frequency, less what the splines' own images put there.
+    """
+    axis = (np.arange(64) + 0.5) / 128
+    images = ((axis / (axis + np.arange(-3, 4)[:, None])) ** 8).sum(axis=0)
+    power = path_spectrum(np.hypot(axis[:, None], axis) / pitch, outer_scale) / pitch**2
+    held = (power * (np.outer(images, images) - 1)).mean()
+    return variance_beyond(0.5 / pitch, outer_scale) - float(held)
 
 
 def _refinement(fine: int) -> Array:

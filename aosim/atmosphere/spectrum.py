@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from aosim.arrays import Array
 
 REFERENCE_WAVELENGTH = 500e-9  # m; r0 is quoted here unless a wavelength is given
@@ -46,3 +48,10 @@ def r0_from_integral(integral: float) -> float:
     The `integral` is in m^(1/3).
     """
     return (0.423 * (2 * math.pi / REFERENCE_WAVELENGTH) ** 2 * integral) ** (-3 / 5)
+
+
+def variance_beyond(frequency: float, outer_scale: float) -> float:
+    """The path's variance [m²] outside a square of ± `frequency` [1/m], for r0 = 1 m at 500 nm."""
+    border = frequency / np.cos((np.arange(64) + 0.5) * np.pi / 256)
+    beyond = path_spectrum(border, outer_scale) * (border**2 + outer_scale**-2)
+    return float(2 * np.pi * 3 / 5 * beyond.mean())

@@ -79,8 +79,10 @@ def counter(total: int, progress: Progress | None) -> Callable[[int], None]:
     return advance
 
 
-def warn_of_doubts(result: Result) -> None:
-    """Issue each of the cases' warnings once."""
+def warn_of_doubts(result: Result, trouble: str | None = None) -> None:
+    """Issue each of the cases' warnings once, and any `trouble` with the report."""
+    if trouble:
+        warn(trouble)
     names = defaultdict(list)
     for case in result.cases:
         for doubt in case.warnings:

@@ -4,13 +4,16 @@ import contextlib
 import functools
 import itertools
 import logging
+import math
 import queue
 import signal
+import socket
+import threading
 import time
 import uuid
 import warnings
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from importlib import metadata
 from multiprocessing import resource_tracker
 from typing import Any
@@ -19,6 +22,7 @@ import distributed
 from threadpoolctl import threadpool_limits
 
 from aosim import machine
+from aosim.campaign import planning
 from aosim.campaign.devices import choose_device, read_request
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
@@ -27,7 +31,9 @@ from aosim.results.workspace import Dismissed
 
 _REPORT_SECONDS = 0.5
 _POLL_SECONDS = 0.02
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS = 5
+_SILENT_SECONDS = 8  # after which a scheduler that does not answer counts as lost
+_LOST = "The Dask scheduler was lost. Start it again, and run again with --resume."
 
 
 def _describe(request: str) -> tuple[str, str, int, list[str]]:
@@ -35,6 +41,12 @@ def _describe(request: str) -> tuple[str, str, int, list[str]]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         device = choose_device(request)
     return device.kind, device.name, device.free_memory(), [str(x.message) for x in caught or []]
+
+
+def _memory(dask_worker: Any) -> tuple[str, int, float, int]:
+    """On a worker: its host and that host's free bytes, and its own limit and threads."""
+    limit = dask_worker.memory_manager.memory_limit or math.inf
+    return socket.gethostname(), machine.free_memory(), limit, dask_worker.state.nthreads
 
 
 @functools.lru_cache(maxsize=1)
@@ -68,23 +80,45 @@ class Cluster:
             logging.getLogger("aosim").info("Waiting for the cluster's first worker")
         ours = metadata.version("aosim")
         try:
-            theirs = client.submit(metadata.version, "aosim", pure=False).result()
+            theirs = self._wait_for(metadata.version, "aosim")
         except metadata.PackageNotFoundError:
             theirs = "no"
         if theirs != ours:
             raise InputError(
                 f"scheduler: a worker has {theirs} aosim. Install {ours} on all of them."
             )
-        self.kind, self.name, self._free, doubts = client.submit(
-            _describe, request, pure=False
-        ).result()
+        self.kind, self.name, self._free, doubts = self._wait_for(_describe, request)
         for doubt in doubts:
             warn(doubt)
         # All must take the same kind, since a checkpoint passes from one to another.
         self._request = self.kind if request == "auto" else request
 
     def _slots(self) -> int:
-        return sum(self._client.nthreads().values())
+        """How many tasks can run at once. Asking also shows that the scheduler is still there."""
+        try:
+            return sum(self._client.nthreads(callback_timeout=_SILENT_SECONDS).values())
+        except (OSError, AttributeError):  # a client that is reconnecting has no scheduler
+            raise SimulationError(_LOST) from None
+
+    def _wait_for(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        future = self._client.submit(work, *arguments, pure=False)
+        while not future.done():
+            self._slots()
+            time.sleep(_POLL_SECONDS)
+        return future.result()
+
+    def require_memory(self, demand: planning.Demand) -> None:
+        """Refuse work whose tasks do not fit in the memory of a scheduler's workers."""
+        workers, needed = self._client.run(_memory).values(), demand.task_bytes(self.kind)
+        on_host = Counter(host for host, *_, threads in workers for _ in range(threads))
+        for host, free, limit, threads in workers:
+            room = min(free / min(on_host[host], demand.tasks), limit / min(threads, demand.tasks))
+            if needed > room:
+                raise InputError(
+                    f"{demand.source}: a task needs about {machine.size_text(needed)} of memory, "
+                    f"and a worker on {host} has {machine.size_text(room)} for each. Give the "
+                    f"workers more memory or fewer threads, or {planning.SMALLER}."
+                )
 
     def free_memory(self) -> int:
         """Bytes of the device that one task may use."""
@@ -106,7 +140,8 @@ class Cluster:
                 arguments = self._request, self._threads, topic, number
                 # In a partial, so that Dask does not search the task for its own objects.
                 work = functools.partial(_work, task, *arguments)
-                future = self._client.submit(work, key=f"{topic}-{number}", priority=-number)
+                with _unless_lost():
+                    future = self._client.submit(work, key=f"{topic}-{number}", priority=-number)
                 running.append((number, task, future))
             if not running:
                 return
@@ -122,9 +157,22 @@ class Cluster:
                 counter.finish(number, task.frames)
 
 
+@contextlib.contextmanager
+def _unless_lost() -> Iterator[None]:
+    try:
+        yield
+    except (
+        distributed.CancelledError,
+        distributed.comm.CommClosedError,
+        distributed.client.ClosedClientError,
+    ):
+        raise SimulationError(_LOST) from None
+
+
 def _result(future: Any) -> Outcome:
     try:
-        return future.result()
+        with _unless_lost():
+            return future.result()
     except distributed.KilledWorker:
         raise SimulationError(
             "Several workers in turn died on the same task, most likely for lack of memory. Give "
@@ -151,6 +199,46 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def _client(address: Any) -> Any:
+    """Dask's own limit of time does not cover a server that answers in another protocol."""
+    outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def attempt() -> None:
+        try:
+            outcome.put(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except Exception as error:  # a wrong address fails in many ways
+            outcome.put(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    try:
+        found = outcome.get(timeout=_CONNECT_SECONDS + 2 if isinstance(address, str) else None)
+    except queue.Empty:
+        found = TimeoutError("no answer")
+    if isinstance(found, Exception):
+        raise InputError(
+            f"scheduler: {address!r} cannot be reached ({found}). Give the address that dask "
+            "scheduler prints, like tcp://127.0.0.1:8786."
+        )
+    return found
+
+
+@contextlib.contextmanager
+def _quiet_client() -> Iterator[None]:
+    """Dask logs tracebacks about a connection whose loss we report in one line."""
+    log = logging.getLogger("distributed")
+    level = log.level
+    log.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def _close(client: Any) -> None:
+    with contextlib.suppress(OSError):  # a lost scheduler never answers
+        client.close(timeout=1)
+
+
 @contextlib.contextmanager
 def connect(
     device: str, threads: int | None, workers: int | None, scheduler: str | None
@@ -158,6 +246,7 @@ def connect(
     """The cluster of the `scheduler`, or else of `workers` new processes on loopback."""
     request = read_request(device)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(_quiet_client())
         address: Any = scheduler
         if workers is not None:
             threads = threads or max(1, machine.cores() // workers)
@@ -173,15 +262,6 @@ def connect(
                     silence_logs=logging.CRITICAL,
                 )
                 stack.enter_context(address)
-        try:
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(
-                f"scheduler: {scheduler!r} cannot be reached ({error}). Give the address that dask "
-                "scheduler prints, like tcp://127.0.0.1:8786."
-            ) from None
-        stack.callback(client.close)
-        try:
+        stack.callback(_close, client := _client(address))
+        with _unless_lost():
             yield Cluster(client, request, threads, workers or 0)
-        except (distributed.CancelledError, distributed.comm.CommClosedError):
-            raise SimulationError("The cluster was lost. Run again with --resume.") from None

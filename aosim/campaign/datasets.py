@@ -1,5 +1,6 @@
 """Writes data sets of varied episodes, for training."""
 
+import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,20 +9,22 @@ import numpy as np
 
 from aosim import machine
 from aosim.arrays import Array
+from aosim.atomic import replacing
 from aosim.campaign import arguments, executors, memory, planning, saved_totals
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
 from aosim.cpu.device import CPU
-from aosim.errors import InputError
+from aosim.errors import InputError, warn
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import episodes as files
 from aosim.results import folder
 from aosim.results.streams import stored_bytes
 from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import derived, own_optics, pupils
+from aosim.scenario import derived, own_optics, pupils, revisions
 from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario, Setup
+from aosim.system import convergence
 from aosim.system.controllers import design_controllers
 from aosim.system.mirrors import basis_factors, build_mirror
 from aosim.system.realizations import Realization
@@ -65,11 +68,12 @@ def write_dataset(
     target = Path(out)
     if not (resume or was_begun(target)):
         folder.require_free(target, files.ENTRIES, force)
+    demand, doubts = planning.dataset_demand(scenario, episodes), []
     with (
-        executors.open_executor(device, threads, workers, scheduler) as executor,
+        executors.open_executor(device, threads, workers, scheduler, demand) as executor,
         Workspace.open(target, scenario, "dataset", files.ENTRIES, force, resume) as space,
     ):
-        summary = space.finished(scenario)
+        summary, scenario = space.finished(), space.scenario
         published = 0 if summary is None else int(summary["episodes"])
         saved = saved_totals.SavedTotals(space, checkpoint_seconds())
         if (finished := max(published, saved.finished(0))) > episodes:
@@ -80,7 +84,9 @@ def write_dataset(
             writing = _Writing(
                 scenario, episodes, published, executor, space, threads or machine.cores()
             )
-            writing.finish(saved, finished, progress)
+            doubts = writing.finish(saved, finished, progress)
+    for doubt in doubts:
+        warn(doubt)
     return target / folder.EPISODES
 
 
@@ -141,11 +147,13 @@ class _Writing:
         setup, batch, executor = self._scenario, self._batch, self._executor
         shapes = 4 * derived.modes(setup) * setup.telescope.pixels**2
         needed = memory.host_bytes([setup], batch.runs, batch.block_frames, executor.kind)
-        needed = needed * max(1, executor.local_processes) + shapes + 1000 * self._count
+        if processes := executor.local_processes:
+            needed = needed * processes + shapes + 1000 * self._count
+            planning.require_memory(setup.source, needed, processes)
         disk = (self._count - self._published) * stored_bytes(setup) + 1.3 * shapes + 5e6
-        needs = planning.Costs(0, round(needed), round(disk))
+
         out = self._space.out
-        planning.require_costs(setup, needs, out, bytes_used(out), "fewer episodes")
+        planning.require_disk(setup.source, disk - bytes_used(out), out, "fewer episodes")
 
     def _tasks(self, finished: int) -> Iterator[Task]:
         batch, space = self._batch, self._space
@@ -165,19 +173,36 @@ class _Writing:
 
     def finish(
         self, saved: saved_totals.SavedTotals, finished: int, progress: arguments.Progress | None
-    ) -> None:
-        executor, space = self._executor, self._space
+    ) -> list[str]:
+        """Record the episodes and publish the set. It returns the warnings about it."""
+        executor, space, nominal = self._executor, self._space, self._scenario.cases[0].setup
         counter = FrameCounter(
             self._batch.frames(self._count), self._batch.frames(finished), progress
         )
-        for task, _ in executor.outcomes(self._tasks(finished), counter):
+        # Those of earlier episodes are kept, so that a resumed or extended set still names them.
+        noted = space.saved / "troubled.json"
+        troubled = dict((space.finished() or {}).get("troubled_episodes", {}))
+        troubled |= json.loads(noted.read_bytes()) if noted.exists() else {}
+        for task, outcome in executor.outcomes(self._tasks(finished), counter):
+            pairs = zip(task.numbers, outcome.healths, strict=True)
+            if new := {str(n): text for n, x in pairs if (text := " ".join(x.doubts()))}:
+                with replacing(noted) as file:
+                    file.write(json.dumps(troubled := troubled | new).encode())
             saved.note(0, task.numbers.stop, [], task.lease)
         facts = {
             "episodes": self._count,
             "device": executor.kind,
             "device_name": executor.name,
             "frames_per_second": counter.frames_per_second(),
+            "troubled_episodes": troubled,
         }
         files.save_summary(space.files, self._scenario, facts)
         files.drop_records_from(space.files, self._scenario, self._count)
         space.publish(replace=not self._published)
+        doubts = [*convergence.doubts(nominal), *revisions.doubts(nominal)]
+        for number, text in list(troubled.items())[:1]:
+            doubts.append(
+                f"Episode {number}: {text} The summary's troubled_episodes lists all "
+                f"{len(troubled)} such episodes."
+            )
+        return doubts

@@ -3,9 +3,10 @@
 import importlib.util
 import re
 
+from aosim.campaign.gpu_check import require_agreement
 from aosim.cpu.device import CPU
 from aosim.device import Device
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, UnusableCard, warn
 
 _INSTALL = (
     'In aosim\'s folder, run pip install ".[cuda13]", or ".[cuda12]" if nvidia-smi shows CUDA 12'
@@ -20,28 +21,34 @@ def read_request(request: str) -> str:
     return match[0]
 
 
+def may_be_gpu(request: str) -> bool:
+    """Whether `request` could lead to a GPU, without opening one."""
+    return read_request(request) != "cpu" and importlib.util.find_spec("cupy") is not None
+
+
 def choose_device(request: str) -> Device:
     """The device that `request` names. "auto" is a GPU if one works, and else the CPU."""
-    request = read_request(request)
-    if request == "cpu":
-        return CPU
-    if importlib.util.find_spec("cupy") is None:
-        if request == "auto":
+    if not may_be_gpu(request := read_request(request)):
+        if request in ("auto", "cpu"):
             return CPU
         raise InputError(f"device: {request} needs CuPy, which is not installed. {_INSTALL}.")
     try:
         from aosim.gpu.device import Gpu
 
-        return Gpu(int(request.partition(":")[2] or 0))
+        gpu = Gpu(int(request.partition(":")[2] or 0))
+        require_agreement(gpu, gpu.identity)
+        return gpu
     except InputError:
         raise
+    except UnusableCard as error:
+        cause, cure = f"The GPU cannot be used: {error}.", ""
     except Exception as error:  # a missing driver or library fails in many ways
-        lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
-        cause = f"{type(error).__name__}: {' '.join(lines)[:300]}"
-    if request != "auto":
-        raise InputError(
-            f"device: CuPy is installed, but no GPU can be used ({cause}). Check the driver with "
-            f"nvidia-smi. {_INSTALL}. Or use --device cpu."
+        lines = " ".join(line.strip() for line in str(error).splitlines() if line.strip("= "))
+        cause = (
+            f"CuPy is installed, but no GPU can be used ({type(error).__name__}: {lines[:300]})."
         )
-    warn(f"CuPy is installed, but no GPU can be used ({cause}). Running on the CPU.")
+        cure = f" Check the driver with nvidia-smi. {_INSTALL}."
+    if request != "auto":
+        raise InputError(f"device: {cause}{cure} Or use --device cpu.")
+    warn(f"{cause} Running on the CPU.")
     return CPU

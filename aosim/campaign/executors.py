@@ -9,8 +9,8 @@ from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
-from aosim.campaign import arguments
-from aosim.campaign.devices import choose_device
+from aosim.campaign import arguments, planning
+from aosim.campaign.devices import choose_device, may_be_gpu
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
 from aosim.errors import InputError
@@ -50,10 +50,15 @@ class _ThisProcess:
 
 @contextlib.contextmanager
 def open_executor(
-    device: str, threads: int | None, workers: int | None, scheduler: str | None
+    device: str,
+    threads: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    demand: planning.Demand,
 ) -> Iterator[TaskExecutor]:
-    """An executor: this process, `workers` new ones, or those of the Dask `scheduler` at that
-    address.
+    """An executor: this process, `workers` new ones, or those of a Dask `scheduler`'s address.
+
+    No more workers start than the `demand` has tasks.
     """
     cores = arguments.thread_count(threads)
     if workers is not None and scheduler is not None:
@@ -73,7 +78,12 @@ def open_executor(
             )
         from aosim.campaign.cluster import connect
 
+        if workers is not None:  # before any starts, because starting takes memory too
+            workers, kind = min(workers, demand.tasks), "gpu" if may_be_gpu(device) else "cpu"
+            planning.require_memory(demand.source, workers * demand.task_bytes(kind), workers)
         with connect(device, threads, workers, scheduler) as executor:
+            if scheduler is not None:
+                executor.require_memory(demand)
             yield executor
 
 

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 
 from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
 from aosim.arrays import round_up
+from aosim.device import TRANSFER_BYTES
 from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
+from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
 from aosim.system.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
 
 _PROGRAM_BYTES = 400e6
+_MODEL_THREAD_BYTES = 150e6
 
 
 def _image_pixels(setup: Setup) -> int:
@@ -45,6 +48,7 @@ def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
         total += in_flight * 4 * (setup.mirror.actuators + 2) ** 2
     if not (kinds.mirror(setup).is_folded(setup) and derived.has_plain_image(setup)):
         total += block * pupil * (3 + on_gpu * (6 + 30 * kinds.coronagraph(setup).has_stop))
+    total += FINE_IMAGE_BYTES * (setup.detector.exposure is not None)
     return total + 3 * block * pupil * (setup.aberrations.static + setup.aberrations.drifting > 0)
 
 
@@ -109,7 +113,9 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
 def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> float:
     """The memory at the peak of the semi-analytic model."""
     total = (
-        _PROGRAM_BYTES + threads * 150e6 + (2 + 3 * monte_carlo) * sum(map(result_bytes, setups))
+        _PROGRAM_BYTES
+        + threads * _MODEL_THREAD_BYTES
+        + (2 + 3 * monte_carlo) * sum(map(result_bytes, setups))
     )
     if monte_carlo:
         longest = max(len(derived.analysed_frames(setup)) for setup in setups)
@@ -128,8 +134,13 @@ def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> flo
         + _screen_bytes(first)
         + (50 if first.controller.kind == "wiener" else 20) * modes * SPECTRUM_FRAMES
     )
-    stepping = stepping_bytes(setups, runs, block, kind) if kind == "cpu" else _basis_bytes(first)
+    stepping = stepping_bytes(setups, runs, block, kind)
+    if kind == "gpu":  # a checkpoint passes through the host one array at a time
+        stepping = _basis_bytes(first) + TRANSFER_BYTES + len(setups) * runs * state_bytes(first)
+    copies = 6 if kind == "gpu" else 3  # CuPy rounds pinned blocks up to powers of two
     for setup in setups:
-        recording = CHUNK_BYTES * len(derived.strides(setup)) + 3 * _recorded_bytes(setup, block)
+        recording = CHUNK_BYTES * len(derived.strides(setup)) + copies * _recorded_bytes(
+            setup, block
+        )
         stepping += 4 * result_bytes(setup) + runs * recording
     return _PROGRAM_BYTES + max(design + 3 * modes**2, stepping, _set_up_bytes(first))

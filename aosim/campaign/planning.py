@@ -1,13 +1,15 @@
 """Groups cases and realizations into batches that fit the device."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from aosim import machine
 from aosim.campaign import memory
+from aosim.cpu.device import CPU
 from aosim.errors import InputError
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
@@ -17,7 +19,7 @@ from aosim.system.sensors import sensing_inputs
 
 _CPU_LOOPS = 4  # more no longer speeds the serial part, and costs memory
 _GPU_SHARE = 0.85  # of its free memory; the rest is for the libraries and for fragments
-_SMALLER = "Lower telescope.pixels, mirror.actuators, science.radius or science.sampling"
+SMALLER = "lower telescope.pixels, mirror.actuators, science.radius or science.sampling"
 
 
 class Capacity(Protocol):
@@ -141,10 +143,17 @@ def _largest_within(group: Sequence[Case], count: int, room: float, source: str)
         else:
             raise InputError(
                 f"{source}: needs about {machine.size_text(needed / _GPU_SHARE)} of memory on the "
-                f"GPU, and {machine.size_text(room / _GPU_SHARE)} is free. {_SMALLER}, or use "
-                "--device cpu."
+                f"GPU, and {machine.size_text(room / _GPU_SHARE)} is free. Use --device cpu, or "
+                f"{SMALLER}."
             )
     return batch
+
+
+def _task_bytes(batches: Sequence[Batch], kind: str) -> float:
+    """The host's memory at the peak of the largest task."""
+    return max(
+        memory.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, kind) for b in batches
+    )
 
 
 def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
@@ -153,11 +162,7 @@ def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
     Worked out from the keys alone, so it answers at once whatever the size.
     """
     setups, batches = [case.setup for case in scenario.cases], plan(scenario, device)
-    results = sum(map(memory.result_bytes, setups))
-    peak = max(
-        memory.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, device.kind)
-        for b in batches
-    )
+    results, peak = sum(map(memory.result_bytes, setups)), _task_bytes(batches, device.kind)
     frames = sum(batch.frames(batch.cases[0].setup.realizations) for batch in batches)
     streams = sum(setup.realizations * stored_bytes(setup) for setup in setups)
     # The running totals, and each task's checkpoint beside the one that replaces it.
@@ -168,29 +173,63 @@ def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
     )
 
 
+class Demand(NamedTuple):
+    """What is known of some work before any worker has started.
+
+    It has at most so many `tasks`. `task_bytes` is one's memory on the host, by kind of device.
+    """
+
+    source: str
+    tasks: int
+    task_bytes: Callable[[str], float]
+
+
+def run_demand(scenario: Scenario) -> Demand:
+    """The demand of a run, as it is planned for a CPU. A GPU's batches are seldom smaller."""
+    batches = plan(scenario, CPU)
+    tasks = sum(-(-batch.cases[0].setup.realizations // batch.runs) for batch in batches)
+    return Demand(scenario.source, tasks, functools.partial(_task_bytes, batches))
+
+
+def dataset_demand(scenario: Scenario, episodes: int) -> Demand:
+    """The demand of a data set."""
+    batch = plan_episodes(scenario, CPU, 1)
+    return Demand(scenario.source, episodes, functools.partial(_task_bytes, [batch]))
+
+
 def require_room(
     scenario: Scenario, device: Capacity, out: Path | None, processes: int = 1, used: int = 0
 ) -> None:
-    """Refuse a run that cannot fit in memory, or in `out`, where `used` bytes of it already are."""
-    require_costs(scenario, costs(scenario, device, max(1, processes)), out, used)
+    """Refuse a run that cannot fit in memory, or in `out`, where `used` bytes of it already are.
+
+    With no `processes` here, its tasks run on a scheduler's workers, whose memory is their own.
+    """
+    needs = costs(scenario, device, max(1, processes))
+    if processes:
+        require_memory(scenario.source, needs.memory_bytes, processes)
+    require_disk(scenario.source, needs.disk_bytes - used, out)
 
 
-def require_costs(
-    scenario: Scenario,
-    needs: Costs,
-    out: Path | None,
-    used: int = 0,
-    fewer: str = "fewer realizations",
+def require_memory(source: str, needed: float, processes: int = 1) -> None:
+    """Refuse work for which so many `processes` need more bytes in all than are free."""
+    if needed <= (free := machine.free_memory_for(processes)):
+        return
+    fitting, cure = int(free / needed * processes), f"{machine.more_memory()}, or {SMALLER}"
+    if fitting:
+        cure = f"That is for {processes} workers. Use no more than --workers {fitting}"
+    raise InputError(
+        f"{source}: needs about {machine.size_text(needed)} of memory, and "
+        f"{machine.size_text(free)} is free. {cure}."
+    )
+
+
+def require_disk(
+    source: str, needed: float, out: Path | None, fewer: str = "fewer realizations"
 ) -> None:
-    """Refuse work that `needs` more memory than is free, or more disk than `out` has."""
-    if needs.memory_bytes > (free := machine.free_memory()):
+    """Refuse work that needs more bytes than the disk of `out` has free."""
+    if out is not None and needed > (free := machine.free_disk(out)):
         raise InputError(
-            f"{scenario.source}: needs about {machine.size_text(needs.memory_bytes)} of memory, "
-            f"and {machine.size_text(free)} is free. {_SMALLER}, or run fewer cases or workers."
-        )
-    if out is not None and needs.disk_bytes - used > (free := machine.free_disk(out)):
-        raise InputError(
-            f"{scenario.source}: needs about {machine.size_text(needs.disk_bytes - used)} of "
-            f"disk, and {out} has {machine.size_text(free)} free. Use a larger stride or fewer "
-            f"streams in [record], a shorter duration, {fewer}, or another disk."
+            f"{source}: needs about {machine.size_text(needed)} of disk, and {out} has "
+            f"{machine.size_text(free)} free. Use a larger stride or fewer streams in [record], a "
+            f"shorter duration, {fewer}, or another disk."
         )

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from aosim.control.design import Design
 from aosim.errors import InputError, warn
 from aosim.results import archives
 from aosim.results.workspace import Lease, Workspace
-from aosim.system.observers import Tally
+from aosim.system.health import Health
+from aosim.system.observers import Failure, Tally
 
 #: Of the time between a task's checkpoints. With that, no more than a minute's work is unsaved.
 _SAVING_SHARE = 3 / 8
@@ -43,24 +45,25 @@ def read_basis(path: Path) -> dict[str, Array]:
         return archives.section(arrays, "basis.")
 
 
-def _flat(tallies: Sequence[Tally]) -> Iterator[tuple[str, Array]]:
+def _flat(tallies: Sequence[Tally | Failure]) -> Iterator[tuple[str, Array]]:
     for index, tally in enumerate(tallies):
-        for prefix, fields in (
-            (f"{index}.sums.", vars(tally.intensity)),
-            (f"{index}.tally.", vars(tally)),
-        ):
-            yield from ((prefix + k, np.asarray(x)) for k, x in fields.items() if k != "intensity")
+        if isinstance(tally, Failure):
+            yield f"{index}.failure", np.array(tally.reason)
+            continue
+        fields = dict(vars(tally))
+        parts = {"sums": vars(fields.pop("intensity")), "health": vars(fields.pop("health"))}
+        for part, values in (parts | {"tally": fields}).items():
+            yield from ((f"{index}.{part}.{name}", np.asarray(x)) for name, x in values.items())
 
 
-def _tally(arrays: Mapping[str, Array], index: int) -> Tally:
-    sums, rest = (
-        {
-            k: x if x.ndim else x.item()
-            for k, x in archives.section(arrays, f"{index}.{part}.").items()
-        }
-        for part in ("sums", "tally")
-    )
-    return Tally(Sums(**sums), **rest)  # type: ignore[arg-type]
+def _tally(arrays: Mapping[str, Array], index: int) -> Tally | Failure:
+    def fields(part: str) -> dict[str, Any]:
+        found = archives.section(arrays, f"{index}.{part}.")
+        return {name: x if x.ndim else x.item() for name, x in found.items()}
+
+    if f"{index}.failure" in arrays:
+        return Failure(str(arrays[f"{index}.failure"]))
+    return Tally(Sums(**fields("sums")), health=Health(**fields("health")), **fields("tally"))
 
 
 class SavedTotals:
@@ -71,7 +74,7 @@ class SavedTotals:
 
     def __init__(self, space: Workspace | None, interval: float) -> None:
         self._space, self._interval, self._last = space, interval, time.monotonic()
-        self._unsaved: dict[int, tuple[int, Sequence[Tally]]] = {}
+        self._unsaved: dict[int, tuple[int, Sequence[Tally | Failure]]] = {}
         self._leases: list[Lease] = []
 
     def _path(self, batch: int) -> Path:
@@ -88,12 +91,14 @@ class SavedTotals:
         with archives.read_archive(path) as arrays:
             return int(arrays["finished"])
 
-    def totals(self, batch: int, cases: int) -> list[Tally]:
+    def totals(self, batch: int, cases: int) -> list[Tally | Failure]:
         """The saved statistics of each of a batch's cases."""
         with archives.read_archive(self._path(batch)) as arrays:
             return [_tally(arrays, index) for index in range(cases)]
 
-    def note(self, batch: int, finished: int, totals: Sequence[Tally], lease: Lease | None) -> None:
+    def note(
+        self, batch: int, finished: int, totals: Sequence[Tally | Failure], lease: Lease | None
+    ) -> None:
         """Note that a task has ended.
 
         Its own checkpoint goes once the totals that hold it are saved.
@@ -102,8 +107,11 @@ class SavedTotals:
             return
         self._unsaved[batch] = finished, totals
         self._leases.append(lease)
-        if totals and time.monotonic() < self._last + _SAVING_SHARE * self._interval:
-            return
+        if not totals or time.monotonic() >= self._last + _SAVING_SHARE * self._interval:
+            self.save()
+
+    def save(self) -> None:
+        """Save all that has been noted."""
         for index, (count, tallies) in self._unsaved.items():
             archives.write_archive(
                 self._path(index), [("finished", np.array(count)), *_flat(tallies)]

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -16,19 +17,21 @@ from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
 from aosim.control.custom import fingerprint
 from aosim.control.design import Design
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, SimulationError, warn
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import folder, saving
 from aosim.results.streams import create_store
-from aosim.results.types import Result
+from aosim.results.types import CaseResult, FailedCase, Result
 from aosim.results.workspace import Workspace, bytes_used, was_begun
 from aosim.scenario import derived, own_optics, pupils
 from aosim.scenario.loading import with_custom_controller
+from aosim.scenario.revisions import as_begun
 from aosim.scenario.schema import Scenario
 from aosim.system import sensors
 from aosim.system.case_result import case_result
 from aosim.system.controllers import design_controllers
 from aosim.system.mirrors import basis_factors
+from aosim.system.observers import Failure, Tally
 from aosim.system.realizations import Realization
 
 
@@ -57,6 +60,8 @@ def simulate(
     over.
 
     `sensor` and `coronagraph` are your own optics, as described in `aosim.extend`.
+
+    If some cases diverge, the others are finished and saved, and then `SimulationError` is raised.
     """
     arguments.require_scenario(scenario, "simulate")
     if controller is not None:
@@ -77,26 +82,48 @@ def simulate(
     if target is not None and not (resume or was_begun(target)):
         folder.require_free(target, entries, force)
     with ExitStack() as stack:
-        executor = stack.enter_context(executors.open_executor(device, threads, workers, scheduler))
+        demand = planning.run_demand(scenario)
+        executor = stack.enter_context(
+            executors.open_executor(device, threads, workers, scheduler, demand)
+        )
         space = None
         if target is not None:
             space = stack.enter_context(
                 Workspace.open(target, scenario, "run", entries, force, resume)
             )
-            if space.finished(scenario) is not None:
-                return saving.open_result(target)
+            if space.finished() is not None:
+                return _unless_failed(saving.open_result(target), target)
+            scenario, keys_alone = space.scenario, as_begun(keys_alone, space.scenario.revision)
         used = 0 if target is None else bytes_used(target)
         planning.require_room(scenario, executor, target, executor.local_processes, used)
-        result = _Run(scenario, controller, executor, space, threads or machine.cores()).finish(
-            progress
-        )
+        run = _Run(scenario, controller, executor, space, threads or machine.cores())
+        result, trouble = run.finish(progress), None
         if space is not None:
-            saving.save_result(result, space.files)
+            trouble = saving.save_result(result, space.files)
             space.publish(replace=True)
-    arguments.warn_of_doubts(result)
-    pairs = zip(result.cases, keys_alone.cases, strict=True)
-    cases = tuple(dataclasses.replace(case, setup=keys.setup) for case, keys in pairs)
-    return dataclasses.replace(result, scenario=keys_alone, cases=cases)
+    arguments.warn_of_doubts(result, trouble)
+    setups = {case.name: case.setup for case in keys_alone.cases}
+    cases = tuple(dataclasses.replace(case, setup=setups[case.name]) for case in result.cases)
+    return _unless_failed(dataclasses.replace(result, scenario=keys_alone, cases=cases), target)
+
+
+def _unless_failed(result: Result, out: Path | None) -> Result:
+    if not result.failed_cases:
+        return result
+    where = "this error's result" if out is None else out
+    reasons = " ".join(case.reason for case in result.failed_cases)
+    error = SimulationError(f"{reasons} The other cases finished, and are in {where}.")
+    error.result = result
+    raise error
+
+
+def _merged(total: Tally | Failure, later: Tally | Failure) -> Tally | Failure:
+    if isinstance(total, Failure):
+        return total
+    if isinstance(later, Failure):
+        return later
+    total.merge(later)
+    return total
 
 
 class _Run:
@@ -112,6 +139,7 @@ class _Run:
     ) -> None:
         self._scenario, self._controller = scenario, controller
         self._executor, self._space = executor, space
+        self._failures: dict[str, str] = {}
         own = "none" if controller is None else fingerprint(controller)
         self._interval = math.inf if space is None or own is None else checkpoint_seconds()
         if space is not None and own is None:
@@ -169,6 +197,8 @@ class _Run:
         for index, batch in enumerate(self._batches):
             space, stores, designs = self._space, self._stores(batch), self._designs[index]
             for numbers in batch.realizations(finished[index]):
+                # Only a whole batch is skipped, so that its shape never hangs on the tasks' timing.
+                is_over = all(case.name in self._failures for case in batch.cases)
                 yield Task(
                     batch.cases,
                     [Realization(batch.cases[0].setup, number) for number in numbers],
@@ -179,12 +209,27 @@ class _Run:
                     basis=self._setup_path(index) if stores else None,
                     lease=space.lease(f"loops-{index}-{numbers.start}") if space else None,
                     interval=self._interval,
+                    failures=dict(self._failures) if is_over else {},
                 )
+
+    def _note_failure(self, name: str, reason: str) -> None:
+        self._failures[name] = reason
+        if len(self._failures) == len(self._scenario.cases):
+            raise SimulationError(" ".join(self._failures.values()))
+
+    def _results(self, index: int, totals: Sequence[Tally | Failure]) -> Iterator[CaseResult]:
+        designs: Sequence[Design | None] = self._designs[index] or [None] * len(totals)
+        for case, design, total in zip(self._batches[index].cases, designs, totals, strict=True):
+            try:
+                if isinstance(total, Failure):
+                    raise SimulationError(total.reason)
+                yield case_result(case, design, total)
+            except SimulationError as error:
+                self._note_failure(case.name, str(error))
 
     def finish(self, progress: Progress | None) -> Result:
         saved = saved_totals.SavedTotals(self._space, self._interval)
-        executor = self._executor
-        results = {}
+        executor, cases, results = self._executor, self._scenario.cases, dict[str, CaseResult]()
         finished = [saved.finished(index) for index in range(len(self._batches))]
         total = sum(x.frames(x.cases[0].setup.realizations) for x in self._batches)
         done = sum(x.frames(count) for x, count in zip(self._batches, finished, strict=True))
@@ -194,23 +239,30 @@ class _Run:
             totals = saved.totals(index, len(batch.cases)) if finished[index] else []
             # In order, whichever worker ends first, so that the sums round the same way.
             for numbers in batch.realizations(finished[index]):
-                task, (tallies, stage_seconds) = next(outcomes)
+                task, (tallies, stage_seconds, _) = next(outcomes)
                 seconds.update(stage_seconds)
-                for running_total in totals:
-                    running_total.merge(tallies.pop(0))
-                totals = totals or tallies
+                totals = [_merged(x, tallies.pop(0)) for x in totals] or tallies
+                for case, end in zip(batch.cases, totals, strict=True):
+                    if isinstance(end, Failure):
+                        self._note_failure(case.name, end.reason)
                 saved.note(index, numbers.stop, totals, task.lease)
-            designs: Sequence[Design | None] = self._designs[index] or [None] * len(totals)
-            for case, design, tally in zip(batch.cases, designs, totals, strict=True):
-                results[case.name] = case_result(case, design, tally)
-            del totals, tally
+            results |= {result.name: result for result in self._results(index, totals)}
+            del totals
         next(outcomes, None)  # which reports the last task's end
+        failed = [case for case in cases if case.name in self._failures]
+        if failed and self._space is not None:
+            saved.save()  # first, so that a resumed run has no task left that writes their streams
+            for case in failed:
+                shutil.rmtree(self._space.files / case.name, ignore_errors=True)
         return Result(
             self._scenario,
-            tuple(results[case.name] for case in self._scenario.cases),
+            tuple(results[case.name] for case in cases if case.name in results),
             method="simulation",
             device=executor.kind,
             device_name=executor.name,
             frames_per_second=counter.frames_per_second(),
             stage_seconds=dict(seconds) if executor.kind == "cpu" else {},  # a GPU only queues
+            failed_cases=tuple(
+                FailedCase(x.name, dict(x.settings), self._failures[x.name]) for x in failed
+            ),
         )

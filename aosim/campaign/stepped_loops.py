@@ -1,29 +1,33 @@
 """Loops that their caller steps together one frame at a time, on the stages of a run."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aosim import machine
+from aosim import machine, state
 from aosim.arrays import Array
 from aosim.campaign import arguments, memory, planning
-from aosim.campaign.devices import choose_device
+from aosim.campaign.devices import choose_device, read_request
 from aosim.control.filters import UNSEEN_LEAK
-from aosim.errors import InputError
+from aosim.errors import InputError, warn
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import KNOWN
 from aosim.scenario import own_optics
 from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario
-from aosim.system.build import build_system, calibrate
+from aosim.system import convergence
+from aosim.system.build import System, build_system, calibrate
+from aosim.system.mirrors import basis_factors
 from aosim.system.realizations import Realization
 from aosim.system.streams import Streams
 
 _BLOCK_PIXELS = 1 << 21  # of all loops, in the frames of turbulence that are made ahead
+_PLAIN_STATE = """setup episodes _draws _count _block_frames _seeds _numbers _device_request
+    _factors""".split()
 
 
 class SteppedFrame:
@@ -55,7 +59,8 @@ class SteppedFrame:
 
     def contrast(self) -> Array:
         """The science image over its own peak without a coronagraph."""
-        images = self._streams.path.images(self._streams.block, self._frames)
+        path = self._streams.path
+        images = path.images(self._streams.block, self._frames, path.camera)
         return (images.intensity / images.peak[..., None, None])[0, 0]
 
 
@@ -76,12 +81,41 @@ class SteppedLoops:
             4, min(128, _BLOCK_PIXELS // (count * self.setup.telescope.pixels**2))
         )
         needed = memory.stepped_loops_bytes(self.setup, count, self._block_frames)
-        planning.require_costs(scenario, planning.Costs(0, round(needed), 0), None)
-        with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
-            self._calibrated = calibrate(self.device, self.setup, None, machine.cores())
-        self.mirror = self._calibrated.mirror
+        planning.require_memory(scenario.source, needed)
+        self._device_request = self.device.kind if read_request(device) == "auto" else device
+        self._calibrate(None)
+        for doubt in convergence.doubts(self.setup):
+            warn(f"{scenario.source}: {doubt}")
         self._seeds, self._numbers = [self.setup.seed + i for i in range(count)], [-1] * count
         self.episodes: list[Realization] = []
+
+    def _calibrate(self, factors: Mapping[str, Array] | None) -> None:
+        with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
+            self._factors = factors or basis_factors(self.setup)
+            self._calibrated = calibrate(self.device, self.setup, self._factors, machine.cores())
+        self.mirror = self._calibrated.mirror
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The state at the start of the present block, and the requests that were sent since."""
+        saved = {name: getattr(self, name) for name in _PLAIN_STATE}
+        if self.episodes:
+            with self.device.select():
+                start = {name: self.device.fetch(x) for name, x in self._at_block_start.items()}
+                sent = [self.device.fetch(x) for x in (*self._sent, self._request)]
+            saved["progress"] = self.current.index - len(self._sent), start, sent
+        return saved
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({name: saved[name] for name in _PLAIN_STATE})
+        self.device = choose_device(self._device_request)
+        self._calibrate(self._factors)
+        if self.episodes:
+            first, start, (*sent, request) = saved["progress"]
+            with self.device.select():
+                self._begin(first, start)
+                for earlier in sent:
+                    self.step(self.device.upload(earlier), incremental=False)
+                self._request = self.device.upload(request)
 
     def reset(self, seeds: Sequence[int | None]) -> SteppedFrame:
         """Begin each loop's next episode, or episode 0 of a new seed."""
@@ -97,23 +131,30 @@ class SteppedLoops:
             nominal = self.setup.model_copy(update={"seed": self._seeds[loop]})
             number = self._numbers[loop]
             self.episodes.append(Realization(episode_setup(nominal, self._draws, number), number))
-        self._frames = self._run()
-        self._request = self.device.zeros(self._count, self.mirror.modes)
-        self.current, self._slot = next(self._frames)
+        self._begin(0, None)
         return self.current
 
-    def _run(self) -> Iterator[tuple[SteppedFrame, Array]]:
-        execution = Execution(1, size := self._block_frames)
-        entrance, feedback, (path,) = build_system(
-            [self.setup], self.episodes, self._calibrated, execution, keeps_images=True
-        )
-        for start in itertools.count(0, size):
-            frames, streams = range(start, start + size), None
+    def _begin(self, first: int, saved: Mapping[str, Array] | None) -> None:
+        execution = Execution(1, self._block_frames)
+        system = build_system([self.setup], self.episodes, self._calibrated, execution, True)
+        if saved is not None:
+            state.restore(self.device, system.feedback, saved)
+        self._frames = self._run(system, first)
+        self._request = self.device.zeros(self._count, self.mirror.modes)
+        self.current, self._slot = next(self._frames)
+
+    def _run(self, system: System, first: int) -> Iterator[tuple[SteppedFrame, Array]]:
+        entrance, feedback, (path,), _ = system
+        for start in itertools.count(first, self._block_frames):
+            frames, streams = range(start, start + self._block_frames), None
+            self._at_block_start = state.copies(feedback)
+            self._sent: list[Array] = []
             turbulence = entrance.block(frames, [frames])
             prepared = feedback.sensor.prepare(turbulence)
             for block, step, slot in feedback.steps(turbulence, prepared, 1):
                 streams = streams or Streams(path, block, every_frame=True)
                 yield SteppedFrame(streams, step.start), slot[0, 0]
+                self._sent.append(slot[0, 0])
 
     def step(self, commands: Array, incremental: bool) -> SteppedFrame:
         """Send `commands` [loop, mode] on the device, in metres, and measure the next frame."""

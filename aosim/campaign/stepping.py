@@ -1,5 +1,8 @@
 """The loop in the user's own hands."""
 
+import contextlib
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +10,7 @@ from aosim.arrays import Array
 from aosim.campaign.stepped_loops import SteppedFrame, SteppedLoops
 from aosim.control.custom import checked_command
 from aosim.device import Device
+from aosim.errors import InputError
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.scenario.schema import Scenario, Setup
 
@@ -20,8 +24,10 @@ class _Stream:
     def __get__(self, frame: "Frame", owner: type | None = None) -> Array:
         if frame is None:
             return self
+        if "_stepped" not in vars(frame):  # a copy holds every stream that its loop had
+            raise InputError(f"{self._name}: this frame's loop has none.")
         with frame._device.select():
-            values = frame._device.download(frame._stepped.stream(self._name))()
+            values = frame._device.fetch(frame._stepped.stream(self._name))
         frame.__dict__[self._name] = copy = np.array(values[0])
         return copy
 
@@ -45,11 +51,19 @@ class Frame:
     def __init__(self, device: Device, moment: SteppedFrame) -> None:
         self._device, self._stepped, self.index = device, moment, moment.index
 
+    def __getstate__(self) -> dict[str, Any]:
+        values = {"index": self.index}
+        for name in (name for name, x in vars(Frame).items() if isinstance(x, _Stream)):
+            with contextlib.suppress(InputError):  # the ideal sensor forms no image
+                values[name] = getattr(self, name)
+        return values
+
 
 class Loop:
     """A scenario's one case, with you as its controller. It has the stages and timing of a run.
 
-    `sensor` and `coronagraph` are your own, as described in `aosim.extend`.
+    `sensor` and `coronagraph` are your own, as described in `aosim.extend`. A loop can be pickled
+    or deep-copied at any frame, and the copy goes on as the original does.
     """
 
     def __init__(

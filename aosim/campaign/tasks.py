@@ -1,22 +1,26 @@
 """The unit of work: one batch, which any process can run, and resume from its checkpoint."""
 
 import contextlib
+import dataclasses
+import itertools
+import json
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from aosim import state
 from aosim.campaign.saved_totals import read_basis
 from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.device import Device
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.pipeline import Execution
-from aosim.loop.stages import Controller
-from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.loop.stages import Controller, Diverged
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
@@ -26,8 +30,9 @@ from aosim.system import sensors
 from aosim.system.batch import BatchRun
 from aosim.system.build import Calibrated, build_system, calibrate
 from aosim.system.controllers import build_controller, design_controllers
+from aosim.system.health import Health
 from aosim.system.mirrors import mirror_inputs
-from aosim.system.observers import Tally
+from aosim.system.observers import Failure, Tally
 from aosim.system.realizations import Realization
 
 #: Told of a task's frames, over all its loops: those that it resumed from, and those done now.
@@ -35,6 +40,7 @@ Report = Callable[[int, int], None]
 
 _CHECKPOINT_SECONDS = 40.0
 _LEASE_SECONDS = 1.0
+_WORK_PER_SAVING = 12  # the least time between checkpoints, over the time that one takes
 
 
 def checkpoint_seconds() -> float:
@@ -64,6 +70,17 @@ class Task:
     basis: Path | None = None  #: an archive with the modes that the stores are written in
     lease: Lease | None = None
     interval: float = float("inf")  #: s between checkpoints
+    #: The reasons, by the case's name, of those that have diverged and are no longer run.
+    failures: Mapping[str, str] = field(default_factory=dict)
+
+    def running(self) -> "Task":
+        """The task with only the cases that have not failed."""
+        kept = [case.name not in self.failures for case in self.cases]
+        cases, designs = (
+            itertools.compress(self.cases, kept),
+            itertools.compress(self.designs, kept),
+        )
+        return dataclasses.replace(self, cases=list(cases), designs=list(designs))
 
     @property
     def numbers(self) -> range:
@@ -78,10 +95,22 @@ class Task:
 
 
 class Outcome(NamedTuple):
-    """What a task returns: each case's statistics, and the seconds that each stage took."""
+    """What a task returns."""
 
-    tallies: list[Tally]
+    tallies: list[Tally | Failure]  #: of each case, if the task analyses
     stage_seconds: dict[str, float]
+    healths: Sequence[Health] = ()  #: of each episode, if it does not
+
+
+def _saved_failures(lease: Lease | None) -> dict[str, str] | None:
+    """The failures that a task's checkpoint leaves out, or None if it has no whole one."""
+    if lease is None or not (path := lease.checkpoint).exists():
+        return None
+    if not archives.is_whole(path):
+        warn(f"{path}: is damaged, so its part of the work is done again.")
+        return None
+    with archives.read_archive(path) as arrays:
+        return dict(json.loads(str(arrays.get("failures", "{}"))))
 
 
 class TaskRunner:
@@ -101,54 +130,73 @@ class TaskRunner:
             self._calibrated[key] = calibrate(self.device, setup, factors, self._threads)
         return self._calibrated[key]
 
-    def _controller(self, task: Task, mirror: DeformableMirror) -> Controller:
-        loops = len(task.cases), len(task.realizations)
-        if task.controller is not None:
-            return CustomControllers(self.device, task.controller, loops)
-        designs = task.designs or design_controllers([task.realizations[0].setup], self._threads)
-        return build_controller(designs, mirror, loops[1], task.cases[0].setup.loop.delay)
-
-    @contextlib.contextmanager
-    def _start(self, task: Task, execution: Execution) -> Iterator[BatchRun]:
+    def _build(self, task: Task, execution: Execution) -> BatchRun:
         setups, calibrated = [case.setup for case in task.cases], self._calibrate(task)
         keeps_images = any(setup.record.sensor_image for setup in setups)
         system = build_system(setups, task.realizations, calibrated, execution, keeps_images)
-        controller = self._controller(task, calibrated.mirror)
+        runs, designs = len(task.realizations), task.designs
+        controller: Controller
+        if task.controller is not None:
+            controller = CustomControllers(self.device, task.controller, (len(setups), runs))
+        else:
+            designs = designs or design_controllers([task.realizations[0].setup], self._threads)
+            controller = build_controller(designs, calibrated.mirror, runs, setups[0].loop.delay)
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
-        run = BatchRun(
-            task.cases, task.realizations, system, controller, writers, execution, task.analyse
-        )
-        with contextlib.closing(run):
-            if task.lease is not None and (path := task.lease.checkpoint).exists():
-                if archives.is_whole(path):
-                    with archives.read_archive(path) as arrays:
-                        state.restore(self.device, run, arrays)
-                else:
-                    warn(f"{path}: is damaged, so its part of the work is done again.")
-            yield run
+        parts = system, controller, writers, execution
+        return BatchRun(task.cases, task.realizations, *parts, task.analyse, designs)
+
+    def _to_the_end(self, task: Task, run: BatchRun, report: Callable[[int, int], None]) -> None:
+        """`report` is told of one loop's frames."""
+        lease, resumed, checked, interval = task.lease, run.frame, time.monotonic(), task.interval
+        report(resumed, resumed)
+
+        def go_on(frames_done: int) -> bool:
+            nonlocal checked
+            report(resumed, frames_done)
+            if lease is not None and time.monotonic() > checked + _LEASE_SECONDS:
+                lease.check()
+                checked = time.monotonic()
+            return time.monotonic() < due
+
+        while run.frame < run.frames:
+            due = time.monotonic() + interval
+            run.run(go_on)
+            if lease is not None and run.frame < run.frames:
+                began, failures = time.monotonic(), np.array(json.dumps(task.failures))
+                arrays = itertools.chain([("failures", failures)], state.snapshot(self.device, run))
+                archives.write_archive(lease.checkpoint, arrays)
+                if task.interval:  # an interval of 0 asks for every one
+                    interval = max(task.interval, _WORK_PER_SAVING * (time.monotonic() - began))
 
     def run(self, task: Task, report: Report) -> Outcome:
-        """Run a task from its checkpoint, if it has one, to its end."""
+        """Run a task from its checkpoint, if it has one, to its end.
+
+        When a case diverges, the others begin again without it, so that nothing of it reaches them.
+        """
         lease, loops = task.lease, len(task.cases) * len(task.realizations)
         execution = Execution(self._threads if self.device.kind == "cpu" else 1, task.block_frames)
-        with (
-            lease.held() if lease else contextlib.nullcontext(),
-            self._start(task, execution) as run,
-        ):
-            resumed, checked = run.frame * loops, time.monotonic()
-            report(resumed, resumed)
-
-            def go_on(frames_done: int) -> bool:
-                nonlocal checked
-                report(resumed, frames_done * loops)
-                if lease is not None and time.monotonic() > checked + _LEASE_SECONDS:
-                    lease.check()
-                    checked = time.monotonic()
-                return time.monotonic() < due
-
-            while run.frame < run.frames:
-                due = time.monotonic() + task.interval
-                run.run(go_on)
-                if lease is not None and run.frame < run.frames:
-                    archives.write_archive(lease.checkpoint, state.snapshot(self.device, run))
-            return Outcome(run.tallies(), dict(execution.times.seconds))
+        tallies: dict[str, Tally] = {}
+        with lease.held() if lease else contextlib.nullcontext(), self.device.task():
+            saved = _saved_failures(lease)
+            failures = {**(saved or {}), **task.failures}
+            while (rest := dataclasses.replace(task, failures=failures).running()).cases:
+                with contextlib.closing(self._build(rest, execution)) as run:
+                    if lease is not None and saved == failures:
+                        with archives.read_archive(lease.checkpoint) as arrays:
+                            state.restore(self.device, run, arrays)
+                    try:
+                        self._to_the_end(rest, run, lambda a, b: report(a * loops, b * loops))
+                    except Diverged as error:
+                        if not task.analyse:
+                            raise SimulationError(str(error)) from None
+                        failures |= {rest.cases[i].name: x for i, x in error.reasons.items()}
+                    else:
+                        if not task.analyse:
+                            return Outcome([], dict(execution.times.seconds), run.healths()[0])
+                        tallies = {
+                            x.name: y for x, y in zip(rest.cases, run.tallies(), strict=True)
+                        }
+                        break
+                del run  # before the next is built
+        ends = [tallies.get(x.name) or Failure(failures[x.name]) for x in task.cases]
+        return Outcome(ends, dict(execution.times.seconds))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from aosim.atomic import replacing
 from aosim.cli import showing
-from aosim.errors import InputError
+from aosim.errors import InputError, printable
 from aosim.importing.converting import convert_file
 from aosim.scenario.loading import load
 
@@ -24,8 +24,8 @@ def import_file(file: Path, out: Path, force: bool) -> None:
         raise InputError(
             f"{out}: cannot be written ({error.strerror}). Give another --out."
         ) from None
-    print(*imported.notes, sep="\n")
+    print(*map(printable, imported.notes), sep="\n")
     if imported.left_out:
-        print("Not carried over:", *imported.left_out, sep="\n  ")
+        print("Not carried over:", *map(printable, imported.left_out), sep="\n  ")
     print(showing.cost_text(load(out)))
-    print(f"Scenario: {out}")
+    print(printable(f"Scenario: {out}"))

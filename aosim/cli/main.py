@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import aosim
-from aosim.errors import InputError, SimulationError
+from aosim import machine
+from aosim.errors import InputError, SimulationError, printable
 
 if TYPE_CHECKING:
     from aosim.scenario.schema import Scenario
@@ -49,7 +50,14 @@ def _load(scenario: str, settings: list[str] | None) -> "Scenario":
 
 
 def _default_out(source: str | Path) -> Path:
-    return Path("runs") / (Path(source).stem.strip(".") or "result")
+    from aosim.scenario.loading import unreserved
+
+    return Path("runs") / unreserved(Path(source).stem.strip(".") or "result")
+
+
+def _print_report(out: Path) -> None:
+    if (out / "report.html").exists():
+        print(printable(f"Report: {out / 'report.html'}"))
 
 
 def _print_version(asked: bool) -> None:
@@ -85,13 +93,21 @@ def run(
 
     loaded, out = _load(scenario, settings), out or _default_out(scenario)
     cluster: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
+    failure = None
     with progress_bar("Designing the controllers", "Simulating") as progress:
-        result = aosim.simulate(
-            loaded, out, device=device, force=force, resume=resume, progress=progress, **cluster
-        )
+        try:
+            result = aosim.simulate(
+                loaded, out, device=device, force=force, resume=resume, progress=progress, **cluster
+            )
+        except SimulationError as error:
+            if error.result is None:
+                raise
+            result, failure = error.result, error
     print_cases(result)
     print(labels.speed(result))
-    print(f"Report: {out / 'report.html'}")
+    _print_report(out)
+    if failure is not None:
+        raise failure
 
 
 @app.command()
@@ -123,7 +139,7 @@ def dataset(
             progress=bar,
             **cluster,
         )
-    print(f"{episodes} episodes: {store}")
+    print(printable(f"{episodes} episodes: {store}"))
 
 
 @app.command()
@@ -168,7 +184,7 @@ def compare(
         comparisons = compare_folder(folder, mode, progress)
     print_table(HEADINGS, map(table_row, comparisons), numeric=True)
     for comparison in comparisons:
-        print(f"{comparison.label}:", *comparison.findings(), sep="\n  ")
+        print(printable(f"{comparison.label}:"), *comparison.findings(), sep="\n  ")
     print(f"Report: {folder / 'report.html'}")
 
 
@@ -201,7 +217,8 @@ def show(
 
     if scenario is not None:
         loaded = _load(scenario, settings)
-        print(json.dumps(showing.as_json(loaded), indent=2) if as_json else showing.as_text(loaded))
+        text = json.dumps(showing.as_json(loaded), indent=2) if as_json else showing.as_text(loaded)
+        print(printable(text))
     elif settings:
         raise InputError("--set needs a scenario to apply to, like: aosim show small --set ...")
     elif as_json:
@@ -259,12 +276,19 @@ def import_(
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(printable(f"Warning: {message}"), file=sys.stderr)
 
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), file=sys.stderr)  # looked up now: a progress bar replaces it
+        # The stream is looked up now, because a progress bar replaces it.
+        print(printable(record.getMessage()), file=sys.stderr)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Under a limit, starting a thread or loading a library fails in its own way."""
+    signs = "can't start new thread", "failed to map segment", "Cannot allocate memory", "bad_alloc"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def main() -> None:
@@ -281,5 +305,12 @@ def main() -> None:
     try:
         app(prog_name="aosim")
     except (InputError, SimulationError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        if not _is_out_of_memory(error):
+            raise
+        sys.exit(
+            f"Error: ran out of memory. {machine.more_memory()}, or use fewer --threads or "
+            "--workers. A run or a data set can then go on with --resume."
+        )

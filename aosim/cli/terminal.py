@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from aosim.errors import printable
 from aosim.results import labels
 from aosim.results.types import Result
 
@@ -71,11 +72,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
     ]
     table = Table(*columns, box=box.SIMPLE_HEAD)
     for row in rows:
-        table.add_row(*map(Text, row))  # as Text, so that users' brackets are not markup
+        table.add_row(*(Text(printable(x)) for x in row))  # so that users' brackets are not markup
     Console().print(table)
 
 
 def print_cases(result: Result) -> None:
     """Print a table of each case's contrast, lifetime and Strehl ratio."""
-    rows = map(labels.table_row, labels.case_labels(result), result.cases)
-    print_table(labels.HEADINGS, rows, numeric=True)
+    print_table(labels.HEADINGS, labels.table_rows(result), numeric=True)

@@ -11,7 +11,8 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.device import Device
 from aosim.errors import InputError, SimulationError
-from aosim.loop.stages import KNOWN, Block
+from aosim.loop.stages import KNOWN, Block, Diverged
+from aosim.units import in_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,8 @@ def fingerprint(controller: Any) -> str | None:
 
 
 def checked_command(given: Any, shape: tuple[int, ...], name: str) -> Array:
-    """A user's command as finite float32 of that shape. Errors call it by its `name`."""
+    """A user's command as finite float32 of that shape, in metres. Errors call it by its `name`."""
+    given = in_unit(name, given, "m")
     try:
         with np.errstate(over="ignore"):
             command = np.asarray(given, np.float32)
@@ -74,11 +76,14 @@ class CustomControllers:
         """Write the commands requested after each of those frames, before any delay."""
         vectors = [block.known(name, step) for name in KNOWN]
         # A copy, which the user's code may keep or change.
-        known = self._device.download(self._device.xp.stack(vectors, axis=-2))()
+        known = self._device.fetch(self._device.xp.stack(vectors, axis=-2))
         requests, first = np.empty(out.shape, np.float32), block.turbulence.frames[step.start]
         for row in range(len(requests)):
             for loop, controller in self._copies.items():
                 request = controller.step(Reading(first + row, *known[row][loop]))
                 name = f"The command from step() at frame {first + row}"
-                requests[row][loop] = checked_command(request, out.shape[-1:], name)
+                try:
+                    requests[row][loop] = checked_command(request, out.shape[-1:], name)
+                except SimulationError as error:
+                    raise Diverged({loop[0]: str(error)}) from None
         out[...] = self._device.upload(requests)

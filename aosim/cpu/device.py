@@ -36,7 +36,7 @@ class Cpu:
     xp: Any = np
     fft = scipy.fft
 
-    activate = select = staticmethod(contextlib.nullcontext)
+    activate = select = task = staticmethod(contextlib.nullcontext)
     free_memory = staticmethod(machine.free_memory)
     empty = staticmethod(arrays.empty)
     zeros = staticmethod(arrays.zeros)
@@ -71,6 +71,14 @@ class Cpu:
     def download(self, array: Array) -> Callable[[], Array]:
         """Start copying to the host."""
         return lambda: array
+
+    def fetch(self, array: Array) -> Array:
+        """An array in the host's ordinary memory, now."""
+        return array
+
+    def store(self, values: Array, out: Array) -> None:
+        """Copy a host array into one on the device."""
+        out[...] = values
 
 
 CPU: Device = Cpu()  # it has no state, so one serves all

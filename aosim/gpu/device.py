@@ -6,21 +6,40 @@ other stream carries copies to the host.
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import cupy
 import cupyx
 import numpy as np
 
 from aosim.arrays import Array, require_float32, round_up
-from aosim.device import FilterBank, ImagingTables, Moments, WaveBank
-from aosim.errors import InputError, SimulationError
+from aosim.device import TRANSFER_BYTES, FilterBank, ImagingTables, Moments, WaveBank
+from aosim.errors import InputError, SimulationError, UnusableCard
 from aosim.gpu import products, pyramid
 from aosim.gpu.launcher import THREADS, compile_kernels
 
 _TILES = 8  # of series, however many there are: it bounds both the launches and cuFFT's memory
 _NOISE_SPAN = 128  # columns that one warp of `normal_table` fills
+_PLANS = 512  # that cuFFT may keep. Each band of each layer has two, and CuPy's 16 are too few.
+_OLDEST_CARDS = {12: (5, 0), 13: (7, 5)}  # the compute capability that each CUDA can compile for
 _STRIP = 4  # rows per thread of `shift_and_sum`
+
+
+def _require_usable(name: str, capability: tuple[int, int], cuda: int) -> None:
+    if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+        raise UnusableCard(
+            "CUPY_TF32 is set, and TF32 has too few digits for faint speckles. Unset it"
+        )
+    if capability < _OLDEST_CARDS.get(cuda, _OLDEST_CARDS[13]):
+        cure = "Use a newer card"
+        if capability >= _OLDEST_CARDS[12]:
+            cure = 'Run pip uninstall cupy-cuda13x, and in aosim\'s folder pip install ".[cuda12]"'
+        raise UnusableCard(
+            f"the {name} has the compute capability {capability[0]}.{capability[1]}, which is too "
+            f"old for CUDA {cuda}. {cure}"
+        )
 
 
 class Gpu:
@@ -40,23 +59,23 @@ class Gpu:
         count = cupy.cuda.runtime.getDeviceCount()
         if 0 < count <= index:
             raise InputError(f"device: there is no gpu:{index}. Give gpu:0 to gpu:{count - 1}.")
-        if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
-            raise RuntimeError("CUPY_TF32 is set, and TF32 has too few digits for faint speckles")
-        self._card = cupy.cuda.Device(index)
-        self.name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
-        with self._card:
+        runtime, self._card = cupy.cuda.runtime, cupy.cuda.Device(index)
+        facts, cuda = runtime.getDeviceProperties(index), runtime.runtimeGetVersion()
+        self.name, capability = facts["name"].decode(), (facts["major"], facts["minor"])
+        _require_usable(self.name, capability, cuda // 1000)
+        #: All that decides what machine code runs.
+        self.identity = self.name, capability, runtime.driverGetVersion(), cuda, cupy.__version__
+        with self.select():
+            self._transfer, self._lock = cupyx.empty_pinned(TRANSFER_BYTES, "u1"), threading.Lock()
             self._kernels = compile_kernels()
             self._copies = cupy.cuda.Stream(non_blocking=True)
             trial = cupy.ones((2, 2), np.float32)
-            self.download(cupy.fft.rfft(trial @ trial))()
+            self.fetch(cupy.fft.rfft(trial @ trial))
 
     @contextlib.contextmanager
     def activate(self) -> Iterator[None]:
         """A context in which to use the device, which frees its memory at the end."""
-        with self._card:
-            plans = cupy.fft.config.get_plan_cache()
-            usual_plans = plans.get_size()
-            plans.set_size(-1)  # each band of each layer has its own; evicting one means replanning
+        with self.select():
             try:
                 yield
             except cupy.cuda.memory.OutOfMemoryError as error:
@@ -66,18 +85,38 @@ class Gpu:
                 ) from None
             finally:
                 self._copies.synchronize()  # before any array that is being copied can be freed
-                plans.clear()
-                plans.set_size(usual_plans)
+                cupy.fft.config.get_plan_cache().clear()
                 cupy.get_default_memory_pool().free_all_blocks()
                 cupy.get_default_pinned_memory_pool().free_all_blocks()
 
-    def select(self) -> contextlib.AbstractContextManager[object]:
+    @contextlib.contextmanager
+    def select(self) -> Iterator[None]:
         """A context for one short piece of work, after which nothing is freed."""
-        return cupy.cuda.Device(self._card.id)
+        runtime, ours = cupy.cuda.runtime, self._card.id
+        before = runtime.getDevice()
+        # Going back to a card that this thread has never used would open a context on it.
+        goes_back = before != ours and cupy.cuda.driver.ctxGetCurrent()
+        runtime.setDevice(ours)
+        if 0 <= (plans := cupy.fft.config.get_plan_cache()).get_size() < _PLANS:
+            plans.set_size(_PLANS)
+        try:
+            yield
+        finally:
+            if goes_back:
+                runtime.setDevice(before)
+
+    @contextlib.contextmanager
+    def task(self) -> Iterator[None]:
+        """A context for one task within `activate`, after which its FFT plans are dropped."""
+        try:
+            yield
+        finally:
+            cupy.fft.config.get_plan_cache().clear()
 
     def free_memory(self) -> int:
         """The device's free memory, in bytes."""
-        return int(self._card.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+        with self.select():
+            return int(self._card.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
 
     def chunk_frames(self, pixels: int) -> int:
         """How many frames of `pixels` pixels in all to carry through the kernels together."""
@@ -97,7 +136,36 @@ class Gpu:
 
     def upload(self, array: Array) -> Array:
         """A host array of any type, on the device."""
-        return cupy.asarray(array, order="C")
+        if array.nbytes <= TRANSFER_BYTES:  # CuPy pins a copy, and its pool keeps that memory
+            return cupy.asarray(array, order="C")
+        self.store(array, out := cupy.empty(array.shape, array.dtype))
+        return out
+
+    def _pieces(self, host: Array, device: Array) -> Iterator[tuple[Array, Array, Any]]:
+        """Matching pieces of a host array, of the pinned buffer, and of an array on the card."""
+        pinned, host, device = self._transfer.view(host.dtype), host.reshape(-1), device.reshape(-1)
+        for start in range(0, len(host), len(pinned)):
+            piece = slice(start, start + len(pinned))
+            yield host[piece], pinned[: len(host[piece])], device[piece]
+
+    def fetch(self, array: Array) -> Array:
+        """An array in the host's ordinary memory, now."""
+        out = np.empty(array.shape, array.dtype)
+        with self._lock:
+            for host, pinned, device in self._pieces(out, cupy.ascontiguousarray(array)):
+                host[...] = device.get(out=pinned)
+        return out
+
+    def store(self, values: Array, out: Array) -> None:
+        """Copy a host array of any size into one on the device."""
+        whole = out if out.flags.c_contiguous else cupy.empty(out.shape, out.dtype)
+        with self._lock:
+            for host, pinned, device in self._pieces(np.asarray(values, out.dtype), whole):
+                pinned[...] = host
+                device.set(pinned)
+                cupy.cuda.get_current_stream().synchronize()  # before the buffer is filled again
+        if whole is not out:
+            out[...] = whole
 
     def download(self, array: Array) -> Callable[[], Array]:
         """Start copying to the host."""

@@ -9,9 +9,18 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from aosim.arrays import Array
+from aosim.errors import SimulationError
 
 #: The vectors of `Block.known`.
 KNOWN = "measurement", "pseudo_open_loop", "command", "unseen"
+
+
+class Diverged(SimulationError):
+    """The end of a batch in which some loops ran away. `reasons` are by the case's index."""
+
+    def __init__(self, reasons: Mapping[int, str]) -> None:
+        super().__init__(*reasons.values())
+        self.reasons = reasons
 
 
 def every(frames: range, stride: int, first: int = 0) -> range:

@@ -16,7 +16,7 @@ from scipy import fft, interpolate, special
 
 from aosim.arrays import Array
 from aosim.atmosphere.flow import Wind
-from aosim.atmosphere.spectrum import path_spectrum
+from aosim.atmosphere.spectrum import path_spectrum, variance_beyond
 from aosim.atmosphere.vibration import Line
 from aosim.cpu.line_integrals import line_integrals
 from aosim.errors import InputError
@@ -107,10 +107,8 @@ class FieldModel:
         return path_spectrum(frequency, self._outer_scale) * area
 
     def variance_beyond(self, frequency: float) -> float:
-        """The path's variance [m²] outside a square of this half-width."""
-        border = frequency / self._diameter / np.cos((np.arange(64) + 0.5) * np.pi / 256)
-        beyond = path_spectrum(border, self._outer_scale) * (border**2 + self._outer_scale**-2)
-        return float(self.strength * 2 * np.pi * 3 / 5 * beyond.mean())
+        """The path's variance [m²] outside a square of this half-width, in cycles per pupil."""
+        return self.strength * variance_beyond(frequency / self._diameter, self._outer_scale)
 
     def _layer(self, wind: Wind) -> _Layer:
         step, last = self.rate / self.bins * self._diameter / wind.speed, self._along.nodes[-1]

@@ -24,8 +24,8 @@ TELESCOPES = {
 _SAMPLES_ACROSS = 3000  # 15 across a spider of 4 cm in 8 m
 
 
-def named_mask(name: str, pixels: int) -> Array:
-    """The mask [y, x] of one of hcipy's telescopes."""
+def named_mask(name: str, pixels: int) -> tuple[Array, Array]:
+    """The mask [y, x] of one of hcipy's telescopes, and the fine samples that it is the mean of."""
     import hcipy  # takes seconds to import
 
     # With its default, hcipy draws the gaps between Keck's segments ten times too wide.
@@ -33,7 +33,8 @@ def named_mask(name: str, pixels: int) -> Array:
     aperture = getattr(hcipy, f"make_{name}_aperture")(normalized=True, **options)
     fine = -(-_SAMPLES_ACROSS // pixels)
     values = np.asarray(aperture(hcipy.make_pupil_grid(fine * pixels)), float)
-    return values.reshape(pixels, fine, pixels, fine).mean(axis=(1, 3)).clip(0, 1)
+    mask = values.reshape(pixels, fine, pixels, fine).mean(axis=(1, 3)).clip(0, 1)
+    return mask, values.reshape(fine * pixels, -1) > 0.5
 
 
 def annulus(pixels: int, outer: float, inner: float) -> Array:
@@ -85,14 +86,3 @@ def enclosing_circle(points: Array) -> tuple[tuple[float, float], float]:
 
     centre, radius = through([], corners)
     return (centre.real, centre.imag), 2 * radius
-
-
-def eroded(mask: Array, margin: float) -> Array:
-    """A mask with every edge moved into the open part by `margin`, a share of the grid's width."""
-    from scipy import ndimage
-
-    pixels, fine = len(mask), 4
-    # A thin spider only greys its pixels, so any dimming counts as an edge.
-    is_open = np.pad(np.kron(mask > 0.9, np.ones((fine, fine), bool)), 1)
-    clear = ndimage.distance_transform_edt(is_open)[1:-1, 1:-1] - margin * pixels * fine
-    return mask * clear.clip(0, 1).reshape(pixels, fine, pixels, fine).mean(axis=(1, 3))

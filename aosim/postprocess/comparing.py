@@ -5,7 +5,7 @@ from pathlib import Path
 
 from aosim import machine
 from aosim.campaign import arguments
-from aosim.errors import InputError
+from aosim.errors import InputError, warn
 from aosim.results import folder, labels, plots, saving
 from aosim.results.comparison import Comparison, compare_case
 from aosim.results.comparison_report import comparison_sections
@@ -31,8 +31,11 @@ def _chosen_mode(run: Result, text: str | None) -> tuple[int, int]:
 
 def compare(run: Result, progress: arguments.Progress | None = None) -> list[Comparison]:
     """Each case of a finished run, held against the closed-form model."""
-    prediction.require_room(run.scenario, "closed-form", machine.cores(), None)
-    model = prediction.run_model(run.scenario, "closed-form", machine.cores(), progress)
+    names = {case.name for case in run.cases}  # without those that failed
+    cases = tuple(case for case in run.scenario.cases if case.name in names)
+    scenario = run.scenario.model_copy(update={"cases": cases})
+    threads = prediction.fitting_threads(scenario, "closed-form", machine.cores())
+    model = prediction.run_model(scenario, "closed-form", threads, progress)
     arguments.warn_of_doubts(model)
     return list(map(compare_case, labels.case_labels(run), run.cases, model.cases))
 
@@ -44,6 +47,13 @@ def compare_folder(path: Path, mode: str | None, progress: arguments.Progress) -
     with folder.amending(path) as staging:
         comparisons = compare(run, progress)
         content = {"mode": chosen, "cases": [comparison.as_json() for comparison in comparisons]}
-        sections = comparison_sections(comparisons, chosen)
-        saving.save_addition(path, staging, folder.COMPARISON, content, sections)
+        trouble = saving.save_addition(
+            path,
+            staging,
+            folder.COMPARISON,
+            content,
+            lambda: comparison_sections(comparisons, chosen),
+        )
+    if trouble:
+        warn(trouble)
     return comparisons

@@ -94,8 +94,8 @@ def measure_files(
             "rate_hz": clock.rate,
             "rate_source": clock.origin,
         }
-        saving.save_measurement(estimate, facts, staging)
-    for doubt in estimate.warnings:
+        trouble = saving.save_measurement(estimate, facts, staging)
+    for doubt in filter(None, (*estimate.warnings, trouble)):
         warn(doubt)
     return estimate
 

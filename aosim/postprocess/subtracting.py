@@ -13,6 +13,7 @@ from aosim.analysis.subtraction import Subtracted, Subtraction
 from aosim.arrays import Array
 from aosim.campaign import arguments
 from aosim.campaign.devices import choose_device
+from aosim.cpu.device import CPU
 from aosim.device import Device
 from aosim.errors import InputError, warn
 from aosim.optics.aperture import airy_field
@@ -26,8 +27,9 @@ from aosim.scenario import derived, own_optics
 from aosim.scenario.checks import FEWEST_FRAMES
 from aosim.scenario.quantities import Quantity
 from aosim.scenario.schema import Setup
-from aosim.system.cameras import build_camera
+from aosim.system.cameras import build_camera, build_dimming
 from aosim.system.mirrors import build_mirror
+from aosim.system.realizations import Realization
 
 _STREAMS = "measurement", "intensity"
 _WINDOW = Quantity("s", 1e-9, 1e9, '1 or "500 ms"')
@@ -96,6 +98,7 @@ def _subtract_case(
     frames, rebuilder = _whole_windows(setup, modes, seconds), _build_rebuilder(device, setup)
     block = max(8, min(256, 2**21 // max(setup.telescope.pixels**2, math.prod(shape))))
     work = Subtraction(math.prod(shape), derived.frames(setup, seconds), modes, block)
+    dimming = build_dimming(setup, CPU, [Realization(setup, 0)])
     for realization in range(setup.realizations):
         measurement, intensity = (
             StreamReader(path / case.name / folder.STREAMS / x, realization) for x in _STREAMS
@@ -106,7 +109,8 @@ def _subtract_case(
 
         def rebuilt(span: range, stream: StreamReader = measurement) -> Array:
             wider = stream.read(range(span.start - 1, span.stop + 2))
-            return rebuilder.images(wider / setup.sensor.gain).reshape(len(span), -1)
+            images = rebuilder.images(wider / setup.sensor.gain).reshape(len(span), -1)
+            return images if setup.science.spatial_filter else images * dimming(span)[:, 0]
 
         work.add(recorded, rebuilt, frames, advance)
     raw, doubts = work.finish(setup.loop.rate)
@@ -136,7 +140,9 @@ def subtract_folder(
         for label, case, frames in zip(labels.case_labels(run), run.cases, spans, strict=True):
             maps, doubts = _subtract_case(path, case, modes, seconds, chosen, advance)
             outcomes.append(subtraction.Outcome(label, case, len(frames), maps, doubts))
-        subtraction.save(outcomes, modes, seconds, path, staging)
+        trouble = subtraction.save(outcomes, modes, seconds, path, staging)
+    if trouble:
+        warn(trouble)
     for outcome in outcomes:
         for doubt in outcome.warnings:
             warn(f"{outcome.case.name}: {doubt}")

@@ -42,5 +42,5 @@ class Rebuilder:
         else:
             parts = mirror.shape(coefficients)
         images = self._camera.expose(parts)
-        intensity, peak = (device.download(array)() for array in (images.intensity, images.peak))
+        intensity, peak = (device.fetch(array) for array in (images.intensity, images.peak))
         return self._gain * (intensity - self._halo * peak[:, None, None])

@@ -12,7 +12,10 @@ from aosim.errors import InputError
 def _open_array(path: Path, mode: Any) -> Any:
     import zarr  # slow to import, and most runs record nothing
 
-    return zarr.open_array(path, mode=mode).with_config({"write_empty_chunks": True})
+    from aosim.results.durable_store import DurableStore
+
+    store = path if mode == "r" else DurableStore(path)
+    return zarr.open_array(store, mode=mode).with_config({"write_empty_chunks": True})
 
 
 class StreamWriter:

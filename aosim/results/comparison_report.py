@@ -79,7 +79,7 @@ def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> lis
         rejections.append(Curve("", frequency, rejection, group, "dashed"))
     return [
         Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
-        Plot("Frequency (Hz)", "SciencePath PSD / open-loop PSD", ratios),
+        Plot("Frequency (Hz)", "Residual PSD / open-loop PSD", ratios),
         Plot("Frequency (Hz)", "The model's |error transfer function|²", rejections),
     ]
 

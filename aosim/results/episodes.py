@@ -46,7 +46,8 @@ def create_episodes(
         Variable("modes", ("mode", "y", "x"), modes, "1"),
         {"scenario": to_toml(scenario)},
     )
-    create_store(path, scenario, mask, records, coordinates, [shapes], about)
+    first = randomize.episode_setup(scenario.cases[0].setup, scenario.randomize, 0)
+    create_store(path, first, mask, records, coordinates, [shapes], about)
 
 
 def save_summary(staging: Path, scenario: Scenario, facts: dict[str, Any]) -> None:

@@ -1,16 +1,25 @@
-"""The report's kinds of figure, as PNG images."""
+"""The report's kinds of figure, as PNG images.
 
+Matplotlib is imported only to draw: it is slow to import, and a user's settings can make that fail.
+"""
+
+from __future__ import annotations
+
+import contextlib
 import io
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, colors, ticker
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from aosim.arrays import Array
+from aosim.errors import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Normalize
+    from matplotlib.figure import Figure
 
 _COLOURS = "#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#000000", "#999999"
 _STYLES: dict[str, dict[str, Any]] = {
@@ -53,6 +62,15 @@ class Plot(NamedTuple):
     title: str = ""
 
 
+@contextlib.contextmanager
+def _own_settings() -> Iterator[None]:
+    """Matplotlib's defaults, whatever the user's matplotlibrc says."""
+    from matplotlib import style
+
+    with style.context("default"):
+        yield
+
+
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
@@ -61,10 +79,13 @@ def _png(figure: Figure) -> bytes:
 
 def _literal(text: str) -> str:
     """Users' text must not be read as a formula, and must fit."""
+    text = printable(text)
     return (text if len(text) <= 44 else text[:43] + "…").replace("$", r"\$")
 
 
-def _colour_scale(values: Array, kind: str) -> colors.Normalize:
+def _colour_scale(values: Array, kind: str) -> Normalize:
+    from matplotlib import colors
+
     values = values[np.isfinite(values)]
     positive = values[values > 0]
     if kind == "ratio":
@@ -78,6 +99,7 @@ def _colour_scale(values: Array, kind: str) -> colors.Normalize:
     return colors.Normalize(*np.percentile(values, [0.5, 99.5]) if values.size else (0, 1))
 
 
+@_own_settings()
 def map_figure(
     maps: Sequence[Map],
     label: str,
@@ -87,6 +109,9 @@ def map_figure(
     across: int = 4,
 ) -> bytes:
     """Maps on one colour scale, of the `kind` "log", "linear", "ratio" or "signed"."""
+    from matplotlib import colormaps, colors
+    from matplotlib.figure import Figure
+
     across = min(len(maps), across)
     down, size = math.ceil(len(maps) / across), 3.0 if across > 2 else 4.2
     figure = Figure(figsize=(size * across + 1.1, (size + 0.35) * down), layout="compressed")
@@ -114,6 +139,8 @@ def map_figure(
 
 def _plain_ticks(axis: Any, low: float, high: float) -> None:
     """5, 10, 20 reads better than powers of ten on a short logarithmic axis."""
+    from matplotlib import ticker
+
     if low > 1e-2 and high < 1e4 and 3 * low < high < 300 * low:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
@@ -140,8 +167,11 @@ def _draw(axes: Axes, plot: Plot) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+@_own_settings()
 def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
     """Plots side by side in `down` rows, over one legend."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(12, 1 + 3.4 * down), layout="constrained")
     grid = figure.subplots(down, len(plots) // down, squeeze=False).ravel()
     legend: dict[str, Any] = {}

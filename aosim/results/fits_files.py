@@ -29,6 +29,7 @@ def write_arrays(
 
     primary = fits.PrimaryHDU()
     primary.header["FORMAT"] = FORMAT, "version of aosim's file format"
+    primary.header["BUNIT"] = ""
     units = [primary]
     for name, attribute, unit, is_image in extensions:
         data = getattr(source, attribute)
@@ -36,10 +37,10 @@ def write_arrays(
             continue
         if np.iscomplexobj(data):
             units.append(fits.ImageHDU(np.array(data.imag), name=name + _IMAGINARY))
+            units[-1].header["BUNIT"] = unit
             data = np.array(data.real)
         image = fits.ImageHDU(data, name=name)
-        if unit:
-            image.header["BUNIT"] = unit
+        image.header["BUNIT"] = unit  # empty for a pure number, as FITS has it
         if is_image and sampling is not None:
             image.header.update(_coordinates(data.shape[-1], sampling))
         units.append(image)

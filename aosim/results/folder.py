@@ -5,6 +5,7 @@ A result that is being replaced stays whole until then.
 """
 
 import contextlib
+import errno
 import json
 import shutil
 from collections.abc import Iterable, Iterator
@@ -70,7 +71,7 @@ def amending(out: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(out: Path, cure: str) -> Iterator[None]:
-    """Keep other processes out of the folder. `cure` is what to say if it cannot be written."""
+    """Keep other processes out of the folder. `cure` is what to say if its disk is full."""
     hidden, is_new = out / HIDDEN, not out.exists()
     lock = FileLock(hidden / "lock")
     try:
@@ -83,6 +84,10 @@ def locked(out: Path, cure: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise MemoryError from error
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cure = "Check that folder and its disk, and run again."
         cause = error.strerror or error
         raise SimulationError(
             f"{out}: the result could not be written ({cause}). {cure}"

@@ -55,6 +55,12 @@ def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
     return label, f"{case.median_contrast:.2e}", f"{1e3 * case.median_lifetime:.1f}", strehl
 
 
+def table_rows(result: Result) -> list[tuple[str, ...]]:
+    """Every case under `HEADINGS`, with those that failed last."""
+    failed = [(case.name, "failed", "", "") for case in result.failed_cases]
+    return [*map(table_row, case_labels(result), result.cases), *failed]
+
+
 def with_error(value: float, error: float) -> str:
     """A ratio, with enough decimals to show its error."""
     decimals = max(2, -math.floor(math.log10(error))) if error > 0 else 2

@@ -9,10 +9,10 @@ from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
 
 
-def planet_map(setup: Setup) -> Array:
-    """The planets' share [n, m] of the contrast."""
+def planet_map(setup: Setup, axis: Array | None = None) -> Array:
+    """The planets' share [n, m] of the contrast, at the image's pixels or at `axis` [λ/D]."""
     every = [(planet.x, planet.y, planet.contrast) for planet in setup.science.planets]
-    axis, kind = derived.separations(setup), kinds.coronagraph(setup)
+    axis, kind = derived.separations(setup) if axis is None else axis, kinds.coronagraph(setup)
     if every and not derived.has_plain_image(setup):
         mask = pupils.pupil_mask(setup)
         return planets.propagated_image(every, axis, mask, kind.build(CPU, setup))

@@ -14,6 +14,7 @@ from aosim.results.page import Section, page
 from aosim.results.ranking import ranking_sections
 from aosim.results.types import CaseResult, Result, analysed_pixels
 from aosim.scenario import derived
+from aosim.scenario.loading import changed_defaults
 from aosim.scenario.writing import to_toml
 
 _LIFETIME_CAPTION = "The τ for which the variance of the mean over a long time t is σ² τ / t."
@@ -52,7 +53,7 @@ def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, in
         cumulative.append(Curve(label, frequency, np.cumsum(after) * frequency[0], group))
     return mode, [
         Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
-        Plot("Frequency (Hz)", "SciencePath variance up to that frequency (nm²)", cumulative),
+        Plot("Frequency (Hz)", "Residual variance up to that frequency (nm²)", cumulative),
     ]
 
 
@@ -127,9 +128,13 @@ def run_report(result: Result) -> str:
         title=scenario.name,
         facts=facts,
         headings=labels.HEADINGS,
-        rows=[labels.table_row(*case) for case in cases],
+        rows=labels.table_rows(result),
         note=note,
-        warnings=[f"{label}: {doubt}" for label, case in cases for doubt in case.warnings],
+        warnings=[
+            *(case.reason for case in result.failed_cases),
+            *changed_defaults(scenario),
+            *(f"{label}: {doubt}" for label, case in cases for doubt in case.warnings),
+        ],
         scenario=to_toml(scenario),
         speed=result.method == "simulation" and labels.speed(result),
     )

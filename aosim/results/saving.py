@@ -4,22 +4,25 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
-from aosim.errors import InputError
+from aosim.errors import InputError, printable
 from aosim.results import folder
+from aosim.results.detection import detection
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.page import Section, with_part
-from aosim.results.types import FORMAT, CaseResult, Result
+from aosim.results.report import measurement_report, run_report
+from aosim.results.types import FORMAT, CaseResult, FailedCase, Result
 from aosim.scenario import derived
 from aosim.scenario.controller_files import controller_units
 from aosim.scenario.loading import load_saved, with_sections
-from aosim.scenario.schema import Atmosphere, Scenario
+from aosim.scenario.revisions import as_begun, revision_of
+from aosim.scenario.schema import Atmosphere, Case, Scenario
 from aosim.scenario.writing import input_facts, plain, to_toml
 
 MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
@@ -42,7 +45,7 @@ _MEASURED_MAPS = (
 )
 _INTENSITY_SPECTRA = (
     Extension("FREQUENCY", "frequency", "Hz", False),
-    Extension("PSD", "psd"),
+    Extension("PSD", "psd", "Hz-1"),
     Extension("EXPOSURE", "exposure", "s", False),
     Extension("VARIANCE_OF_MEAN", "variance_of_mean"),
 )
@@ -71,10 +74,19 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def save_result(result: Result, out: Path) -> None:
-    """Write everything but the streams."""
-    from aosim.results.detection import detection  # matplotlib is slow to import
-    from aosim.results.report import run_report
+def _write_report(out: Path, draw: Callable[[], str]) -> str | None:
+    """It returns why the report could not be drawn, which must not cost the results."""
+    try:
+        html = draw()
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        return f"The report could not be drawn ({cause}). All other results are saved."
+    (out / folder.REPORT).write_text(printable(html), encoding="utf-8")
+    return None
+
+
+def save_result(result: Result, out: Path) -> str | None:
+    """Write everything but the streams. It returns any trouble with the report, in words."""
 
     (out / folder.SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
     for case in result.cases:
@@ -86,7 +98,7 @@ def save_result(result: Result, out: Path) -> None:
                 case.setup, Design(case.gains, case.coefficients, case.start_gains)
             )
             units.writeto(out / case.name / folder.CONTROLLER, overwrite=True)
-    (out / folder.REPORT).write_text(run_report(result), encoding="utf-8")
+
     cases = [
         {
             "name": case.name,
@@ -94,6 +106,7 @@ def save_result(result: Result, out: Path) -> None:
             "median_contrast": case.median_contrast,
             "median_lifetime_s": case.median_lifetime,
             "strehl": case.strehl,
+            "petal_rms_m": case.petal_rms,
             "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
             "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
             "warnings": case.warnings,
@@ -103,33 +116,44 @@ def save_result(result: Result, out: Path) -> None:
         for case in result.cases
     ]
     about = {key: getattr(result, key) for key in _ABOUT}
-    write_json(out / folder.SUMMARY, about | input_facts(result.scenario) | {"cases": cases})
+    listed = {"cases": cases, "failed_cases": [vars(case) for case in result.failed_cases]}
+    write_json(out / folder.SUMMARY, about | input_facts(result.scenario) | listed)
+    return _write_report(out, lambda: run_report(result))
 
 
-def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Path) -> None:
-    """Write the analysis of a user's images. The `facts` go into its summary."""
-    from aosim.results.report import measurement_report
+def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Path) -> str | None:
+    """Write the analysis of a user's images, with the `facts` in its summary.
 
+    It returns any trouble with the report, in words.
+    """
     write_arrays(out / folder.MAPS, estimate, _MEASURED_MAPS)
     write_arrays(out / folder.SPECTRA, estimate, _INTENSITY_SPECTRA)
-    report = measurement_report(estimate, facts)
-    (out / folder.REPORT).write_text(report, encoding="utf-8", errors="replace")
     found = {"median_lifetime_s": estimate.median_lifetime, "warnings": estimate.warnings}
     write_json(out / folder.SUMMARY, facts | found)
+    return _write_report(out, lambda: measurement_report(estimate, facts))
 
 
 def save_addition(
-    run: Path, staging: Path, name: str, content: dict[str, Any], sections: Sequence[Section]
-) -> None:
-    """Write a JSON file, and the report of the folder `run` with more sections, into `staging`."""
-    write_json(staging / name, content)
-    if (run / folder.REPORT).is_file():
-        report = (run / folder.REPORT).read_text(encoding="utf-8", errors="replace")
-    else:
-        from aosim.results.report import run_report
+    run: Path,
+    staging: Path,
+    name: str,
+    content: dict[str, Any],
+    sections: Callable[[], Sequence[Section]],
+) -> str | None:
+    """Write a JSON file, and the report of the folder `run` with more sections, into `staging`.
 
-        report = run_report(open_result(run))
-    (staging / folder.REPORT).write_text(with_part(report, name, sections), encoding="utf-8")
+    It returns any trouble with the report, in words.
+    """
+
+    def draw() -> str:
+        if (run / folder.REPORT).is_file():
+            report = (run / folder.REPORT).read_text(encoding="utf-8", errors="replace")
+        else:
+            report = run_report(open_result(run))
+        return with_part(report, name, sections())
+
+    write_json(staging / name, content)
+    return _write_report(staging, draw)
 
 
 def open_simulation(out: Path) -> Result:
@@ -159,22 +183,36 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         raise folder.damaged(out, error) from None
 
 
-def _read_run(out: Path, summary: dict[str, Any]) -> Result:
-    scenario = load_saved(out / folder.SCENARIO)
-    entries = {entry["name"]: entry for entry in summary["cases"]}
-    if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
-        skies = [Atmosphere(**entries[case.name]["atmosphere"]) for case in scenario.cases]
-        scenario = with_sections(scenario, "atmosphere", skies)
-    cases = tuple(
-        CaseResult(
-            name=entry["name"],
-            settings=dict(case.settings),
-            setup=case.setup,
-            strehl=math.nan if entry["strehl"] is None else entry["strehl"],
-            warnings=tuple(entry["warnings"]),
-            **read_arrays(out / entry["name"] / folder.MAPS, _CASE_MAPS),
-            **read_arrays(out / entry["name"] / folder.SPECTRA, _CASE_SPECTRA),
-        )
-        for case, entry in ((case, entries[case.name]) for case in scenario.cases)
+def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
+    # An earlier release did not measure it.
+    petal_rms = entry.get("petal_rms_m", 0.0 if case.setup.telescope.pupil == "circular" else None)
+    return CaseResult(
+        name=case.name,
+        settings=dict(case.settings),
+        setup=case.setup,
+        strehl=math.nan if entry["strehl"] is None else entry["strehl"],
+        petal_rms=math.nan if petal_rms is None else petal_rms,
+        warnings=tuple(entry["warnings"]),
+        **read_arrays(out / case.name / folder.MAPS, _CASE_MAPS),
+        **read_arrays(out / case.name / folder.SPECTRA, _CASE_SPECTRA),
     )
-    return Result(scenario, cases, **{key: summary[key] for key in _ABOUT})
+
+
+def _read_run(out: Path, summary: dict[str, Any]) -> Result:
+    scenario = as_begun(load_saved(out / folder.SCENARIO), revision_of(summary))
+    entries = {entry["name"]: entry for entry in summary["cases"]}
+    reasons = {entry["name"]: entry["reason"] for entry in summary.get("failed_cases", ())}
+    if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
+        skies = [
+            x.setup.atmosphere if x.name in reasons else Atmosphere(**entries[x.name]["atmosphere"])
+            for x in scenario.cases
+        ]
+        scenario = with_sections(scenario, "atmosphere", skies)
+    cases = [_read_case(out, x, entries[x.name]) for x in scenario.cases if x.name not in reasons]
+    failed = [
+        FailedCase(x.name, dict(x.settings), reasons[x.name])
+        for x in scenario.cases
+        if x.name in reasons
+    ]
+    about = {key: summary[key] for key in _ABOUT}
+    return Result(scenario, tuple(cases), **about, failed_cases=tuple(failed))

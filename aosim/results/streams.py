@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.atomic import make_folder
 from aosim.optics.fourier import mode_table
 from aosim.results.types import FORMAT
 from aosim.scenario import derived, kinds
@@ -51,7 +52,7 @@ _KINDS = {
     "sensor_image": _Kind(
         ("sensor_y", "sensor_x"),
         "electron",
-        "the sensor's frame, over this frame and the last; with no noise, shares of the light",
+        "the sensor's frame, over this frame and the last",
     ),
     "counts": _Kind(("n", "m"), "electron", "exposure of the science detector"),
 }
@@ -135,6 +136,8 @@ def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -
         "frames_averaged": derived.frames_averaged(setup, name),
         "rate_hz": setup.loop.rate / stride,
     }
+    if name == "sensor_image" and derived.sensor_image_is_in_shares(setup):
+        attributes |= {"units": "1", "long_name": f"{kind.description}, as shares of the light"}
     axes, chunks = (records[0], time, *kind.axes), (1, _chunk_frames(setup, name), *shape)
     _create(group, name, axes, (records[1], length, *shape), chunks, kind.dtype, attributes)
 
@@ -169,6 +172,9 @@ def create_store(
     """
     import zarr  # slow to import, and most runs record nothing
 
+    from aosim.results.durable_store import DurableStore
+
+    make_folder(path)
     for metadata in [*path.glob("zarr.json"), *path.glob("*/zarr.json")]:
         metadata.unlink()
     facts: dict[str, Any] = {
@@ -179,7 +185,7 @@ def create_store(
         "settle_s": setup.settle,
         "science_wavelength_m": setup.science.wavelength,
     }
-    group = zarr.open_group(path, mode="a", attributes=facts | dict(attributes or {}))
+    group = zarr.open_group(DurableStore(path), mode="a", attributes=facts | dict(attributes or {}))
     for name in derived.strides(setup):
         _add_stream(group, setup, name, records)
     variables = list(variables)
@@ -196,4 +202,4 @@ def create_store(
     if names := [label.name for label in labels if label.name not in label.axes]:
         group.attrs["coordinates"] = " ".join(names)
     with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has not yet standardised it
-        zarr.consolidate_metadata(path)
+        zarr.consolidate_metadata(group.store)

@@ -104,13 +104,18 @@ def _sections(outcomes: Sequence[Outcome], modes: int, window: float) -> list[Se
     ]
 
 
-def save(outcomes: Sequence[Outcome], modes: int, window: float, run: Path, staging: Path) -> None:
-    """Write into `staging` what is to be added to the folder `run`. `window` is in seconds."""
+def save(
+    outcomes: Sequence[Outcome], modes: int, window: float, run: Path, staging: Path
+) -> str | None:
+    """Write into `staging` what is to be added to the folder `run`, as `save_addition` does.
+
+    `window` is in seconds.
+    """
     for outcome in outcomes:
         (target := staging / outcome.case.name).mkdir()
         sampling = outcome.case.setup.science.sampling
         write_arrays(target / folder.SUBTRACTED, outcome.maps, _MAPS, sampling)
     content = {"modes": modes, "window_s": window, "cases": [x.as_json() for x in outcomes]}
-    saving.save_addition(
-        run, staging, folder.SUBTRACTION, content, _sections(outcomes, modes, window)
+    return saving.save_addition(
+        run, staging, folder.SUBTRACTION, content, lambda: _sections(outcomes, modes, window)
     )

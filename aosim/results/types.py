@@ -41,6 +41,8 @@ class CaseResult:
     start_gains: Array | None = field(default=None, repr=False)
     #: s, of the cross term with static light. Only a model gives it.
     pinned_lifetime: Array | None = field(default=None, repr=False)
+    #: m rms of piston between the pupil's separate parts: 0 if it has one, and NaN if unknown
+    petal_rms: float = 0.0
 
     def transfer_functions(self) -> tuple[Array, Array]:
         """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
@@ -67,6 +69,15 @@ def analysed_pixels(case: CaseResult) -> Array:
     return derived.dark_hole(case.setup) & ~np.isnan(case.contrast)
 
 
+@dataclass(frozen=True)
+class FailedCase:
+    """A case whose loop diverged, and so has no result."""
+
+    name: str
+    settings: dict[str, Any]  #: the swept keys
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A finished run or model."""
@@ -78,3 +89,4 @@ class Result:
     device_name: str
     frames_per_second: float  #: over all cases, from the end of the set-up to the last statistic
     stage_seconds: dict[str, float] = field(repr=False)  #: summed over threads; empty on a GPU
+    failed_cases: tuple[FailedCase, ...] = ()  #: they are not among `cases`

@@ -12,12 +12,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from aosim.atomic import replacing
+from aosim.atomic import replacing, sync_files
 from aosim.errors import InputError
 from aosim.results import folder
 from aosim.results.types import FORMAT
 from aosim.scenario.loading import load_saved
-from aosim.scenario.schema import Scenario
+from aosim.scenario.revisions import as_begun, revision_of
+from aosim.scenario.schema import REVISION, Scenario
 from aosim.scenario.writing import differing_keys, input_facts, to_toml
 
 _ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
@@ -63,9 +64,12 @@ class Lease:
         self.checkpoint.with_suffix(".lock").unlink(missing_ok=True)
 
 
-def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Path) -> None:
-    """Refuse to go on with the work in `out` if it was of another scenario."""
-    changed = differing_keys(load_saved(saved), scenario)
+def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Path) -> Scenario:
+    """The scenario as the work in `out` was begun with it. Another scenario is refused."""
+    if revision_of(facts) > REVISION:
+        raise InputError(f"{out}: was begun by a newer aosim. Upgrade aosim.")
+    scenario, begun = as_begun(scenario, revision_of(facts)), load_saved(saved)
+    changed = differing_keys(begun, scenario)
     now = {} if changed else input_facts(scenario)
     if now and facts["inputs"] != now["inputs"]:
         changed = ["the contents of its pupil, stop or profile file"]
@@ -79,6 +83,7 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
             "Restore that, choose another folder, or start afresh with --force in place of "
             "--resume."
         )
+    return scenario
 
 
 def was_begun(out: Path) -> bool:
@@ -103,7 +108,8 @@ class Workspace:
     `facts` are those that the work was begun with, and are empty for new work.
     """
 
-    def __init__(self, out: Path) -> None:
+    def __init__(self, out: Path, scenario: Scenario) -> None:
+        self.scenario = scenario  #: with the conventions of any work that it goes on with
         self.out, self._root = out, (out / folder.HIDDEN / _ROOT).absolute()
         self.files, self.saved = self._root / "files", self._root / "saved"
         self.facts: dict[str, Any] = {}
@@ -131,6 +137,7 @@ class Workspace:
             leftover.unlink()
         if replace:
             folder.remove_result(self.out, self.files)
+        sync_files(self.files)
         (self.saved / _MOVING).touch()
         folder.move_up(self.files, self.out)
         self._wipe()
@@ -165,7 +172,7 @@ class Workspace:
             raise InputError(f"{self.out}: has the newer format {version}. Upgrade aosim.")
         if begun_by != command:
             raise InputError(f"{self.out}: was begun by aosim {begun_by}. Resume it with that.")
-        require_same(scenario, self._root / folder.SCENARIO, facts, self.out)
+        self.scenario = require_same(scenario, self._root / folder.SCENARIO, facts, self.out)
         self.facts = facts
         for leftover in self.saved.glob("*.partial"):
             leftover.unlink()
@@ -188,7 +195,7 @@ class Workspace:
         With `resume`, a finished result is the caller's to return or to extend.
         """
         with folder.locked(out, "Make room, and run again with --resume."):
-            space = cls(out)
+            space = cls(out, scenario)
             space._dismiss_workers()
             has_progress = was_begun(out) and space._has_progress()
             if has_progress and resume:
@@ -216,7 +223,7 @@ class Workspace:
                 if not (was_begun(out) and space._has_progress()):
                     space._wipe()
 
-    def finished(self, scenario: Scenario) -> dict[str, Any] | None:
+    def finished(self) -> dict[str, Any] | None:
         """The summary of a result of this scenario that is in `out`, and is not to be replaced."""
         if self.facts["force"] or not (self.out / folder.SUMMARY).exists():
             return None
@@ -229,5 +236,5 @@ class Workspace:
                 f"{self.out}: holds a result of another kind. Choose another folder, or use "
                 "--force."
             )
-        require_same(scenario, self.out / folder.SCENARIO, summary, self.out)
+        self.scenario = require_same(self.scenario, self.out / folder.SCENARIO, summary, self.out)
         return summary

@@ -44,6 +44,8 @@ def controller_units(setup: Setup, design: Design) -> Any:
         "START_GAIN": design.start_gains,
     }
     images = [fits.ImageHDU(np.array(x), name=name) for name, x in arrays.items() if x is not None]
+    for unit in primary, *images:
+        unit.header["BUNIT"] = ""  # pure numbers
     return fits.HDUList([primary, *images])
 
 

@@ -91,6 +91,11 @@ def noise_rms(setup: Setup) -> float:
     return radians * setup.sensor.wavelength / (2 * math.pi)
 
 
+def sensor_image_is_in_shares(setup: Setup) -> bool:
+    """Whether the sensor's image holds shares of the light, for lack of electrons to count."""
+    return setup.star.magnitude == -math.inf or setup.among_noiseless
+
+
 def star_peak(setup: Setup, strehl: float) -> float:
     """The star's peak without a coronagraph, in science photons per second and (λ/D)²."""
     flux = photon_rate(setup) * setup.science.throughput

@@ -17,6 +17,9 @@ _MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LARGEST_FILE = 1 << 24
+#: TOML cannot hold the bytes of a path that are not UTF-8, so private characters stand for them.
+TO_RAW_BYTES = {0xF700 + byte: 0xDC00 + byte for byte in range(128, 256)}
+FROM_RAW_BYTES = {raw: private for private, raw in TO_RAW_BYTES.items()}
 
 
 def bundled() -> dict[str, Path]:

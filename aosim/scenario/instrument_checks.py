@@ -70,6 +70,8 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
             'mirror.kind: "fourier" makes tilt with steep ripples at the pupil\'s edge, which a '
             'real sensor misreads, so the loop will hold poorly. Use "actuators".'
         )
+    records = kinds.sensor, kinds.mirror, kinds.coronagraph
+    yield from dict.fromkeys(x for s in setups for record in records for x in record(s).doubts(s))
     for section, key, user in _unused_keys(setups):
         default = getattr(getattr(Setup(), section), key)
         if any(getattr(getattr(setup, section), key) != default for setup in setups):

@@ -1,5 +1,6 @@
 """From a scenario file to checked cases."""
 
+import contextlib
 import itertools
 import math
 import os
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, printable, warn
 from aosim.scenario import checks, files, keys
 from aosim.scenario.randomize import read_draw
 from aosim.scenario.readers import known_name
@@ -18,6 +19,16 @@ from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import FILE_KEYS, KEYS, Case, Controller, Draw, Scenario, Setup
 
 _MOST_CASES = 10_000
+#: Keys that only restate the swept one, so that a sweep is meant to change them.
+_SPELT_OUT = {
+    "atmosphere.seeing": "atmosphere.r0",
+    "atmosphere.profile": "atmosphere.layers",
+    "controller.file": "controller.kind",
+    "mirror.actuators": "mirror.modes",
+    "sensor.modulation": "sensor.modulation_points",
+}
+_NEVER_ALIKE = ("controller.taps",)  # each kind counts its own
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # by Windows
 
 
 def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -26,9 +37,33 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
     `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
     """
     loaded = _load(scenario, overrides or {}, is_new=True)
-    for doubt in checks.doubts([case.setup for case in loaded.cases]):
+    for doubt in *checks.doubts([case.setup for case in loaded.cases]), *changed_defaults(loaded):
         warn(f"{scenario}: {doubt}")
     return loaded
+
+
+def changed_defaults(scenario: Scenario) -> Iterator[str]:
+    """A warning for each key that was left out, and whose default differs between the cases."""
+    settings, sweep = dict(scenario.cases[0].settings), [x.settings for x in scenario.cases]
+    values = [flat_values(case.setup) for case in scenario.cases] if settings else []
+    spelt_out = {_SPELT_OUT.get(key) for key in settings} | {*settings, *_NEVER_ALIKE}
+    for key in (key for key in KEYS if key not in spelt_out):
+        if len(found := dict.fromkeys(x[key] for x in values if x[key] is not None)) < 2:
+            continue
+        causes = [
+            swept
+            for index, swept in enumerate(settings)
+            # Leave this key out, and cases that then look alike differ in the default.
+            if len(
+                {(s[:index], s[index + 1 :], x[key]) for s, x in zip(sweep, values, strict=True)}
+            )
+            > len({(s[:index], s[index + 1 :]) for s in sweep})
+        ]
+        listed = ", ".join(f"{x:g}" if isinstance(x, float) else str(x).lower() for x in found)
+        yield (
+            f"sweep.{' and sweep.'.join(causes or settings)} also changes the default of {key} "
+            f"({listed}), so the cases differ in that too. Set {key} to compare like with like."
+        )
 
 
 def load_saved(path: Path) -> Scenario:
@@ -40,13 +75,36 @@ def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new
     path = files.locate(scenario)
     document = files.read_document(path)
     try:
-        flat = {"name": path.stem} | _anchored(keys.flatten(document), path.parent)
+        flat = {"name": printable(path.stem)} | _anchored(keys.flatten(document), path.parent)
         flat = keys.override(flat, _anchored(keys.flatten(overrides), Path()))
+        for doubt in _centimetre_doubts(flat) if is_new else ():
+            warn(f"{scenario}: {doubt}")
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
         return _assemble(str(scenario), _expand(flat, is_new), draws)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
+
+
+def _centimetre_doubts(flat: Mapping[str, Any]) -> Iterator[str]:
+    """A warning for each key with a bare r0 that no site has in metres, and some have in cm."""
+
+    def bare(value: Any, is_r0: bool) -> Iterator[float]:
+        if isinstance(value, Mapping):
+            for name, item in value.items():
+                yield from bare(item, is_r0 or str(name).lower() == "r0")
+        elif isinstance(value, list | tuple | range) or type(value) is np.ndarray:
+            yield from (number for item in value[:_MOST_CASES] for number in bare(item, is_r0))
+        elif is_r0:
+            with contextlib.suppress(ValueError):
+                yield float(str(value).replace(",", "."))
+
+    for key in (key for key in flat if key.endswith(("atmosphere.r0", "atmosphere.changes"))):
+        if r0 := next((x for x in bare(flat[key], key.endswith("r0")) if 2 <= x < 100), None):
+            yield (
+                f"{key}: an r0 of {r0:g} is read in metres, which is almost no turbulence. For "
+                f'centimetres write "{r0:g} cm", and if metres are meant, "{r0:g} m".'
+            )
 
 
 def _anchored(flat: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -58,7 +116,10 @@ def _anchored(flat: dict[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(value, list | tuple):
             return [absolute(item, names) for item in value]
         is_path = isinstance(value, str | os.PathLike)
-        return str((folder / os.path.expanduser(value)).absolute()) if is_path else value  # noqa: PTH111
+        if not is_path:
+            return value
+        name = os.path.expanduser(value).translate(files.TO_RAW_BYTES)  # noqa: PTH111
+        return str((folder / name).absolute())
 
     return {k: absolute(x, FILE_KEYS.get(k.removeprefix(keys.SWEEP))) for k, x in flat.items()}
 
@@ -147,6 +208,11 @@ def given_values(setup: Setup) -> dict[str, Any]:
     return {key: getattr(x, name) for key, x, name in _places(setup) if name in x.model_fields_set}
 
 
+def unreserved(name: str) -> str:
+    """A folder's name, with an underscore before it if Windows keeps it for a device."""
+    return f"_{name}" if _RESERVED.fullmatch(name) else name
+
+
 def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[str]) -> str:
     """A readable name that any file system accepts, and that is not yet in `taken`."""
 
@@ -163,7 +229,7 @@ def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[s
     text = "_".join(label(*setting) for setting in settings) or setup.name
     # No dots at the end and no file's suffix, so it cannot be taken for one of the run's files.
     stem = re.sub(r"[^A-Za-z0-9=+_.-]+|\.(?!\d)", "_", text)[:100].strip("._-") or "case"
-    name = stem
+    name = stem = unreserved(stem)
     for number in itertools.count(2):
         if name.lower() not in taken:
             break

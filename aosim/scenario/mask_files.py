@@ -4,7 +4,7 @@ import functools
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,23 +74,47 @@ def find_circle(image: Array) -> tuple[tuple[float, float], float]:
     return masks.enclosing_circle(points)
 
 
-@functools.lru_cache(maxsize=16)
-def _resampled(name: str, stamp: object, pixels: int, fills: bool) -> Array:
+class MaskImage(NamedTuple):
+    """A file's `image`, and the centre (x, y) and diameter of its open part, in its own pixels."""
+
+    image: Array
+    centre: tuple[float, float]
+    diameter: float
+
+
+@functools.lru_cache(maxsize=8)
+def _read(name: str, stamp: object) -> MaskImage:
     image = read_image(name)
-    centre, width = ((image.shape[1] - 1) / 2, (len(image) - 1) / 2), float(max(image.shape))
-    if fills:
-        centre, width = find_circle(image)
-    return masks.resampled(image, pixels, centre, width)
+    return MaskImage(image, *find_circle(image))
+
+
+def read_mask(name: str) -> MaskImage:
+    """The mask in a file, which is read again only when it has changed."""
+    return _read(name, file_stamp(name))
+
+
+@functools.lru_cache(maxsize=16)
+def _resampled(name: str, stamp: object, pixels: int, circle: Any) -> Array:
+    return masks.resampled(read_mask(name).image, pixels, *circle)
 
 
 def read_pupil(name: str, pixels: int) -> Array:
-    """A file's pupil, centred, and scaled to fill the grid."""
-    return _resampled(name, file_stamp(name), pixels, True)
+    """A file's pupil, centred and scaled to fill the grid."""
+    return _resampled(name, file_stamp(name), pixels, read_mask(name)[1:])
 
 
-def read_stop(name: str, pixels: int) -> Array:
-    """A file's Lyot stop, on the pupil's grid.
+def stop_circle(name: str, pupil: str | None) -> tuple[tuple[float, float], float]:
+    """The telescope's centre (x, y) and diameter in the pixels of a stop's file.
 
-    The whole array stands for the telescope, so an undersized stop stays undersized.
+    On an array of the same shape as the file of the `pupil`, they are the pupil's. Otherwise the
+    whole array stands for the telescope. Either way, an undersized stop stays undersized.
     """
-    return _resampled(name, file_stamp(name), pixels, False)
+    rows, columns = shape = read_mask(name).image.shape
+    if pupil is not None and read_mask(pupil).image.shape == shape:
+        return read_mask(pupil)[1:]
+    return ((columns - 1) / 2, (rows - 1) / 2), float(max(shape))
+
+
+def read_stop(name: str, pupil: str | None, pixels: int) -> Array:
+    """A file's Lyot stop on the grid, for the file of the `pupil` if it has one."""
+    return _resampled(name, file_stamp(name), pixels, stop_circle(name, pupil))

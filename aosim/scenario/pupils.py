@@ -1,4 +1,4 @@
-"""The masks and the coronagraph that a case's keys describe."""
+"""The pupil and the Lyot stop that a case's keys describe."""
 
 import functools
 import hashlib
@@ -20,38 +20,127 @@ MOST_PIXELS = 4096
 
 
 @functools.lru_cache(maxsize=16)
-def _named_mask(name: str, pixels: int) -> Array:
-    inputs = name, pixels, metadata.version("hcipy")
-    return cached("pupil", inputs, lambda: {"mask": masks.named_mask(name, pixels)})["mask"]
+def _named(name: str, pixels: int) -> dict[str, Array]:
+    def draw() -> dict[str, Array]:
+        mask, samples = masks.named_mask(name, pixels)
+        return {"mask": mask, "samples": np.packbits(samples, axis=1)}
+
+    return cached("pupil", (name, pixels, metadata.version("hcipy")), draw)
+
+
+def pupil_file(setup: Setup) -> str | None:
+    """The pupil's file, unless it is the circle or a named telescope."""
+    name = setup.telescope.pupil
+    return None if name == "circular" or name in masks.TELESCOPES else name
 
 
 def pupil_mask(setup: Setup) -> Array:
     """The pupil [y, x]: boolean if it is circular, and else each pixel's open share."""
-    name, pixels, obscuration = (
-        getattr(setup.telescope, x) for x in ("pupil", "pixels", "obscuration")
-    )
-    if name == "circular":
-        return circular_mask(pixels, obscuration)
+    keys = setup.telescope
+    if keys.pupil == "circular":
+        return circular_mask(keys.pixels, keys.obscuration)
     try:
-        read = _named_mask if name in masks.TELESCOPES else mask_files.read_pupil
-        mask = read(name, pixels)
+        if pupil_file(setup):
+            mask = mask_files.read_pupil(keys.pupil, keys.pixels)
+        else:
+            mask = _named(keys.pupil, keys.pixels)["mask"]
     except InputError as error:
         raise InputError(f"telescope.pupil: {error}") from None
-    return np.minimum(mask, 1 - masks.annulus(pixels, obscuration, 0)) if obscuration else mask
+    hole = masks.annulus(keys.pixels, keys.obscuration, 0)
+    return np.minimum(mask, 1 - hole) if keys.obscuration else mask
+
+
+@functools.lru_cache(maxsize=16)
+def _from_outline(
+    name: str, stamp: object, pixels: int, obscuration: float, margin: float | None
+) -> Array:
+    """The share that a `margin` keeps, or without one the petals."""
+
+    def draw() -> dict[str, Array]:
+        from aosim.optics import outline  # slow to import, and most runs have no use for it
+
+        if name in masks.TELESCOPES:
+            packed = _named(name, pixels)["samples"]
+            side = len(packed)
+            samples = np.unpackbits(packed, axis=1, count=side).view(bool)
+            drawn = outline.Outline(samples, ((side - 1) / 2,) * 2, side)
+        elif margin is None:  # a spider that straddles two pixels must still part its petals
+            image, *circle = mask_files.read_mask(name)
+            drawn = outline.Outline(image > 0.75, *circle)  # type: ignore[arg-type]
+        else:
+            drawn = outline.refined(*mask_files.read_mask(name))
+        drawn = drawn.without_middle(obscuration)
+        return {
+            "shares": drawn.petals(pixels) if margin is None else drawn.kept_share(margin, pixels)
+        }
+
+    inputs = name, metadata.version("hcipy"), pixels, obscuration, margin
+    return (cached("outline", inputs, draw) if name in masks.TELESCOPES else draw())["shares"]
+
+
+def _outlined(setup: Setup, margin: float | None) -> Array:
+    keys = setup.telescope
+    stamp = pupil_file(setup) and mask_files.file_stamp(keys.pupil)
+    return _from_outline(keys.pupil, stamp, keys.pixels, keys.obscuration, margin)
+
+
+def lit_shares(setup: Setup, count: int) -> Array:
+    """The open share [y, x] of each of `count` squares across the pupil, whatever the grid is."""
+    keys, side = setup.telescope, count * -(-2048 // count)
+    if keys.pupil in masks.TELESCOPES:
+        packed = _named(keys.pupil, keys.pixels)["samples"]
+        samples = np.unpackbits(packed, axis=1, count=len(packed))
+        fine = masks.resampled(samples, side, ((len(packed) - 1) / 2,) * 2, len(packed))
+    else:
+        fine = mask_files.read_pupil(keys.pupil, side) if pupil_file(setup) else np.ones(1)
+    ring = masks.annulus(side, 1 if keys.pupil == "circular" else 2, keys.obscuration)
+    return np.minimum(fine, ring).reshape(count, -1, count, side // count).mean(axis=(1, 3))
+
+
+def petals(setup: Setup) -> Array:
+    """The share [part, y, x] of each pixel that each of the pupil's separate parts covers.
+
+    Spiders part a pupil, and the gaps between segments do not.
+    """
+    return (
+        pupil_mask(setup)[None] if setup.telescope.pupil == "circular" else _outlined(setup, None)
+    )
 
 
 def stop_mask(setup: Setup) -> Array:
     """The open share of each pixel [y, x] of the Lyot stop."""
-    science, pixels = setup.science, setup.telescope.pixels
+    science, pixels, margin = setup.science, setup.telescope.pixels, setup.science.stop_margin
     if science.stop is not None:
+        pupil = pupil_file(setup) if setup.revision > 1 else None
         try:
-            return mask_files.read_stop(science.stop, pixels)
+            return mask_files.read_stop(science.stop, pupil, pixels)
         except InputError as error:
             raise InputError(f"science.stop: {error}") from None
-    mask = pupil_mask(setup).astype(float)
-    if science.stop_margin:
-        mask = masks.eroded(mask, science.stop_margin)
-    return mask * masks.annulus(pixels, science.stop_diameter, science.stop_obscuration).clip(0, 1)
+    mask, outer, inner = (
+        pupil_mask(setup).astype(float),
+        science.stop_diameter,
+        science.stop_obscuration,
+    )
+    if setup.revision == 1:
+        return _first_margin(mask, margin) * masks.annulus(pixels, outer, inner).clip(0, 1)
+    if margin and setup.telescope.pupil == "circular":
+        hole = setup.telescope.obscuration
+        outer, inner = min(outer, 1 - 2 * margin), max(inner, (hole + 2 * margin) * (hole > 0))
+    elif margin:
+        mask *= _outlined(setup, margin)
+    # Where a stop's edge shares a pixel with the pupil's, one lies within the other.
+    return np.minimum(mask, masks.annulus(pixels, outer if outer < 1 else 2, inner).clip(0, 1))
+
+
+def _first_margin(mask: Array, margin: float) -> Array:
+    """Revision 1's margin, from any pixel that is dimmed."""
+    from scipy import ndimage
+
+    pixels, is_open = len(mask), np.pad(np.kron(mask > 0.9, np.ones((4, 4), bool)), 1)
+    clear = ndimage.distance_transform_edt(is_open)[1:-1, 1:-1] - margin * pixels * 4
+    return (
+        mask * clear.clip(0, 1).reshape(pixels, 4, pixels, 4).mean(axis=(1, 3)) if margin else mask
+    )
 
 
 def digest(*arrays: Array) -> str:
@@ -65,9 +154,7 @@ def digest(*arrays: Array) -> str:
 def pupil_identity(setup: Setup) -> object:
     """A value that is equal for equal pupils."""
     telescope = setup.telescope
-    name = telescope.pupil
-    if name != "circular" and name not in masks.TELESCOPES:
-        name = digest(pupil_mask(setup))
+    name = digest(pupil_mask(setup)) if pupil_file(setup) else telescope.pupil
     return name, telescope.pixels, telescope.obscuration
 
 

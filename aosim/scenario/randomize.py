@@ -84,7 +84,8 @@ def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:
             f"randomize.atmosphere.layers.weight: gives episode {number} no turbulence. Draw "
             "weights above 0."
         )
-    return _changed(nominal, atmosphere=air, star=star)
+    is_mixed = nominal.revision > 1 and any(-math.inf in draw.values for draw in draws)
+    return _changed(nominal, atmosphere=air, star=star, among_noiseless=is_mixed)
 
 
 def splits(shares: Sequence[float], count: int) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from aosim.atmosphere.profiles import PROFILES
 from aosim.optics.masks import TELESCOPES
@@ -12,6 +12,8 @@ from aosim.scenario.quantities import Quantity
 from aosim.scenario.readers import choice, count, name_or_file, quantity
 
 FORMAT = 1
+#: Of the physics. Work keeps the one that it was begun with: see `scenario.revisions`.
+REVISION = 2
 
 #: The keys that take a file, and the names that each takes instead.
 FILE_KEYS = {
@@ -39,6 +41,11 @@ class Section(BaseModel):
     """A table of a scenario, which cannot be changed and takes no unknown key."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = type(self).model_fields.items()  # an earlier release's pickle lacks the new ones
+        defaults = {name: field.default for name, field in fields if not field.is_required()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
 
 class Vibration(Section):
@@ -285,6 +292,9 @@ class Setup(Section):
     model: Model = Model()
     record: Record = Record()
     dataset: Dataset = Dataset()
+    revision: int = Field(REVISION, exclude=True, repr=False)  #: not a key
+    #: Not a key: whether it is an episode of a set in which some have no noise.
+    among_noiseless: bool = Field(False, exclude=True, repr=False)
 
 
 class Case(Section):
@@ -317,7 +327,7 @@ def _all_keys() -> list[str]:
     for name, field in Setup.model_fields.items():
         section = field.default
         inner = type(section).model_fields if isinstance(section, Section) else None
-        keys += [f"{name}.{key}" for key in inner] if inner else [name]
+        keys += [f"{name}.{key}" for key in inner] if inner else [name] * (not field.exclude)
     return keys
 
 

@@ -9,6 +9,7 @@ import tomli_w
 from pydantic import BaseModel
 
 from aosim.scenario import derived, keys, kinds, pupils
+from aosim.scenario.files import FROM_RAW_BYTES
 from aosim.scenario.loading import flat_values
 from aosim.scenario.schema import OwnScience, OwnSensor, Scenario
 
@@ -59,7 +60,7 @@ def _document(scenario: Scenario) -> dict[str, Any]:
 def to_toml(scenario: Scenario) -> str:
     """A file that gives the same cases whatever later versions choose as defaults."""
     header = "# Bare numbers are in SI, angles in degrees and seeing in arcseconds.\n"
-    return header + tomli_w.dumps(_document(scenario))
+    return header + tomli_w.dumps(_document(scenario)).translate(FROM_RAW_BYTES)
 
 
 def differing_keys(one: Scenario, other: Scenario) -> list[str]:
@@ -84,7 +85,7 @@ def input_facts(scenario: Scenario) -> dict[str, Any]:
     sections = (x for case in scenario.cases for x in (case.setup.sensor, case.setup.science))
     own = dict.fromkeys(x.optics for x in sections if isinstance(x, OwnSensor | OwnScience))
     signatures = {"own_optics": [optics.signature() for optics in own]} if own else {}
-    return {"inputs": inputs_digest(scenario)} | signatures
+    return {"revision": scenario.revision, "inputs": inputs_digest(scenario)} | signatures
 
 
 def to_json(scenario: Scenario) -> dict[str, Any]:

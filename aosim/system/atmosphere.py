@@ -7,6 +7,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.atmosphere.flow import Flow, Wind
+from aosim.atmosphere.screen import unresolved_variance
 from aosim.atmosphere.vibration import Line, Shaken
 from aosim.atmosphere.weather import Turning, Weather
 from aosim.loop.timing import StageTimes
@@ -95,3 +96,12 @@ def training_entrance(setup: Setup, grid: FourierGrid, block_frames: int) -> Ent
     """The source of the turbulence that designs and calibrations see, and no run does."""
     render = build_atmosphere(setup, grid.pupil, Stream.TRAINING, range(1))
     return Entrance(render, grid, 1, block_frames, StageTimes())
+
+
+def unresolved(setup: Setup, frames: range) -> Array:
+    """The variance [m²] in each frame of the turbulence that is too fine for the grid."""
+    pitch = setup.telescope.diameter / setup.telescope.pixels
+    variance = unresolved_variance(pitch, setup.atmosphere.outer_scale) * (setup.revision > 1)
+    return (
+        variance * derived.r0(setup) ** (-5 / 3) * _weather(setup).amplitude(np.array(frames)) ** 2
+    )

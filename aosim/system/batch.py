@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from aosim.control.design import Design
 from aosim.loop.pipeline import Execution, run_pipeline
 from aosim.loop.stages import Controller, Observer
-from aosim.scenario import derived
-from aosim.scenario.schema import Case
+from aosim.scenario import derived, pupils
+from aosim.scenario.schema import Case, Setup
+from aosim.system import health
 from aosim.system.build import System
 from aosim.system.cameras import build_detector
 from aosim.system.guard import DivergenceGuard
+from aosim.system.monitor import LoopMonitor
 from aosim.system.observers import ScienceObserver, Tally, TurbulenceObserver
 from aosim.system.realizations import Realization
 from aosim.system.recording import Recorder, Writer
@@ -19,10 +22,11 @@ class BatchRun:
     """A `system` as it runs under a `controller`, with the observers that gather its results.
 
     `writers` has an entry for the name of each case that records. Without `analyse`, no statistics
-    are gathered.
+    are gathered. `designs` are the controller's for each case, unless it is the user's own.
     """
 
     SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
+    SAVED_SINCE = ("_monitors",)
 
     def __init__(
         self,
@@ -33,13 +37,19 @@ class BatchRun:
         writers: Mapping[str, Writer],
         execution: Execution,
         analyse: bool = True,
+        designs: Sequence[Design] = (),
     ) -> None:
         setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
         analysed, grid = derived.analysed_frames(setups[0]), system.science[0].mirror.grid
         self.frame, self.frames = 0, analysed.stop
         self._execution, self._controller = execution, controller
-        self._entrance, self._feedback, paths = system
-        self._guard = DivergenceGuard(grid.device, cases, realizations)
+        self._entrance, self._feedback, paths, (mirror, self._calibration) = system
+        self._setups, self._realizations, self._designs = setups, realizations, designs
+        self._guard = DivergenceGuard(grid.device, cases, realizations, self._blame)
+        self._monitors, petals = [], pupils.petals(setups[0])
+        if len(petals) > 1 or any(map(health.can_lose_lock, setups)):
+            loops, rate = (len(cases), runs), setups[0].loop.rate
+            self._monitors.append(LoopMonitor(mirror, petals, loops, analysed, rate))
         self._turbulence = [TurbulenceObserver(grid, runs, analysed, times)] if analyse else []
         self._science = [ScienceObserver(x, runs, analysed, times) for x in paths if analyse]
         self._recorders: list[Recorder] = []
@@ -54,7 +64,7 @@ class BatchRun:
 
     def run(self, go_on: Callable[[int], bool] = lambda frames_done: True) -> None:
         """Run to the end, or until soon after `go_on` says no. The state is then whole."""
-        observers: list[Observer] = [self._guard, *self._turbulence]
+        observers: list[Observer] = [self._guard, *self._monitors, *self._turbulence]
         observers += [*self._recorders, *self._science]
         starts = range(self.frame, self.frames, self._execution.block_frames)
         stages = self._entrance, self._feedback, self._controller
@@ -64,7 +74,34 @@ class BatchRun:
         """Wait for any write that is under way."""
         self._disk.shutdown(cancel_futures=True)
 
+    def _noise(self, case: int, run: int) -> tuple[Setup, float]:
+        """One loop's keys, and the variance [m²] that noise puts on its mirror."""
+        setup = self._setups[case] if len(self._setups) > 1 else self._realizations[run].setup
+        design = self._designs[case] if self._designs else None
+        return setup, health.noise_variance(setup, self._calibration, design)
+
+    def _blame(self, case: int) -> str:
+        runs = range(len(self._realizations))
+        return health.noise_to_blame(*max((self._noise(case, x) for x in runs), key=lambda x: x[1]))
+
+    def healths(self) -> list[list[health.Health]]:
+        """How each case's loop held in each realization, once it has run to the end."""
+        if not self._monitors:
+            return [[health.Health(runs=1) for _ in self._realizations] for _ in self._setups]
+
+        def judged(case: int, run: int, history: health.History) -> health.Health:
+            setup, noise = self._noise(case, run)
+            label = f" in realization {self._realizations[run].number}" * (setup.realizations > 1)
+            return health.judge(setup, history, noise, label)
+
+        cases = enumerate(self._monitors[0].histories())
+        return [[judged(case, *item) for item in enumerate(runs)] for case, runs in cases]
+
     def tallies(self) -> list[Tally]:
         """Each case's statistics, once it has run to the end."""
         spectra = [spectrum for x in self._turbulence for spectrum in x.spectra.finish()]
-        return [tally for observer in self._science for tally in observer.finish(*spectra)]
+        tallies = [tally for observer in self._science for tally in observer.finish(*spectra)]
+        for tally, healths in zip(tallies, self.healths(), strict=True):
+            for one in healths:
+                tally.health.merge(one)
+        return tallies

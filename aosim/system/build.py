@@ -38,6 +38,7 @@ class System(NamedTuple):
     entrance: Entrance  #: the turbulence, as it enters the pupil
     feedback: Feedback  #: the DM, the WFS and the delay, which a controller closes
     science: list[SciencePath]  #: from the DM to the image, for each group of cases
+    calibrated: Calibrated
 
 
 def calibrate(
@@ -71,7 +72,10 @@ def build_system(
     science = []
     for group in cameras.imaged_together(setups, grid.device.kind):
         setup = setups[group.start]
+        dimming = cameras.build_dimming(setup, grid.device, realizations)
         ncpa = cameras.build_aberrations(setup, grid.pupil, realizations)
         camera = cameras.build_camera(setup, grid.pupil)
-        science.append(SciencePath(group, mirror, camera, setup.science.spatial_filter, ncpa))
-    return System(entrance, feedback, science)
+        detector = cameras.build_pixel_camera(setup, grid.pupil)
+        filtered = setup.science.spatial_filter
+        science.append(SciencePath(group, mirror, filtered, ncpa, dimming, camera, detector))
+    return System(entrance, feedback, science, calibrated)

@@ -1,8 +1,12 @@
 """Builds the science path: the NCPA, the coronagraph with its camera, and the detector."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.pupil import Pupil
 from aosim.optics.science.aberrations import Aberrations
@@ -10,22 +14,28 @@ from aosim.optics.science.camera import Camera
 from aosim.optics.science.detector import Detector
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.general_camera import GeneralCamera
+from aosim.optics.science.pixel_camera import PixelCamera, pixel_nodes
 from aosim.results.planets import planet_map
-from aosim.scenario import derived, kinds
+from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
+from aosim.system.atmosphere import unresolved
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
 
+_DIMMEST = 10  # rad²: nothing is left by then, and fainter images would underflow
 
-def build_camera(setup: Setup, pupil: Pupil) -> Camera:
-    """A case's coronagraph and camera, in the fastest form that suits them."""
+
+def build_camera(setup: Setup, pupil: Pupil, axis: Array | None = None) -> Camera:
+    """A case's coronagraph and camera, in the fastest form that suits them.
+
+    It samples the image at the pixels' centres, or at another symmetric `axis` [λ/D].
+    """
     science, kind = setup.science, kinds.coronagraph(setup)
-    planets = planet_map(setup) if science.planets else None
+    axis = derived.separations(setup) if axis is None else axis
+    planets = planet_map(setup, axis) if science.planets else None
     if isinstance(pupil, FoldedPupil) and derived.has_plain_image(setup):
-        image = science.wavelength, derived.reach(setup), science.sampling
-        return FoldedCamera(pupil, *image, kind.blocks_star, planets)
-    axis, coronagraph = derived.separations(setup), kind.build(pupil.device, setup)
-    return GeneralCamera(pupil, science.wavelength, axis, coronagraph, planets)
+        return FoldedCamera(pupil, science.wavelength, axis, kind.blocks_star, planets)
+    return GeneralCamera(pupil, science.wavelength, axis, kind.build(pupil.device, setup), planets)
 
 
 def build_aberrations(
@@ -57,6 +67,8 @@ def build_detector(
     if exposure is None:
         return None
     peaks = of_each_loop(lambda x: derived.star_peak(x, strehl=1), setups, realizations)[group]
+    if first.revision > 1:  # a ragged circle's own area, or it would pass more than all the light
+        peaks *= pupils.pupil_mask(first).mean() / (np.pi / 4 * pupils.open_fraction(first))
     keys = noise_keys(Stream.SCIENCE_NOISE, realizations)
     return Detector(peaks * exposure / first.science.sampling**2, first.detector.read_noise, keys)
 
@@ -80,3 +92,29 @@ def imaged_together(setups: Sequence[Setup], kind: str) -> Iterator[slice]:
         size = count if kind == "gpu" else 1
         yield from (slice(first, first + size) for first in range(start, start + count, size))
         start += count
+
+
+def build_dimming(
+    setup: Setup, device: Device, realizations: Sequence[Realization]
+) -> Callable[[range], Array]:
+    """The share [frame or 1, 1, realization] of the light that stays in the image.
+
+    Turbulence that is finer than the grid scatters the share 1 - exp(-σ²) beyond the image
+    (Maréchal), for its phase variance σ². That dims the peak and the speckles alike.
+    """
+
+    def dimming(frames: range) -> Array:
+        variances = np.array([unresolved(x.setup, frames) for x in realizations]).T[:, None]
+        phase = variances * (2 * np.pi / setup.science.wavelength) ** 2
+        return device.upload(np.exp(-phase.clip(0, _DIMMEST)).astype(np.float32))
+
+    steady = dimming(range(1))
+    return dimming if setup.atmosphere.changes else lambda frames: steady
+
+
+def build_pixel_camera(setup: Setup, pupil: Pupil) -> Camera | None:
+    """The camera whose pixels are means over their area, if the case has a detector."""
+    if setup.detector.exposure is None or setup.revision == 1:
+        return None
+    nodes, weights = pixel_nodes(derived.separations(setup), pupil.pixels)
+    return PixelCamera(build_camera(setup, pupil, nodes), weights)

@@ -1,7 +1,5 @@
 """From a case's summed statistics to its result."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from aosim.analysis.lifetime import estimate_lifetime
@@ -9,20 +7,10 @@ from aosim.control.design import Design
 from aosim.errors import SimulationError
 from aosim.optics.fourier import mode_table
 from aosim.results.types import CaseResult
-from aosim.scenario import derived, kinds
+from aosim.scenario import derived, kinds, pupils, revisions
 from aosim.scenario.schema import Case
+from aosim.system import convergence
 from aosim.system.observers import Tally
-
-
-def _doubts(case: Case, strehl: float) -> Iterator[str]:
-    """A real sensor saturates, so its loop can fail without ever diverging."""
-    setup = case.setup
-    at_sensor = strehl ** ((setup.science.wavelength / setup.sensor.wavelength) ** 2)
-    if kinds.sensor(setup).forms_image and setup.controller.kind != "open" and at_sensor < 0.02:
-        yield (
-            f"The Strehl ratio is only {strehl:.2g}, so the sensor is saturated and the loop may "
-            "not be holding. Check the gain, the number of modes, the modulation and the seeing."
-        )
 
 
 def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
@@ -43,7 +31,13 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         settings=dict(case.settings),
         setup=setup,
         strehl=tally.strehl / runs,
-        warnings=(*_doubts(case, tally.strehl / runs), *estimate.warnings),
+        petal_rms=0.0 if len(pupils.petals(setup)) == 1 else tally.health.petal_rms,
+        warnings=(
+            *tally.health.doubts(),
+            *convergence.doubts(setup, estimate.mean),
+            *revisions.doubts(setup),
+            *estimate.warnings,
+        ),
         contrast=estimate.mean,
         variance=estimate.variance,
         lifetime=estimate.lifetime,

@@ -6,8 +6,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.device import Device
-from aosim.errors import SimulationError
-from aosim.loop.stages import Block
+from aosim.loop.stages import Block, Diverged
 from aosim.scenario import derived
 from aosim.scenario.schema import Case
 from aosim.system.realizations import Realization, of_each_loop
@@ -16,17 +15,22 @@ from aosim.system.realizations import Realization, of_each_loop
 class DivergenceGuard:
     """The observer that stops a diverging loop.
 
-    Stops the run when a mirror's shape is far larger than turbulence and noise could ask for.
+    It stops the batch when a mirror's shape is far larger than turbulence and noise could ask for.
 
     It looks at a block only when the next one arrives, so a GPU always has work queued.
+    `blame` gives any known cause of a failure, for a case's index.
     """
 
     SAVED = ("_turbulence_rms",)
 
     def __init__(
-        self, device: Device, cases: Sequence[Case], realizations: Sequence[Realization]
+        self,
+        device: Device,
+        cases: Sequence[Case],
+        realizations: Sequence[Realization],
+        blame: Callable[[int], str],
     ) -> None:
-        self._device, self._cases = device, cases
+        self._device, self._cases, self._blame = device, cases, blame
         setups, first, last = [case.setup for case in cases], realizations[0], realizations[-1]
         noise = of_each_loop(derived.noise_rms, setups, realizations).max(axis=1) + [
             x.mirror.dither for x in setups
@@ -58,14 +62,17 @@ class DivergenceGuard:
         (frames, copy), self._pending = self._pending, None
         rms = np.sqrt(copy())
         self._turbulence_rms = max(self._turbulence_rms, float(rms[0]))
-        for index in np.flatnonzero(
-            ~(rms[1:] <= 20 * self._turbulence_rms + 100 * self._noise_rms)
-        ):
-            case = self._cases[int(index)]
-            cure = "Lower controller.gain, or give the design a longer controller.training."
-            if case.setup.controller.kind == "custom":
-                cure = "Lower your controller's gain, and check that its commands are in metres."
-            raise SimulationError(
-                f"The loop of case {case.name} diverged within {frames / case.setup.loop.rate:.3g} "
-                f"s, in realization or episode {self._numbers}. {cure}"
-            )
+        is_bounded = rms[1:] <= 20 * self._turbulence_rms + 100 * self._noise_rms
+        if not is_bounded.all():
+            failed = np.flatnonzero(~is_bounded).tolist()
+            raise Diverged({index: self._reason(index, frames) for index in failed})
+
+    def _reason(self, index: int, frames: int) -> str:
+        case = self._cases[index]
+        cure = "Lower controller.gain, or give the design a longer controller.training."
+        if case.setup.controller.kind == "custom":
+            cure = "Lower your controller's gain, and check that its commands are in metres."
+        return (
+            f"The loop of case {case.name} diverged within {frames / case.setup.loop.rate:.3g} "
+            f"s, in realization or episode {self._numbers}. {self._blame(index) or cure}"
+        )

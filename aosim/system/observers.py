@@ -1,6 +1,7 @@
 """The observers that gather a batch's statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from aosim.arrays import Array
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
+from aosim.system.health import Health
 from aosim.system.science_path import SciencePath
 
 MODAL_SPECTRUM_FRAMES = 2048
@@ -27,6 +29,7 @@ class Tally:
     strehl: float
     open_loop_spectrum: Array
     residual_spectrum: Array
+    health: Health = field(default_factory=Health)
 
     def merge(self, other: "Tally") -> None:
         """Add the statistics of other realizations."""
@@ -35,6 +38,13 @@ class Tally:
         self.strehl += other.strehl
         self.open_loop_spectrum += other.open_loop_spectrum
         self.residual_spectrum += other.residual_spectrum
+        self.health.merge(other.health)
+
+
+class Failure(NamedTuple):
+    """What stands for the `Tally` of a case whose loop diverged."""
+
+    reason: str
 
 
 class _ModalSpectra:
@@ -96,8 +106,9 @@ class ScienceObserver:
         self._analyzer = Analyzer(device, (*loops, path.camera.side**2), len(analysed))
         self._spectra = _ModalSpectra(path.mirror.grid, loops, len(analysed))
         self._peak, self._strehl = device.xp.zeros((2, loops[0]))
+        self._runs = realizations
         self._stride = max(1, min(_STREHL_STRIDE, len(analysed) // 64))
-        self._waiting: list[tuple[Array, Array]] = []
+        self._waiting: list[tuple[Array, Array, Array]] = []
 
     def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
@@ -112,7 +123,7 @@ class ScienceObserver:
             return
         with times("coronagraph and image"):
             fourier = path.fourier(block, frames)
-            images = path.images(block, frames, fourier=fourier)
+            images = path.images(block, frames, path.camera, fourier=fourier)
             self._peak += images.peak.sum(axis=(0, 2), dtype=np.float64)
         with times("lifetime analyzer"):
             self._analyzer.add(images.intensity)
@@ -121,8 +132,11 @@ class ScienceObserver:
         sampled = every(frames, self._stride, self._analysed.start)
         if path.spatial_filter and sampled:
             turbulence = path.incoming(block, sampled).copy()  # a view would hold the whole block
-            self._waiting.append((turbulence, path.drives(block, sampled)))
-            if sum(drives[..., 0].size for _, drives in self._waiting) >= STREHL_BATCH:
+            dimming = path.device.xp.broadcast_to(
+                path.dimming(sampled), (len(sampled), 1, self._runs)
+            )
+            self._waiting.append((turbulence, path.drives(block, sampled), dimming))
+            if sum(drives[..., 0].size for _, drives, _ in self._waiting) >= STREHL_BATCH:
                 self.flush()
 
     def flush(self) -> None:
@@ -132,16 +146,15 @@ class ScienceObserver:
         with self._times("Strehl ratio"):
             path = self._path
             samples = map(path.device.xp.concatenate, zip(*self._waiting, strict=True))
-            peak = path.camera.expose(path.parts(*samples)).peak
-            self._strehl += peak.sum(axis=(0, 2), dtype=np.float64)
+            self._strehl += path.strehl(*samples).sum(axis=(0, 2), dtype=np.float64)
             self._waiting.clear()
 
     def finish(self, open_loop_spectrum: Array) -> list[Tally]:
         """Each case's statistics, on the host."""
-        download = self._path.device.download
-        peaks = strehls = download(self._peak)() / len(self._analysed)
+        fetch = self._path.device.fetch
+        peaks = strehls = fetch(self._peak) / len(self._analysed)
         if self._path.spatial_filter:
-            strehls = download(self._strehl)() / len(self._analysed[:: self._stride])
+            strehls = fetch(self._strehl) / len(self._analysed[:: self._stride])
         columns = self._analyzer.finish(), peaks.tolist(), strehls.tolist(), self._spectra.finish()
         return [
             Tally(intensity, peak, strehl, open_loop_spectrum.copy(), spectrum)

@@ -1,5 +1,7 @@
 """The science path: from what the mirror leaves of the turbulence to the image."""
 
+from collections.abc import Callable
+
 from aosim.arrays import Array
 from aosim.loop.stages import Block
 from aosim.optics.mirrors.mirror import DeformableMirror
@@ -20,13 +22,15 @@ class SciencePath:
         self,
         cases: slice,
         mirror: DeformableMirror,
-        camera: Camera,
         spatial_filter: bool,
         aberrations: Aberrations | None,
+        dimming: Callable[[range], Array],
+        camera: Camera,
+        pixel_camera: Camera | None,
     ) -> None:
-        self._aberrations = aberrations
-        self.cases, self.mirror, self.camera = cases, mirror, camera
-        self.device, self.spatial_filter = mirror.grid.device, spatial_filter
+        self.cases, self.mirror, self.device = cases, mirror, mirror.grid.device
+        self.spatial_filter, self._aberrations, self.dimming = spatial_filter, aberrations, dimming
+        self.camera, self.pixel_camera = camera, pixel_camera or camera
 
     def fourier(self, block: Block, frames: range) -> Array:
         """Fourier vectors of the true residual."""
@@ -51,16 +55,31 @@ class SciencePath:
         self.device.xp.subtract(turbulence[:, None], parts, out=parts)
         return parts
 
+    def strehl(self, turbulence: Array, drives: Array, dimming: Array) -> Array:
+        """The Strehl ratio of the true residual, from the `incoming` parts and their `dimming`."""
+        return self.camera.expose(self.parts(turbulence, drives)).peak * dimming
+
     def images(
-        self, block: Block, frames: range, with_field: bool = False, fourier: Array | None = None
+        self,
+        block: Block,
+        frames: range,
+        camera: Camera,
+        with_field: bool = False,
+        fourier: Array | None = None,
     ) -> Images:
-        """The science frames. Pass `fourier` if it is already at hand."""
+        """The frames of one of its cameras. Pass `fourier` if it is already at hand."""
         grid = self.mirror.grid
-        if not self.spatial_filter:
+        if not self.spatial_filter:  # or the filter has removed what would dim them
             parts = self.parts(self.incoming(block, frames), self.drives(block, frames))
-            return self.camera.expose(parts, self.camera.allocate(parts.shape[:3], with_field))
+            images = camera.expose(parts, camera.allocate(parts.shape[:3], with_field))
+            dimming = self.dimming(frames)
+            images.peak[...] *= dimming
+            images.intensity[...] *= dimming[..., None, None]
+            if with_field:
+                images.field[...] *= dimming[..., None, None] ** 0.5
+            return images
         vectors = self.fourier(block, frames) if fourier is None else fourier
-        images = self.camera.allocate(vectors.shape[:3], with_field)
+        images = camera.allocate(vectors.shape[:3], with_field)
         _, cases, runs, _ = vectors.shape
         step = min(len(frames), self.device.chunk_frames(2 * cases * runs * grid.pupil.pixels**2))
         filtered = self.device.empty(step, cases, runs, *grid.pupil.parts_shape)
@@ -70,5 +89,5 @@ class SciencePath:
             grid.low_pass(vectors[chunk], parts)
             if self._aberrations is not None:
                 parts += self._aberrations(frames[chunk])[:, None]
-            self.camera.expose(parts, Images(*(array[chunk] for array in images)))
+            camera.expose(parts, Images(*(array[chunk] for array in images)))
         return images

@@ -17,7 +17,7 @@ from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.pupil import Pupil
 from aosim.optics.sensors import calibration
 from aosim.optics.sensors.ideal import IdealSensor
-from aosim.optics.sensors.real import Calibration, RealSensor, SensorHead
+from aosim.optics.sensors.real import Calibration, RealSensor, SensorHead, SensorNoise
 from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream
@@ -88,7 +88,8 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
     """
     factors, sensor = factors or basis_factors(setup), setup.sensor
     optics = sensor.model_dump(exclude={"gain", "beta", "read_noise", "optical_gain"})
-    inputs = optics, mirror_inputs(setup), pupils.digest(*(factors[x] for x in sorted(factors)))
+    modes = mirror_inputs(setup), pupils.digest(*(factors[x] for x in sorted(factors)))
+    inputs = optics, setup.revision, modes
 
     def measure(flat: Calibration | None) -> dict[str, Array]:
         mirror = build_mirror(CPU, setup, factors)
@@ -125,13 +126,13 @@ def build_sensor(
     """
     sensor, keys = setups[0].sensor, noise_keys(Stream.PHOTON_NOISE, realizations)
     if known is None:
-        noise = of_each_loop(derived.noise_rms, setups, realizations)
-        return IdealSensor(mirror, sensor.spatial_filter, noise, keys, sensor.gain)
+        noise_rms = of_each_loop(derived.noise_rms, setups, realizations)
+        return IdealSensor(mirror, sensor.spatial_filter, noise_rms, keys, sensor.gain)
     head = build_head(setups[0], mirror.grid.pupil, threads)
     photons = of_each_loop(derived.photon_rate, setups, realizations) / setups[0].loop.rate
-    return RealSensor(
-        head, mirror, known, sensor.spatial_filter, photons, sensor.read_noise, keys, sensor.gain
-    )
+    in_shares = of_each_loop(derived.sensor_image_is_in_shares, setups, realizations)
+    noise = SensorNoise(photons, sensor.read_noise, keys, in_shares)
+    return RealSensor(head, mirror, known, sensor.spatial_filter, noise, sensor.gain)
 
 
 def calibration_of(
@@ -150,6 +151,6 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
         (tuple(winds(setup)), air.outer_scale, setup.telescope.vibrations),
         setup.loop.rate,
         setup.sensor.spatial_filter,
-        kinds.sensor(setup).forms_image and (setup.sensor, setup.loop.delay),
+        kinds.sensor(setup).forms_image and (setup.sensor, setup.loop.delay, setup.revision),
         setup.seed,
     )

@@ -1,7 +1,6 @@
 """The streams, worked out from a block of frames."""
 
 import functools
-from collections.abc import Callable
 
 from aosim.arrays import Array
 from aosim.errors import InputError
@@ -18,16 +17,13 @@ class Streams:
 
     def __init__(self, path: SciencePath, block: Block, every_frame: bool = False) -> None:
         self.path, self.block, self._every_frame = path, block, every_frame
-        self._kept: dict[tuple[str, range], Array] = {}
-
-    def _once(self, label: str, frames: range, make: Callable[[], Array]) -> Array:
-        if (label, frames) not in self._kept:
-            self._kept[label, frames] = make()
-        return self._kept[label, frames]
+        self._modes: dict[range, Array] = {}
 
     def _project(self, frames: range) -> Array:
-        parts = self.path.device.xp.ascontiguousarray(self.block.turbulence.parts(frames))
-        return self.path.mirror.coefficients(parts)[:, None]
+        if frames not in self._modes:
+            parts = self.path.device.xp.ascontiguousarray(self.block.turbulence.parts(frames))
+            self._modes[frames] = self.path.mirror.coefficients(parts)[:, None]
+        return self._modes[frames]
 
     @functools.cached_property
     def open_loop(self) -> Array:
@@ -56,10 +52,7 @@ class Streams:
             case "dither":
                 return xp.zeros_like(block.command[where])
             case "open_loop" | "residual":
-                if self._every_frame:
-                    modes = self.open_loop[where[0]]
-                else:
-                    modes = self._once("modes", frames, lambda: self._project(frames))
+                modes = self.open_loop[where[0]] if self._every_frame else self._project(frames)
                 turbulence = xp.broadcast_to(modes, (command := block.command[where]).shape)
                 return turbulence if name == "open_loop" else turbulence - command
             case "phase":
@@ -67,15 +60,16 @@ class Streams:
                 return path.mirror.grid.pupil.unfold(parts)
             case "strehl":
                 incoming, drives = path.incoming(block, frames), path.drives(block, frames)
-                return path.camera.expose(path.parts(incoming, drives)).peak
+                return path.strehl(incoming, drives, path.dimming(frames))
             case "sensor_image" if block.sensor_image is not None:
                 return block.sensor_image[where]
             case "sensor_image":
                 raise InputError("sensor_image: the ideal sensor forms none. Choose a sensor.kind.")
             case "intensity" | "counts":
-                return self._once("images", frames, lambda: path.images(block, frames).intensity)
+                camera = path.pixel_camera if name == "counts" else path.camera
+                return path.images(block, frames, camera).intensity
             case "field":
-                return path.images(block, frames, with_field=True).field
+                return path.images(block, frames, path.camera, with_field=True).field
         raise KeyError(name)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from aosim import machine
 from aosim.campaign import arguments, memory, planning
 from aosim.campaign.arguments import Progress
 from aosim.cpu.device import CPU
@@ -52,21 +53,25 @@ def predict(
     with ExitStack() as stack:
         if target is not None:
             folder.require_free(target, saving.run_entries(scenario), force)
-        require_room(scenario, method, cores, target)
+        cores = fitting_threads(scenario, method, cores)
+        results = sum(map(memory.result_bytes, setups))
+        planning.require_disk(scenario.source, results, target)
         staging = None if target is None else stack.enter_context(folder.staging(target, force))
         result = run_model(scenario, method, cores, progress)
-        if staging is not None:
-            saving.save_result(result, staging)
-    arguments.warn_of_doubts(result)
+        trouble = None if staging is None else saving.save_result(result, staging)
+    arguments.warn_of_doubts(result, trouble)
     return result
 
 
-def require_room(scenario: Scenario, method: str, threads: int, out: Path | None) -> None:
-    """Refuse a model that cannot fit in memory, or in `out`."""
-    setups = [case.setup for case in scenario.cases]
-    results = sum(map(memory.result_bytes, setups))
-    needed = memory.model_bytes(setups, method == "monte-carlo", threads)
-    planning.require_costs(scenario, planning.Costs(0, round(needed), results), out)
+def fitting_threads(scenario: Scenario, method: str, threads: int) -> int:
+    """As many of the `threads` as fit in memory. A model that does not fit with one is refused."""
+    setups, free = [case.setup for case in scenario.cases], machine.free_memory()
+    while (needed := memory.model_bytes(setups, method == "monte-carlo", threads)) > free:
+        if threads == 1:
+            planning.require_memory(scenario.source, needed)
+            break
+        threads -= 1
+    return threads
 
 
 def run_model(scenario: Scenario, method: str, threads: int, progress: Progress | None) -> Result:

@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import distributed
 import psutil
@@ -11,7 +12,7 @@ import xarray
 
 import aosim
 from tests.support.optics import PhaseDot
-from tests.support.systems import assert_identical, dataset, simulate, tiny
+from tests.support.systems import assert_identical, command, dataset, simulate, tiny
 
 RUN = {"duration": 3.5, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
 SET = {"record.measurement": 1, "randomize.atmosphere.r0": {"uniform": [0.1, 0.2]}}
@@ -86,3 +87,52 @@ for attempt in (lambda: simulate(load("small"), workers=2), lambda: aosim.env):
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert '".[cluster]"' in printed
     assert '".[env]"' in printed
+
+
+def test_a_schedulers_workers_need_the_memory_and_not_the_client(monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=1, memory_limit="1.5 GB", **options) as cluster:
+        monkeypatch.setattr("aosim.machine.free_memory", lambda: int(1e8))
+        assert simulate(tiny(), scheduler=cluster.scheduler_address).cases[0].strehl > 0.5
+        large = aosim.load("paper", {"telescope.pixels": 512})
+        with pytest.raises(aosim.InputError, match=r"a worker on .* has 1\.5 GB"):
+            simulate(large, scheduler=cluster.scheduler_address)
+
+
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_lost_scheduler_is_named(tmp_path, fate):
+    def start(*words):
+        line = [sys.executable, "-m", "dask", *words, "--host=127.0.0.1", "--no-dashboard"]
+        return subprocess.Popen(line, stderr=subprocess.DEVNULL)
+
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        port = unused.getsockname()[1]
+    address, listed = f"tcp://127.0.0.1:{port}", tmp_path / "scheduler.json"
+    local = "--dashboard-address=127.0.0.1:0"
+    processes = [
+        start("scheduler", f"--port={port}", f"--scheduler-file={listed}", local),
+        start("worker", address, "--no-nanny", "--nthreads=1", local),
+    ]
+    try:
+        while not listed.exists() and processes[0].poll() is None:
+            time.sleep(0.1)
+        with pytest.raises(aosim.SimulationError, match="scheduler was lost"):
+            simulate(
+                tiny({"duration": 3000}),
+                tmp_path / "out",
+                scheduler=address,
+                progress=lambda *_: processes[0].send_signal(fate),
+            )
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_server_that_is_no_scheduler_gives_one_line(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        done = command("run", "small", "--scheduler", address, cwd=tmp_path)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "cannot be reached" in done.stderr

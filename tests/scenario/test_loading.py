@@ -229,3 +229,20 @@ def test_command_line_values(text, value):
 def test_the_reference_page_names_every_key():
     page = (Path(__file__).parents[2] / "docs" / "scenario.md").read_text(encoding="utf-8")
     assert [key for key in KEYS if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("sweep", "key"),
+    [
+        ({"controller.kind": ["predictor", "wiener"]}, "sensor.spatial_filter"),
+        ({"telescope.pupil": ["circular", "vlt"]}, "telescope.diameter"),
+        ({"mirror.actuators": [8, 12]}, "science.radius"),
+    ],
+)
+def test_a_sweep_that_changes_a_default_says_so(sweep, key, recwarn):
+    keys = {"sweep": sweep | {"star.magnitude": [4, 5]}, "settle": 1}
+    value = {"sensor.spatial_filter": False}.get(key, 4)
+    aosim.load("demo", keys | {key: value})
+    assert not recwarn
+    with pytest.warns(aosim.AosimWarning, match=f"sweep.{next(iter(sweep))} also .* of {key}"):
+        aosim.load("demo", keys)

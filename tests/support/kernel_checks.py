@@ -54,7 +54,10 @@ def optics(device, given):
     results = []
     for pixels, order, reach, coronagraph in ((21, 3, 5, True), (70, 17, 40, False)):
         pupil = FoldedPupil(device, circular_mask(pixels, 0.2))
-        grid, camera = FourierGrid(pupil, order), FoldedCamera(pupil, 3.3, reach, 1.5, coronagraph)
+        grid, camera = (
+            FourierGrid(pupil, order),
+            FoldedCamera(pupil, 3.3, np.arange(-reach, reach + 1) / 1.5, coronagraph),
+        )
         parts = pupil.fold(device.upload(padded(3 + given.host(5, pixels, pixels))))
         vectors, filtered = device.empty(5, grid.size), device.empty(*parts.shape)
         grid.analyse(parts, vectors)

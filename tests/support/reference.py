@@ -51,13 +51,20 @@ def wiener_step(modes, mask, order, coefficients):
     return step
 
 
-def run(setup, paths, design, noise, dither):
-    """The streams for `paths` [frame, y, x], `noise` and `dither` [frame, mode], in m."""
+def run(setup, paths, design, noise, dither, dimming):
+    """The streams for `paths` [frame, y, x], `noise` and `dither` [frame, mode], in m.
+
+    `dimming` is the share of the light that the turbulence between the pixels leaves.
+    """
     pixels, order, science = setup.telescope.pixels, setup.mirror.actuators // 2, setup.science
     mask, x, _ = disc(pixels, setup.telescope.obscuration)
     modes, area = orthonormal_modes(pixels, order, setup.telescope.obscuration), mask.sum()
     reach = round(science.radius * science.sampling)
     dft = np.exp(-2j * np.pi * np.outer(np.arange(-reach, reach + 1) / science.sampling, x[0]))
+    offsets, shares = np.polynomial.legendre.leggauss(3)
+    within = (np.arange(-reach, reach + 1)[:, None] + offsets / 2).ravel() / science.sampling
+    fine = np.exp(-2j * np.pi * np.outer(within, x[0]))
+    binning = np.kron(np.eye(2 * reach + 1), shares / 2)
     lag, late = divmod(setup.loop.delay + 0.5, 1)
     start = 0 if design.start_gains is None else round(80 * (setup.loop.delay + 1))
     requests, drives, streams = {}, {}, {}
@@ -92,6 +99,7 @@ def run(setup, paths, design, noise, dither):
 
         imaged = low_pass(residual, mask, order) if science.spatial_filter else residual
         wave = np.exp(2j * np.pi * imaged / science.wavelength) * mask
+        wave *= 1 if science.spatial_filter else dimming**0.5
         peak = abs(wave[mask].mean()) ** 2
         if science.coronagraph == "perfect":
             wave -= wave[mask].mean() * mask
@@ -106,7 +114,9 @@ def run(setup, paths, design, noise, dither):
             "phase": residual,
             "field": field,
             "intensity": abs(field) ** 2,
-            "strehl": abs(np.exp(2j * np.pi * residual[mask] / science.wavelength).mean()) ** 2,
+            "pixels": binning @ abs(fine @ wave @ fine.T / area) ** 2 @ binning.T,
+            "strehl": dimming
+            * abs(np.exp(2j * np.pi * residual[mask] / science.wavelength).mean()) ** 2,
             "peak": peak,
         }
         for name, value in frame.items():

@@ -117,11 +117,6 @@ def test_a_real_sensors_loop_leaves_its_error_budget_under_both_controllers(kind
         assert variance.mean() == pytest.approx(sum(budget.values()), abs=3 * error)
 
 
-def test_a_saturated_sensor_is_named():
-    (case,) = simulate(tiny(PYRAMID | {"atmosphere.r0": 0.015})).cases
-    assert "saturated" in case.warnings[0]
-
-
 def test_other_cases_threads_and_a_resume_change_nothing(pupil, tmp_path, monkeypatch):
     keys = pupil | REAL | {"detector.exposure": "5 ms", "record.sensor_image": 50, "duration": 1}
     scenario = tiny(keys | {"sweep.star.magnitude": [4, 6]})

@@ -8,7 +8,7 @@ from aosim.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.scenario import derived
 from aosim.seeds import stream_keys
-from aosim.system.atmosphere import build_atmosphere
+from aosim.system.atmosphere import build_atmosphere, unresolved
 from tests.support import reference
 from tests.support.systems import STREAMS, frames_of, run_on, tiny
 
@@ -25,15 +25,16 @@ def plain_streams(setup, paths, design):
     keys = stream_keys(1, [(2, 0), (4, 0)])
     noise, dither = CPU.normal_table(keys, 0, 0, len(paths), derived.modes(setup))
     noise, dither = noise * derived.noise_rms(setup), dither * setup.mirror.dither
-    return reference.run(setup, paths, design, noise, dither)
+    dimming = np.exp(-unresolved(setup, range(1))[0] * (2 * np.pi / setup.science.wavelength) ** 2)
+    return reference.run(setup, paths, design, noise, dither, dimming)
 
 
 def test_the_detectors_counts_equal_the_reference():
     setup = tiny(BRIEF | {"detector": {"exposure": "2 ms", "read_noise": 2}})
     paths = turbulence(setup)
     streams, design, _ = run_on(setup, paths)
-    images = plain_streams(setup, paths, design)["intensity"].reshape(100, 4, 9, 9).mean(axis=1)
-    mean = images * 1.778e7 * (np.pi / 4) ** 2 * 1.5**2 * 2e-3
+    images = plain_streams(setup, paths, design)["pixels"].reshape(100, 4, 9, 9).mean(axis=1)
+    mean = images * 1.778e7 * np.pi / 4 * reference.disc(24)[0].mean() * 1.5**2 * 2e-3
     deviates = CPU.normal_table(stream_keys(1, [(10, 0)]), 0, 0, 100, 162).reshape(100, 2, 9, 9)
     photons = stats.poisson.ppf(stats.norm.cdf(deviates[:, 0].astype(float)), mean)
     missed = abs(streams["counts"] - photons - 2 * deviates[:, 1])

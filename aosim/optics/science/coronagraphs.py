@@ -64,11 +64,18 @@ class FocalMask:
 
     From pupil to pupil such a mask is a convolution. `kernel` [2 pixels - 1, 2 pixels - 1] has
     every lag that matters, so the mask is in effect sampled infinitely finely.
+
+    `direct` [y, x] is a share of the pupil's own field that is added behind the stop.
     """
 
     is_dark_on_axis = False
 
-    def __init__(self, device: Device, mask: Array, kernel: Array, stop: Array) -> None:
+    def __init__(
+        self, device: Device, mask: Array, kernel: Array, stop: Array, direct: Array | None = None
+    ) -> None:
+        self._host_direct = np.zeros(mask.shape) if direct is None else direct
+        self._direct = device.upload(self._host_direct.astype(np.complex64))
+        self._has_direct = self._host_direct.any()
         self._device, self._mask, self._kernel, self._host_stop = device, mask, kernel, stop
         pixels = len(mask)
         self._size = fft.next_fast_len(2 * pixels - 1, real=True)
@@ -82,7 +89,8 @@ class FocalMask:
         focal = transforms.fft(transforms.fft(field, self._size, -1), self._size, -2)
         focal *= self._transfer
         rows = transforms.ifft(focal, axis=-2)[:, :pixels]
-        return transforms.ifft(rows, axis=-1)[..., :pixels] * self._stop
+        behind = transforms.ifft(rows, axis=-1)[..., :pixels] * self._stop
+        return behind + field * self._direct if self._has_direct else behind
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
@@ -90,7 +98,16 @@ class FocalMask:
         spectra = (fft.rfft2(x.astype(float), shape) for x in (self._host_stop, self._mask))
         shared = fft.fftshift(fft.irfft2(next(spectra) * next(spectra).conj(), shape))
         peak = _transformed(self._kernel * shared, axis, np.arange(1 - pixels, pixels) / pixels)
-        return abs(peak / self._mask.sum()) ** 2
+        return abs((peak + (self._host_direct * self._mask).sum()) / self._mask.sum()) ** 2
+
+
+def passed_share(mask: Array, stop: Array) -> Array:
+    """The share [y, x] of each pixel's light that a stop passes, if that light is where it entered.
+
+    Where the pupil and the stop both grey a pixel, the stop's open part lies within the pupil's or
+    around it. The product of their shares would close that pixel's spider or edge twice.
+    """
+    return np.where(mask > 0, np.minimum(stop / np.maximum(mask, 1e-9), 1), stop)
 
 
 def lyot_kernel(pixels: int, radius: float) -> Array:

@@ -73,7 +73,7 @@ class CustomCoronagraph:
         """The fields [image, y, x] behind the stop."""
         assert self._optics is not None
         area = self._optics.mask.sum()  # a camera's fields add up to 1, and the user's do not
-        behind = self._optics(self._device.download(field)() * area) / area
+        behind = self._optics(self._device.fetch(field) * area) / area
         return self._device.upload(behind.astype(np.complex64))
 
     def throughput(self, axis: Array) -> Array:

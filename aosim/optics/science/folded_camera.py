@@ -11,8 +11,7 @@ from aosim.optics.science.camera import Camera, Images
 class FoldedCamera(Camera):
     """The fast `Camera`, for a `FoldedPupil` and the paper's coronagraph or none.
 
-    Images at `wavelength` [m], `reach` pixels either side of the star, `sampling` to a λ/D.
-
+    It images at `wavelength` [m], on an `axis` [λ/D] that is symmetric about a pixel at 0.
     `planets` [n, m] is added to each frame's intensity, times that frame's peak.
     """
 
@@ -20,15 +19,14 @@ class FoldedCamera(Camera):
         self,
         pupil: FoldedPupil,
         wavelength: float,
-        reach: int,
-        sampling: float,
+        axis: Array,
         coronagraph: bool,
         planets: Array | None = None,
     ) -> None:
-        self.side = 2 * reach + 1
+        self.side = len(axis)
         self.device, self._wavelength, self._coronagraph = pupil.device, wavelength, coronagraph
         self._planets = None if planets is None else pupil.device.upload(planets.astype(np.float32))
-        waves = pupil.waves(np.arange(reach + 1) / sampling)
+        waves = pupil.waves(axis[self.side // 2 :])
         flat_field = pupil.device.upload(padded(waves[0] @ pupil.weight @ waves[0].T))
         self._tables = ImagingTables(pupil.quadrant, *pupil.averaging_tables(waves), flat_field)
 

@@ -56,5 +56,5 @@ class CustomSensor:
 
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x]."""
-        images = self._optics(self._device.download(fields)()) / self._optics.light
+        images = self._optics(self._device.fetch(fields)) / self._optics.light
         return self._device.upload(images.astype(np.float32))

@@ -104,11 +104,19 @@ def _dense(values: Array) -> Factor:
     return Factor((rows, columns), [Submatrix(np.arange(rows), np.arange(columns), values)])
 
 
+class SensorNoise(NamedTuple):
+    """The light and the noise at a real sensor's detector."""
+
+    photons: Array  #: [case, realization] in a frame, and perhaps infinite
+    read_noise: float  #: electrons rms
+    keys: Array  #: of each realization's random numbers
+    in_shares: Array  #: [case, realization]: whether images are given as shares, not as electrons
+
+
 class RealSensor:
     """A wavefront sensor (WFS) with real optics, a noisy detector and a linear reconstructor.
 
-    `photons` are per frame for each [case, realization], and may be infinite. `read_noise` is in
-    electrons, `noise_keys` are each realization's, and `gain` scales the measurement.
+    `gain` scales the measurement.
 
     The noise is Gaussian with Poisson's variance. Whole counts would let a rounding error move a
     photon, and the loop would grow that until two devices disagreed.
@@ -123,9 +131,7 @@ class RealSensor:
         mirror: DeformableMirror,
         calibration: Calibration,
         spatial_filter: bool,
-        photons: Array,
-        read_noise: float,
-        noise_keys: Array,
+        noise: SensorNoise,
         gain: float,
     ) -> None:
         device: Device = mirror.grid.device
@@ -138,9 +144,10 @@ class RealSensor:
         if not self.sees_all:
             directions = _dense(calibration.unseen)
             self._unseen = device.matrix(directions, directions.transposed())
+        photons, read_noise, noise_keys, in_shares = noise
         one = 1 / photons[..., None, None]  # a photon's share of the light
         self._is_noisy, self._noise_keys = one.any(), device.upload(noise_keys)
-        levels = one, (read_noise * one) ** 2, 1 / np.where(one > 0, one, 1)
+        levels = one, (read_noise * one) ** 2, np.where(in_shares, 1, photons)[..., None, None]
         self._one, self._floor, self._counts = (device.upload(x.astype(np.float32)) for x in levels)
         self._previous = device.zeros(*photons.shape, self.side, self.side)
 

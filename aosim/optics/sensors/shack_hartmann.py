@@ -1,4 +1,9 @@
-"""The optics of a Shack-Hartmann sensor: a diffraction image for each lenslet."""
+"""The optics of a Shack-Hartmann sensor: a diffraction image for each lenslet.
+
+A lenslet's edges fall anywhere between the grid's points, and its spot has wings beyond the field
+that the grid can form. So the field is interpolated between those points, and each lenslet images
+that continuous field through its own square aperture.
+"""
 
 import math
 
@@ -10,55 +15,114 @@ from aosim.optics.masks import overlaps
 from aosim.optics.propagation import fourier_matrix, squared_modulus
 
 _LEAST_LIGHT = 0.3  # of a full lenslet's; a sliver's spot is too wide to measure
+_REACH = 2  # of the interpolation, in pixels either way
+
+
+def _nodes(low: Array | float, high: Array | float, count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights of each interval, on a new last axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    half = (np.asarray(high) - low)[..., None] / 2
+    return np.asarray(low)[..., None] + half * (1 + nodes), half * weights
+
+
+def _cubic(distance: Array) -> Array:
+    """The weights of cubic convolution (Keys 1981), which keep a flat field flat."""
+    x = abs(distance)
+    return np.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, (x < 2) * -0.5 * (x - 1) * (x - 2) ** 2)
 
 
 class ShackHartmann:
     """The optics of a Shack-Hartmann wavefront sensor, whose signals are each spot's first moments.
 
-    `lenslets` across the pupil `mask`, each with `pixels` across, `sampling` to its λ/d.
-
-    A field stop keeps each lenslet's light on its own pixels.
+    It has `lenslets` across the pupil `mask`, each with `pixels` across, `sampling` to its λ/d. A
+    field stop keeps each lenslet's light on its own pixels. `lit` is each lenslet's open share, if
+    that is known better than the mask shows it.
     """
 
     def __init__(
-        self, device: Device, mask: Array, lenslets: int, pixels: int, sampling: float
+        self,
+        device: Device,
+        mask: Array,
+        lenslets: int,
+        pixels: int,
+        sampling: float,
+        lit: Array | None = None,
     ) -> None:
-        self._device, self._lenslets, self.side = device, lenslets, lenslets * pixels
-        across, pitch = len(mask), len(mask) / lenslets
-        edges = np.arange(lenslets + 1) * across / lenslets
-        shares = overlaps(edges, across)  # a pixel of the pupil may lie under two lenslets
-        width = int((shares > 0).sum(axis=1).max())
-        under = np.minimum(edges[:-1].astype(int), across - width)[:, None] + np.arange(width)
-        kept = np.take_along_axis(shares, under, axis=1).ravel()
-        flat = (under.ravel()[:, None] * across + under.ravel()).astype(np.int32)
-        amplitude = np.outer(kept, kept)
-        amplitude /= math.sqrt(((amplitude * mask.ravel()[flat]) ** 2).sum())
-
-        # The intensity is band-limited, so these few samples give its exact integral over a pixel.
-        lags = np.arange(1 - width, width)
-        samples, size = lags / len(lags), 1 / (sampling * pitch)
+        self._device, self.side, pitch = device, lenslets * pixels, len(mask) / lenslets
+        edges = np.arange(lenslets + 1) * len(mask) / lenslets
         centres = np.arange(pixels) - (pixels - 1) / 2
-        phases = 2 * np.pi * (size * centres[:, None] - samples)[..., None] * lags
-        binning = size / len(lags) * (np.sinc(lags * size) * np.cos(phases)).sum(axis=2)
-        focusing = fourier_matrix(samples, np.arange(width))
-        self._gather = device.upload(flat)
-        self._amplitude = device.upload(amplitude.astype(np.complex64))
-        self._focusing = [device.upload(x.astype(np.complex64)) for x in (focusing, focusing.T)]
+        under, focusing, binning = self._along_one_axis(mask, edges, centres, sampling)
+        self._under = device.upload(under.astype(np.int32))
+        self._focusing = device.upload(focusing.astype(np.complex64))
         self._binning = [device.upload(x.astype(np.float32)) for x in (binning, binning.T)]
 
-        y, x = np.nonzero(shares @ mask @ shares.T >= _LEAST_LIGHT * pitch**2)
+        shares = overlaps(edges, len(mask))
+        is_used = shares @ mask @ shares.T >= _LEAST_LIGHT * pitch**2
+        y, x = np.nonzero(is_used if lit is None else lit >= _LEAST_LIGHT)
         down, along = np.indices((pixels, pixels)).reshape(2, -1)
         self.cells = (y[:, None] * pixels + down) * self.side + x[:, None] * pixels + along
         self.weights = np.column_stack([centres[along], centres[down]])
 
-    def _on_each_lenslet(self, matrices: list[Array], images: Array) -> Array:
-        left, right = matrices
-        across = images.reshape(-1, len(right)) @ right
-        return left @ across.reshape(-1, len(right), self._lenslets * len(left))
+    def _along_one_axis(
+        self, mask: Array, edges: Array, centres: Array, sampling: float
+    ) -> tuple[Array, Array, Array]:
+        """The three steps from the pupil to the detector, along one axis.
+
+        They are the pupil's pixels [lenslet, k] that each lenslet draws on, the matrices [lenslet,
+        sample, k] from those to its spot, and the one [pixel, sample] from the spot's intensity.
+        """
+        pitch, field = edges[1], len(centres) / sampling
+        first = np.floor(edges[:-1] + 0.5 + 1e-9).astype(int) - _REACH
+        under = first[:, None] + np.arange(math.ceil(pitch - 1e-9) + 2 * _REACH)
+        places, lengths = _nodes(0, 1, 8 * under.shape[1])
+        values = _cubic(edges[:-1, None, None] + pitch * places[:, None] - 0.5 - under[:, None])
+        # Within the field stop, the spot is that of a few steps across the lenslet. Its intensity
+        # is their envelope times a periodic function, which twice as many samples fix exactly.
+        steps = math.ceil(field) + 1
+        angles, _ = _nodes(-field / 2, field / 2, 8 * len(centres) + 4 * math.ceil(field))
+        middles = (np.arange(steps) + 0.5) / steps
+        of_steps = np.sinc(angles / steps)[:, None] * fourier_matrix(angles, middles) / steps
+        fit = np.linalg.pinv(of_steps) @ (fourier_matrix(angles, places) * lengths)
+        lags = np.arange(1 - steps, steps)
+        focusing = fourier_matrix(lags / len(lags), np.arange(steps)) @ fit @ values / steps
+        within, widths = _nodes(
+            (centres - 0.5) / sampling, (centres + 0.5) / sampling, 8 + 4 * math.ceil(1 / sampling)
+        )
+        waves = np.cos(2 * np.pi * (within[..., None] / steps - lags / len(lags))[..., None] * lags)
+        binning = np.einsum("pn,pnsl->ps", widths * np.sinc(within / steps) ** 2, waves) / len(lags)
+        # Beyond the grid the field is that of its last pixel, so that an edge there stays sharp.
+        return (
+            under.clip(0, len(mask) - 1),
+            focusing,
+            binning * pitch / math.sqrt(mask.sum(dtype=float)),
+        )
+
+    def _focus_rows(self, fields: Array) -> Array:
+        under = self._device.xp.take(fields, self._under, axis=1)
+        return (self._focusing @ under).reshape(len(fields), -1, fields.shape[2])
 
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x], for fields in the pupil."""
-        flat = fields.reshape(len(fields), -1)
-        under = self._device.xp.take(flat, self._gather, axis=1) * self._amplitude
-        spots = squared_modulus(self._on_each_lenslet(self._focusing, under))
-        return self._on_each_lenslet(self._binning, spots).reshape(-1, self.side, self.side)
+        xp, (left, right) = self._device.xp, self._binning
+        columns = self._focus_rows(xp.ascontiguousarray(fields.swapaxes(1, 2)))
+        spots = squared_modulus(self._focus_rows(xp.ascontiguousarray(columns.swapaxes(1, 2))))
+        rows = left @ spots.reshape(-1, len(right), spots.shape[2])
+        return (rows.reshape(-1, len(right)) @ right).reshape(-1, self.side, self.side)
+
+
+class PointShackHartmann(ShackHartmann):
+    """Revision 1's sensor, whose lenslets image the grid's points, on which its flux depends."""
+
+    def _along_one_axis(
+        self, mask: Array, edges: Array, centres: Array, sampling: float
+    ) -> tuple[Array, Array, Array]:
+        shares = overlaps(edges, len(mask))
+        width = int((shares > 0).sum(axis=1).max())
+        under = np.minimum(edges[:-1].astype(int), len(mask) - width)[:, None] + np.arange(width)
+        lags, squares = np.arange(1 - width, width), (shares**2).sum(axis=0)
+        samples, size = lags / len(lags), 1 / (sampling * edges[1])
+        phases = 2 * np.pi * (size * centres[:, None] - samples)[..., None] * lags
+        binning = size / len(lags) * (np.sinc(lags * size) * np.cos(phases)).sum(axis=2)
+        kept = np.take_along_axis(shares, under, axis=1)[:, None]
+        focusing = fourier_matrix(samples, np.arange(width)) * kept
+        return under, focusing, binning / math.sqrt(squares @ mask**2.0 @ squares)

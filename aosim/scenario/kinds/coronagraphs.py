@@ -7,7 +7,7 @@ from aosim.device import Device
 from aosim.optics.science import coronagraphs
 from aosim.optics.science.coronagraphs import CoronagraphOptics
 from aosim.optics.science.custom import CustomCoronagraph
-from aosim.scenario import pupils
+from aosim.scenario import mask_files, pupils
 from aosim.scenario.kinds.kind import Kind
 from aosim.scenario.schema import OwnScience, Setup
 
@@ -49,6 +49,8 @@ class _Perfect(CoronagraphKind):
 
 class _FocalMask(CoronagraphKind):
     has_stop = True
+    #: It leaves the field as it is, less a wave that is smooth within a pixel.
+    diffracts_smoothly = False
     keys: tuple[str, ...] = "stop", "stop_diameter", "stop_obscuration", "stop_margin"
 
     def kernel(self, setup: Setup) -> Array:
@@ -62,13 +64,26 @@ class _FocalMask(CoronagraphKind):
                 "science.stop_obscuration or science.stop_margin."
             )
 
+    def doubts(self, setup: Setup) -> Iterator[str]:
+        if (name := setup.science.stop) is not None:
+            _, telescope = mask_files.stop_circle(name, pupils.pupil_file(setup))
+            if (share := mask_files.read_mask(name).diameter / telescope) < 0.7:
+                yield (
+                    f"science.stop: is only {share:.0%} of the telescope across. If its array is "
+                    "padded, crop it to the telescope, or draw it on the same array as the pupil."
+                )
+
     def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
-        mask = pupils.pupil_mask(setup).astype(float)
-        return coronagraphs.FocalMask(device, mask, self.kernel(setup), pupils.stop_mask(setup))
+        mask, stop = pupils.pupil_mask(setup).astype(float), pupils.stop_mask(setup)
+        passed = coronagraphs.passed_share(mask, stop) if setup.revision > 1 else stop
+        if self.diffracts_smoothly:  # that light meets the stop's own share of a pixel
+            return coronagraphs.FocalMask(device, mask, self.kernel(setup), stop, passed - stop)
+        return coronagraphs.FocalMask(device, mask, self.kernel(setup), passed)
 
 
 class _Lyot(_FocalMask):
     label, keys = "Lyot coronagraph", (*_FocalMask.keys, "mask_radius")
+    diffracts_smoothly = True
 
     def faults(self, setup: Setup) -> Iterator[str]:
         if setup.science.mask_radius >= (pixels := setup.telescope.pixels) / 2:

@@ -20,6 +20,10 @@ class Kind:
         """Each reason why a case with it cannot run, starting with the key to change."""
         return ()
 
+    def doubts(self, setup: Setup) -> Iterable[str]:
+        """Each warning about its keys, starting with the key to change."""
+        return ()
+
 
 #: The spatial filters are the paper's idealisation, so real components go without them.
 UNFILTERED = {"sensor.spatial_filter": False, "science.spatial_filter": False}

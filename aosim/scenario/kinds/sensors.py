@@ -9,7 +9,8 @@ from aosim.device import Device
 from aosim.optics.sensors import pyramid
 from aosim.optics.sensors.custom import CustomSensor
 from aosim.optics.sensors.real import WavefrontSensorOptics
-from aosim.optics.sensors.shack_hartmann import ShackHartmann
+from aosim.optics.sensors.shack_hartmann import PointShackHartmann, ShackHartmann
+from aosim.scenario import pupils
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
 from aosim.scenario.schema import OwnSensor, Setup
 
@@ -71,14 +72,27 @@ class _SlopeSensor(SensorKind):
         return 2 * _across(setup) ** 2
 
 
+def _enough_points(modulation: float) -> int:
+    return max(8, 4 * math.ceil(math.pi * modulation / 2))  # no more than λ/D apart
+
+
+def _sparse_modulation(setup: Setup, widest: float, harm: str) -> Iterator[str]:
+    radius, points = setup.sensor.modulation, setup.sensor.modulation_points or math.inf
+    if (spacing := 2 * math.pi * radius / points) > widest:
+        yield (
+            f"sensor.modulation_points: {points} are {spacing:.2f} lambda/D apart, so the pyramid "
+            f"{harm}. Give {_enough_points(radius)}, or leave the key out."
+        )
+
+
 class _Pyramid(_SlopeSensor):
     label = "pyramid sensor"
     keys = *_SlopeSensor.keys, "modulation", "modulation_points", "separation"
 
     def defaults(self, setup: Setup) -> Mapping[str, Any]:
         values = {**super().defaults(setup), "sensor.subapertures": setup.mirror.actuators}
-        if radius := setup.sensor.modulation:  # no more than λ/D apart
-            values["sensor.modulation_points"] = max(8, 4 * math.ceil(math.pi * radius / 2))
+        if radius := setup.sensor.modulation:
+            values["sensor.modulation_points"] = _enough_points(radius)
         return values
 
     def faults(self, setup: Setup) -> Iterator[str]:
@@ -86,11 +100,15 @@ class _Pyramid(_SlopeSensor):
         sensor = setup.sensor
         if (sensor.modulation_points or 0) % 4:
             yield "sensor.modulation_points: would not light the faces alike. Give a multiple of 4."
+        yield from _sparse_modulation(setup, 3, "cannot sense the modes between them")
         if sensor.modulation > _across(setup) / 2:
             yield (
                 f"sensor.modulation: {sensor.modulation:g} lambda/D is beyond what "
                 f"{sensor.subapertures} subapertures sample. Keep it within half their number."
             )
+
+    def doubts(self, setup: Setup) -> Iterator[str]:
+        return _sparse_modulation(setup, 2, "senses the modes between them poorly")
 
     def side(self, setup: Setup) -> int:
         return pyramid.detector_side(_across(setup), setup.sensor.separation)
@@ -132,9 +150,11 @@ class _ShackHartmann(_SlopeSensor):
 
     def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
         assert setup.sensor.sampling is not None
-        return ShackHartmann(
-            device, mask, _across(setup), setup.sensor.pixels, setup.sensor.sampling
-        )
+        keys = _across(setup), setup.sensor.pixels, setup.sensor.sampling
+        if setup.revision == 1:
+            return PointShackHartmann(device, mask, *keys)
+        # A ring of lenslets more or less changes the loop, so the grid must not choose them.
+        return ShackHartmann(device, mask, *keys, pupils.lit_shares(setup, _across(setup)))
 
 
 class _Custom(SensorKind):

@@ -15,7 +15,7 @@ WAVELENGTH = 1.65e-6
 
 def expose(mask, phase, reach, sampling=1, coronagraph=True):
     pupil = FoldedPupil(CPU, mask)
-    camera = FoldedCamera(pupil, WAVELENGTH, reach, sampling, coronagraph)
+    camera = FoldedCamera(pupil, WAVELENGTH, np.arange(-reach, reach + 1) / sampling, coronagraph)
     parts = pupil.fold(padded(phase[None] * WAVELENGTH / (2 * np.pi)))
     images = camera.expose(parts, camera.allocate((1,), with_field=True))
     return images.intensity[0], images.field[0]

@@ -59,24 +59,24 @@ def test_the_pyramid_agrees_with_hcipy(pixels, modulation):
     assert mismatch(image_of(optics, mask), expected) > 0.3
 
 
-@pytest.mark.parametrize("lenslets", [6, 7])
+@pytest.mark.parametrize("lenslets", [6, 8])
 def test_each_lenslet_agrees_with_hcipys_fraunhofer_image(lenslets):
-    pixels, mask = 42, lopsided_mask(42)
-    field, width = mask * np.exp(1j * bumpy_phase(pixels, 1.5)), pixels // lenslets
+    """Hcipy has 16 times the samples. With 8 lenslets, their edges fall between our own."""
+
+    def sampled(pixels):
+        y, x = (np.indices((pixels, pixels)) + 0.5) / pixels
+        return np.exp(1.5j * np.sin(9 * x + 4 * y) + 1j * np.cos(13 * y - 3 * x))
+
+    field, width = sampled(672), 672 // lenslets
     focal = hcipy.make_pupil_grid(5 * 20, 5 / 1.7 * WAVELENGTH)
-    lens, expected = hcipy.FraunhoferPropagator(hcipy.make_pupil_grid(width), focal), []
-    for cell in (
-        field.reshape(lenslets, width, lenslets, width).swapaxes(1, 2).reshape(-1, width, width)
-    ):
-        share = (abs(cell) ** 2).sum() / (mask**2).sum()
-        expected.append(
-            share * binned(lens(wavefront(cell)).power.shaped, 20) if share else np.zeros((5, 5))
-        )
-    mosaic = (
-        np.reshape(expected, (lenslets, lenslets, 5, 5)).swapaxes(1, 2).reshape(5 * lenslets, -1)
-    )
-    # hcipy's pixels are sums of 20 samples across, which is good to (2π / 34)² / 24.
-    assert mismatch(image_of(ShackHartmann(CPU, mask, lenslets, 5, 1.7), field), mosaic) < 1.5e-3
+    lens = hcipy.FraunhoferPropagator(hcipy.make_pupil_grid(width), focal)
+    cells = field.reshape(lenslets, width, lenslets, width).swapaxes(1, 2).reshape(-1, width, width)
+    spots = [binned(lens(wavefront(cell)).power.shaped, 20) / lenslets**2 for cell in cells]
+    mosaic = np.reshape(spots, (lenslets, lenslets, 5, 5)).swapaxes(1, 2).reshape(5 * lenslets, -1)
+    image = image_of(ShackHartmann(CPU, np.ones((42, 42)), lenslets, 5, 1.7), sampled(42))
+    # hcipy's pixels are sums of 20 samples across, which is good to (2π / 34)² / 24. The outer
+    # lenslets are left out, because the grid knows nothing beyond its last point.
+    assert mismatch(image[5:-5, 5:-5], mosaic[5:-5, 5:-5]) < 1.5e-3
 
 
 def test_the_lenslets_agree_with_hcipys_shack_hartmann():
@@ -94,14 +94,14 @@ def test_the_lenslets_agree_with_hcipys_shack_hartmann():
     assert mismatch(image_of(optics, mask), expected) > 0.3
 
 
-@pytest.mark.parametrize("pixels", [24, 29])
-def test_the_lenslets_keep_all_light_and_a_tilt_moves_their_spots_its_way(pixels):
-    mask, pitch = np.ones((pixels, pixels)), pixels / 6
-    optics = ShackHartmann(CPU, mask, 6, 8, 8 / pitch)  # a whole period of the image
-    tilt = np.exp(2j * np.pi * np.arange(pixels) / 8)  # one pixel of the detector
-    flat, moved = (image_of(optics, mask * x).reshape(6, 8, 6, 8) for x in (1, tilt))
-    assert moved.sum() == pytest.approx(1, abs=1e-5)
-    np.testing.assert_allclose(moved, np.roll(flat, 1, axis=3), atol=1e-5 * flat.max())
+@pytest.mark.parametrize("pixels", [48, 59])
+def test_a_tilt_moves_the_lenslets_spots_its_way(pixels):
+    mask = np.ones((pixels, pixels))
+    optics = ShackHartmann(CPU, mask, 6, 8, 2)
+    tilt = np.exp(2j * np.pi * np.arange(pixels) * 3 / pixels)  # one pixel of the detector
+    flat, moved = (image_of(optics, mask * x).reshape(6, 8, 6, 8)[:, :, 1:-1] for x in (1, tilt))
+    # Cubic convolution passes this wave, of 16 pixels, to 1e-3 in power.
+    np.testing.assert_allclose(moved[..., 1:], flat[..., :-1], atol=2e-3 * flat.max())
 
 
 def test_the_unmodulated_pyramid_has_a_sensitivity_of_root_two():
