@@ -39,13 +39,14 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.instruments
 
-validate: $(VENV)/.test
+validate: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m pytest -m long
 	$(BIN)/aosim run paper --out runs/paper --force
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks
 	$(BIN)/python -m validation.controllers
 	$(BIN)/python -m validation.instruments
+	$(BIN)/python -m validation.specula_peer
 
 # From the full run of `make validate` if there is one, or else from the demo.
 RUN ?= $(if $(wildcard runs/paper/summary.json),runs/paper,runs/demo)

@@ -75,6 +75,16 @@ def test_a_real_instruments_checkpoint_resumes(stored, tmp_path):
     assert np.isfinite(xarray.open_zarr(stored / "real" / "small" / "streams.zarr").counts).all()
 
 
+def test_work_keeps_the_layers_that_it_read_before_a_correction(tmp_path):
+    (path := tmp_path / "site.csv").write_text("J,v,dir\n6,8,60\n2,25,100")
+    keys = KEYS | {"atmosphere.profile": path}
+    aosim.write_dataset(as_begun(tiny(keys), 1), tmp_path / "set", 1, device="cpu")
+    path.write_text("J [E-13 m1/3],v,dir\n6,8,60\n2,25,100")  # which revision 1 read as the above
+    with pytest.warns(aosim.AosimWarning, match="goes on with the layers that it saved"):
+        store = aosim.write_dataset(tiny(keys), tmp_path / "set", 2, device="cpu", resume=True)
+    assert xarray.open_zarr(store).r0.values.tolist() == [0.16, 0.16]
+
+
 def test_a_data_set_extends(stored):
     before = xarray.open_zarr(stored / "set" / "episodes.zarr").load()
     after = dataset(KEYS | DRAWS, stored / "set", 2, resume=True)

@@ -27,6 +27,7 @@ class LifetimeEstimate:
     variance_of_mean: Array  #: [exposure, ...], measured directly
     warnings: tuple[str, ...]
     noise_variance: Array | None = None  #: of the white noise, if it was taken out of the rest
+    rejected_samples: int = 0  #: of a camera's blank or saturated frames and cosmic rays
 
     @property
     def median_lifetime(self) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,9 @@ def _gather(
     dead = 0 if survey is None else int(survey.is_dead.sum())
     estimate = estimate_lifetime(sums, rate, (records.series,), dark=dead)
     if survey is not None:
-        estimate = repairs.without_gaps(estimate, presence, survey.pattern, survey.kept, rate)
+        estimate = repairs.without_gaps(
+            estimate, presence, survey.pattern, survey.kept, rate, records.frames
+        )
     return estimate, parts
 
 
@@ -149,9 +151,9 @@ def analyse(
                 f"{drowned} of {records.series} pixels show nothing but white noise. Their "
                 "lifetimes are NaN."
             )
-    maps = {}
+    maps: dict[str, Any] = {}
     for name, values in vars(estimate).items():
-        if name not in ("frequency", "exposure", "warnings") and values is not None:
+        if name not in ("frequency", "exposure") and isinstance(values, np.ndarray):
             values[..., is_dead] = np.nan
             maps[name] = values.reshape((*values.shape[:-1], *shape))
     return dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings), **maps)

@@ -13,6 +13,10 @@ _LEAST_PAIRS = 0.01  # the share of samples with a partner at some lag, below wh
 _SERIES_AT_ONCE = 4096
 #: Of the speckles' spectrum above a quarter of the rate, over its mean.
 _MOST_REACH = 0.1
+_TOO_BRIEF = (
+    "No two frames are {:.3g} s apart, and the speckles have not died away by then, so the "
+    "lifetimes are lower limits. Record longer stretches without a gap."
+)
 _TOO_FAST = (
     "The speckles change almost as fast as the frames come, so they cannot be told well from white "
     "noise, and the lifetimes may be far off. Compare them with those without removing it."
@@ -31,7 +35,7 @@ def cosine_coverage(presence: Array) -> Array:
 
 
 def without_gaps(
-    filled: LifetimeEstimate, presence: Array, which: Array, kept: Array, rate: float
+    filled: LifetimeEstimate, presence: Array, which: Array, kept: Array, rate: float, count: int
 ) -> LifetimeEstimate:
     """An estimate corrected for its missing samples.
 
@@ -39,11 +43,12 @@ def without_gaps(
 
     That multiplies the autocovariance at each lag by the share of pairs that are both present.
     `presence` [bin, pattern] are spectra about zero of series that are 1 where a sample is, and the
-    first has no gaps. `which` is each series' pattern, and `kept` its share of samples.
+    first has no gaps. `which` is each series' pattern, and `kept` its share of the `count` samples.
     """
     length = 2 * (len(presence) - 1)
     overlap = fft.irfft(presence, axis=0)
-    all_pairs = np.maximum(overlap / overlap[:, :1], _LEAST_PAIRS)
+    all_pairs = (overlap / overlap[:, :1]).clip(0, None)
+    of_the_mean = filled.lifetime * filled.variance * rate / count
     lags = np.minimum(np.arange(length), length - np.arange(length))
     near, frames = lags < length // 4, np.append(filled.exposure * rate, np.inf)[:, None]
     shares = near * (1 - lags / frames).clip(0, None)  # of each lag, in the variance of a mean
@@ -56,16 +61,23 @@ def without_gaps(
         pairs *= kept[some] / pairs[0]  # a window weighs the gaps, and the variance does not
         covariance = fft.irfft(filled.psd[:, some], axis=0) * (rate / 2)
         covariance *= filled.variance[some] / np.maximum(covariance[0], 1e-300)
-        psd[:, some] = fft.rfft(covariance / pairs, axis=0).real * (2 / rate)
         # Far lags have a steady share of pairs, so only the near ones need weights of their own.
-        level[some] = pairs[near & (lags >= length // 8)].mean(axis=0)
+        level[some] = np.maximum(pairs[near & (lags >= length // 8)].mean(axis=0), _LEAST_PAIRS)
+        # The mean's own variance was put back evenly, but was lost only where there are pairs.
+        covariance += overlap[:, :1] / overlap[0, 0] * of_the_mean[some] * (pairs / level[some] - 1)
+        pairs = np.maximum(pairs, _LEAST_PAIRS)
+        psd[:, some] = fft.rfft(covariance / pairs, axis=0).real * (2 / rate)
         extra[:, some] = shares @ (covariance * (1 - level[some] / pairs))
     variance = filled.variance / kept
     scale = 1 / (level * np.maximum(filled.variance / kept, 1e-300))
+    lifetime = (filled.lifetime * filled.variance - extra[-1] / rate).clip(0, None) * scale
+    unknown = lags[near & (all_pairs[:, 1] < _LEAST_PAIRS)].min(initial=count) / rate
+    is_cut = unknown < min(count / rate, 1.5 * np.median(lifetime))
     return dataclasses.replace(
         filled,
+        warnings=filled.warnings + (_TOO_BRIEF.format(unknown),) * bool(is_cut),
         variance=variance,
-        lifetime=(filled.lifetime * filled.variance - extra[-1] / rate).clip(0, None) * scale,
+        lifetime=lifetime,
         error=filled.error * filled.variance * scale,
         psd=psd,
         variance_of_mean=(filled.variance_of_mean - extra[:-1] / frames[:-1]).clip(0, None) / level,

@@ -1,18 +1,19 @@
 """The work and the output of `aosim import`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from aosim.atomic import replacing
 from aosim.cli import showing
-from aosim.errors import InputError, printable
+from aosim.errors import InputError, printable, warn
 from aosim.importing.converting import convert_file
 from aosim.scenario.loading import load
 
 
-def import_file(file: Path, out: Path, force: bool) -> None:
+def import_file(file: Path, out: Path, force: bool, overrides: Sequence[Path] = ()) -> None:
     """Convert another simulator's `file` to the scenario `out`, and print what was done."""
-    imported = convert_file(file, out)
-    if out.exists() and out.samefile(file):
+    imported = convert_file(file, out, overrides)
+    if out.exists() and any(map(out.samefile, (file, *overrides))):
         raise InputError(f"{out}: is the file to convert. Give another --out.")
     if out.exists() and not force:
         raise InputError(f"{out}: already exists. Give another --out, or replace it with --force.")
@@ -24,6 +25,8 @@ def import_file(file: Path, out: Path, force: bool) -> None:
         raise InputError(
             f"{out}: cannot be written ({error.strerror}). Give another --out."
         ) from None
+    for loss in imported.losses:
+        warn(loss)
     print(*map(printable, imported.notes), sep="\n")
     if imported.left_out:
         print("Not carried over:", *map(printable, imported.left_out), sep="\n  ")

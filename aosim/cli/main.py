@@ -233,11 +233,19 @@ def show(
 def lifetime(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="FITS, .npy or Zarr cubes, frames, or a folder."),
+        typer.Argument(
+            metavar="FILE...", help="FITS, .npy, .npz or Zarr cubes, frames, or a folder."
+        ),
     ],
     out: Out = None,
     rate: Annotated[str | None, typer.Option(metavar="HZ", help="Frames per second.")] = None,
-    times: Annotated[Path | None, typer.Option(metavar="FILE", help="Each frame's time.")] = None,
+    times: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Each frame's time. Repeat it for a log for each cube."),
+    ] = None,
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="Of those times: s, ms, us, ns, min, h or d.")
+    ] = None,
     time_column: Annotated[
         str | None, typer.Option(metavar="NAME", help="Its heading, or its number from 1.")
     ] = None,
@@ -247,6 +255,9 @@ def lifetime(
     remove_noise: Annotated[
         bool, typer.Option("--remove-noise", help="Take white noise out of the variance.")
     ] = False,
+    keep_outliers: Annotated[
+        bool, typer.Option("--keep-outliers", help="Reject no blank frames or cosmic rays.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Measure each pixel's lifetime in your own images."""
@@ -254,7 +265,7 @@ def lifetime(
     from aosim.postprocess.measuring import Options, measure_files
 
     out = out or _default_out(files[0])
-    options = Options(rate, times, time_column, part, remove_noise)
+    options = Options(rate, times, time_column, part, remove_noise, time_unit, keep_outliers)
     with progress_bar("Opening", "Analysing") as progress:
         estimate = measure_files(files, options, out, force, progress)
     print(f"Median lifetime: {1e3 * estimate.median_lifetime:.4g} ms")
@@ -263,7 +274,10 @@ def lifetime(
 
 @app.command("import")
 def import_(
-    file: Annotated[Path, typer.Argument(help="A TIPTOP .ini or a SPECULA .yml.")],
+    file: Annotated[Path, typer.Argument(help="A TIPTOP .ini or .yml, or a SPECULA .yml.")],
+    overrides: Annotated[
+        list[Path] | None, typer.Argument(help="SPECULA's override files, applied in turn.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The scenario. Default: NAME.toml.")
     ] = None,
@@ -272,7 +286,7 @@ def import_(
     """Convert another simulator's parameter file to a scenario."""
     from aosim.cli.importing import import_file
 
-    import_file(file, out or Path(f"{_default_out(file).name}.toml"), force)
+    import_file(file, out or Path(f"{_default_out(file).name}.toml"), force, overrides or ())
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

@@ -77,9 +77,12 @@ def _groups(modes: int) -> list[slice]:
     return [slice(start, start + _MODES_AT_ONCE) for start in range(0, modes, _MODES_AT_ONCE)]
 
 
-def constant_integrator(modes: int, gain: float) -> Design:
-    """The same gain for every mode, from the first frame. Zero leaves the loop open."""
-    return Design(np.full(modes, gain), np.ones((1, modes)))
+def constant_integrator(modes: int, gain: float, leak: float = 0.0) -> Design:
+    """The same gain for every mode, from the first frame. Zero leaves the loop open.
+
+    Its request is (1 - leak) × the last one + gain × measurement.
+    """
+    return Design(np.full(modes, gain / (1 - leak)), np.full((1, modes), 1.0 - leak))
 
 
 def design_integrator(

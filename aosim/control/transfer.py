@@ -27,7 +27,7 @@ class Responses:
         self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency)).view(np.float64)
 
     def forward(self, coefficients: Array) -> Array:
-        """The filter's response σ c[j] z⁻ʲ for each row.
+        """The filter's response Σ c[j] z⁻ʲ for each row.
 
         The controller is gain * forward / (1 - z⁻¹ forward).
         """
@@ -103,16 +103,16 @@ def gain_limit(coefficients: Array, delay: float) -> Array:
     return limit
 
 
-def integrator_gain_limit(delay: float) -> float:
-    """The gain at which an integrator with this delay [frames] turns unstable."""
-    return float(gain_limit(np.ones((1, 1)), delay)[0])
+def integrator_gain_limit(delay: float, leak: float = 0.0) -> float:
+    """The gain at which an integrator with this delay [frames] and leak turns unstable."""
+    return (1 - leak) * float(gain_limit(np.full((1, 1), 1 - leak), delay)[0])
 
 
-def integrator_settling_frames(gain: float, delay: float) -> float:
+def integrator_settling_frames(gain: float, delay: float, leak: float = 0.0) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
     lag, late_share = split_delay(delay)
     polynomial = np.zeros(lag + 3)
-    polynomial[:2] = 1, -1
+    polynomial[:2] = 1, leak - 1
     polynomial[-3:] += gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
     slowest = np.abs(np.roots(polynomial)).max()
     return math.log(1e-3) / math.log(slowest) if slowest < 1 else 0.0

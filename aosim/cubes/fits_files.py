@@ -17,7 +17,8 @@ from aosim.cubes.pieces import Piece, unpack
 from aosim.errors import InputError
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_CLOCK_WORDS = "TIME|DATE|MJD|JD|RAT|FPS|FREQ|FR|DELT|CD3|CUNIT3|CTYPE3|KCT|CYCLE|DIT|EXP|DT|PERIOD"
+_CLOCK_WORDS = r"TIME|DATE|JD|RAT|FPS|FR|DELT|CD\d|PC\d|CUNIT|CTYPE|KCT|DIT|XP|DT|^TST|^UT"
+_GZIP_RATIO = 1100  # above the most that deflate can reach
 
 
 def fits_pieces(path: Path, part: str | None, magic: bytes) -> list[Piece]:
@@ -57,7 +58,8 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
     scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
     offset, size = unit.fileinfo()["datLoc"], height * width * np.dtype(kind).itemsize
     is_tiled = isinstance(unit, fits.CompImageHDU)
-    if opener is open and not is_tiled and path.stat().st_size < offset + frames * size:
+    room = path.stat().st_size * {open: 1, gzip.open: _GZIP_RATIO}.get(opener, math.inf)
+    if not is_tiled and room < offset + frames * size:
         raise EOFError("it ends before its last frame")
 
     def tiles(step: int) -> Iterator[Array]:
@@ -79,4 +81,9 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
             values = unpack(raw, scale, zero, None if raw.dtype.kind == "f" else blank)
             yield values.reshape(-1, height, width)
 
-    return Piece(str(path), frames, (height, width), blocks, cards)
+    axis = len(unit.shape) - int(np.argmax(leading or [1])) if leading else 3
+    if any(str(header.get(f"CTYPE{x}", "")).upper() in ("TIME", "UTC") for x in (1, 2)):
+        raise InputError(
+            f"{path}: has time along its rows or columns. Give a cube of [time, y, x]."
+        )
+    return Piece(str(path), frames, (height, width), blocks, cards, axis)

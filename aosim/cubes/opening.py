@@ -2,23 +2,26 @@
 
 import glob
 import lzma
+import math
 import re
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
+from aosim import machine
 from aosim.arrays import Array
 from aosim.cubes.fits_files import fits_pieces
 from aosim.cubes.pieces import Piece, array_piece
 from aosim.cubes.stores import is_store, zarr_piece
 from aosim.errors import InputError
 
-_IMAGE_NAME = re.compile(r"[^.].*\.(npy|(fits?|fts)(\.(gz|fz|bz2|xz))?|fz)", re.I)
+_IMAGE_NAME = re.compile(r"[^.].*\.(np[yz]|(fits?|fts)(\.(gz|fz|bz2|xz))?|fz)", re.I)
 _FAULTS = OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError
 
 
@@ -52,10 +55,10 @@ def reading(name: str) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (*_FAULTS, zlib.error, lzma.LZMAError) as error:
+    except (*_FAULTS, OverflowError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(
-            f"{name}: cannot be read as a cube ({cause}). Give a complete .npy, FITS or Zarr file."
+            f"{name}: cannot be read as a cube ({cause}). Give a whole NumPy, FITS or Zarr file."
         ) from None
 
 
@@ -70,11 +73,12 @@ def open_pieces(path: Path, part: str | None, is_alone: bool) -> list[Piece]:
         else:
             with path.open("rb") as file:
                 magic = file.read(6)
-            pieces = (
-                [_npy_piece(path, part)]
-                if magic == np.lib.format.MAGIC_PREFIX
-                else fits_pieces(path, part, magic)
-            )
+            if magic == np.lib.format.MAGIC_PREFIX:
+                pieces = [_npy_piece(path, part)]
+            elif magic.startswith(b"PK"):
+                pieces = [_npz_piece(path, part)]
+            else:
+                pieces = fits_pieces(path, part, magic)
     if len(pieces[0].shape) != 2 or (is_alone and sum(x.frames for x in pieces) == 1):
         shape = (pieces[0].frames, *pieces[0].shape)[pieces[0].frames == 1 :]
         raise InputError(
@@ -92,3 +96,44 @@ def _npy_piece(path: Path, part: str | None) -> Piece:
         return data[None] if data.ndim == 2 else data
 
     return array_piece(str(path), load)
+
+
+def _array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    version = np.lib.format.read_magic(file)[0]
+    formats = np.lib.format
+    return (formats.read_array_header_1_0 if version == 1 else formats.read_array_header_2_0)(file)
+
+
+def _npz_piece(path: Path, part: str | None) -> Piece:
+    """NumPy would read the whole array, so the archive's entry is read as a stream."""
+    with zipfile.ZipFile(path) as archive:
+        headers = {}
+        for entry in (x for x in archive.namelist() if x.endswith(".npy")):
+            with archive.open(entry) as file:
+                headers[entry[:-4]] = _array_header(file)
+    cubes = [name for name, (shape, *_) in headers.items() if len(shape) == 3]
+    cubes = cubes or [name for name, (shape, *_) in headers.items() if len(shape) == 2]
+    if (name := part or (cubes[0] if len(cubes) == 1 else "")) not in cubes:
+        listed = ", ".join(cubes) or "none has three axes"
+        raise InputError(f"{path}: choose one of its arrays with --array: {listed}.")
+    (*leading, height, width), is_transposed, dtype = headers[name]
+    frames, size = math.prod(leading), height * width * dtype.itemsize
+    if dtype.kind not in "buif" or (is_transposed and 3 * frames * size > machine.free_memory()):
+        raise InputError(f"{path}: {name} cannot be read in blocks. Save real values in C order.")
+
+    def blocks(record: int, step: int) -> Iterator[Array]:
+        with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+            whole = (
+                np.lib.format.read_array(file).reshape(-1, height, width)
+                if is_transposed
+                else _array_header(file)
+            )
+            for start in range(0, frames, step):
+                count = min(step, frames - start)
+                if isinstance(whole, np.ndarray):
+                    yield whole[start : start + count].astype(float)
+                else:
+                    values = np.frombuffer(file.read(count * size), dtype)
+                    yield values.reshape(count, height, width).astype(float)
+
+    return Piece(str(path), frames, (height, width), blocks)

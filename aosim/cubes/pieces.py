@@ -10,20 +10,6 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.errors import InputError
 
-#: By a unit's name, less any final s.
-_SECONDS = {
-    **dict.fromkeys(("s", "sec", "second"), 1.0),
-    **dict.fromkeys(("m", "msec", "millisecond"), 1e-3),
-    **dict.fromkeys(("u", "µ", "μ", "usec", "microsecond"), 1e-6),
-    **dict.fromkeys(("n", "nsec", "nanosecond"), 1e-9),
-    **dict.fromkeys(("d", "day", "jd", "mjd"), 86400.0),
-}
-
-
-def unit_seconds(name: str) -> float | None:
-    """The seconds in a unit of time, or None if `name` is no such unit."""
-    return _SECONDS.get(name.rstrip("s") or name)
-
 
 def unpack(raw: Array, scale: float, zero: float, blank: object) -> Array:
     """Stored values as true ones in float64, with NaN for any that equal a numeric `blank`."""
@@ -43,6 +29,7 @@ class Piece:
     blocks: Callable[[int, int], Iterator[Array]]
     #: What its header or attributes say of time, by keys in upper case, each with its comment.
     cards: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
+    axis: int = 3  #: FITS's number for the frames' axis
     times: Array | None = None  #: s
     records: int = 1  #: independent ones, like a run's realizations
     first: int = 0  #: the frames before it are a run's settling

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.cubes.pieces import Piece, array_piece, unit_seconds, unpack
+from aosim.cubes.pieces import Piece, array_piece, unpack
+from aosim.cubes.time_units import unit_seconds
 from aosim.errors import InputError
 
 

@@ -11,41 +11,57 @@ import numpy as np
 
 from aosim import machine
 from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
+from aosim.analysis.glitches import Screened
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.analysis.records import Records, analyse
 from aosim.arrays import Array
 from aosim.campaign.arguments import Progress
-from aosim.cubes import clocks, opening
+from aosim.cubes import clocks, logs, opening
 from aosim.cubes.clocks import Clock
 from aosim.cubes.pieces import Piece, array_piece
+from aosim.cubes.time_units import unit_seconds
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
 from aosim.scenario.checks import FEWEST_FRAMES
+from aosim.units import has_unit
 
+_MOST_FRAMES = 10**8
 _BLOCK_VALUES = 1 << 21
 _SPECTRUM_VALUES = 1 << 26  # large frames get shorter transforms, to keep the memory in bounds
 
 
 def measure_lifetime(
-    cube: Any, rate: Any = None, *, times: Any = None, remove_noise: bool = False
+    cube: Any,
+    rate: Any = None,
+    *,
+    times: Any = None,
+    remove_noise: bool = False,
+    keep_outliers: bool = False,
 ) -> LifetimeEstimate:
     """The lifetime and related statistics of each pixel of `cube` [time, ...], at `rate` [Hz].
 
     Each frame's `times` [s] give the rate too, and show which frames were dropped. NaN and masked
-    values count as missing. `remove_noise` takes a detector's white noise out of the variance. The
-    cube is read in blocks, so a memory map may be larger than memory.
+    values count as missing, and so do blank or saturated frames and cosmic rays, unless
+    `keep_outliers`. `remove_noise` takes a detector's white noise out of the variance. The cube is
+    read in blocks, so a memory map may be larger than memory. Results are in the cube's own unit.
     """
     hertz = None if rate is None else clocks.read_rate(rate)
     data = cube if hasattr(cube, "shape") else np.asarray(cube)
+    data = getattr(data, "value", data) if has_unit(data) else data
     pieces = [array_piece("the cube", lambda: data)]
     _require_alike(pieces)
     if times is not None:
-        clock = clocks.from_times(times, pieces[0].frames, hertz, "times")
+        clock = clocks.from_times(clocks.as_seconds(times), pieces[0].frames, hertz, "times")
     elif hertz is None:
         raise InputError("rate: is missing. Give it in Hz, or give each frame's times in seconds.")
     else:
         clock = Clock(hertz, "rate")
-    estimate = _measure(pieces, clock, remove_noise, lambda done, total: None)
+    estimate = _measure(
+        pieces,
+        clock,
+        Options(remove_noise=remove_noise, keep_outliers=keep_outliers),
+        lambda done, total: None,
+    )
     for doubt in estimate.warnings:
         warn(doubt)
     return estimate
@@ -56,10 +72,58 @@ class Options:
     """The options of `aosim lifetime`."""
 
     rate: str | None = None
-    times: Path | None = None
+    times: Path | Sequence[Path] | None = None
     time_column: str | None = None
     part: str | None = None  #: an HDU, or an array of a store
     remove_noise: bool = False
+    time_unit: str | None = None
+    keep_outliers: bool = False
+
+
+def _logged_clock(
+    pieces: Sequence[Piece], paths: Sequence[Path], options: Options, rate: float | None
+) -> Clock:
+    unit = None if options.time_unit is None else unit_seconds(options.time_unit)
+    if options.time_unit is not None and unit is None:
+        raise InputError(
+            f"--time-unit: {options.time_unit!r} is unknown. Give s, ms, us, ns, min, h or d."
+        )
+    times, counts = logs.read_times(
+        paths, options.time_column, unit, rate or clocks.header_rate(pieces[0])
+    )
+    for path, count, piece in zip(paths, counts, pieces, strict=False):
+        if 1 < len(paths) == len(pieces) and count != piece.frames:
+            raise InputError(
+                f"{path}: has {count} times, and {piece.name} has {piece.frames} frames. Give the "
+                "logs in the order of the cubes' names."
+            )
+    origin = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    frames = sum(piece.frames for piece in pieces)
+    return clocks.against_headers(
+        clocks.from_times(times[pieces[0].first :], frames, rate, origin), pieces
+    )
+
+
+def _timed(
+    pieces: list[Piece], paths: Sequence[Path], options: Options, rate: float | None
+) -> tuple[list[Piece], Clock]:
+    """The files in their order in time, and their clock: from logs, or else from their headers."""
+    if options.times:
+        given = [options.times] if isinstance(options.times, Path) else options.times
+        return pieces, _logged_clock(pieces, given, options, rate)
+    beside, doubts = logs.logs_beside(paths), []
+    is_meant = options.time_column is not None or options.time_unit is not None
+    if is_meant and not beside:
+        raise InputError("--time-column and --time-unit: need a log of times. Give --times too.")
+    try:
+        if beside:
+            return pieces, _logged_clock(pieces, beside, options, rate)
+    except InputError as error:
+        if is_meant or not (rate or clocks.header_rate(pieces[0])):
+            raise
+        doubts.append(f"The text beside the cube is not used as a log of its times: {error}")
+    clock = clocks.from_files(pieces := clocks.in_time_order(pieces), rate)
+    return pieces, clock._replace(doubts=(*doubts, *clock.doubts))
 
 
 def measure_files(
@@ -67,26 +131,25 @@ def measure_files(
 ) -> LifetimeEstimate:
     """Measure files as one series, and write the result and its report to the folder `out`."""
     hertz = None if options.rate is None else clocks.read_rate(options.rate)
-    if options.time_column is not None and options.times is None:
-        raise InputError("--time-column: needs the file that has it. Give --times too.")
+
     folder.require_free(out, saving.MEASUREMENT_ENTRIES, force)
     paths = opening.expand(given)
     pieces = [x for path in paths for x in opening.open_pieces(path, options.part, len(paths) == 1)]
     frames = _require_alike(pieces)
-    if options.times is None:
-        clock = clocks.from_files(pieces, hertz)
-    else:
-        times = clocks.read_times(options.times, options.time_column)
-        clock = clocks.from_times(times[pieces[0].first :], frames, hertz, str(options.times))
+    if isinstance(options.times, Sequence) and len(options.times) == len(given) == len(paths):
+        beside = dict(zip(given, options.times, strict=True))  # they are sorted with their cubes
+        options = dataclasses.replace(
+            options, times=[beside.get(*x) for x in zip(paths, options.times, strict=True)]
+        )
+    pieces, clock = _timed(pieces, paths, options, hertz)
     name = paths[0].name + f" and {len(paths) - 1} more" * (len(paths) > 1)
-    dropped = 0 if clock.slots is None else int(clock.slots[-1]) + 1 - frames
-    log = logging.getLogger("aosim")
+    dropped, log = clock.dropped, logging.getLogger("aosim")
     gaps = f"; {dropped} frames dropped" * bool(dropped)
     log.info("Rate: %.6g Hz, from %s%s", clock.rate, clock.origin, gaps)
     if pieces[0].first:
         log.info("The first %d frames are the run's settling, and are left out.", pieces[0].first)
     with folder.staging(out, force) as staging:
-        estimate = _measure(pieces, clock, options.remove_noise, progress)
+        estimate = _measure(pieces, clock, options, progress)
         facts = {
             "source": name,
             "frames": frames,
@@ -114,6 +177,8 @@ def _require_alike(pieces: Sequence[Piece]) -> int:
             f"{first.name} has the shape {(frames, *first.shape)}. Give at least {FEWEST_FRAMES} "
             "frames of at least one pixel, with time as the first axis."
         )
+    if frames > _MOST_FRAMES:
+        raise InputError(f"{first.name}: declares over {_MOST_FRAMES:,} frames. Check its header.")
     return frames
 
 
@@ -130,20 +195,20 @@ def _on_grid(blocks: Iterator[Array], slots: Array, step: int) -> Iterator[Array
 
 
 def _measure(
-    pieces: Sequence[Piece], clock: Clock, remove_noise: bool, progress: Progress
+    pieces: Sequence[Piece], clock: Clock, options: Options, progress: Progress
 ) -> LifetimeEstimate:
     shape, count, stored = pieces[0].shape, pieces[0].records, sum(x.frames for x in pieces)
     frames, series = stored if clock.slots is None else int(clock.slots[-1]) + 1, math.prod(shape)
     affordable = 1 << max(8, (_SPECTRUM_VALUES // series).bit_length() - 1)
     length = min(SPECTRUM_FRAMES, affordable, frames - frames % 2)
-    needed = 3 * analyzer_bytes(series, frames, length, itemsize=8)
+    needed = 3 * analyzer_bytes(series, frames, length, itemsize=8) + 80 * frames
     if needed > (free := machine.free_memory()):
         raise InputError(
             f"{pieces[0].name}: frames of {series} pixels need about {machine.size_text(needed)} "
             f"of memory, and {machine.size_text(free)} is free. Crop or bin them."
         )
     step = max(1, _BLOCK_VALUES // series)
-    read, planned = 0, count * stored
+    read, planned = 0, count * stored * (1 if options.keep_outliers else 2)
 
     def expect_passes(passes: int) -> None:
         nonlocal planned
@@ -171,5 +236,9 @@ def _measure(
 
     progress(0, planned)
     records = Records(count, frames, series, blocks, expect_passes)
-    estimate = analyse(records, shape, length, clock.rate, remove_noise)
-    return dataclasses.replace(estimate, warnings=(*clock.doubts, *estimate.warnings))
+    screened = None if options.keep_outliers else Screened(records)
+    records = screened.records if screened else records
+    estimate = analyse(records, shape, length, clock.rate, options.remove_noise)
+    doubts = *clock.doubts, *(screened.doubts() if screened else ()), *estimate.warnings
+    rejected = screened.rejected if screened else 0
+    return dataclasses.replace(estimate, warnings=doubts, rejected_samples=rejected)

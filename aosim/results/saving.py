@@ -129,7 +129,9 @@ def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Pat
     write_arrays(out / folder.MAPS, estimate, _MEASURED_MAPS)
     write_arrays(out / folder.SPECTRA, estimate, _INTENSITY_SPECTRA)
     found = {"median_lifetime_s": estimate.median_lifetime, "warnings": estimate.warnings}
-    write_json(out / folder.SUMMARY, facts | found)
+    write_json(
+        out / folder.SUMMARY, facts | {"rejected_samples": estimate.rejected_samples} | found
+    )
     return _write_report(out, lambda: measurement_report(estimate, facts))
 
 

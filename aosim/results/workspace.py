@@ -17,7 +17,7 @@ from aosim.errors import InputError
 from aosim.results import folder
 from aosim.results.types import FORMAT
 from aosim.scenario.loading import load_saved
-from aosim.scenario.revisions import as_begun, revision_of
+from aosim.scenario.revisions import as_begun, revision_of, with_profile_as_begun
 from aosim.scenario.schema import REVISION, Scenario
 from aosim.scenario.writing import differing_keys, input_facts, to_toml
 
@@ -69,10 +69,14 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
     if revision_of(facts) > REVISION:
         raise InputError(f"{out}: was begun by a newer aosim. Upgrade aosim.")
     scenario, begun = as_begun(scenario, revision_of(facts)), load_saved(saved)
+    if begun.atmosphere.profile is None:
+        scenario = with_profile_as_begun(scenario, begun)
     changed = differing_keys(begun, scenario)
     now = {} if changed else input_facts(scenario)
     if now and facts["inputs"] != now["inputs"]:
         changed = ["the contents of its pupil, stop or profile file"]
+        if scenario.revision == 1 and "atmosphere.profile" in dict(scenario.cases[0].settings):
+            changed = ["its files, or in how this release has corrected the reading of profiles"]
     # Another machine rounds otherwise, so these are compared as numbers.
     for was, is_now in zip(facts.get("own_optics", ()), now.get("own_optics", ()), strict=False):
         if math.dist(was, is_now) > 1e-5 * math.hypot(*was):

@@ -29,8 +29,11 @@ def faults(setup: Setup) -> Iterator[str]:
             "sensor.spatial_filter: hides part of the mirror, which the Wiener controller must add "
             "back. Turn it off, or leave the key out."
         )
+    if controller.leak and controller.kind == "integrator" and derived.needs_training(setup):
+        yield 'controller.leak: needs a number for controller.gain, in place of "optimal".'
     if controller.kind == "integrator" and controller.gain != "optimal" and not controller.file:
-        limit = transfer.integrator_gain_limit(setup.loop.delay) / setup.sensor.gain
+        limit = transfer.integrator_gain_limit(setup.loop.delay, controller.leak)
+        limit /= setup.sensor.gain
         if controller.gain >= limit * (1 - 1e-6):
             yield (
                 f"controller.gain: {controller.gain:g} is unstable. With a delay of "
@@ -169,13 +172,16 @@ def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
     return None
 
 
-def _closing_frames(setup: Setup) -> int:
+def closing_frames(setup: Setup) -> int:
+    """How many frames a case's loop takes to close."""
     controller, delay = setup.controller, setup.loop.delay
     if derived.needs_training(setup) or controller.file:
         return 2 * transfer.start_frames(delay)
     if controller.kind in ("open", "custom"):
         return 0
-    return math.ceil(transfer.integrator_settling_frames(float(controller.gain), delay))
+    return math.ceil(
+        transfer.integrator_settling_frames(float(controller.gain), delay, controller.leak)
+    )
 
 
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
@@ -187,6 +193,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     used = {
         "gain": any(x.kind in ("integrator", "predictor") and not x.file for x in controllers),
         "taps": any(controller.kind != "integrator" for controller in designed),
+        "leak": any(x.kind == "integrator" and not x.file for x in controllers),
         "training": bool(designed),
         "photon_noise": any(controller.objective == "exposure" for controller in wiener),
         **dict.fromkeys(("objective", "speed_tolerance", "direction_tolerance"), bool(wiener)),
@@ -195,7 +202,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
         if not is_used and any(getattr(c, key) != getattr(Controller(), key) for c in controllers):
             yield f"controller.{key} has no effect, because no case has a controller that uses it."
     for setup in setups:
-        if derived.analysed_frames(setup).start < (needed := _closing_frames(setup)):
+        if derived.analysed_frames(setup).start < (needed := closing_frames(setup)):
             yield (
                 f"settle: the loop is still closing after {setup.settle:g} s, which spoils every "
                 f"statistic. Make it at least {needed / setup.loop.rate:g} s."

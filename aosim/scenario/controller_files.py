@@ -9,6 +9,7 @@ import numpy as np
 from aosim.control.design import Design
 from aosim.errors import InputError
 from aosim.scenario import kinds
+from aosim.scenario.mask_files import require_small
 from aosim.scenario.schema import FORMAT, Setup
 
 
@@ -61,7 +62,7 @@ def read_controller(path: str) -> SavedController:
             fits.open(file, memmap=False) as units,
         ):
             header = units[0].header
-            arrays = {unit.name: np.array(unit.data, float) for unit in units[1:]}
+            arrays = {unit.name: np.array(require_small(unit).data, float) for unit in units[1:]}
         if header["FORMAT"] > FORMAT:
             raise InputError(f"controller.file: {path} has a newer format. Upgrade aosim.")
         kind, order, coefficients = header["KIND"], header["ORDER"], arrays["COEFFICIENTS"]

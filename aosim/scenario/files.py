@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from aosim import machine
 from aosim.errors import InputError, warn
 from aosim.machine import package_data
 
@@ -16,7 +19,10 @@ _MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LARGEST_FILE = 1 << 24
+_LARGEST_SCENARIO = 1 << 24
+DEEPEST = 32  #: levels of nesting, in any file
+_DOTTED = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
+TOO_DEEP = f"is nested more than {DEEPEST} levels deep. Check its brackets and keys."
 #: TOML cannot hold the bytes of a path that are not UTF-8, so private characters stand for them.
 TO_RAW_BYTES = {0xF700 + byte: 0xDC00 + byte for byte in range(128, 256)}
 FROM_RAW_BYTES = {raw: private for private, raw in TO_RAW_BYTES.items()}
@@ -56,16 +62,52 @@ def decode(content: bytes, source: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
-def read_text(path: Path, most_bytes: int | None = _LARGEST_FILE) -> str:
-    """A file's text, from any of the usual encodings."""
+def read_text(path: Path, most_bytes: int) -> str:
+    """A file's text, from any of the usual encodings. A larger file is refused."""
+    content = bytearray()
     with path.open("rb") as file:
-        return decode(file.read(most_bytes), path)
+        size = os.fstat(file.fileno()).st_size  # which a pipe does not know
+        while max(size, len(content)) <= most_bytes and (piece := file.read(1 << 20)):
+            content += piece
+    if max(size, len(content)) > most_bytes:
+        raise InputError(
+            f"is over the limit of {machine.size_text(most_bytes)} for such a file. Check that it "
+            "is the right one."
+        )
+    return decode(bytes(content), path)
+
+
+def require_shallow(document: object) -> None:
+    """Refuse tables and lists that are nested beyond `DEEPEST`."""
+    level = [document]
+    for _ in range(DEEPEST):
+        inner = (x.values() if isinstance(x, Mapping) else x for x in level)
+        nested = (x for items in inner for x in items if isinstance(x, Mapping | list | tuple))  # type: ignore[attr-defined]
+        level = list({id(x): x for x in nested}.values())
+    if level:
+        raise InputError(TOO_DEEP)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """The tables of TOML text, within our limits. Bad syntax raises `TOMLDecodeError`."""
+    try:
+        if _DOTTED.search(text):  # the parser's time goes as the square of a key's length
+            raise InputError(TOO_DEEP)
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    except (tomllib.TOMLDecodeError, InputError):
+        raise
+    except ValueError:
+        raise InputError("has a number of thousands of digits. Shorten it.") from None
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     try:
-        return tomllib.loads(read_text(path))
+        return parse_toml(read_text(path, _LARGEST_SCENARIO))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path.") from None
     except tomllib.TOMLDecodeError as error:

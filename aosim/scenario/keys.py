@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aosim.errors import InputError
+from aosim.scenario.files import parse_toml, require_shallow
+from aosim.scenario.numerals import shown
 from aosim.scenario.readers import nearest
 from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, TABLE_LISTS
 
@@ -51,10 +53,13 @@ def _suggestion(key: str) -> str:
 
 def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
     """Values by "section.key", with swept lists under "sweep.section.key"."""
+    require_shallow(document)
     pairs = list(_walk(document))
     version = dict(pairs).get("format")
     if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"format: {version} is newer than this aosim's {FORMAT}. Upgrade aosim.")
+        raise InputError(
+            f"format: {shown(version)} is newer than this aosim's {FORMAT}. Upgrade aosim."
+        )
     flat: dict[str, Any] = {}
     for key, value in pairs:
         bare = key.removeprefix(RANDOMIZE if key.startswith(RANDOMIZE) else SWEEP)
@@ -105,7 +110,9 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not (equals and key and value):
         raise InputError(f"--set {text}: needs KEY=VALUE, like --set star.magnitude=5.")
     try:
-        parsed = tomllib.loads(f"value = {value}")["value"]
+        parsed = parse_toml(f"value = {value}")["value"]
+    except InputError as error:
+        raise InputError(f"--set {key}: {error}") from None
     except tomllib.TOMLDecodeError:
         parsed = value
     return key.lower(), value if key.lower() == "name" and not isinstance(parsed, str) else parsed

@@ -1,6 +1,7 @@
 """Reads pupils and stops from FITS files."""
 
 import functools
+import math
 import re
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ from aosim.arrays import Array
 from aosim.errors import InputError
 from aosim.optics import masks
 
+_MOST_VALUES = 8192**2
 _SMALLEST = 8  # pixels across; FITS pupils keep their shape and pitch in tiny images too
 
 
@@ -37,6 +39,15 @@ def _is_mask(unit: Any) -> bool:
     return len(sides) == 2 and min(sides) >= _SMALLEST
 
 
+def require_small(unit: Any) -> Any:
+    """An HDU, unless its header declares more values than any mask or controller has."""
+    if not unit.is_image or math.prod(unit.shape) > _MOST_VALUES:
+        raise ValueError(
+            f"it declares something other than an image of up to {_MOST_VALUES:,} values"
+        )
+    return unit
+
+
 def read_image(name: str) -> Array:
     """The first image of two axes in the file, or the one that it names, from 0 to 1."""
     from astropy.io import fits
@@ -49,7 +60,7 @@ def read_image(name: str) -> Array:
             fits.open(file, memmap=False) as units,
         ):
             unit = next(filter(_is_mask, units if chosen is None else [units[chosen]]), None)
-            image = None if unit is None else np.array(unit.data, float).squeeze()
+            image = None if unit is None else np.array(require_small(unit).data, float).squeeze()
     except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError) as error:
         cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(f"{name} cannot be read ({cause}). Give a complete FITS image.") from None

@@ -10,49 +10,25 @@ from aosim.arrays import Array
 from aosim.atmosphere.profiles import Profile
 from aosim.atmosphere.spectrum import r0_from_integral
 from aosim.errors import InputError, warn
+from aosim.scenario import profile_headings as headings
+from aosim.scenario.profile_headings import EXAMPLE, meaning_of
+from aosim.scenario.quantities import unit_scale
 from aosim.scenario.tables import Table, read_table
 
-_EXAMPLE = "height (m), weight, speed (m/s), direction (deg)"
-
-# The first that matches a heading's words wins.
-_MEANINGS = {
-    "direction": r"\b(w?dir\w*|wind ?dir\w*|angle|theta|θ|azimuth|az|wd)\b",
-    "speed": r"\b(\w*speeds?|\w*vel(ocity|ocities)?|v|ws|v?wind|w?spd)\b",
-    "thickness": r"^(layer )?(d[hz]|δ[hz]|delta [hz]|thickness)\b",
-    "height": r"\b(\w*heights?|alt(itudes?)?|elevation)\b|^[hz]\b",
-    "strength": r"\b(c ?n ?2\w*|\w*weights?|frac\w*|strengths?|share|per ?cent\w*|pct|[jwf])\b|^%",
-}
-_UNITS = {
-    "height": {r"km|kilomet\w+": 1e3, r"ft|feet": 0.3048, r"m|met(er|re)s?": 1.0},
-    "speed": {
-        r"km ?/? ?h|kph": 1 / 3.6,
-        r"kn|kts?|knots?": 1852 / 3600,
-        r"mph": 0.44704,
-        r"m ?/? ?s(ec)?|mps": 1.0,
-    },
-    "direction": {r"rad\w*": 180 / math.pi, r"deg\w*": 1.0},
-}
-_UNITS["thickness"] = _UNITS["height"]
+_LARGEST_FILE = 1 << 20
 _LEAST_INTEGRAL, _MOST_INTEGRAL = 2e-14, 1e-10  # m^(1/3): an r0 of 1 m, and of 6 mm
-
-
-def _words(heading: str) -> str:
-    spelt = heading.replace("²", "2").replace("ₙ", "n").replace("°", " deg")
-    return " ".join(re.sub(r"[_^*·.()\[\]{}$]", " ", spelt).split())
-
-
-def _meaning(heading: str) -> str | None:
-    return next((x for x, words in _MEANINGS.items() if re.search(words, _words(heading))), None)
+_INTEGRAL, _DENSITY = r"m ?\+?1 ?/ ?3|m ?⅓", r"m ?- ?2 ?/ ?3|/ ?m ?2 ?/ ?3"
+_SPELT_OUT = str.maketrans("¹³⁄ᐟ∕", "13///")
 
 
 def _columns(table: Table) -> dict[str, int]:
     found: dict[str, list[int]] = {}
     for column, heading in enumerate(table.headings):
-        found.setdefault(_meaning(heading) or "", []).append(column)
+        found.setdefault(meaning_of(heading) or "", []).append(column)
     unknown = [table.headings[column] for column in found.pop("", [])]
     if not found:
         raise InputError(
-            f"does not say what its columns are. Put a line like this above them: {_EXAMPLE}."
+            f"does not say what its columns are. Put a line like this above them: {EXAMPLE}."
         )
     for meaning, columns in found.items():
         if len(columns) > 1:
@@ -66,44 +42,95 @@ def _columns(table: Table) -> dict[str, int]:
     return {meaning: columns[0] for meaning, columns in found.items()}
 
 
+def _cells(table: Table, column: int, meaning: str) -> tuple[Array, tuple[str, ...]]:
+    """A column's numbers, and the unit that is written in each cell."""
+    numbers, units = zip(*(table.exact(row, column) for row in range(len(table.rows))), strict=True)
+    if min(numbers) < 0 and meaning != "direction":
+        line = table.lines[numbers.index(min(numbers))]
+        raise InputError(f"line {line}: the {meaning} is negative. Give 0 or more.")
+    return np.array(numbers, float), units
+
+
 def _values(table: Table, column: int, meaning: str) -> tuple[Array, bool]:
     """In SI and degrees, and whether a unit was stated."""
-    heading, values, is_stated = table.headings[column], [], False
-    bracketed = re.search(r"[(\[]\s*([^\W\d].*?)[)\]]", heading)
-    for row in range(len(table.rows)):
-        value, written = table.number(row, column)
-        words = _words(written or heading)
-        scales = [
-            x for unit, x in _UNITS.get(meaning, {}).items() if re.search(rf"\b({unit})\b", words)
-        ]
-        if meaning in _UNITS and not scales and (unit := written or (bracketed and bracketed[1])):
-            raise InputError(
-                f"the unit {unit!r} is not one of a {meaning}. Use those of: {_EXAMPLE}."
-            )
-        if value < 0 and meaning != "direction":
-            raise InputError(f"line {table.lines[row]}: the {meaning} is negative. Give 0 or more.")
-        values.append(value * (scales[0] if scales else 1))
-        is_stated = is_stated or bool(scales)
-    return np.array(values), is_stated
+    values, units = _cells(table, column, meaning)
+    heading = table.headings[column]
+    if meaning == "height" and (sea := re.search(r"\bam?sl\b|\bmsl\b|above sea( level)?", heading)):
+        warn(f"atmosphere.profile: {heading!r} is above the sea, and is taken as above the site.")
+        heading = heading.replace(sea[0], "")
+    usual = headings.scale_of(heading, meaning, True)
+    if table.units[column]:
+        usual = headings.stated_scale(table.units[column], meaning)
+    scales = {x: headings.scale_of(x, meaning, False) if x else usual for x in set(units)}
+    if None in scales.values() and set(scales.values()) - {None, 1}:
+        raise InputError(f"only some of its {meaning}s have a unit. Give it in the heading.")
+    return values * [scales[unit] or 1 for unit in units], any(scales.values())
 
 
-def _strengths(table: Table, columns: dict[str, int]) -> tuple[Array, float | None]:
+def _stated_strengths(table: Table, column: int) -> tuple[Array, bool, bool]:
+    """The values with any factor, and whether they are said to be Cn² dh, or to be Cn²."""
+    values, units = _cells(table, column, "strength")
+    heading, power = headings.without_factor(table.headings[column])
+    written = {headings.words(unit.translate(_SPELT_OUT)) for unit in units} - {""}
+    if any(not re.fullmatch(f"%|{_INTEGRAL}|{_DENSITY}", x) for x in written) or (
+        len(set(units)) > 1 and written != {"%"}
+    ):
+        raise InputError(
+            f"the strengths' cells end in {sorted(set(units))}. Write them like 3e-13."
+        )
+    if written == {"%"} and "" in units:
+        values = values * [0.01 if unit else 1 for unit in units]
+    said = " ".join([headings.words(heading.translate(_SPELT_OUT)), *written])
+    rest = re.sub(rf"c ?n ?2|{_INTEGRAL}|{_DENSITY}|\d+ ?nm", "", said)
+    if re.search(r"(^| )([x×/] ?)?[-+]?\d|\de[-+]?\d", rest):
+        raise InputError(
+            f"a number in the heading {table.headings[column]!r} is not understood. Write it like "
+            "Cn2 dh (1e-13 m^(1/3))."
+        )
+    is_integral, is_density = (bool(re.search(x, said)) for x in (_INTEGRAL, _DENSITY))
+    if unit := table.units[column]:
+        integral, density, share = (unit_scale(unit, x) for x in ("m(1/3)", "m(-2/3)", ""))
+        if not (scale := integral or density or share):
+            raise InputError(f"{unit!r} is not a unit of strength. Use m(1/3), m(-2/3) or none.")
+        values, is_integral, is_density = values * scale, bool(integral), bool(density)
+    # Whether a heading says "times 1e13" or "in units of 1e-13", only the second can be meant.
+    values = values * 10.0 ** -abs(power or 0)
+    if (is_integral or is_density or abs(power or 0) > 6) and values.sum() > 1e-6:
+        raise InputError(
+            f"the column {table.headings[column]!r} adds up to {values.sum():.2g}, which no site "
+            "has in that unit. Put any factor in its heading, like 1e-13."
+        )
+    return values, is_integral or bool(re.search(r"d[hz]\b|\bj\b", said)), is_density
+
+
+def _is_a_sites(integral: float) -> bool:
+    return _LEAST_INTEGRAL < integral < _MOST_INTEGRAL
+
+
+def _strengths(table: Table, columns: dict[str, int], heights: Array) -> tuple[Array, float | None]:
     """The layers' weights, and the r0 [m] that they make if they are absolute."""
     heading = table.headings[columns["strength"]]
-    values, _ = _values(table, columns["strength"], "strength")
-    if power := re.search(r"(?:1e|10 ?(?:\^|\*\*)? ?[{(]?)(-1\d)\b", heading):
-        values = values * 10.0 ** int(power[1])
-    if not values.any():
-        raise InputError("has no turbulence. Give at least one layer a strength above 0.")
+    values, is_integral, is_density = _stated_strengths(table, columns["strength"])
     if values.sum() > 1e-6:
         return values / values.sum(), None
-    is_integral = re.search(r"d[hz]\b|1/3|\bj\b", _words(heading)) and "-2/3" not in heading
-    if not is_integral and "thickness" in columns:
+    if not values.any():
+        raise InputError("has no turbulence. Give at least one layer a strength above 0.")
+    order = heights.argsort()
+    as_density = float(np.trapezoid(values[order], heights[order]))
+    if "thickness" in columns and (is_density or not is_integral):
         values = values * _values(table, columns["thickness"], "thickness")[0]
-    elif "-2/3" in heading or not _LEAST_INTEGRAL < values.sum() < _MOST_INTEGRAL:
+    elif not (is_integral or is_density) and _is_a_sites(values.sum()) and _is_a_sites(as_density):
         raise InputError(
-            f"the column {heading!r} adds up to {values.sum():.2g}, which is no sum of Cn2 dh in "
-            "m^(1/3). If it is Cn2 itself, add a column of each layer's thickness (m)."
+            f"is the column {heading!r} Cn2 dh, or Cn2 itself? Its values could be either. Head "
+            "it Cn2 dh, or else add a column of each layer's thickness (m)."
+        )
+    elif is_density:
+        raise InputError(f"the column {heading!r} is Cn2. Add one of each layer's thickness (m).")
+    if not _is_a_sites(values.sum()):
+        raise InputError(
+            f"the column {heading!r} makes a sum of {values.sum():.2g}, which is no site's Cn2 dh "
+            "in m^(1/3). Cn2 itself needs a column of each layer's thickness (m), and Cn2 dh "
+            "needs that heading."
         )
     return values / values.sum(), r0_from_integral(float(values.sum()))
 
@@ -113,18 +140,18 @@ def _read(path: Path) -> Profile:
         if file.read(9) == b"SIMPLE  =":
             raise InputError(
                 "is a FITS file, which states neither what its rows are nor their units. Save it "
-                f"as text with the headings {_EXAMPLE}. ESO's median profile is built in, as "
+                f"as text with the headings {EXAMPLE}. ESO's median profile is built in, as "
                 '"armazones".'
             )
-    table = read_table(path, lambda heading: _meaning(heading) is not None)
+    table = read_table(path, lambda heading: meaning_of(heading) is not None, _LARGEST_FILE)
     columns = _columns(table)
-    weights, r0 = _strengths(table, columns)
-    heights = directions = np.zeros(len(weights))
+    heights = directions = np.zeros(len(table.rows))
     if "height" in columns:
         heights, is_stated = _values(table, columns["height"], "height")
         if not is_stated and 0 < heights.max() < 50:
             warn(f"{path}: its heights have no unit and are all under 50, so they were read as km.")
             heights = 1e3 * heights
+    weights, r0 = _strengths(table, columns, heights)
     if "direction" in columns:
         directions, is_stated = _values(table, columns["direction"], "direction")
         if not is_stated and abs(directions).max() <= 2 * math.pi and (directions % 1).any():

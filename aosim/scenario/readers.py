@@ -7,13 +7,14 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
+from aosim.scenario.numerals import shown
 from aosim.scenario.quantities import Count, Quantity
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of the `known` words, or else all of them."""
     known = list(known)
-    close = difflib.get_close_matches(word, known, 1)
+    close = difflib.get_close_matches(word[:100], known, 1)
     return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
 
 
@@ -31,7 +32,7 @@ def name_or_file(*names: str) -> BeforeValidator:
 def read_choice(given: Any, names: Iterable[str]) -> str:
     """The one of the `names` that was meant. It raises ValueError if there is none."""
     if (name := known_name(given, names)) is None:
-        raise ValueError(f"{given!r} is not available. {nearest(str(given).lower(), names)}")
+        raise ValueError(f"{shown(given)} is not available. {nearest(str(given).lower(), names)}")
     return name
 
 
@@ -48,9 +49,9 @@ def quantity(
     return BeforeValidator(lambda given: read(given))
 
 
-def count(low: int, high: int) -> BeforeValidator:
-    """The reader of a key that takes a whole number."""
-    return BeforeValidator(lambda given: Count(low, high)(given))
+def count(low: int, high: int, noun: str = "") -> BeforeValidator:
+    """The reader of a key that takes a whole number, perhaps followed by its `noun`."""
+    return BeforeValidator(lambda given: Count(low, high, noun)(given))
 
 
 def gain(given: Any) -> float | str:

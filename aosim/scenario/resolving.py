@@ -13,10 +13,12 @@ from aosim.errors import InputError
 from aosim.optics.masks import TELESCOPES
 from aosim.scenario import checks, derived, keys, kinds, mask_files, pupils
 from aosim.scenario.controller_files import read_controller
+from aosim.scenario.numerals import shown
 from aosim.scenario.profile_files import read_profile
 from aosim.scenario.readers import nearest, read_choice
 from aosim.scenario.schema import FILE_KEYS, TABLE_LISTS, Setup
 
+_MOST_TABLES = 10_000  # in one list
 _TAPS = {"predictor": 21, "wiener": 64}
 
 
@@ -31,6 +33,8 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
         flat.setdefault("atmosphere.profile", "lco")
     for key in TABLE_LISTS:
         if isinstance(tables := flat.get(key), list | tuple):
+            if len(tables) > _MOST_TABLES:
+                raise InputError(f"{key}: has {len(tables)} entries. Give at most {_MOST_TABLES}.")
             flat[key] = [
                 {str(k).lower(): v for k, v in x.items()} if isinstance(x, Mapping) else x
                 for x in tables
@@ -127,4 +131,4 @@ def _validate(flat: Mapping[str, Any]) -> Setup:
     wanted = {"bool": "true or false", "string": "text in quotes"}.get(
         fault["type"].split("_")[0], f"a list of tables, like {example}"
     )
-    raise InputError(f"{key}: {fault['input']!r} will not do. Give {wanted}.")
+    raise InputError(f"{key}: {shown(fault['input'])} will not do. Give {wanted}.")

@@ -7,7 +7,10 @@ detector's pixels at the grid's points, and scaled every stop's file to its whol
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from aosim.atmosphere.profiles import PROFILES
+from aosim.errors import warn
 from aosim.scenario import kinds
+from aosim.scenario.loading import with_sections
 from aosim.scenario.schema import REVISION, Scenario, Setup
 
 
@@ -30,6 +33,27 @@ def as_begun(scenario: Scenario, revision: int) -> Scenario:
         for case in scenario.cases
     )
     return scenario.model_copy(update={"revision": revision, "cases": cases})
+
+
+def with_profile_as_begun(scenario: Scenario, begun: Scenario) -> Scenario:
+    """The scenario with the layers and r0 that revision 1 read from its profile's file."""
+    if scenario.revision > 1 or scenario.atmosphere.profile in (None, *PROFILES):
+        return scenario
+    saved = {case.name: case.setup.atmosphere for case in begun.cases}
+    skies = []
+    for case in scenario.cases:
+        now = case.setup.atmosphere
+        was, is_given = saved.get(case.name, now), {"r0", "seeing"} & now.model_fields_set
+        skies.append(
+            now.model_copy(update={"layers": was.layers, "r0": (now if is_given else was).r0})
+        )
+    if skies != [case.setup.atmosphere for case in scenario.cases]:
+        warn(
+            f"{scenario.atmosphere.profile}: now gives other layers than when this work was begun, "
+            "perhaps because the reading of profiles has been corrected. The work goes on with "
+            "the layers that it saved. For the new ones, start afresh with --force."
+        )
+    return with_sections(scenario, "atmosphere", skies)
 
 
 def doubts(setup: Setup) -> Iterator[str]:

@@ -34,7 +34,7 @@ Contrast = Annotated[float, quantity("", 1e-15, 1, "1e-6")]
 Share = Annotated[float, quantity("", 0, 1, "0.3, a share of the diameter")]
 Electrons = Annotated[float, quantity("electron", 0, 1e4, "0.5")]
 Aberration = Annotated[float, quantity("m", 0, 1e-5, '"30 nm", rms of path')]
-Stride = Annotated[int, count(1, 10**12)]
+Stride = Annotated[int, count(1, 10**12, "frames")]
 
 
 class Section(BaseModel):
@@ -61,7 +61,7 @@ class Telescope(Section):
     """The keys of [telescope]: the pupil, its diameter [m] and its grid."""
 
     diameter: Annotated[float, quantity("m", 0.01, 200, '"6.5 m"')] = 6.5
-    pixels: Annotated[int, count(8, 10**6)] = 128
+    pixels: Annotated[int, count(8, 10**6, "pixels")] = 128
     pupil: Annotated[str, name_or_file(*FILE_KEYS["telescope.pupil"])] = "circular"
     obscuration: Annotated[float, quantity("", 0, 0.95, "0.3, a share of the diameter")] = 0.0
     vibrations: tuple[Vibration, ...] = ()
@@ -123,14 +123,16 @@ class Sensor(Section):
     beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
     gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
     spatial_filter: bool = True
-    subapertures: Annotated[int, count(2, 10**4)] | None = None
+    subapertures: Annotated[int, count(2, 10**4, "subapertures")] | None = None
     read_noise: Electrons = 0.0
     optical_gain: bool = True
-    modulation: Annotated[float, quantity("", 0, 100, "3, in lambda/D")] = 3.0
-    modulation_points: Annotated[int, count(4, 10**4)] | None = None
+    modulation: Annotated[float, quantity("lambda/D", 0, 100, '"3 lambda/D"')] = 3.0
+    modulation_points: Annotated[int, count(4, 10**4, "points")] | None = None
     separation: Annotated[float, quantity("", 1, 4, "1.2, in pupil diameters")] = 1.2
-    pixels: Annotated[int, count(2, 64)] = 6
-    sampling: Annotated[float, quantity("", 0.1, 64, "2, in pixels per lambda/d")] | None = None
+    pixels: Annotated[int, count(2, 64, "pixels")] = 6
+    sampling: (
+        Annotated[float, quantity("pixels per lambda/D", 0.1, 64, "2, for the lenslet's D")] | None
+    ) = None
 
 
 class Mirror(Section):
@@ -140,8 +142,8 @@ class Mirror(Section):
     """
 
     kind: str = "fourier"  #: one of `kinds.MIRRORS`
-    actuators: Annotated[int, count(2, 10**5)] = 48
-    modes: Annotated[int, count(2, 10**10)] | None = None
+    actuators: Annotated[int, count(2, 10**5, "actuators")] = 48
+    modes: Annotated[int, count(2, 10**10, "modes")] | None = None
     coupling: Annotated[float, quantity("", 0.01, 0.5, "0.15")] = 0.15
     stroke: Annotated[float, quantity("m", 1e-9, 1e-3, '"3.5 um", or inf', math.inf)] = math.inf
     dither: Annotated[float, quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
@@ -151,7 +153,7 @@ class Timing(Section):
     """The keys of [loop]: the frame rate [Hz], and the delay [frames] beyond sample and hold."""
 
     rate: Annotated[float, quantity("Hz", 10, 1e6, '"2 kHz"')] = 2000.0
-    delay: Annotated[float, quantity("", 0.5, 100, "1.5, in frames")] = 1.5
+    delay: Annotated[float, quantity("frames", 0.5, 100, '"1.5 frames"')] = 1.5
 
 
 class Controller(Section):
@@ -164,8 +166,9 @@ class Controller(Section):
         "integrator"
     )
     gain: Annotated[float | Literal["optimal"], BeforeValidator(readers.gain)] = "optimal"
+    leak: Annotated[float, quantity("", 0, 0.5, "0.01, a share in each frame")] = 0.0
     training: Annotated[float, quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
-    taps: Annotated[int, count(1, 256)] | None = None
+    taps: Annotated[int, count(1, 256, "taps")] | None = None
     objective: Annotated[str, choice("contrast", "exposure")] = "contrast"
     photon_noise: bool = False
     speed_tolerance: Annotated[float, quantity("", 0, 0.5, "0.1, a share of the speed")] = 0.0
@@ -176,8 +179,8 @@ class Controller(Section):
 class Planet(Section):
     """A planet at (x, y) in λ/D, with its contrast to the star."""
 
-    x: Annotated[float, quantity("", -1e5, 1e5, "10, in lambda/D")]
-    y: Annotated[float, quantity("", -1e5, 1e5, "14, in lambda/D")]
+    x: Annotated[float, quantity("lambda/D", -1e5, 1e5, '"10 lambda/D"')]
+    y: Annotated[float, quantity("lambda/D", -1e5, 1e5, '"14 lambda/D"')]
     contrast: Contrast
 
 
@@ -190,15 +193,15 @@ class Science(Section):
     wavelength: Wavelength = 800e-9
     coronagraph: str = "perfect"  #: one of `kinds.CORONAGRAPHS`
     order: Annotated[int, count(2, 6)] = 2
-    mask_radius: Annotated[float, quantity("", 0.1, 100, "3, in lambda/D")] = 3.0
+    mask_radius: Annotated[float, quantity("lambda/D", 0.1, 100, '"3 lambda/D"')] = 3.0
     charge: Annotated[int, count(2, 8)] = 2
     stop: str | None = None
     stop_diameter: Share = 0.9
     stop_obscuration: Share = 0.0
     stop_margin: Annotated[float, quantity("", 0, 0.25, "0.02, a share of the diameter")] = 0.0
     spatial_filter: bool = True
-    radius: Annotated[float, quantity("", 1, 1e5, "24, in lambda/D")] = 24.0
-    sampling: Annotated[float, quantity("", 0.1, 1e3, "2, in pixels per lambda/D")] = 1.0
+    radius: Annotated[float, quantity("lambda/D", 1, 1e5, '"24 lambda/D"')] = 24.0
+    sampling: Annotated[float, quantity("pixels per lambda/D", 0.1, 1e3, "2")] = 1.0
     throughput: Annotated[float, quantity("", 1e-9, 1e3, "0.5")] = 1.0
     planets: tuple[Planet, ...] = ()
 

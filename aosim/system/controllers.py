@@ -188,7 +188,7 @@ def given_design(setup: Setup) -> design.Design:
     if controller.file is not None:
         return read_controller(controller.file).design
     gain = 0.0 if controller.kind == "open" else float(controller.gain)
-    return design.constant_integrator(derived.modes(setup), gain)
+    return design.constant_integrator(derived.modes(setup), gain, controller.leak)
 
 
 def design_from(

@@ -6,7 +6,7 @@ import pytest
 import aosim
 from aosim.postprocess.comparing import compare
 from aosim.system.controllers import design_controllers
-from tests.support.systems import predict, simulate, tiny
+from tests.support.systems import predict, record, simulate, tiny
 
 SWEEP = {
     "controller.kind": ["predictor", "wiener"],
@@ -106,3 +106,12 @@ def test_counting_photons_gives_the_least_total_time_and_tolerance_pays_in_a_wro
     exact, tolerant = predict(tiny(sky | turned | {"mirror.actuators": 6})).cases
     assert designed.cases[0].median_contrast < designed.cases[1].median_contrast
     assert tolerant.median_contrast < exact.median_contrast
+
+
+def test_a_leak_forgets_that_share_of_the_request_in_each_frame(tmp_path):
+    keys = {"controller": {"gain": 0.4, "leak": 0.1}, "sensor.spatial_filter": False}
+    streams, _ = record(keys | {"record": {"command": 1, "measurement": 1}}, tmp_path)
+    command, seen = streams.command[0].values, streams.measurement[0].values
+    np.testing.assert_allclose(command[2:], 0.9 * command[1:-1] + 0.4 * seen[:-2], 0, 1e-12)
+    with pytest.raises(aosim.InputError, match="needs a number"):
+        tiny({"controller.leak": 0.1})

@@ -15,7 +15,8 @@ from tests.support.systems import record, run_on, simulate, tiny
 
 #: A quarter of the default system across, with its pixels and actuators of the same size.
 DEFAULT = {
-    "telescope": {"diameter": 6.5 / 4, "pixels": 32},
+    "telescope.diameter": 6.5 / 4,
+    "telescope.pixels": 32,
     "mirror.actuators": 12,
     "atmosphere.layers": [{"speed": 15, "direction": 30}],
     "star.magnitude": 1,
@@ -61,7 +62,7 @@ def figures(keys):
 )
 def test_the_default_sampling_agrees_with_four_times_finer_or_warns(keys):
     strehl, rest, doubts = figures(keys)
-    fine_strehl, fine_rest, _ = figures(keys | {"telescope": {"diameter": 6.5 / 4, "pixels": 128}})
+    fine_strehl, fine_rest, _ = figures(keys | {"telescope.pixels": 128})
     assert strehl == pytest.approx(fine_strehl, abs=0.015)
     if not any("Raise telescope.pixels" in doubt for doubt in doubts):
         assert rest == pytest.approx(fine_rest, rel=0.05)
@@ -85,9 +86,9 @@ def test_the_strehl_ratio_counts_the_turbulence_that_the_grid_cannot_hold():
 
 @pytest.mark.parametrize("sampling", [0.5, 1, 2])
 def test_counts_are_integrals_over_pixels(sampling, tmp_path):
-    camera = {"coronagraph": "none", "radius": 22, "sampling": sampling}
-    keys = CALM | {"science.radius": None, "science": camera, "detector.exposure": 0.1}
-    del keys["science.radius"]
+    camera = {"coronagraph": "none", "sampling": sampling}
+    keys = CALM | {"mirror.actuators": 4, "science.radius": 22, "science": camera}
+    keys |= {"detector.exposure": 0.1}
     streams, result = record(keys | {"controller.kind": "open"}, tmp_path)
     counts = streams.counts[0].mean("time_200").values
     shares = counts / (0.1 * derived.photon_rate(result.cases[0].setup))

@@ -78,7 +78,7 @@ class ShackHartmann:
         values = _cubic(edges[:-1, None, None] + pitch * places[:, None] - 0.5 - under[:, None])
         # Within the field stop, the spot is that of a few steps across the lenslet. Its intensity
         # is their envelope times a periodic function, which twice as many samples fix exactly.
-        steps = math.ceil(field) + 1
+        steps = math.ceil(field) + 2
         angles, _ = _nodes(-field / 2, field / 2, 8 * len(centres) + 4 * math.ceil(field))
         middles = (np.arange(steps) + 0.5) / steps
         of_steps = np.sinc(angles / steps)[:, None] * fourier_matrix(angles, middles) / steps

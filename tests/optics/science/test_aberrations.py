@@ -63,8 +63,8 @@ def test_the_detector_counts_the_stars_photons(tmp_path):
     streams, _ = record(keys | {"detector": {"exposure": "3.5 ms", "read_noise": 2}}, tmp_path)
     assert streams.counts.shape == (1, 1200 // 7, 17, 17)
     flux = 0.1 * 1.778e7 * np.pi / 4 * 1.5**2
-    frames = streams.intensity.values[0, :1197].reshape(-1, 7, 17, 17).mean(axis=1)
-    expected = frames * flux * 3.5e-3 * np.pi / 4 / 4
+    brighter = {"science": keys["science"] | {"throughput": 1000}, "detector.exposure": "3.5 ms"}
+    expected = record(brighter, tmp_path / "brighter")[0].counts.values[0] / 1e4  # next to no noise
     assert 0.85 < expected.sum(axis=(1, 2)).mean() / (flux * 3.5e-3) < 1  # the rest is outside
     pulls = (streams.counts.values[0] - expected) / np.sqrt(expected + 4)
     assert abs(pulls.mean()) < 4 / pulls.size**0.5

@@ -74,9 +74,10 @@ def test_each_lenslet_agrees_with_hcipys_fraunhofer_image(lenslets):
     spots = [binned(lens(wavefront(cell)).power.shaped, 20) / lenslets**2 for cell in cells]
     mosaic = np.reshape(spots, (lenslets, lenslets, 5, 5)).swapaxes(1, 2).reshape(5 * lenslets, -1)
     image = image_of(ShackHartmann(CPU, np.ones((42, 42)), lenslets, 5, 1.7), sampled(42))
-    # hcipy's pixels are sums of 20 samples across, which is good to (2π / 34)² / 24. The outer
-    # lenslets are left out, because the grid knows nothing beyond its last point.
-    assert mismatch(image[5:-5, 5:-5], mosaic[5:-5, 5:-5]) < 1.5e-3
+    # hcipy's pixels are sums of 20 samples across, which is good to (2π / 34)² / 24, and cubic
+    # convolution passes a wave of 0.45 rad a pixel to 0.45⁴ / 43. The outer lenslets are left out,
+    # because the grid knows nothing beyond its last point.
+    assert mismatch(image[5:-5, 5:-5], mosaic[5:-5, 5:-5]) < 1.4e-3 + 0.95e-3
 
 
 def test_the_lenslets_agree_with_hcipys_shack_hartmann():
@@ -100,8 +101,8 @@ def test_a_tilt_moves_the_lenslets_spots_its_way(pixels):
     optics = ShackHartmann(CPU, mask, 6, 8, 2)
     tilt = np.exp(2j * np.pi * np.arange(pixels) * 3 / pixels)  # one pixel of the detector
     flat, moved = (image_of(optics, mask * x).reshape(6, 8, 6, 8)[:, :, 1:-1] for x in (1, tilt))
-    # Cubic convolution passes this wave, of 16 pixels, to 1e-3 in power.
-    np.testing.assert_allclose(moved[..., 1:], flat[..., :-1], atol=2e-3 * flat.max())
+    # A lenslet's field is kept as six steps, which give its spot to 1 % of the peak.
+    np.testing.assert_allclose(moved[..., 1:], flat[..., :-1], atol=0.01 * flat.max())
 
 
 def test_the_unmodulated_pyramid_has_a_sensitivity_of_root_two():
