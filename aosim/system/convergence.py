@@ -73,5 +73,6 @@ def doubts(setup: Setup, contrast: Array | None = None) -> Iterator[str]:
             "the contrast and the Strehl ratio depend on the grid. Raise telescope.pixels to "
             f"{math.ceil(pixels * (unseen / _UNSEEN_VARIANCE) ** (3 / 5))}."
         )
+    yield from kinds.sensor(setup).grid_doubts(setup)
     if contrast is not None:
         yield from _diffraction_doubts(setup, contrast)

@@ -100,7 +100,8 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
 
         with threadpool_limits(1, "blas"):
             if flat is None:
-                return calibration.calibrate(head, shapes, mirror.modes)._asdict()
+                least = kinds.sensor(setup).least_signal(setup)
+                return calibration.calibrate(head, shapes, mirror.modes, least)._asdict()
             residuals = _through_filter(setup, mirror, _typical_residuals(setup, mirror))
             return {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
 

@@ -53,7 +53,8 @@ def figures(keys):
     streams, _, tally = run_on(setup, frozen_paths(setup, 300, 128))
     hole = derived.dark_hole(setup)
     contrast = tally.intensity.mean.reshape(hole.shape) / tally.peak
-    rest = [np.median(x[hole]) for x in (contrast, planet_throughput(setup), streams["counts"][-1])]
+    counts = streams["counts"][1:].mean(axis=0)  # the first exposure has the loop's closing
+    rest = [np.median(x[hole]) for x in (contrast, planet_throughput(setup), counts)]
     return tally.strehl, rest, list(convergence.doubts(setup, contrast))
 
 

@@ -13,17 +13,16 @@ Shapes = Callable[[Array], Array]
 
 _POKE = 0.02  # rad at a mode's highest point: far above rounding, and linear within 0.1 %
 _PROBE = 0.05  # rad rms, of all modes together
-_FAINTEST = 0.3  # of the signal of tilt or of a typical mode, whichever is less
 _LOWEST_OPTICAL_GAIN = 0.25  # a residual that leaves less is no guide to the closed loop
 _ROUNDING = 1e-8  # of the strongest direction's power: less is float32's own error
 _MODES_AT_ONCE = 32
 
 
-def calibrate(head: SensorHead, shapes: Shapes, modes: int) -> Calibration:
+def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float) -> Calibration:
     """A sensor's reconstructor and noise, from pushing and pulling each mode on a flat wavefront.
 
-    The reconstructor is the least-squares inverse of the interaction matrix, less its faintest
-    directions.
+    The reconstructor is the least-squares inverse of the interaction matrix, less the directions
+    with under `least_signal` times the signal of tilt or of a typical mode, whichever is less.
     """
     flat = head.images(shapes(np.zeros((1, modes), np.float32)))[0]
     reference, to_path = head.slopes(flat), head.wavelength / (2 * np.pi)
@@ -34,7 +33,7 @@ def calibrate(head: SensorHead, shapes: Shapes, modes: int) -> Calibration:
         push, pull = (head.slopes(head.images(sign * sizes * parts)) for sign in (1, -1))
         interaction[start : start + len(parts)] = (push - pull) / (2 * sizes[:, 0, 0])
     normal = interaction @ interaction.T
-    faintest = _FAINTEST**2 * min(normal[0, 0], np.median(np.diag(normal)))
+    faintest = least_signal**2 * min(normal[0, 0], np.median(np.diag(normal)))
     strengths, directions = linalg.eigh(normal, overwrite_a=True, driver="evd")
     seen = strengths > max(faintest, _ROUNDING * strengths[-1])
     inverse = (directions[:, seen] / strengths[seen]) @ directions[:, seen].T

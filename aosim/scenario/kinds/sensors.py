@@ -1,7 +1,7 @@
 """The kinds of wavefront sensor (WFS). A new one is a file in `optics.sensors` and a record."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from aosim.arrays import Array
@@ -28,6 +28,14 @@ class SensorKind(Kind):
     def side(self, setup: Setup) -> int:
         """Pixels across its detector."""
         raise NotImplementedError
+
+    def grid_doubts(self, setup: Setup) -> Iterable[str]:
+        """Each warning that the pupil's grid is too coarse for it."""
+        return ()
+
+    def least_signal(self, setup: Setup) -> float:
+        """The share of a tilt's signal below which a shape of the mirror is left uncontrolled."""
+        return 0.3
 
     def signals(self, setup: Setup) -> int:
         """How many signals go into its reconstructor, at most."""
@@ -147,6 +155,18 @@ class _ShackHartmann(_SlopeSensor):
 
     def side(self, setup: Setup) -> int:
         return _across(setup) * setup.sensor.pixels
+
+    def grid_doubts(self, setup: Setup) -> Iterator[str]:
+        if setup.telescope.pixels < (enough := 3 * _across(setup)):
+            yield (
+                "A lenslet has under 3 pixels of the pupil across it, so its aliasing and the "
+                f"halo depend on the grid by up to 10 %. Raise telescope.pixels to {enough}."
+            )
+
+    def least_signal(self, setup: Setup) -> float:
+        # On an annulus no shape has under 1 / √2 of a tilt's rms slope. One that gives less, as
+        # waffle does, is seen only through the pupil's edge, and so as the grid draws that.
+        return 0.7 if setup.revision > 1 else super().least_signal(setup)
 
     def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
         assert setup.sensor.sampling is not None
