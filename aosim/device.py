@@ -192,6 +192,7 @@ class Device(Protocol):
     def focal_field(
         self,
         parts: Array,
+        amplitudes: Array,
         wavelength: float,
         tables: ImagingTables,
         remove_mean: bool,
@@ -201,6 +202,7 @@ class Device(Protocol):
     ) -> None:
         """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`.
 
+        `amplitudes` [image or none, ...] are log amplitudes times λ / 2π, in the same form.
         Fills `field` [image or none, side, side, 2], `intensity` [image, side, side] and `peak`
         [image], the intensity on the axis before any mean is removed.
         """

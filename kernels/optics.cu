@@ -67,28 +67,32 @@ extern "C" __global__ void combine_waves(
   pair[1] = cosine + sine;
 }
 
-// The sectors of the real and then the imaginary part of mask * (exp(i phase) - 1). Leaving out the
-// 1 keeps faint speckles clear of the star's rounding errors.
+// The sectors of the real and then the imaginary part of mask * (exp(log amplitude + i phase) - 1).
+// Leaving out the 1 keeps faint speckles clear of the star's rounding errors.
 // One block column per image; one thread per pixel of the quadrant.
 extern "C" __global__ void pupil_field(
-    const float* __restrict__ parts, const float* __restrict__ mask, float inverse_wavelength,
-    int size, float* __restrict__ out) {
+    const float* __restrict__ parts, const float* __restrict__ amplitudes, int has_amplitudes,
+    const float* __restrict__ mask, float inverse_wavelength, int size, float* __restrict__ out) {
   const int at = blockIdx.y * blockDim.x + threadIdx.x;
   if (at >= size) return;
   float real[4] = {}, imaginary[4] = {};
   if (mask[at] != 0) {
-    float path[4];
+    float path[4], logarithm[4] = {};
 #pragma unroll
     for (int sector = 0; sector < 4; ++sector) {
-      path[sector] = parts[(size_t(blockIdx.x) * 4 + sector) * size + at];
+      const size_t index = (size_t(blockIdx.x) * 4 + sector) * size + at;
+      path[sector] = parts[index];
+      if (has_amplitudes) logarithm[sector] = amplitudes[index];
     }
     butterfly(path);
+    butterfly(logarithm);
 #pragma unroll
     for (int quadrant = 0; quadrant < 4; ++quadrant) {
       float sine, cosine;  // of half the phase
       sincospif(path[quadrant] * inverse_wavelength, &sine, &cosine);
-      real[quadrant] = -0.5f * mask[at] * sine * sine;
-      imaginary[quadrant] = 0.5f * mask[at] * sine * cosine;
+      const float gain = expm1f(6.2831853f * inverse_wavelength * logarithm[quadrant]);
+      real[quadrant] = -0.5f * mask[at] * ((1 + gain) * sine * sine - 0.5f * gain);
+      imaginary[quadrant] = 0.5f * mask[at] * (1 + gain) * sine * cosine;
     }
     butterfly(real);
     butterfly(imaginary);

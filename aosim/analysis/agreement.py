@@ -14,7 +14,7 @@ _BANDS, _SECTORS = 3, 6
 
 
 class Zone(NamedTuple):
-    """Part of an image, with its mirror image through the star, and its mean ratio."""
+    """Part of an image, with its twin across the star if the two are alike, and its mean ratio."""
 
     separation: tuple[float, float]  #: λ/D
     angle_deg: tuple[float, float]  #: from +x towards +y
@@ -38,15 +38,18 @@ def mean_error(errors: Array, pixels_per_speckle: float) -> float:
 
 
 def differing_zones(
-    x: Array, y: Array, ratio: Array, error: Array, pixels_per_speckle: float
+    x: Array, y: Array, ratio: Array, error: Array, pixels_per_speckle: float, circle: int = 180
 ) -> list[Zone]:
-    """The zones whose mean ratio is not 1, the worst first. All arrays have one value a pixel."""
-    radius, angle = np.hypot(x, y), np.degrees(np.arctan2(y, x)).round(9) % 180
+    """The zones whose mean ratio is not 1, the worst first. All arrays have one value a pixel.
+
+    Angles repeat after `circle` degrees, which is 180 for an image with point symmetry.
+    """
+    radius, angle = np.hypot(x, y), np.degrees(np.arctan2(y, x)).round(9) % circle
     step = max(1, round(max(np.abs(x).max(), np.abs(y).max()) / _BANDS))
     edges = [*range(0, _BANDS * step, step), max(_BANDS * step, int(radius.max()) + 1)]
     zones = []
     for inner, outer in itertools.pairwise(edges):
-        for start in range(0, 180, 180 // _SECTORS):
+        for start in range(0, circle, 180 // _SECTORS):
             end = start + 180 // _SECTORS
             inside = (inner <= radius) & (radius < outer) & (start <= angle) & (angle < end)
             if not inside.any():

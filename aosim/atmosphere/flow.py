@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from aosim.arrays import Array, round_up
 from aosim.atmosphere import knots
+from aosim.atmosphere.beams import Beam
 from aosim.atmosphere.screen import Screen
 from aosim.atmosphere.weather import Weather
 from aosim.device import PATCH_MARGIN, Device
@@ -24,14 +26,15 @@ _FIRST_FRACTION = 0.25
 class Wind:
     """A layer of frozen flow (Taylor 1938), which may also boil.
 
-    A layer's r0 [m at 500 nm], speed [m/s], heading [deg from +x towards +y], and the time [s] in
-    which it boils to a correlation of 1 / e.
+    A layer's r0 [m at 500 nm], speed [m/s], heading [deg from +x towards +y], the time [s] in
+    which it boils to a correlation of 1 / e, and its height [m], or 0 if no beam depends on that.
     """
 
     r0: float
     speed: float
     direction: float
     decorrelation_time: float = math.inf
+    height: float = 0.0
 
 
 class _Slot(NamedTuple):
@@ -50,10 +53,10 @@ class _Leg(NamedTuple):
 
 
 def _merged(layers: Sequence[Wind]) -> list[Wind]:
-    """Layers that move and boil together are one layer, of their summed strength."""
-    strengths: dict[tuple[float, float, float], float] = defaultdict(float)
-    for layer in layers:
-        strengths[layer.speed, layer.direction, layer.decorrelation_time] += layer.r0 ** (-5 / 3)
+    """Layers that move and boil together at one height are one layer, of their summed strength."""
+    strengths: dict[tuple[float, ...], float] = defaultdict(float)
+    for x in layers:
+        strengths[x.speed, x.direction, x.decorrelation_time, x.height] += x.r0 ** (-5 / 3)
     return [Wind(strength ** (-3 / 5), *wind) for wind, strength in strengths.items()]
 
 
@@ -65,7 +68,7 @@ def _cubic_weights(fraction: Array) -> Array:
 
 
 class Flow:
-    """The summed path [m] of the layers at any frame, up to a piston.
+    """The summed path [m] of the layers at any frame, up to a piston, as each of `beams` sees it.
 
     `seed` and each tuple of `labels` name one realization. Frames are cheapest in order.
     """
@@ -81,6 +84,7 @@ class Flow:
         seed: int,
         labels: Sequence[tuple[int, ...]],
         weather: Weather | None = None,
+        beams: Sequence[Beam] = (Beam(),),
     ) -> None:
         self._device, self._weather, layers = device, weather or Weather([]), _merged(layers)
         self._screens = [
@@ -88,6 +92,10 @@ class Flow:
             for index in range(len(layers))
         ]
         self._strengths = [layer.r0 ** (-5 / 6) for layer in layers]
+        self._beams, self._pitch, self._heights = beams, pitch, [x.height for x in layers]
+        offsets = np.array([[x.offset(z) for z in self._heights] for x in beams]) / pitch
+        self._offsets = np.stack([offsets.imag, offsets.real], axis=-1)  # [beam, layer, (y, x)]
+        self._filters: dict[tuple[int, int], Array] = {}
         self._slots: list[_Slot] = []
         for index, layer in enumerate(layers):
             spacing = knots.SPACING * layer.decorrelation_time * rate
@@ -103,9 +111,9 @@ class Flow:
         self._sizes = np.array([self._reach(slot) for slot in self._slots]) + len(mask) + 3
         rows, columns = self._sizes.max(axis=0).tolist()
         width = round_up(columns) + 2 * PATCH_MARGIN  # once more, for the padding of the pupil
-        self._patches = device.zeros(len(labels), len(self._slots), rows, width)
+        self._patches = device.zeros(len(beams), len(labels), len(self._slots), rows, width)
         self._legs: list[_Leg | None] = [None] * len(self._slots)
-        self._corners = np.zeros((len(self._slots), 2), np.int64)
+        self._corners = np.zeros((len(beams), len(self._slots), 2), np.int64)
         self._frames = range(0)
         self._cells = self._weights = np.empty(0)
 
@@ -116,18 +124,23 @@ class Flow:
         frames = min(self._leg_frames, knots.KNOTS * slot.spacing + 1)
         return np.ceil(np.abs(speeds) * (frames - 1)).astype(int) + 1
 
-    def render(self, start: int, out: Array) -> None:
-        """Write frames from `start` on into `out` [frame, realization, y, padded x].
+    def render(self, start: int, *outs: Array) -> None:
+        """Write frames from `start` on into each beam's array [frame, realization, y, padded x].
 
         Pixels outside the pupil may be left as they are.
         """
-        while len(out):
+        done = 0
+        while left := len(outs[0]) - done:
             if start not in self._frames:
                 self._begin(start)
-            first, count = start - self._frames.start, min(len(out), self._frames.stop - start)
-            cells, weights = self._cells[first:][:count], self._weights[first:][:count]
-            self._device.shift_and_sum(self._patches, cells, weights, self._spans, out[:count])
-            start, out = start + count, out[count:]
+            first, count = start - self._frames.start, min(left, self._frames.stop - start)
+            for beam, out in enumerate(outs):
+                cells, weights = (
+                    x[beam, first : first + count] for x in (self._cells, self._weights)
+                )
+                own = out[done : done + count]
+                self._device.shift_and_sum(self._patches[beam], cells, weights, self._spans, own)
+            start, done = start + count, done + count
 
     def _leg_at(self, slot: _Slot, frame: int) -> _Leg:
         """Legs depend on the frame alone, so that a resumed run makes the same patches."""
@@ -142,10 +155,10 @@ class Flow:
         return _Leg(knot, range(max(start, 0), min(start + self._leg_frames, gone)))
 
     def _positions(self, layer: int, travel: Array) -> Array:
-        """[frame, (y, x)]. The pattern moves with the wind, so the pupil moves over it against
-        it."""
+        """The pupil's places [beam, frame, (y, x)] on a layer, over which it moves upwind."""
         moved = travel * self._velocity[layer]
-        return _FIRST_FRACTION - np.stack([moved.imag, moved.real], axis=1)
+        places = _FIRST_FRACTION - np.stack([moved.imag, moved.real], axis=1)
+        return places + self._offsets[:, layer, None]
 
     def _begin(self, frame: int) -> None:
         """Bring the patches up to date, and place the pupil on them until the next one is due."""
@@ -153,26 +166,50 @@ class Flow:
         self._frames = range(frame, min(leg.frames.stop for leg in legs))
         frames = np.array(self._frames)
         travel, amplitude = self._weather.travel(frames), self._weather.amplitude(frames)
-        positions = np.stack([self._positions(slot.layer, travel) for slot in self._slots], axis=1)
+        positions = np.stack([self._positions(slot.layer, travel) for slot in self._slots], axis=2)
         cells = np.floor(positions).astype(np.int64)
         weights = _cubic_weights(positions - cells)
-        weights[:, :, 0] *= amplitude[:, None, None]
+        weights[..., 0, :] *= amplitude[:, None, None]
         for index, (slot, leg) in enumerate(zip(self._slots, legs, strict=True)):
             if leg != self._legs[index]:
                 self._make_patch(index, leg)
             if slot.spacing < math.inf:
-                weights[:, index, 0] *= knots.knot_weights(frames / slot.spacing - leg.knot)[
-                    :, None
-                ]
-        self._cells = self._device.upload((cells - self._corners).astype(np.int32))
+                shares = knots.knot_weights(frames / slot.spacing - leg.knot)
+                weights[:, :, index, 0] *= shares[:, None]
+        self._cells = self._device.upload((cells - self._corners[:, None]).astype(np.int32))
         self._weights = self._device.upload(weights.astype(np.float32))
 
     def _make_patch(self, index: int, leg: _Leg) -> None:
-        layer, (rows, columns) = self._slots[index].layer, self._sizes[index].tolist()
+        """Cut every beam's patch from one piece of the screen, with room for their filters."""
+        device, layer = self._device, self._slots[index].layer
         positions = self._positions(layer, self._weather.travel(np.array(leg.frames)))
-        self._legs[index], self._corners[index] = leg, np.floor(positions).min(axis=0)
-        top, left = self._corners[index].tolist()
-        patch = self._screens[layer].coefficients(top, left, rows, columns, leg.knot)
-        patch = patch - patch[:, rows // 2, columns // 2, None, None]  # float32 holds no piston
-        own = self._patches[:, index, :rows, :columns]
-        self._device.xp.multiply(patch, self._strengths[layer], out=own)
+        self._legs[index], self._corners[:, index] = leg, np.floor(positions).min(axis=1)
+        reach = max(beam.reach(self._heights[layer], self._pitch) for beam in self._beams)
+        spread = np.ceil(np.ptp(self._offsets[:, layer], axis=0)).astype(int)
+        size = (self._sizes[index] + 2 * reach + spread + (spread > 0)).tolist()
+        corner = self._corners[:, index].min(axis=0) - reach
+        patch = self._screens[layer].coefficients(
+            int(corner[0]), int(corner[1]), size[0], size[1], leg.knot
+        )
+        patch = patch - patch[:, size[0] // 2, size[1] // 2, None, None]  # float32 holds no piston
+
+        shape = fft.next_fast_len(size[0], real=True), fft.next_fast_len(size[1], real=True)
+        spectrum = device.fft.rfft2(patch.astype(np.float32), shape) if reach else patch
+        rows, columns = self._sizes[index].tolist()
+        for number, beam in enumerate(self._beams):
+            seen, scale = patch, beam.scale * (not beam.is_amplitude)
+            if reach:
+                seen, scale = (
+                    device.fft.irfft2(spectrum * self._filter(number, layer, shape), shape),
+                    1,
+                )
+            top, left = (self._corners[number, index] - corner).tolist()
+            own = self._patches[number, :, index, :rows, :columns]
+            cut = seen[:, top : top + rows, left : left + columns]
+            device.xp.multiply(cut, scale * self._strengths[layer], out=own)
+
+    def _filter(self, beam: int, layer: int, shape: tuple[int, int]) -> Array:
+        if (beam, layer) not in self._filters:  # a layer's patches are all of one shape
+            values = self._beams[beam].screen_filter(self._heights[layer], self._pitch, shape)
+            self._filters[beam, layer] = self._device.upload(values.astype(np.float32))
+        return self._filters[beam, layer]

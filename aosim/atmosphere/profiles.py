@@ -13,6 +13,7 @@ class Profile(NamedTuple):
     layers: tuple[tuple[float, ...], ...]
     r0: float | None = None  #: m, at 500 nm and at zenith
     outer_scale: float | None = None  #: m
+    altitude: float | None = None  #: m, of the site
 
 
 def _rows(*columns: str | Iterable[float]) -> tuple[tuple[float, ...], ...]:
@@ -40,6 +41,7 @@ PROFILES = {
         ),
         r0=0.1438,
         outer_scale=22,
+        altitude=2635,
     ),
     # The median of ESO-258292, as tabulated in arte (commit c89559c). It has no directions, so
     # they are those that TIPTOP's parameters for METIS give to the same layers.
@@ -58,6 +60,7 @@ PROFILES = {
         ),
         r0=0.157,
         outer_scale=25,
+        altitude=3046,
     ),
     # Keck Adaptive Optics Note 303, as tabulated in hcipy 0.7, which has no directions.
     "maunakea": Profile(
@@ -69,5 +72,6 @@ PROFILES = {
         ),
         r0=0.2,
         outer_scale=20,
+        altitude=4145,
     ),
 }

@@ -1,5 +1,6 @@
 """Vibration of the telescope in tip and tilt."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -46,21 +47,23 @@ def tilts(line: Line, keys: Array, seconds: Array) -> Array:
 class Shaken:
     """Turbulence with the telescope's vibration added to what `render` draws.
 
-    `keys` are [line, realization, 2].
+    `keys` are [line, realization, 2]. `are_paths` tells which of its arrays are paths, and so
+    are shaken.
     """
 
     def __init__(
         self,
         device: Device,
-        render: Callable[[int, Array], None],
+        render: Callable[..., None],
         lines: Sequence[Line],
         keys: Array,
         mask: Array,
         pitch: float,
         rate: float,
+        are_paths: Sequence[bool],
     ) -> None:
         self._device, self._render, self._rate = device, render, rate
-        self._lines, self._keys = lines, keys
+        self._lines, self._keys, self._are_paths = lines, keys, are_paths
         y, x = (np.indices(mask.shape) - (len(mask) - 1) / 2) * pitch * mask
         self._ramps = device.upload(padded(np.stack([x, y])).reshape(2, -1))
         self._leg, self._slopes = -1, np.empty(0)
@@ -73,13 +76,16 @@ class Shaken:
             slopes += tilts(line, keys, seconds)[..., None] * [math.cos(angle), math.sin(angle)]
         self._leg, self._slopes = leg, self._device.upload(slopes.astype(np.float32))
 
-    def render(self, start: int, out: Array) -> None:
-        """Write paths [m] from frame `start` on into `out` [frame, realization, y, padded x]."""
-        self._render(start, out)
-        while len(out):
-            leg, first = divmod(start, _LEG_FRAMES)
+    def render(self, start: int, *outs: Array) -> None:
+        """Write frames from `start` on into each array [frame, realization, y, padded x]."""
+        self._render(start, *outs)
+        done = 0
+        while left := len(outs[0]) - done:
+            leg, first = divmod(start + done, _LEG_FRAMES)
             if leg != self._leg:
                 self._begin(leg)
-            slopes = self._slopes[first:][: len(out)]
-            piece, out, start = out[: len(slopes)], out[len(slopes) :], start + len(slopes)
-            piece += (slopes.reshape(-1, 2) @ self._ramps).reshape(piece.shape)
+            slopes = self._slopes[first:][:left]
+            tilted = (slopes.reshape(-1, 2) @ self._ramps).reshape(-1, *outs[0].shape[1:])
+            for out in itertools.compress(outs, self._are_paths):
+                out[done : done + len(slopes)] += tilted
+            done += len(slopes)

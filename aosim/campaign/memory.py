@@ -8,12 +8,14 @@ from collections.abc import Sequence
 
 from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
 from aosim.arrays import round_up
+from aosim.atmosphere.beams import Beam
 from aosim.device import TRANSFER_BYTES
 from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
 from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
-from aosim.scenario import derived, kinds
+from aosim.scenario import derived, kinds, sky
 from aosim.scenario.schema import Setup
+from aosim.system.atmosphere import wavefronts
 from aosim.system.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
 
 _PROGRAM_BYTES = 400e6
@@ -52,10 +54,24 @@ def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
     return total + 3 * block * pupil * (setup.aberrations.static + setup.aberrations.drifting > 0)
 
 
+def _views(setup: Setup) -> int:
+    return len(wavefronts([setup], with_camera=True)[0])
+
+
 def _screen_bytes(setup: Setup) -> float:
     air = setup.atmosphere
     boiling = sum(min(x.decorrelation_time, air.decorrelation_time) < math.inf for x in air.layers)
-    return (12 * len(air.layers) + 24 * boiling + 60) * (setup.telescope.pixels + 400) ** 2
+    side, views = setup.telescope.pixels + 400, _views(setup)
+    apart = max(
+        abs(x.offset(max(y.height for y in air.layers))) for x in (Beam(), *sky.sky_inputs(setup))
+    )
+    wider = (
+        side
+        + 2 * sky.filter_reach(setup)
+        + apart * setup.telescope.pixels / setup.telescope.diameter
+    )
+    patches = 4 * views * (len(air.layers) + 6 * boiling) * side**2
+    return patches + ((8 + 2 * views * air.scintillation) * len(air.layers) + 60) * wider**2
 
 
 def _recorded_bytes(setup: Setup, block: int) -> float:
@@ -77,7 +93,7 @@ def state_bytes(setup: Setup) -> int:
 
 def stepped_loops_bytes(setup: Setup, loops: int, block: int) -> float:
     """The memory of loops that their caller steps."""
-    frame = 6 * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
+    frame = 6 * _views(setup) * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
     each = _screen_bytes(setup) + block * frame + _instrument_bytes(setup, block, False)
     return _PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
 
@@ -94,7 +110,10 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         derived.strides(setup) or not setup.science.spatial_filter for setup in setups
     )
     per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)
-    per_run += block * pupil * (6 * keeps_pixels + 5 * on_gpu)
+    per_run += block * pupil * (6 * keeps_pixels + 5 * on_gpu) * (views := _views(first))
+    per_run += in_flight * (
+        vector * (views - 1) + pupil * (views > 1 and not derived.is_ideal(first))
+    )
     for setup in setups:
         pixels = _image_pixels(setup)
         image = _folded_bytes(2 * derived.reach(setup) + 1)
@@ -102,12 +121,14 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
         per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
         per_run += 2 * (setup.controller.taps or 1) * vector
-        per_run += on_gpu * block * 7 * (pupil + image) + _instrument_bytes(setup, block, on_gpu)
+        per_run += on_gpu * block * (6 + views) * (pupil + image) + _instrument_bytes(
+            setup, block, on_gpu
+        )
     dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
     if not kinds.mirror(first).has_fourier_modes:
         dense = 5 * _basis_bytes(first)
     dense += 12 * modes * kinds.sensor(first).signals(first)
-    return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups)
+    return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups) * views
 
 
 def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> float:

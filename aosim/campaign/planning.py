@@ -14,6 +14,7 @@ from aosim.errors import InputError
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
 from aosim.scenario.schema import Case, Scenario
+from aosim.scenario.sky import sky_inputs
 from aosim.system.cameras import observing_inputs
 from aosim.system.sensors import sensing_inputs
 
@@ -82,9 +83,10 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
     for case in scenario.cases:
         setup = case.setup
         timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
-        sky = setup.atmosphere.changes, setup.atmosphere.r0, setup.sensor.gain, setup.mirror.stroke
+        sky = setup.atmosphere.changes, setup.atmosphere.r0, sky_inputs(setup)
+        parts = setup.sensor.gain, setup.mirror.stroke
         family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
-        groups[sensing_inputs(setup), timing, sky, family].append(case)
+        groups[sensing_inputs(setup), timing, sky, parts, family].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
     for group in groups.values():

@@ -51,9 +51,9 @@ class SteppedFrame:
     def variance(self) -> Array:
         """The variance [m²] of the true residual over the pupil."""
         path, block, frames = self._streams.path, self._streams.block, self._frames
-        if block.excess is not None:  # a clipped shape is more than its modes
-            parts = path.parts(block.turbulence.parts(frames), path.drives(block, frames))
-            return path.mirror.grid.pupil.mean_square(parts[0, 0])
+        # A clipped shape is more than its modes, and the target's path may not be the sensor's.
+        if block.excess is not None or block.turbulence.at_camera:
+            return path.mirror.grid.pupil.mean_square(path.residual(block, frames)[0, 0])
         residual = self._streams.open_loop[self._row, 0] - block.command[self._row, 0]
         return (residual * residual).sum(axis=1) + self._streams.fitting_variance[self._row]
 

@@ -17,21 +17,31 @@ def delay_response(frequency: Array, delay: float) -> Array:
 
 
 class Responses:
-    """The loop's fixed parts on a grid of frequencies, for filters of `taps` coefficients."""
+    """The loop's fixed parts on a grid of frequencies, for filters of `taps` coefficients.
+
+    With frequencies [filter, frequency], each filter is taken at its own.
+    """
 
     def __init__(self, frequency: Array, delay: float, taps: int) -> None:
         self.back = np.exp(-2j * np.pi * frequency)  #: z⁻¹
         self._delay = delay_response(frequency, delay)
         #: From a request to the measurement, which averages two frames.
         self.plant = self._delay * (1 + self.back) / 2
-        self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), frequency)).view(np.float64)
+        shared = frequency if frequency.ndim == 1 else np.empty(0)
+        self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), shared))
 
     def forward(self, coefficients: Array) -> Array:
         """The filter's response Σ c[j] z⁻ʲ for each row.
 
         The controller is gain * forward / (1 - z⁻¹ forward).
         """
-        return (coefficients @ self._taps).view(np.complex128)
+        if self.back.ndim > 1:
+            return np.polynomial.polynomial.polyval(
+                self.back, coefficients.T[..., None] + 0j, False
+            )
+        if np.iscomplexobj(coefficients):
+            return coefficients @ self._taps
+        return (coefficients @ self._taps.view(np.float64)).view(np.complex128)
 
     def closed_loop(
         self, gains: Array, coefficients: Array, sensor_gain: float = 1.0
@@ -51,7 +61,7 @@ class Responses:
         Complex filters act on the pseudo-open-loop measurement.
         """
         if np.iscomplexobj(coefficients):
-            forward = gains[:, None] * (coefficients @ self._taps.view(np.complex128))
+            forward = gains[:, None] * self.forward(coefficients)
             return forward, 1 - self.plant * forward
         forward = self.forward(np.ascontiguousarray(coefficients, np.float64))
         poles = 1 - self.back * forward

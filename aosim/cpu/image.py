@@ -19,6 +19,7 @@ _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in 
 
 def focal_field(
     parts: Array,
+    amplitudes: Array,
     wavelength: float,
     tables: ImagingTables,
     remove_mean: bool,
@@ -31,6 +32,7 @@ def focal_field(
     frames, (half, width), reach = len(parts), mask.shape, left.shape[1]
     side = 2 * reach - 1
     require_float32(parts, frames, 4, half, round_up(half))
+    require_float32(amplitudes, frames if len(amplitudes) else 0, *parts.shape[1:])
     require_float32(mask, half, round_up(half))
     require_float32(left, 2, reach, width)
     require_float32(right, 2, half, round_up(reach))
@@ -39,7 +41,8 @@ def focal_field(
     require_float32(intensity, frames, side, side)
     require_float32(peak, frames)
     work = empty(8, half, width), empty(reach, width), empty(8, *flat_field.shape)
-    _focal_field(parts, 1 / wavelength, *tables, remove_mean, work, field, intensity, peak)
+    light = parts, amplitudes, 1 / wavelength
+    _focal_field(*light, *tables, remove_mean, work, field, intensity, peak)
 
 
 @helper
@@ -59,6 +62,30 @@ def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
 
 
 @helper
+def _brightened(real: Any, imaginary: Any, turns: Any) -> tuple[Any, Any]:
+    """A `_phasor_less_one` whose field is multiplied by exp(2 pi turns), to 1e-6 up to e³."""
+    x = turns * splat(2 * math.pi / 16)
+    gain = x * fma(
+        x,
+        fma(x, fma(x, fma(x, splat(1 / 120), splat(1 / 24)), splat(1 / 6)), splat(0.5)),
+        splat(1.0),
+    )
+    for _ in range(4):
+        gain = gain * (gain + splat(2.0))
+    return fma(gain, real - splat(0.5), real), fma(gain, imaginary, imaginary)
+
+
+@helper
+def _quadrants(parts: Array, at: int, size: int) -> tuple[Any, Any, Any, Any]:
+    return butterfly(
+        load(parts, at),
+        load(parts, at + size),
+        load(parts, at + 2 * size),
+        load(parts, at + 3 * size),
+    )
+
+
+@helper
 def _store_sectors(out: Array, at: int, size: int, sectors: Any, scale: Any) -> None:
     store(out, at, sectors[0] * scale)
     store(out, at + size, sectors[1] * scale)
@@ -67,20 +94,21 @@ def _store_sectors(out: Array, at: int, size: int, sectors: Any, scale: Any) -> 
 
 
 @helper
-def _pupil_field(parts: Array, scale: Any, mask: Array, out: Array) -> None:
+def _pupil_field(parts: Array, amplitudes: Array, scale: Any, mask: Array, out: Array) -> None:
     """The four sectors of the real part, then those of the imaginary part."""
     size = mask.size
     for at in range(0, size, LANES):
-        a, b, c, d = butterfly(
-            load(parts, at),
-            load(parts, at + size),
-            load(parts, at + 2 * size),
-            load(parts, at + 3 * size),
-        )
+        a, b, c, d = _quadrants(parts, at, size)
         real_a, imaginary_a = _phasor_less_one(a * scale)
         real_b, imaginary_b = _phasor_less_one(b * scale)
         real_c, imaginary_c = _phasor_less_one(c * scale)
         real_d, imaginary_d = _phasor_less_one(d * scale)
+        if len(amplitudes):
+            a, b, c, d = _quadrants(amplitudes, at, size)
+            real_a, imaginary_a = _brightened(real_a, imaginary_a, a * scale)
+            real_b, imaginary_b = _brightened(real_b, imaginary_b, b * scale)
+            real_c, imaginary_c = _brightened(real_c, imaginary_c, c * scale)
+            real_d, imaginary_d = _brightened(real_d, imaginary_d, d * scale)
         real = butterfly(real_a, real_b, real_c, real_d)
         imaginary = butterfly(imaginary_a, imaginary_b, imaginary_c, imaginary_d)
         _store_sectors(out, at, size, real, load(mask, at) * splat(-0.5))
@@ -113,6 +141,7 @@ def _combine(sums: Array, flat_field: Array, star_real: float, star_imaginary: f
 @kernel
 def _focal_field(
     parts: Array,
+    amplitudes: Array,
     inverse_wavelength: float,
     mask: Array,
     left: Array,
@@ -127,7 +156,9 @@ def _focal_field(
     pupil, scratch, sums = work
     reach = left.shape[1]
     for frame in range(len(parts)):
-        _pupil_field(parts[frame], splat(inverse_wavelength), mask, pupil)
+        _pupil_field(
+            parts[frame], amplitudes[frame : frame + 1], splat(inverse_wavelength), mask, pupil
+        )
         for sector in range(8):
             multiply(left[sector // 2 % 2], pupil[sector], scratch)
             multiply(scratch, right[sector % 2], sums[sector])

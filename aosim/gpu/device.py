@@ -221,6 +221,7 @@ class Gpu:
     def focal_field(
         self,
         parts: Array,
+        amplitudes: Array,
         wavelength: float,
         tables: ImagingTables,
         remove_mean: bool,
@@ -238,9 +239,9 @@ class Gpu:
         require_float32(peak, count)
         pupil = self.empty(2 * count, 4, *mask.shape)
         sums = self.empty(2 * count, 4, reach + 1, width)
-        self._kernels["pupil_field"](
-            count, mask.size, parts, mask, 1 / wavelength, mask.size, pupil
-        )
+        require_float32(amplitudes, count if len(amplitudes) else 0, 4, *mask.shape)
+        light = parts, amplitudes, len(amplitudes) > 0, mask, 1 / wavelength
+        self._kernels["pupil_field"](count, mask.size, *light, mask.size, pupil)
         self.transform(left, pupil, right, sums)
         settings = reach, width, remove_mean, len(field) > 0
         launch = self._kernels["coronagraph"]

@@ -31,11 +31,14 @@ def every(frames: range, stride: int, first: int = 0) -> range:
 
 @dataclass(frozen=True)
 class Turbulence:
-    """Consecutive frames of the incoming wavefront, less its mean over the pupil."""
+    """Consecutive frames of the incoming path at the sensor, less its mean over the pupil."""
 
     frames: range
     fourier: Array  #: [frame, realization, Fourier vector]
     kept: Mapping[range, Array]  #: folded images of the frames whose pixels someone asked for
+    amplitude: "Turbulence | None" = None  #: the log amplitude times λ / 2π, with scintillation
+    #: What the camera gets at some wavelengths across its band, if that is not just this path.
+    at_camera: "tuple[Turbulence, ...]" = ()
 
     def rows(self, frames: range) -> slice:
         """Where some of the frames are in a block's arrays."""
@@ -45,7 +48,9 @@ class Turbulence:
         """Folded images [frame, realization, ...] of frames that were asked for."""
         if self.frames in self.kept:
             return self.kept[self.frames][self.rows(frames)]
-        return self.kept[frames]
+        spans = ((x, x.index(frames[0])) for x in self.kept if frames[0] in x)
+        span, first = next((x, i) for x, i in spans if x[i : i + len(frames)] == frames)
+        return self.kept[span][first : first + len(frames)]
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ def mirrored(power: Array) -> Array:
     return np.roll(power[..., ::-1], 1, axis=-1)
 
 
-def two_sided(even: Array) -> Array:
-    """An even function on the whole grid, from its values from zero to half the rate."""
-    return np.concatenate([even, even[..., -2:0:-1]], axis=-1)
+def two_sided(half: Array) -> Array:
+    """A real signal's function on the whole grid, from its values from zero to half the rate."""
+    return np.concatenate([half, half[..., -2:0:-1].conj()], axis=-1)
 
 
 def coarsened(power: Array, bins: int) -> Array:

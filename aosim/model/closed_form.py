@@ -15,59 +15,51 @@ from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.arrays import Array
 from aosim.model import binning
-from aosim.model.field import FieldModel, FieldSpectra
+from aosim.model.field import FieldModel
+from aosim.model.views import FieldSpectra
 from aosim.optics.aperture import airy_field
 
 
 class Response(NamedTuple):
-    """Each [point, bin]'s complex transfer functions, from zero to half the rate if they are
-    those of real filters, and otherwise on the whole grid."""
+    """Each [point, bin]'s complex transfer functions."""
 
     error: Array
     noise: Array
 
 
-def corrected(
-    field: FieldSpectra,
-    points: Array,
-    obscuration: float,
-    response: Response,
-    noise: float,
-    dither: Array,
+def with_white(
+    field: FieldSpectra, points: Array, obscuration: float, transfer: Array, variance: Array | float
 ) -> FieldSpectra:
-    """The spectra behind the mirror. `noise` and each point's `dither` [m²] are on one mode."""
-    bins = field.power.shape[1]
-    passed, added = (x.real**2 + x.imag**2 for x in response)
-    if is_real := passed.shape[1] < bins:
-        passed, added = binning.two_sided(passed), binning.two_sided(added)
-    paired: tuple[Array, ...] = passed, added
-    if not is_real:
-        paired = tuple(x * binning.mirrored(x) for x in response)
-    white, white_pseudo = (
-        y * (noise / bins) + (x * (dither[:, None] / bins) if dither.any() else 0)
-        for x, y in ((passed, added), paired)
-    )
-    # Both are white over the pupil but have no piston, which matters only beside the star.
-    radius = np.hypot(*points.T)[:, None]
+    """The spectra with a white signal on the mirror's modes added, through a `transfer` function.
+
+    Its `variance` [m²] is on one mode, for each point or for all.
+    """
+    if not np.any(variance):
+        return field
+    # It is white over the pupil but has no piston, which matters only beside the star.
+    radius, level = np.hypot(*points.T)[:, None], np.reshape(variance, (-1, 1)) / transfer.shape[1]
     piston = airy_field(radius, obscuration) ** 2
-    return FieldSpectra(
-        field.power * passed + (1 - piston) * white,
-        field.pseudo * paired[0] + (airy_field(2 * radius, obscuration) - piston) * white_pseudo,
-        field.still * passed[:, 0],
-        field.still_pseudo * paired[0][:, 0],
+    paired = (airy_field(2 * radius, obscuration) - piston) * level * transfer
+    return field._replace(
+        power=field.power + (1 - piston) * level * (transfer.real**2 + transfer.imag**2),
+        pseudo=field.pseudo + paired * binning.mirrored(transfer),
     )
 
 
-def intensity_power(field: FieldSpectra) -> Array:
-    """The intensity's variance [m⁴] in each [point, bin], about its mean over time."""
+def intensity_power(field: FieldSpectra, kept: Array | None = None) -> Array:
+    """The intensity's variance [m⁴] in each [point, bin], about its mean over time.
+
+    `kept` [point, lag] is the share of its autocovariance that a band leaves.
+    """
     covariance = fft.rfft(field.power)
     squares = covariance.real**2 + covariance.imag**2 + fft.rfft(field.pseudo.real).real ** 2
     if np.iscomplexobj(field.pseudo):
         squares += fft.rfft(field.pseudo.imag).real ** 2
-    power = fft.irfft(squares)
+    power = fft.irfft(squares if kept is None else squares * kept)
     if field.still.any():  # what stands still pins the speckles
-        power += field.still[:, None] * (field.power + binning.mirrored(field.power))
-        power += 2 * (field.still_pseudo[:, None].conj() * field.pseudo).real
+        pinned = field.still[:, None] * (field.power + binning.mirrored(field.power))
+        pinned += 2 * (field.still_pseudo[:, None].conj() * field.pseudo).real
+        power += pinned if kept is None else pinned * kept[:, :1]
     return power.clip(0, None)
 
 
@@ -95,15 +87,18 @@ class ClosedForm:
         self._psd = np.zeros((SPECTRUM_FRAMES // 2 + 1, count), np.float32)
         self._variance_of_mean = np.zeros((len(self._exposure), count))
 
-    def add(self, indices: slice, residual: FieldSpectra) -> None:
-        """Take the `residual` field's spectra at the points with these `indices`."""
+    def add(self, indices: slice, residual: FieldSpectra, kept: Array | None = None) -> None:
+        """Take the `residual` field's spectra at the points with these `indices`.
+
+        `kept` is as in `intensity_power`.
+        """
         bins, rate = self._model.bins, self._model.rate
         # A path enters the field times i, so beside it the star's own field is imaginary.
         star = self._star[indices] ** 2 / self._scale
         field = residual._replace(
             still=residual.still + star, still_pseudo=residual.still_pseudo - star
         )
-        power = intensity_power(field) * self._scale**2
+        power = intensity_power(field, kept) * self._scale**2
         self._mean[indices] = (field.power.sum(axis=1) + field.still) * self._scale
         self._variance[indices] = power.sum(axis=1)
         self._zero_power[indices] = power[:, 0] * bins / rate

@@ -18,10 +18,11 @@ from aosim.arrays import Array
 from aosim.atmosphere.flow import Wind
 from aosim.atmosphere.spectrum import path_spectrum, variance_beyond
 from aosim.atmosphere.vibration import Line
-from aosim.cpu.line_integrals import line_integrals
+from aosim.cpu.wave_products import wave_products
 from aosim.errors import InputError
-from aosim.model import binning
+from aosim.model import binning, views
 from aosim.model.quadrature import Axis
+from aosim.model.views import CrossSpectra, FieldSpectra, View
 from aosim.optics.aperture import airy_field
 
 _PIECES = 32  # of the table of a(k), per cycle per pupil; it is then right to 2e-7
@@ -29,23 +30,13 @@ _MARGIN = 24  # cycles per pupil integrated beyond the farthest point
 _TAIL_POWER = 14 / 3  # beyond that, the variance above a frequency falls as this power
 _FEWEST_BINS, _MOST_BINS = 1 << 14, 1 << 17
 _MOST_EDGES = 1 << 21
-
-
-class FieldSpectra(NamedTuple):
-    """A speckle field's spectra, as variances [m²].
-
-    The first two are [point, bin], and the rest are of the layers at rest.
-    """
-
-    power: Array  #: of ⟨E E*⟩
-    pseudo: Array  #: of ⟨E E⟩, which is zero for a circular field
-    still: Array
-    still_pseudo: Array
+_ROWS_AT_ONCE = 16  # of nodes, so that their products stay in the cache
 
 
 class _Layer(NamedTuple):
     strength: float
     decorrelation_time: float
+    height: float
     first_bin: int
     edges: Array  #: the ranks, along the wind, of its bins' edges
     tail: Array  #: each bin's share of what lies beyond the last node, at positive frequencies
@@ -54,6 +45,8 @@ class _Layer(NamedTuple):
 class FieldModel:
     """The open-loop field's spectra, for points up to `farthest` cycles per pupil from the star,
     sampled at `rate` [Hz].
+
+    They are of each pair of `seen` views. The number of their bins is a multiple of `ratio`.
     """
 
     def __init__(
@@ -65,13 +58,20 @@ class FieldModel:
         rate: float,
         farthest: float,
         lines: Sequence[Line] = (),
+        seen: Sequence[View] = (View(),),
+        ratio: int = 1,
     ) -> None:
+        self.views, self.winds, self._components = tuple(seen), winds, views.components(len(seen))
         self.rate, self.obscuration, self._diameter = rate, obscuration, diameter
         self._outer_scale, self.strength = outer_scale, sum(w.r0 ** (-5 / 3) for w in winds)
         limit, finest = farthest + _MARGIN, min(max(diameter / outer_scale, 1e-10), 1)
         # g² holds nothing finer than one cycle per pupil, so half of that is enough for a sum.
-        self.across = Axis(limit, 1 / 2, finest, 2)
-        self._along = Axis(limit, 1 / 4, finest, 3)
+        # A beam's offset, and the spread of its light, add to the pupil's width.
+        top, beams = max(x.height for x in winds), [x for view in seen for x in view.beams]
+        apart = max(abs(x.offset(top)) + x.fresnel * top * farthest / diameter for x in beams)
+        density = max(1, 0.8 + apart / diameter)
+        self.across = Axis(limit, 1 / 2 / density, finest, 2)
+        self._along = Axis(limit, 1 / 4 / density, finest, 3)
         pieces = np.arange(math.ceil(_PIECES * (1.5 * limit + farthest + 2)))
         self.airy = interpolate.CubicSpline(
             pieces / _PIECES, airy_field(pieces / _PIECES, obscuration), bc_type="clamped"
@@ -88,7 +88,8 @@ class FieldModel:
         slow = [6 * x.decorrelation_time for x in self._resting if x.decorrelation_time < math.inf]
         narrowest = rate * max([0, *slow, *(2 / line.sigma for line in lines)])
         needed = max(needed, narrowest)
-        self.bins = 1 << math.ceil(math.log2(min(max(needed, _FEWEST_BINS), _MOST_BINS)))
+        needed = max(min(needed, _MOST_BINS) / ratio, _FEWEST_BINS)
+        self.bins = ratio << math.ceil(math.log2(needed))
         self.resolves_corrected = max(4 * diameter * rate / slowest, narrowest) <= self.bins
         self.resolves_uncorrected = self.resolves_corrected and (
             not moving or 3.2 * outer_scale * rate / slowest <= self.bins
@@ -98,7 +99,7 @@ class FieldModel:
         for wind in moving:
             self._layers[wind.direction].append(self._layer(wind))
         edges = [len(layer.edges) for layers in self._layers.values() for layer in layers]
-        self.values_per_point = max([self.bins, *edges])
+        self.values_per_point = max([self.bins, *edges]) * len(seen)
 
     def node_variances(self, along: Axis) -> Array:
         """The variance [m²] at each [positive node of `along`, node across], for r0 = 1 m."""
@@ -122,9 +123,8 @@ class FieldModel:
         outer = np.maximum((np.arange(max(3 * reach, self.bins)) - 0.5) * step, last)
         tail = np.zeros(self.bins)
         binning.add_aliased(tail, 0, -np.diff((outer / last) ** -_TAIL_POWER))
-        return _Layer(
-            wind.r0 ** (-5 / 3), wind.decorrelation_time, -reach, self._along.rank(edges), tail
-        )
+        facts = wind.r0 ** (-5 / 3), wind.decorrelation_time, wind.height
+        return _Layer(*facts, -reach, self._along.rank(edges), tail)
 
     def _line_shape(self, line: Line) -> Array:
         """The tilt's variance [rad²] in each bin."""
@@ -136,54 +136,77 @@ class FieldModel:
         )
         return line.rms**2 * (shape + binning.mirrored(shape)) / 2
 
-    def _lines(self, points: Array, direction: float) -> Array:
-        """The variance at each [node along the wind, power or pseudo, point], by rising f."""
-        cosine, sine = math.cos(math.radians(direction)), math.sin(math.radians(direction))
+    def _lines(
+        self, points: Array, direction: float, heights: Sequence[float]
+    ) -> dict[float, Array]:
+        """For each height, the variances [node along the wind, power or pseudo, component, point].
+
+        The nodes are by rising f.
+        """
+        turn, heights = math.radians(direction), sorted(set(heights))
+        cosine, sine = math.cos(turn), math.sin(turn)
         turned = _PIECES * points @ np.array([[cosine, -sine], [sine, cosine]])
         along, across = self._along.nodes[self._along.positive], self.across.nodes
-        ahead, behind, mixed = line_integrals(
-            turned, _PIECES * along, _PIECES * across, self._weights, self._table
-        )
-        return np.concatenate([np.stack([ahead, mixed], 1)[::-1], np.stack([behind, mixed], 1)])
+        sums = np.empty((len(heights), 2, len(along), 2, len(self._components), len(points)))
+        for rows in (slice(x, x + _ROWS_AT_ONCE) for x in range(0, len(along), _ROWS_AT_ONCE)):
+            products = wave_products(turned, _PIECES * along[rows], _PIECES * across, self._table)
+            for height, own in zip(heights, sums, strict=True):
+                weights = self._weights[rows, :, None] * np.ones((2, 2, 1, 1, 1))
+                if self.views != (View(),):
+                    frequencies = along[rows] / self._diameter, across / self._diameter
+                    weights = weights * views.pair_weights(self.views, *frequencies, height, turn)
+                for sign, kind in np.ndindex(2, 2):
+                    product = products[2 if kind else sign] @ weights[sign, kind]
+                    own[sign, rows, kind] = product.swapaxes(1, 2)
+        return {z: np.concatenate([x[0, ::-1], x[1]]) for z, x in zip(heights, sums, strict=True)}
 
     def spectra(self, points: Array) -> FieldSpectra:
-        """The field's spectra at `points` [point, (m, n)]."""
-        along, (m, n) = self._along, points.T
+        """The spectra of the first view at `points` [point, (m, n)]."""
+        return views.own_spectra(self.cross_spectra(points), 0)
+
+    def cross_spectra(self, points: Array) -> CrossSpectra:
+        """The spectra of each pair of views at `points` [point, (m, n)]."""
+        along, (m, n), shape = self._along, points.T, (2, len(self._components), len(points))
         # Layers are summed by their decorrelation time, which then broadens each sum.
-        totals: dict[float, Array] = defaultdict(lambda: np.zeros((2, len(points), self.bins)))
+        totals: dict[float, Array] = defaultdict(lambda: np.zeros((*shape, self.bins)))
         tails: dict[float, list[tuple[Array, Array]]] = defaultdict(list)
+        level = along.nodes[-1] / along.weights[-1] / _TAIL_POWER
         for direction, layers in self._layers.items():
-            lines = self._lines(points, direction)
-            cumulative = interpolate.CubicSpline(along.ranks, lines).antiderivative()
-            # Four nodes span one ring of the Airy pattern.
-            level = along.nodes[-1] / along.weights[-1] / _TAIL_POWER
-            low, high = level * lines[:4].mean(axis=0), level * lines[-4:].mean(axis=0)
-            for strength, time, first_bin, edges, tail in layers:
-                power = strength * np.diff(cumulative(edges), axis=0)
-                binning.add_aliased(totals[time], first_bin, power.transpose(1, 2, 0))
-                tails[time] += [(strength * low, binning.mirrored(tail)), (strength * high, tail)]
+            for height, lines in self._lines(points, direction, [x.height for x in layers]).items():
+                cumulative = interpolate.CubicSpline(along.ranks, lines).antiderivative()
+                # Four nodes span one ring of the Airy pattern.
+                low, high = level * lines[:4].mean(axis=0), level * lines[-4:].mean(axis=0)
+                for strength, time, _, first_bin, edges, tail in (
+                    x for x in layers if x.height == height
+                ):
+                    power = strength * np.diff(cumulative(edges), axis=0)
+                    binning.add_aliased(totals[time], first_bin, np.moveaxis(power, 0, -1))
+                    tails[time] += [
+                        (strength * low, binning.mirrored(tail)),
+                        (strength * high, tail),
+                    ]
         for time, pairs in tails.items():
-            totals[time] += np.stack([x for x, _ in pairs], axis=-1) @ np.array(
-                [x for _, x in pairs]
-            )
-        still = np.zeros((2, len(points)))
-        variance = self._lines(points, 0).sum(axis=0) if self._resting else still
+            levels, shapes = zip(*pairs, strict=True)
+            totals[time] += np.stack(levels, axis=-1) @ np.array(shapes)
+
+        still = np.zeros(shape)
+        resting = self._lines(points, 0, [x.height for x in self._resting]) if self._resting else {}
         for wind in self._resting:
-            place = (
-                still
-                if wind.decorrelation_time == math.inf
-                else totals[wind.decorrelation_time][..., 0]
-            )
-            place += wind.r0 ** (-5 / 3) * variance
+            time = wind.decorrelation_time
+            place = still if time == math.inf else totals[time][..., 0]
+            place += wind.r0 ** (-5 / 3) * resting[wind.height].sum(axis=0)
         total, lags = totals[math.inf], np.arange(self.bins // 2 + 1) / self.rate
         for time in sorted(set(totals) - {math.inf}):
             total += fft.irfft(fft.rfft(totals[time]) * np.exp(-((lags / time) ** 2)))
-        for direction, shape in self._vibrations:
-            # A tilt moves the Airy pattern, so its field is that pattern's slope, and imaginary.
+        # A tilt moves the Airy pattern, so its field is that pattern's slope, and imaginary. Every
+        # view
+        # has it alike.
+        signs = np.outer([1, -1], [not is_imaginary for *_, is_imaginary in self._components])
+        for direction, line in self._vibrations:
             slope = self.airy(np.hypot(m, n), 1) * np.cos(
                 np.arctan2(n, m) - math.radians(direction)
             )
-            total += np.array([1, -1])[:, None, None] * np.outer(
-                (slope * self._diameter / (2 * np.pi)) ** 2, shape
+            total += signs[..., None, None] * np.outer(
+                (slope * self._diameter / (2 * np.pi)) ** 2, line
             )
-        return FieldSpectra(total[0].clip(0, None), total[1], *still)
+        return views.assemble(len(self.views), total, still)

@@ -1,6 +1,7 @@
 """The points of the image at which the model is worked out.
 
-A point stands for its mirror image through the star too, which has the same statistics.
+Without scintillation, a point stands for its twin across the star too, which has the same
+statistics.
 """
 
 from collections.abc import Sequence
@@ -35,7 +36,11 @@ def _nearest_mode(m: float, n: float) -> _Frequency:
 
 
 def choose_points(
-    order: int, axis: Array, beyond: bool, chosen: Sequence[tuple[int, int]] | None
+    order: int,
+    axis: Array,
+    beyond: bool,
+    chosen: Sequence[tuple[int, int]] | None,
+    is_symmetric: bool = True,
 ) -> Points:
     """The points for an image with this `axis` [λ/D], and a mirror that controls frequencies up to
     `order`.
@@ -50,9 +55,10 @@ def choose_points(
     index, pixels = dict(modes), np.full((len(axis), len(axis)), -1)
     for row, n in enumerate(axis.tolist()):
         for column, m in enumerate(axis.tolist()):
-            point = half_plane(round(m, 9), round(n, 9))
+            place = round(m, 9), round(n, 9)
+            point = half_plane(*place)
             is_inside = 0 < max(map(abs, point)) <= order + 0.5
             if point in modes or (chosen is None and (is_inside or (beyond and any(point)))):
-                pixels[row, column] = index.setdefault(point, len(index))
+                pixels[row, column] = index.setdefault(point if is_symmetric else place, len(index))
     owners = np.array([modes.get(_nearest_mode(*point), -1) for point in index])
     return Points(np.array(list(index), float), len(modes), owners, pixels)

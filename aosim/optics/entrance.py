@@ -1,18 +1,35 @@
 """The telescope's entrance: turns the atmosphere's frames into blocks of turbulence."""
 
-from collections.abc import Callable, Iterable
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 from aosim.arrays import Array, round_up
 from aosim.loop.stages import Turbulence, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
 
-#: Writes paths [m] into an array [frame, realization, y, padded x], from a given frame on.
-Render = Callable[[int, Array], None]
+
+class Render(Protocol):
+    """What draws the sky."""
+
+    def __call__(self, start: int, /, *outs: Array) -> None:
+        """Write frames from `start` on into each view's [frame, realization, y, padded x], in m."""
+
+
+class Wavefront(NamedTuple):
+    """The numbers of the views that hold a wavefront's path and any log amplitude."""
+
+    path: int = 0
+    amplitude: int | None = None
+    is_filtered: bool = True  #: whether their Fourier vectors are needed
 
 
 class Entrance:
-    """A source of `realizations` wavefronts, in blocks of about `block_frames` frames."""
+    """A source of `realizations` wavefronts, in blocks of about `block_frames` frames.
+
+    The first of the `wavefronts` is the sensor's, and any others are the camera's.
+    """
 
     def __init__(
         self,
@@ -21,31 +38,47 @@ class Entrance:
         realizations: int,
         block_frames: int,
         times: StageTimes,
+        wavefronts: Sequence[Wavefront] = (Wavefront(),),
     ) -> None:
-        self._render, self._grid, self._times = render, grid, times
+        self._render, self._grid, self._times, self._wavefronts = render, grid, times, wavefronts
+        views = 1 + max(max(x.path, x.amplitude or 0) for x in wavefronts)
+        self._analysed = {0, *(view for x in wavefronts if x.is_filtered for view in x[:2])}
         device, pixels = grid.device, grid.pupil.pixels
         chunk = min(block_frames, device.chunk_frames(realizations * pixels**2))
-        self._images = device.zeros(chunk, realizations, pixels, round_up(pixels))
+        self._images = device.zeros(views, chunk, realizations, pixels, round_up(pixels))
         self._parts = device.empty(chunk, realizations, *grid.pupil.parts_shape)
+
+    def _allocate(self, view: int, frames: range, spans: Iterable[range]) -> Turbulence:
+        empty, frame_shape = self._grid.device.empty, self._parts.shape[1:]
+        fourier = empty(len(frames) * (view in self._analysed), frame_shape[0], self._grid.size)
+        return Turbulence(frames, fourier, {span: empty(len(span), *frame_shape) for span in spans})
+
+    def _take(self, images: Array, start: int, out: Turbulence) -> None:
+        rows = out.rows(range(start, start + len(images)))
+        is_whole = out.frames in out.kept
+        parts = out.kept[out.frames][rows] if is_whole else self._parts[: len(images)]
+        self._grid.pupil.fold(images, parts)
+        if len(out.fourier):
+            self._grid.analyse(parts, out.fourier[rows])
+        for span, store in () if is_whole else out.kept.items():
+            if here := every(range(start, min(start + len(parts), span.stop)), span.step, span[0]):
+                chosen = parts[here.start - start : here.stop - start : here.step]
+                store[span.index(here.start) :][: len(here)] = chosen
 
     def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
         """The next frames, with pixels for the `wanted` ones."""
-        empty, (chunk, *frame_shape) = self._grid.device.empty, self._parts.shape
-        fourier = empty(len(frames), frame_shape[0], self._grid.size)
-        spans = {span for span in wanted if span}
-        kept = {s: empty(len(s), *frame_shape) for s in ({frames} if frames in spans else spans)}
+        spans, chunk = {span for span in wanted if span}, len(self._parts)
+        spans = {frames} if frames in spans else spans
+        views = [self._allocate(view, frames, spans) for view in range(len(self._images))]
         for start in frames[::chunk]:
-            count = min(chunk, frames.stop - start)
-            images, parts = self._images[:count], self._parts[:count]
+            images = self._images[:, : min(chunk, frames.stop - start)]
             with self._times("atmosphere"):
-                self._render(start, images)
+                self._render(start, *images)
             with self._times("Fourier analysis"):
-                self._grid.pupil.fold(images, parts)
-                self._grid.analyse(parts, fourier[start - frames.start :][:count])
-                for span, store in kept.items():
-                    if here := every(
-                        range(start, min(start + count, span.stop)), span.step, span[0]
-                    ):
-                        chosen = parts[here.start - start : here.stop - start : here.step]
-                        store[span.index(here.start) :][: len(here)] = chosen
-        return Turbulence(frames, fourier, kept)
+                for own, view in zip(images, views, strict=True):
+                    self._take(own, start, view)
+        sensed, *imaged = (
+            dataclasses.replace(views[path], amplitude=views[amplitude] if amplitude else None)
+            for path, amplitude, _ in self._wavefronts
+        )
+        return dataclasses.replace(sensed, at_camera=tuple(imaged))

@@ -44,6 +44,10 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
             "allow for. Run it with the ideal sensor and the Fourier mirror."
         )
     own_optics.require_none(setup)
+    if setup.science.bandwidth:
+        raise InputError(
+            "science.bandwidth: images over a band cannot be rebuilt. Run it with a bandwidth of 0."
+        )
     if missing := [name for name in _STREAMS if derived.strides(setup).get(name) != 1]:
         options = " ".join(f"--set record.{name}=1" for name in _STREAMS)
         raise InputError(

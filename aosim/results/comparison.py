@@ -9,9 +9,8 @@ import numpy as np
 from aosim.analysis import agreement
 from aosim.arrays import Array
 from aosim.results.labels import with_error
-from aosim.results.types import CaseResult, analysed_pixels
-from aosim.scenario import derived
-from aosim.scenario.pupils import open_fraction
+from aosim.results.types import CaseResult, analysed_pixels, speckle_pixels
+from aosim.scenario import derived, sky
 
 _ZONES_NAMED = 3
 
@@ -25,6 +24,8 @@ class Agreement(NamedTuple):
     median_error: float
     share_differing: float
     zones: list[agreement.Zone]
+    #: Without point symmetry: the median and its error at positive n, and then at negative n.
+    sides: tuple[tuple[float, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Comparison:
         for name, found in ("contrast", self.contrast), ("lifetime", self.lifetime):
             entry[f"{name}_ratio"] = found.median
             entry[f"{name}_ratio_error"] = found.median_error
+            entry[f"{name}_ratio_by_side"] = [{"ratio": x, "error": y} for x, y in found.sides]
             entry[f"{name}_share_differing"] = found.share_differing
             entry[f"{name}_zones_differing"] = [zone._asdict() for zone in found.zones]
         return entry | {"findings": self.findings(), "assumptions": self.model.warnings}
@@ -62,6 +64,9 @@ def _finding(name: str, found: Agreement) -> str:
         f"{found.share_differing:.1%} of its pixels differ by more than {agreement.SIGMAS:g}σ, "
         "where chance gives 0.3%."
     )
+    if found.sides:
+        above, below = (with_error(*side) for side in found.sides)
+        pixels += f" Its median ratio is {above} above the star, and {below} below it."
     if not found.zones:
         return f"The {name} agrees within the sampling error in every zone; {pixels}"
     worst = "; ".join(
@@ -85,17 +90,25 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
         return Agreement(ratio, sigmas, math.nan, math.nan, math.nan, [])
     ratio[region] = measured[region] / predicted[region]
     sigmas[region] = agreement.significance(ratio[region], error[region])
-    # A speckle covers the area of the Airy pattern, and has a twin across the star.
-    together = 2 * max(1, 4 / math.pi / open_fraction(setup) * setup.science.sampling**2)
     y, x = (derived.separations(setup)[index] for index in np.nonzero(region))
-    return Agreement(
-        ratio,
-        sigmas,
-        median=float(np.median(ratio[region])),
-        median_error=math.sqrt(math.pi / 2) * agreement.mean_error(error[region], together),
-        share_differing=float(np.mean(np.abs(sigmas[region]) > agreement.SIGMAS)),
-        zones=agreement.differing_zones(x, y, ratio[region], error[region], together),
-    )
+    ratios, errors, speckle = ratio[region], error[region], speckle_pixels(setup)
+    differing = float(np.mean(np.abs(sigmas[region]) > agreement.SIGMAS))
+
+    def median(chosen: Array | slice, together: float) -> tuple[float, float]:
+        spread = math.sqrt(math.pi / 2) * agreement.mean_error(errors[chosen], together)
+        return float(np.median(ratios[chosen])), spread
+
+    if sky.is_point_symmetric(setup):
+        zones = agreement.differing_zones(x, y, ratios, errors, 2 * speckle)
+        return Agreement(ratio, sigmas, *median(slice(None), 2 * speckle), differing, zones)
+    # Twins across the star still share some of their scatter, and the map shows how much.
+    scatter = np.nan_to_num(sigmas - np.nanmean(sigmas))
+    shared = max(0, (scatter * scatter[::-1, ::-1]).sum() / max((scatter**2).sum(), 1e-30))
+    is_above = (y > 0) | ((y == 0) & (x > 0))
+    sides = tuple(median(side, speckle) for side in (is_above, ~is_above))
+    zones = agreement.differing_zones(x, y, ratios, errors, speckle, 360)
+    whole = median(slice(None), (1 + shared) * speckle)
+    return Agreement(ratio, sigmas, *whole, differing, zones, sides)
 
 
 def compare_case(label: str, simulated: CaseResult, model: CaseResult) -> Comparison:

@@ -142,7 +142,8 @@ def comparison_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]
     """All that a comparison adds to a report."""
     caption = (
         "Medians of simulation / model over the controlled region, with their sampling errors. "
-        "Angles run from +x towards +y, and each zone takes in its twin across the star."
+        "Angles run from +x towards +y. Without scintillation, a zone takes in its twin across "
+        "the star."
     )
     if len(comparisons) > _MOST_CASES:
         caption += f" The figures show the first {_MOST_CASES} cases."

@@ -173,9 +173,11 @@ def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 1 + 3.4 * down), layout="constrained")
-    grid = figure.subplots(down, len(plots) // down, squeeze=False).ravel()
+    grid = figure.subplots(down, -(-len(plots) // down), squeeze=False).ravel()
+    for axes in grid[len(plots) :]:
+        axes.set_axis_off()
     legend: dict[str, Any] = {}
-    for axes, plot in zip(grid, plots, strict=True):
+    for axes, plot in zip(grid, plots, strict=False):
         _draw(axes, plot)
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))

@@ -22,6 +22,10 @@ def _setting(key: str, value: Any) -> str:
         value = Path(value).name
     if isinstance(value, str):
         return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
+    if isinstance(value, bool) and key.startswith("atmosphere."):
+        return "no " * (not value) + key.rpartition(".")[2]
+    if isinstance(value, tuple) and value and isinstance(value[0], float):
+        return f"{key.rpartition('.')[2]} ({', '.join(f'{x:g}' for x in value)})"
     if isinstance(value, tuple):
         return f"{len(value)} {key.rpartition('.')[2][:-1]}{'s' * (len(value) != 1)}"
     return f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}".lower()
@@ -47,6 +51,17 @@ def instrument(setup: Setup) -> list[str]:
     found = [f"{Path(setup.telescope.pupil).name} pupil"] * (setup.telescope.pupil != "circular")
     found += [sensor.label] * sensor.forms_image
     return found + [coronagraph.label] * (not coronagraph.removes_only_the_mean(setup))
+
+
+def sky_terms(setup: Setup) -> list[str]:
+    """What differs from the paper's sky and its one wavelength, in words."""
+    terms = {
+        f"{setup.science.bandwidth:.0%} band": setup.science.bandwidth,
+        "scintillation": setup.atmosphere.scintillation,
+        "dispersion": setup.atmosphere.dispersion,
+        f"guide star {math.hypot(*setup.sensor.offset):.3g}″ off": any(setup.sensor.offset),
+    }
+    return [name for name, is_on in terms.items() if is_on]
 
 
 def table_row(label: str, case: CaseResult) -> tuple[str, ...]:

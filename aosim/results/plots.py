@@ -1,6 +1,7 @@
 """Turns cases into the maps and curves that several reports draw."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,16 @@ def case_map(label: str, case: CaseResult, values: Array) -> Map:
     return Map(label, values, (-edge, edge, -edge, edge), analysed_pixels(case))
 
 
-def ring_medians(setup: Setup, values: Array) -> tuple[Array, Array]:
-    """The radii [λ/D] of rings one λ/D wide, and a map's median in each, leaving out NaN."""
+def ring_medians(
+    setup: Setup, values: Array, average: Callable[[Array], Any] = np.median
+) -> tuple[Array, Array]:
+    """The radii [λ/D] of rings one λ/D wide, and a map's `average` in each, leaving out NaN."""
     axis = derived.separations(setup)
     rings = np.where(np.isnan(values), 0, np.hypot(axis[:, None], axis).round())
     if setup.model.modes is None:  # only whole rings, unless there are but a few pixels
         rings[rings > axis[-1]] = 0
     radii = np.unique(rings[rings > 0])
-    return radii, np.array([np.median(values[rings == radius]) for radius in radii])
+    return radii, np.array([average(values[rings == radius]) for radius in radii])
 
 
 def profile(label: str, group: int, setup: Setup, values: Array, style: str = "solid") -> Curve:

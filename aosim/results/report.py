@@ -8,6 +8,7 @@ import numpy as np
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.arrays import Array
 from aosim.results import labels, plots
+from aosim.results.budget import budget_sections
 from aosim.results.detection import detection_sections
 from aosim.results.figures import Curve, Map, Plot, map_figure, plot_figure
 from aosim.results.page import Section, page
@@ -83,6 +84,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
             ),
         ),
         Section("Radial profiles", "Medians in rings one λ/D wide.", plot_figure(profiles)),
+        *budget_sections(cases),
         *detection_sections(cases),
         Section(
             "How the speckles average",
@@ -109,6 +111,7 @@ def run_report(result: Result) -> str:
         f"r₀ = {overview['r0_m']:.3g} m",
         f"wind {overview['mean_wind_m_s']:.3g} m/s",
         f"science at {1e9 * scenario.science.wavelength:g} nm",
+        *labels.sky_terms(scenario),
     ]
     if result.method != "closed-form":
         facts.append(f"{count} × {scenario.duration - scenario.settle:g} s analysed")

@@ -109,6 +109,7 @@ def save_result(result: Result, out: Path) -> str | None:
             "petal_rms_m": case.petal_rms,
             "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
             "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
+            "budget": case.budget,
             "warnings": case.warnings,
         }
         # The saved scenario has no room for the layers of a swept profile.
@@ -195,6 +196,7 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
         strehl=math.nan if entry["strehl"] is None else entry["strehl"],
         petal_rms=math.nan if petal_rms is None else petal_rms,
         warnings=tuple(entry["warnings"]),
+        budget=entry.get("budget", {}),
         **read_arrays(out / case.name / folder.MAPS, _CASE_MAPS),
         **read_arrays(out / case.name / folder.SPECTRA, _CASE_SPECTRA),
     )

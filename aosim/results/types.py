@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.control.transfer import Responses
 from aosim.scenario import derived
+from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Scenario, Setup
 
 #: Of the summary, the FITS files and the stream stores.
@@ -43,6 +45,8 @@ class CaseResult:
     pinned_lifetime: Array | None = field(default=None, repr=False)
     #: m rms of piston between the pupil's separate parts: 0 if it has one, and NaN if unknown
     petal_rms: float = 0.0
+    #: The model's mean contrast of each term, in rings at each "separation" [λ/D]
+    budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
 
     def transfer_functions(self) -> tuple[Array, Array]:
         """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
@@ -62,6 +66,13 @@ class CaseResult:
     def median_lifetime(self) -> float:
         """The median lifetime [s] over the controlled region, less the star's pixel."""
         return float(np.median(self.lifetime[analysed_pixels(self)]))
+
+
+def speckle_pixels(setup: Setup) -> float:
+    """How many pixels a speckle covers: the Airy pattern's area, which a band draws out."""
+    science = setup.science
+    length = math.hypot(1, 0.6 * science.bandwidth * min(science.radius, derived.hole_order(setup)))
+    return length * max(1, 4 / math.pi / open_fraction(setup) * science.sampling**2)
 
 
 def analysed_pixels(case: CaseResult) -> Array:

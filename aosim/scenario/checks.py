@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from aosim.control import transfer
 from aosim.errors import InputError, warn
-from aosim.scenario import derived, instrument_checks
+from aosim.scenario import band, derived, instrument_checks, sky
 from aosim.scenario.controller_files import SavedController
 from aosim.scenario.schema import Controller, Setup
 
@@ -24,6 +24,8 @@ def faults(setup: Setup) -> Iterator[str]:
     controller = setup.controller
     if not any(layer.weight for layer in setup.atmosphere.layers):
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
+    yield from band.faults(setup)
+    yield from sky.faults(setup)
     if controller.kind == "wiener" and setup.sensor.spatial_filter:
         yield (
             "sensor.spatial_filter: hides part of the mirror, which the Wiener controller must add "
@@ -187,6 +189,13 @@ def closing_frames(setup: Setup) -> int:
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
     yield from instrument_checks.doubts(setups)
+    yield from dict.fromkeys(x for s in setups for x in (*sky.doubts(s), *band.doubts(s)))
+    for air in (x.atmosphere for x in setups if sky.heights_matter(x)):
+        if len({"height" in layer.model_fields_set for layer in air.layers}) > 1:
+            yield (
+                "atmosphere.layers: some have no height, and are put on the ground. Give each one."
+            )
+            break
     controllers = [setup.controller for setup in setups]
     designed = [setup.controller for setup in setups if derived.needs_training(setup)]
     wiener = [controller for controller in designed if controller.kind == "wiener"]

@@ -26,6 +26,16 @@ def order(setup: Setup) -> int:
     return setup.mirror.actuators // 2
 
 
+def hole_order(setup: Setup) -> int:
+    """The half-width of the dark hole, in λ/D."""
+    return order(setup)
+
+
+def lag(setup: Setup) -> float:
+    """What lies between a request and the mirror's shape."""
+    return setup.loop.delay
+
+
 def fourier_modes(setup: Setup) -> int:
     """How many the controlled region has."""
     return (2 * order(setup) + 1) ** 2 - 1
@@ -98,7 +108,8 @@ def sensor_image_is_in_shares(setup: Setup) -> bool:
 
 def star_peak(setup: Setup, strehl: float) -> float:
     """The star's peak without a coronagraph, in science photons per second and (λ/D)²."""
-    flux = photon_rate(setup) * setup.science.throughput
+    # A peak goes as 1 / λ², and this is its mean over the band.
+    flux = photon_rate(setup) * setup.science.throughput / (1 - setup.science.bandwidth**2 / 4)
     return flux * strehl * math.pi / 4 * open_fraction(setup)
 
 

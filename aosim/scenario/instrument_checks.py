@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from aosim.atmosphere.profiles import PROFILES
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
 
@@ -47,6 +48,8 @@ _USERS: list[tuple[str, str, str, Callable[[Setup], object]]] = [
     ("science", _STOP_SHAPE, "a stop that is made from them", lambda x: x.science.stop is None),
     ("aberrations", "drift_time", "a drift", lambda x: x.aberrations.drifting),
     ("aberrations", "exponent", "any", lambda x: x.aberrations.drifting + x.aberrations.static),
+    ("atmosphere", "zenith_direction altitude", "dispersion", lambda x: x.atmosphere.dispersion),
+    ("science", "wavelengths", "a science.bandwidth", lambda x: x.science.bandwidth),
     ("detector", "read_noise", "a detector.exposure", lambda x: x.detector.exposure),
 ]
 
@@ -73,6 +76,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     records = kinds.sensor, kinds.mirror, kinds.coronagraph
     yield from dict.fromkeys(x for s in setups for record in records for x in record(s).doubts(s))
     for section, key, user in _unused_keys(setups):
-        default = getattr(getattr(Setup(), section), key)
-        if any(getattr(getattr(setup, section), key) != default for setup in setups):
+        usual = [getattr(getattr(Setup(), section), key)]
+        usual += [site.altitude for site in PROFILES.values()] * (key == "altitude")
+        if any(getattr(getattr(setup, section), key) not in usual for setup in setups):
             yield f"{section}.{key} has no effect, because no case has {user}."

@@ -27,7 +27,8 @@ _SPELT_OUT = {
     "mirror.actuators": "mirror.modes",
     "sensor.modulation": "sensor.modulation_points",
 }
-_NEVER_ALIKE = ("controller.taps",)  # each kind counts its own
+#: Each kind counts its own taps, each band its own wavelengths, and each site has its altitude.
+_NEVER_ALIKE = "controller.taps", "science.wavelengths", "atmosphere.altitude"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # by Windows
 
 
@@ -222,6 +223,8 @@ def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[s
             return Path(value).parent.name
         if key in FILE_KEYS:
             return Path(value).stem
+        if isinstance(value, tuple) and name == "offset":
+            return f"{name}={value[0]:g}_{value[1]:g}"
         if isinstance(value, str | tuple):
             return value if isinstance(value, str) else name
         return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}".lower()

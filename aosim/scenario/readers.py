@@ -49,6 +49,18 @@ def quantity(
     return BeforeValidator(lambda given: read(given))
 
 
+def pair(unit: str, most: float, example: str) -> BeforeValidator:
+    """The reader of a key that takes two quantities, along x and y, within ± `most`."""
+
+    def read(given: Any) -> tuple[float, ...]:
+        is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+        if not is_list or len(given) != 2:
+            raise ValueError(f"{shown(given)} will not do. Give x and y, like {example}.")
+        return tuple(map(Quantity(unit, -most, most, example), given))
+
+    return BeforeValidator(read)
+
+
 def count(low: int, high: int, noun: str = "") -> BeforeValidator:
     """The reader of a key that takes a whole number, perhaps followed by its `noun`."""
     return BeforeValidator(lambda given: Count(low, high, noun)(given))

@@ -11,7 +11,7 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import REFERENCE_WAVELENGTH, r0_from_seeing
 from aosim.errors import InputError
 from aosim.optics.masks import TELESCOPES
-from aosim.scenario import checks, derived, keys, kinds, mask_files, pupils
+from aosim.scenario import band, checks, derived, keys, kinds, mask_files, pupils
 from aosim.scenario.controller_files import read_controller
 from aosim.scenario.numerals import shown
 from aosim.scenario.profile_files import read_profile
@@ -56,6 +56,8 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
             setup = _validate(flat := {**record(setup).defaults(setup), **flat})
     _fill_controller(flat, setup, is_new)
     flat.setdefault("science.radius", derived.order(setup))
+    if setup.science.bandwidth:
+        flat.setdefault("science.wavelengths", band.enough_wavelengths(_validate(flat)))
     setup = _validate(flat)
     for section, name in (key.split(".") for key in set(flat) - given):
         getattr(setup, section).model_fields_set.discard(name)
@@ -108,6 +110,8 @@ def _fill_sky(flat: dict[str, Any], setup: Setup) -> None:
     if profile.r0 is not None:
         scale = (air.r0_wavelength / REFERENCE_WAVELENGTH) ** (6 / 5)
         flat.setdefault("atmosphere.r0", profile.r0 * scale)
+    if profile.altitude is not None:
+        flat.setdefault("atmosphere.altitude", profile.altitude)
     if profile.outer_scale is not None:
         flat.setdefault("atmosphere.outer_scale", profile.outer_scale)
 

@@ -9,7 +9,7 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.optics.masks import TELESCOPES
 from aosim.scenario import readers
 from aosim.scenario.quantities import Quantity
-from aosim.scenario.readers import choice, count, name_or_file, quantity
+from aosim.scenario.readers import choice, count, name_or_file, pair, quantity
 
 FORMAT = 1
 #: Of the physics. Work keeps the one that it was begun with: see `scenario.revisions`.
@@ -101,6 +101,10 @@ class Atmosphere(Section):
     zenith_angle: Annotated[float, quantity("deg", 0, 85, '"30 deg"')] = 0.0
     decorrelation_time: Decorrelation = math.inf
     changes: tuple[Change, ...] = ()
+    scintillation: bool = False
+    dispersion: bool = False
+    zenith_direction: Direction = 90.0
+    altitude: Annotated[float, quantity("m", -500, 5e4, '"2400 m"')] = 2400.0
 
 
 class Star(Section):
@@ -123,6 +127,7 @@ class Sensor(Section):
     beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
     gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
     spatial_filter: bool = True
+    offset: Annotated[tuple[float, float], pair("arcsec", 120, '["2 arcsec", 0]')] = (0.0, 0.0)
     subapertures: Annotated[int, count(2, 10**4, "subapertures")] | None = None
     read_noise: Electrons = 0.0
     optical_gain: bool = True
@@ -187,10 +192,12 @@ class Planet(Section):
 class Science(Section):
     """The keys of [science]: the coronagraph and the camera.
 
-    Once loaded, `radius` is filled in.
+    Once loaded, `radius` is filled in, and so is `wavelengths` for a band.
     """
 
     wavelength: Wavelength = 800e-9
+    bandwidth: Annotated[float, quantity("", 0, 1, "0.2, a share of science.wavelength")] = 0.0
+    wavelengths: Annotated[int, count(1, 10**4, "wavelengths")] | None = None
     coronagraph: str = "perfect"  #: one of `kinds.CORONAGRAPHS`
     order: Annotated[int, count(2, 6)] = 2
     mask_radius: Annotated[float, quantity("lambda/D", 0.1, 100, '"3 lambda/D"')] = 3.0

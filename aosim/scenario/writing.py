@@ -66,6 +66,9 @@ def to_toml(scenario: Scenario) -> str:
 def differing_keys(one: Scenario, other: Scenario) -> list[str]:
     """The keys whose resolved values differ between two scenarios."""
     first, second = (keys.flatten(_document(scenario)) for scenario in (one, other))
+    if not any(case.setup.atmosphere.dispersion for case in one.cases):
+        for flat in first, second:  # it does nothing then, and a released scenario lacks its site's
+            flat.pop("atmosphere.altitude", None)
     return [key for key in first | second if first.get(key) != second.get(key)]
 
 

@@ -6,30 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.atmosphere.flow import Flow, Wind
+from aosim.atmosphere.flow import Flow
 from aosim.atmosphere.screen import unresolved_variance
 from aosim.atmosphere.vibration import Line, Shaken
 from aosim.atmosphere.weather import Turning, Weather
 from aosim.loop.timing import StageTimes
-from aosim.optics.entrance import Entrance, Render
+from aosim.optics.entrance import Entrance, Render, Wavefront
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.pupil import Pupil
-from aosim.scenario import derived
+from aosim.scenario import derived, sky
 from aosim.scenario.schema import Setup
+from aosim.scenario.sky import View
 from aosim.seeds import Stream, stream_keys
 from aosim.system.realizations import Realization
-
-
-def winds(setup: Setup) -> list[Wind]:
-    """The layers that have any turbulence, on the line of sight."""
-    layers = [layer for layer in setup.atmosphere.layers if layer.weight > 0]
-    total, r0 = sum(layer.weight for layer in layers), derived.r0(setup)
-    usual = setup.atmosphere.decorrelation_time
-    times = [x.decorrelation_time if x.decorrelation_time < math.inf else usual for x in layers]
-    return [
-        Wind(r0 * (x.weight / total) ** (-3 / 5), x.speed, x.direction, time)
-        for x, time in zip(layers, times, strict=True)
-    ]
 
 
 def lines(setup: Setup) -> list[Line]:
@@ -52,50 +41,72 @@ def _weather(setup: Setup) -> Weather:
     return Weather(turnings[1:])
 
 
-def build_atmosphere(setup: Setup, pupil: Pupil, stream: Stream, realizations: range) -> Render:
+def wavefronts(setups: Sequence[Setup], with_camera: bool) -> tuple[list[View], list[Wavefront]]:
+    """The views that some cases need of their sky, and the wavefronts that those make up."""
+    sensed, imaged = sky.sensor_views(setups[0]), sky.camera_views(setups[0])
+    if not with_camera or imaged == [sensed[:1]]:
+        imaged = []
+    views = list(dict.fromkeys(view for pair in (sensed, *imaged) for view in pair))
+
+    def wavefront(pair: Sequence[View], is_filtered: bool) -> Wavefront:
+        path, *amplitude = map(views.index, pair)
+        return Wavefront(path, amplitude[0] if amplitude else None, is_filtered)
+
+    is_filtered = any(setup.science.spatial_filter for setup in setups)
+    first = wavefront(sensed, setups[0].sensor.spatial_filter)
+    return views, [first, *(wavefront(pair, is_filtered) for pair in imaged)]
+
+
+def build_atmosphere(
+    setup: Setup, pupil: Pupil, stream: Stream, realizations: range, views: Sequence[View] = ()
+) -> Render:
     """The turbulence and vibration of one of the seed's streams, in some realizations.
 
-    A controller is trained on the sky as it is at the start.
+    It draws those `views`, or else the sensor's path. A controller is trained on the sky as it is
+    at the start.
     """
     device, labels = pupil.device, [(int(stream), number) for number in realizations]
     grid = pupil.mask > 0, setup.telescope.diameter / pupil.pixels, setup.loop.rate
     weather = None if stream == Stream.TRAINING else _weather(setup)
-    flow = Flow(
-        device, winds(setup), setup.atmosphere.outer_scale, *grid, setup.seed, labels, weather
-    )
+    beams = [sky.beam(setup, view) for view in views or sky.sensor_views(setup)[:1]]
+    layers, outer_scale = sky.winds(setup), setup.atmosphere.outer_scale
+    flow = Flow(device, layers, outer_scale, *grid, setup.seed, labels, weather, beams)
     if not (shaking := lines(setup)):
         return flow.render
     keys = [
         stream_keys(setup.seed, [(int(Stream.VIBRATION), *label, line) for label in labels])
         for line in range(len(shaking))
     ]
-    return Shaken(device, flow.render, shaking, np.array(keys), *grid).render
+    are_paths = [not beam.is_amplitude for beam in beams]
+    return Shaken(device, flow.render, shaking, np.array(keys), *grid, are_paths).render
 
 
-def build_sky(realizations: Sequence[Realization], pupil: Pupil) -> Render:
-    """The turbulence and vibration that a run sees.
+def build_sky(realizations: Sequence[Realization], pupil: Pupil, views: Sequence[View]) -> Render:
+    """Those `views` of the turbulence and vibration that a run sees.
 
     Realizations of one sky are drawn together, and episodes of different ones in turn.
     """
     first, count = realizations[0], len(realizations)
     if all(x == (first.setup, first.number + i) for i, x in enumerate(realizations)):
         numbers = range(first.number, first.number + count)
-        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers)
-    skies = [build_sky([realization], pupil) for realization in realizations]
+        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers, views)
+    skies = [build_sky([realization], pupil, views) for realization in realizations]
 
-    def render(start: int, out: Array) -> None:
-        one = pupil.device.zeros(len(out), 1, *out.shape[2:])
-        for index, sky in enumerate(skies):
-            sky(start, one)
-            out[:, index : index + 1] = one
+    def render(start: int, *outs: Array) -> None:
+        ones = pupil.device.zeros(len(outs), len(outs[0]), 1, *outs[0].shape[2:])
+        for index, one_sky in enumerate(skies):
+            one_sky(start, *ones)
+            for out, one in zip(outs, ones, strict=True):
+                out[:, index : index + 1] = one
 
     return render
 
 
 def training_entrance(setup: Setup, grid: FourierGrid, block_frames: int) -> Entrance:
     """The source of the turbulence that designs and calibrations see, and no run does."""
-    render = build_atmosphere(setup, grid.pupil, Stream.TRAINING, range(1))
-    return Entrance(render, grid, 1, block_frames, StageTimes())
+    views, fronts = wavefronts([setup], with_camera=False)
+    render = build_atmosphere(setup, grid.pupil, Stream.TRAINING, range(1), views)
+    return Entrance(render, grid, 1, block_frames, StageTimes(), fronts)
 
 
 def unresolved(setup: Setup, frames: range) -> Array:

@@ -59,8 +59,9 @@ def build_system(
     """The system of the diagram above, but for its controller. `keeps_images` are the WFS's."""
     mirror, grid, runs = calibrated.mirror, calibrated.mirror.grid, len(realizations)
 
-    sky = atmosphere.build_sky(realizations, grid.pupil)
-    entrance = Entrance(sky, grid, runs, execution.block_frames, execution.times)
+    views, wavefronts = atmosphere.wavefronts(setups, with_camera=True)
+    sky = atmosphere.build_sky(realizations, grid.pupil, views)
+    entrance = Entrance(sky, grid, runs, execution.block_frames, execution.times, wavefronts)
 
     dither = mirrors.build_dither(setups, mirror, realizations)
     sensor = sensors.build_sensor(
@@ -74,8 +75,7 @@ def build_system(
         setup = setups[group.start]
         dimming = cameras.build_dimming(setup, grid.device, realizations)
         ncpa = cameras.build_aberrations(setup, grid.pupil, realizations)
-        camera = cameras.build_camera(setup, grid.pupil)
-        detector = cameras.build_pixel_camera(setup, grid.pupil)
+        camera, detector = cameras.build_bands(setup, grid.pupil)
         filtered = setup.science.spatial_filter
         science.append(SciencePath(group, mirror, filtered, ncpa, dimming, camera, detector))
     return System(entrance, feedback, science, calibrated)

@@ -10,13 +10,14 @@ from aosim.device import Device
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.pupil import Pupil
 from aosim.optics.science.aberrations import Aberrations
+from aosim.optics.science.band import Band, Channel
 from aosim.optics.science.camera import Camera
 from aosim.optics.science.detector import Detector
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.general_camera import GeneralCamera
 from aosim.optics.science.pixel_camera import PixelCamera, pixel_nodes
 from aosim.results.planets import planet_map
-from aosim.scenario import derived, kinds, pupils
+from aosim.scenario import band, derived, kinds, pupils, sky
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 from aosim.system.atmosphere import unresolved
@@ -103,18 +104,35 @@ def build_dimming(
     (Maréchal), for its phase variance σ². That dims the peak and the speckles alike.
     """
 
+    ratios, weights = np.array([colour[1:] for colour in band.colours(setup)]).T
+
     def dimming(frames: range) -> Array:
         variances = np.array([unresolved(x.setup, frames) for x in realizations]).T[:, None]
-        phase = variances * (2 * np.pi / setup.science.wavelength) ** 2
-        return device.upload(np.exp(-phase.clip(0, _DIMMEST)).astype(np.float32))
+        phase = variances[..., None] * (2 * np.pi / setup.science.wavelength * ratios) ** 2
+        return device.upload((np.exp(-phase.clip(0, _DIMMEST)) @ weights).astype(np.float32))
 
     steady = dimming(range(1))
     return dimming if setup.atmosphere.changes else lambda frames: steady
 
 
-def build_pixel_camera(setup: Setup, pupil: Pupil) -> Camera | None:
-    """The camera whose pixels are means over their area, if the case has a detector."""
-    if setup.detector.exposure is None or setup.revision == 1:
-        return None
-    nodes, weights = pixel_nodes(derived.separations(setup), pupil.pixels)
+def _pixel_camera(setup: Setup, pupil: Pupil, axis: Array) -> Camera:
+    nodes, weights = pixel_nodes(axis, pupil.pixels)
     return PixelCamera(build_camera(setup, pupil, nodes), weights)
+
+
+def build_bands(setup: Setup, pupil: Pupil) -> tuple[Band, Band | None]:
+    """A case's cameras over its band.
+
+    The first samples the image. The second is for a detector, and takes means over its pixels.
+    """
+    axis, drawn = derived.separations(setup), sky.camera_wavelengths(setup)
+
+    def cameras(build: Callable[[Setup, Pupil, Array], Camera]) -> Band:
+        channels = [
+            Channel(build(alone, pupil, axis * ratio), alone.science.wavelength, weight)
+            for alone, ratio, weight in band.colours(setup)
+        ]
+        return Band(pupil, channels, drawn)
+
+    has_pixels = setup.detector.exposure is not None and setup.revision > 1
+    return cameras(build_camera), cameras(_pixel_camera) if has_pixels else None

@@ -7,10 +7,15 @@ from aosim.control.design import Design
 from aosim.errors import SimulationError
 from aosim.optics.fourier import mode_table
 from aosim.results.types import CaseResult
-from aosim.scenario import derived, kinds, pupils, revisions
-from aosim.scenario.schema import Case
-from aosim.system import convergence
+from aosim.scenario import band, derived, kinds, pupils, revisions, sky
+from aosim.scenario.schema import Case, Setup
+from aosim.system import budget, convergence, sensors
 from aosim.system.observers import Tally
+
+
+def _stage(setup: Setup, design: Design) -> budget.Stage:
+    calibration = sensors.calibration_of(setup, None, 1)
+    return budget.Stage(setup, design, sensors.modal_noise(setup, calibration))
 
 
 def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
@@ -26,7 +31,10 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
     dark = int(kinds.coronagraph(setup).blocks_star)
     estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
     to_density, modes = 2 / (runs * rate), derived.modes(setup)
+    stages = [] if design is None else [_stage(setup, design)]
+    contrast = float(np.median(estimate.mean[derived.dark_hole(setup)]))
     return CaseResult(
+        budget=budget.budget(setup, stages),
         name=case.name,
         settings=dict(case.settings),
         setup=setup,
@@ -36,6 +44,9 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
             *tally.health.doubts(),
             *convergence.doubts(setup, estimate.mean),
             *revisions.doubts(setup),
+            *sky.doubts(setup),
+            *band.doubts(setup),
+            *budget.omissions(setup, contrast),
             *estimate.warnings,
         ),
         contrast=estimate.mean,

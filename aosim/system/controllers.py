@@ -174,9 +174,7 @@ def _for_real_sensor(
 
     Aliasing counts as white noise, at the level that it has around the loop's bandwidth.
     """
-    photons = derived.photon_rate(setup) / setup.loop.rate
-    noise = calibration.noise_variance(photons, setup.sensor.read_noise)
-    bins = aliased.shape[1] - 1
+    noise, bins = sensors.modal_noise(setup, calibration), aliased.shape[1] - 1
     noise = noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
     power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
     return design_from(setup, power, 1.0, design.REAL_GAIN_MARGIN)

@@ -9,7 +9,8 @@ from aosim.arrays import Array
 from aosim.cache import cached
 from aosim.cpu.device import CPU
 from aosim.optics.science.planets import propagated_image
-from aosim.scenario import derived, kinds, pupils
+from aosim.results.planets import planet_throughput
+from aosim.scenario import band, derived, kinds, pupils
 from aosim.scenario.schema import OwnScience, Setup
 from aosim.system.atmosphere import unresolved
 
@@ -24,9 +25,11 @@ def _flat_wavefront(setup: Setup) -> dict[str, Array]:
     mask, kind = pupils.pupil_mask(setup), kinds.coronagraph(setup)
 
     def propagate() -> dict[str, Array]:
-        optics, axis = kind.build(CPU, setup), derived.separations(setup)
-        leak = propagated_image([(0, 0, 1)], axis, mask, optics)
-        return {"leak": leak, "throughput": optics.throughput(axis)}
+        def star(alone: Setup, axis: Array) -> Array:
+            return propagated_image([(0, 0, 1)], axis, mask, kind.build(CPU, alone))
+
+        leak = band.over_band(setup, derived.separations(setup), star)
+        return {"leak": leak, "throughput": planet_throughput(setup)}
 
     masks = pupils.digest(mask, *[pupils.stop_mask(setup)] if kind.has_stop else [])
     return cached("flat-wavefront", (masks, setup.science), propagate)

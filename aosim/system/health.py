@@ -15,8 +15,9 @@ from aosim.arrays import Array
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
 from aosim.optics.sensors.real import Calibration
-from aosim.scenario import derived, kinds
+from aosim.scenario import kinds
 from aosim.scenario.schema import Setup
+from aosim.system.sensors import modal_noise
 
 #: Lock is lost where the residual in the mirror's own modes is over both of these: a variance in
 #: rad² at the sensor, which leaves a Strehl ratio of 0.14 there, and a multiple of the fitting's.
@@ -85,10 +86,7 @@ def noise_variance(setup: Setup, calibration: Calibration | None, design: Design
 
     A controller with no `design` is taken to pass half of it, as an integrator of gain 0.45 does.
     """
-    modal = np.full(derived.modes(setup), derived.noise_rms(setup) ** 2)
-    if calibration is not None:
-        photons = derived.photon_rate(setup) / setup.loop.rate
-        modal = calibration.noise_variance(photons, setup.sensor.read_noise)
+    modal = modal_noise(setup, calibration)
     if design is None or design.is_wiener:
         return float(modal.sum()) / 2
     loop = Responses((np.arange(128) + 0.5) / 256, setup.loop.delay, len(design.coefficients))

@@ -108,7 +108,7 @@ class ScienceObserver:
         self._peak, self._strehl = device.xp.zeros((2, loops[0]))
         self._runs = realizations
         self._stride = max(1, min(_STREHL_STRIDE, len(analysed) // 64))
-        self._waiting: list[tuple[Array, Array, Array]] = []
+        self._waiting: list[tuple[Array, ...]] = []
 
     def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
@@ -131,12 +131,10 @@ class ScienceObserver:
             self._spectra.add(fourier)
         sampled = every(frames, self._stride, self._analysed.start)
         if path.spatial_filter and sampled:
-            turbulence = path.incoming(block, sampled).copy()  # a view would hold the whole block
-            dimming = path.device.xp.broadcast_to(
-                path.dimming(sampled), (len(sampled), 1, self._runs)
-            )
-            self._waiting.append((turbulence, path.drives(block, sampled), dimming))
-            if sum(drives[..., 0].size for _, drives, _ in self._waiting) >= STREHL_BATCH:
+            shape, drives = (len(sampled), 1, self._runs), path.drives(block, sampled)
+            dimming = path.device.xp.broadcast_to(path.dimming(sampled), shape)
+            self._waiting.append((*path.incoming(block, sampled), drives, dimming))
+            if sum(sample[2][..., 0].size for sample in self._waiting) >= STREHL_BATCH:
                 self.flush()
 
     def flush(self) -> None:
@@ -145,7 +143,9 @@ class ScienceObserver:
             return
         with self._times("Strehl ratio"):
             path = self._path
-            samples = map(path.device.xp.concatenate, zip(*self._waiting, strict=True))
+            samples = map(
+                path.device.xp.concatenate, zip(*self._waiting, strict=True), (1, 1, 0, 0)
+            )
             self._strehl += path.strehl(*samples).sum(axis=(0, 2), dtype=np.float64)
             self._waiting.clear()
 

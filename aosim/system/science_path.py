@@ -1,21 +1,26 @@
 """The science path: from what the mirror leaves of the turbulence to the image."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from aosim.arrays import Array
-from aosim.loop.stages import Block
+from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.science.aberrations import Aberrations
-from aosim.optics.science.camera import Camera, Images
+from aosim.optics.science.band import Band
+from aosim.optics.science.camera import Images
+
+
+def _views(air: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:
+    """The camera's paths and log amplitudes, at each wavelength that is drawn."""
+    paths = air.at_camera or (air,)
+    return paths, [x.amplitude for x in air.at_camera if x.amplitude is not None]
 
 
 class SciencePath:
     """The light's path from the mirror to the image, for `cases` that share a camera.
 
     The residual passes any `spatial_filter`, gains the non-common-path aberrations (NCPA), and is
-    imaged through the coronagraph.
-
-    Results are [frame, case, realization, ...].
+    imaged through the coronagraph. Results are [frame, case, realization, ...].
     """
 
     def __init__(
@@ -25,29 +30,24 @@ class SciencePath:
         spatial_filter: bool,
         aberrations: Aberrations | None,
         dimming: Callable[[range], Array],
-        camera: Camera,
-        pixel_camera: Camera | None,
+        camera: Band,
+        pixel_camera: Band | None,
     ) -> None:
         self.cases, self.mirror, self.device = cases, mirror, mirror.grid.device
         self.spatial_filter, self._aberrations, self.dimming = spatial_filter, aberrations, dimming
         self.camera, self.pixel_camera = camera, pixel_camera or camera
 
-    def fourier(self, block: Block, frames: range) -> Array:
-        """Fourier vectors of the true residual."""
+    def fourier(self, block: Block, frames: range, air: Turbulence | None = None) -> Array:
+        """Fourier vectors of the true residual at the sensor, or in another view of the `air`."""
         rows = block.turbulence.rows(frames)
         mirror = block.mirror_fourier[rows, self.cases]
         out = self.device.empty(*mirror.shape)
-        self.device.xp.subtract(block.turbulence.fourier[rows, None], mirror, out=out)
+        self.device.xp.subtract((air or block.turbulence).fourier[rows, None], mirror, out=out)
         return out
 
     def drives(self, block: Block, frames: range) -> Array:
         """A copy of what the mirror makes its shape from, in those frames."""
         return block.drive[block.turbulence.rows(frames), self.cases].copy()
-
-    def incoming(self, block: Block, frames: range) -> Array:
-        """The turbulence's parts as the camera has them, with its own aberrations."""
-        parts = block.turbulence.parts(frames)
-        return parts if self._aberrations is None else parts + self._aberrations(frames)
 
     def parts(self, turbulence: Array, drives: Array) -> Array:
         """The true residual as folded images, from the turbulence's."""
@@ -55,39 +55,71 @@ class SciencePath:
         self.device.xp.subtract(turbulence[:, None], parts, out=parts)
         return parts
 
-    def strehl(self, turbulence: Array, drives: Array, dimming: Array) -> Array:
-        """The Strehl ratio of the true residual, from the `incoming` parts and their `dimming`."""
-        return self.camera.expose(self.parts(turbulence, drives)).peak * dimming
+    def residual(self, block: Block, frames: range) -> Array:
+        """The parts of the true residual path towards the target, at the camera's wavelength."""
+        paths, _ = _views(block.turbulence)
+        return self.parts(paths[len(paths) // 2].parts(frames), self.drives(block, frames))
+
+    def incoming(self, block: Block, frames: range) -> tuple[Array, Array]:
+        """Copies [wavelength, frame, 1, realization, ...] of the camera's paths and amplitudes.
+
+        The paths have its own aberrations.
+        """
+        paths, amplitudes = _views(block.turbulence)
+        both = self.device.xp.stack([x.parts(frames)[:, None] for x in (*paths, *amplitudes)])
+        if self._aberrations is not None:
+            both[: len(paths)] += self._aberrations(frames)[:, None]
+        return both[: len(paths)], both[len(paths) :]
+
+    def strehl(self, paths: Array, amplitudes: Array, drives: Array, dimming: Array) -> Array:
+        """The Strehl ratio of the true residual, from what is `incoming` and its `dimming`."""
+        images = self.camera.allocate(drives.shape[:3])
+        self.camera.expose(paths - self.mirror.surface(drives), amplitudes, images)
+        return images.peak * dimming
+
+    def _filtered(self, vectors: Sequence[Array], rows: slice, shape: tuple[int, ...]) -> Array:
+        grid = self.mirror.grid
+        parts = self.device.empty(len(vectors), *shape, *grid.pupil.parts_shape)
+        for own, out in zip(vectors, parts, strict=True):
+            grid.low_pass(own[rows], out)
+        return parts
 
     def images(
         self,
         block: Block,
         frames: range,
-        camera: Camera,
+        camera: Band,
         with_field: bool = False,
         fourier: Array | None = None,
     ) -> Images:
         """The frames of one of its cameras. Pass `fourier` if it is already at hand."""
-        grid = self.mirror.grid
+        air, (cases, runs) = block.turbulence, block.command[:, self.cases].shape[1:3]
+        images, (paths, amplitudes) = (
+            camera.allocate((len(frames), cases, runs), with_field),
+            _views(air),
+        )
+        step = self.device.chunk_frames(2 * cases * runs * self.mirror.grid.pupil.pixels**2)
+        if self.spatial_filter:
+            vectors = [
+                fourier if x is air and fourier is not None else self.fourier(block, frames, x)
+                for x in paths
+            ]
+            logarithms = [
+                self.device.xp.ascontiguousarray(x.fourier[air.rows(frames)]) for x in amplitudes
+            ]
+        else:  # a product with a whole block is far cheaper than with a few frames at a time
+            surfaces = self.mirror.surface(self.drives(block, frames))
+        for rows in (slice(start, start + step) for start in range(0, len(frames), step)):
+            some = frames[rows]
+            if self.spatial_filter:
+                residual = self._filtered(vectors, rows, (len(some), cases, runs))
+                amplitude = self._filtered(logarithms, rows, (len(some), 1, runs))
+                if self._aberrations is not None:
+                    residual += self._aberrations(some)[:, None]
+            else:
+                incoming, amplitude = self.incoming(block, some)
+                residual = incoming - surfaces[rows]
+            camera.expose(residual, amplitude, Images(*(array[rows] for array in images)))
         if not self.spatial_filter:  # or the filter has removed what would dim them
-            parts = self.parts(self.incoming(block, frames), self.drives(block, frames))
-            images = camera.expose(parts, camera.allocate(parts.shape[:3], with_field))
-            dimming = self.dimming(frames)
-            images.peak[...] *= dimming
-            images.intensity[...] *= dimming[..., None, None]
-            if with_field:
-                images.field[...] *= dimming[..., None, None] ** 0.5
-            return images
-        vectors = self.fourier(block, frames) if fourier is None else fourier
-        images = camera.allocate(vectors.shape[:3], with_field)
-        _, cases, runs, _ = vectors.shape
-        step = min(len(frames), self.device.chunk_frames(2 * cases * runs * grid.pupil.pixels**2))
-        filtered = self.device.empty(step, cases, runs, *grid.pupil.parts_shape)
-        for start in range(0, len(frames), step):
-            chunk = slice(start, start + step)
-            parts = filtered[: len(frames) - start]
-            grid.low_pass(vectors[chunk], parts)
-            if self._aberrations is not None:
-                parts += self._aberrations(frames[chunk])[:, None]
-            camera.expose(parts, Images(*(array[chunk] for array in images)))
+            images.dim(self.dimming(frames))
         return images

@@ -18,10 +18,10 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.sensors import calibration
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration, RealSensor, SensorHead, SensorNoise
-from aosim.scenario import derived, kinds, pupils
+from aosim.scenario import derived, kinds, pupils, sky
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream
-from aosim.system.atmosphere import training_entrance, winds
+from aosim.system.atmosphere import training_entrance
 from aosim.system.mirrors import basis_factors, build_mirror, mirror_inputs
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
 
@@ -65,7 +65,7 @@ def beyond_the_mirror(
     setup: Setup, known: Calibration, segments: int, threads: int
 ) -> tuple[float, Array]:
     """The variance [m²] of the turbulence that the mirror cannot make, and the variance in each
-    [mode, frequency bin] of what the sensor takes it for: its aliasing."""
+    [mode, frequency bin] of what the sensor takes it and any scintillation for: its aliasing."""
     mirror = build_mirror(CPU, setup)
     pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
     head, fitting = build_head(setup, pupil, threads), 0.0
@@ -73,10 +73,15 @@ def beyond_the_mirror(
     entrance = training_entrance(setup, mirror.grid, length)
     for segment in range(segments):
         frames = range(4 * segment * length, (4 * segment + 1) * length)
-        parts = entrance.block(frames, [frames]).parts(frames)[:, 0]
+        air = entrance.block(frames, [frames])
+        parts, amplitudes = air.parts(frames)[:, 0], None
+        if air.amplitude is not None:
+            logarithms = _through_filter(setup, mirror, air.amplitude.parts(frames)[:, 0])
+            amplitudes = head.amplitudes(logarithms)
         rest = parts - mirror.shape(mirror.coefficients(parts))
         fitting += float(pupil.mean_square(rest).mean()) / segments
-        slopes = head.slopes(head.images(_through_filter(setup, mirror, rest))) - known.reference
+        images = head.images(_through_filter(setup, mirror, rest), amplitudes)
+        slopes = head.slopes(images) - known.reference
         spectrum.add((slopes @ known.reconstructor.T).astype(float))
     return fitting, bin_variances(spectrum.finish())
 
@@ -87,7 +92,7 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
     It is done on the CPU, whatever runs the loop.
     """
     factors, sensor = factors or basis_factors(setup), setup.sensor
-    optics = sensor.model_dump(exclude={"gain", "beta", "read_noise", "optical_gain"})
+    optics = sensor.model_dump(exclude={"gain", "beta", "read_noise", "optical_gain", "offset"})
     modes = mirror_inputs(setup), pupils.digest(*(factors[x] for x in sorted(factors)))
     inputs = optics, setup.revision, modes
 
@@ -110,8 +115,8 @@ def calibrated(setup: Setup, factors: Mapping[str, Array] | None, threads: int) 
     )
     if not sensor.optical_gain:
         return flat
-    sky = inputs, sensing_inputs(setup)
-    return flat.corrected(cached("optical-gains", sky, lambda: measure(flat))["gains"])
+    under_sky = inputs, sensing_inputs(setup)
+    return flat.corrected(cached("optical-gains", under_sky, lambda: measure(flat))["gains"])
 
 
 def build_sensor(
@@ -136,6 +141,14 @@ def build_sensor(
     return RealSensor(head, mirror, known, sensor.spatial_filter, noise, sensor.gain)
 
 
+def modal_noise(setup: Setup, known: Calibration | None) -> Array:
+    """The variance [mode], in m², of one frame's measurement at the case's star."""
+    if known is None:
+        return np.full(derived.modes(setup), derived.noise_rms(setup) ** 2)
+    photons = derived.photon_rate(setup) / setup.loop.rate
+    return known.noise_variance(photons, setup.sensor.read_noise)
+
+
 def calibration_of(
     setup: Setup, factors: Mapping[str, Array] | None, threads: int
 ) -> Calibration | None:
@@ -149,7 +162,8 @@ def sensing_inputs(setup: Setup) -> tuple[object, ...]:
     return (
         mirror_inputs(setup),
         setup.telescope.diameter,
-        (tuple(winds(setup)), air.outer_scale, setup.telescope.vibrations),
+        (tuple(sky.winds(setup)), air.outer_scale, setup.telescope.vibrations),
+        tuple(sky.beam(setup, view) for view in sky.sensor_views(setup)),
         setup.loop.rate,
         setup.sensor.spatial_filter,
         kinds.sensor(setup).forms_image and (setup.sensor, setup.loop.delay, setup.revision),

@@ -56,11 +56,10 @@ class Streams:
                 turbulence = xp.broadcast_to(modes, (command := block.command[where]).shape)
                 return turbulence if name == "open_loop" else turbulence - command
             case "phase":
-                parts = path.parts(air.parts(frames), path.drives(block, frames))
-                return path.mirror.grid.pupil.unfold(parts)
+                return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":
                 incoming, drives = path.incoming(block, frames), path.drives(block, frames)
-                return path.strehl(incoming, drives, path.dimming(frames))
+                return path.strehl(*incoming, drives, path.dimming(frames))
             case "sensor_image" if block.sensor_image is not None:
                 return block.sensor_image[where]
             case "sensor_image":

@@ -7,6 +7,7 @@ import numpy as np
 
 from aosim.errors import InputError
 from aosim.model.field import FieldModel
+from aosim.results import labels
 from aosim.results.types import CaseResult
 from aosim.scenario import derived, kinds
 from aosim.scenario.pupils import open_fraction
@@ -16,7 +17,7 @@ _LOWEST_STREHL = 0.5
 _BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturbation
 
 
-def idealised(setup: Setup) -> tuple[Setup, list[str]]:
+def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
     """The nearest instrument that the model can represent, and what it assumed to get there."""
     sensor, changes, notes = setup.sensor, {}, []
 
@@ -44,6 +45,15 @@ def idealised(setup: Setup) -> tuple[Setup, list[str]]:
         assume("science", note, coronagraph="perfect", order=2)
     if setup.aberrations.static + setup.aberrations.drifting:
         assume("aberrations", "no aberrations, and so no pinning by them", static=0, drifting=0)
+    if monte_carlo and (terms := labels.sky_terms(setup)):
+        notes.append(f"The recipe leaves out these, which the closed form has: {', '.join(terms)}.")
+        off: dict[str, dict[str, object]] = {
+            "atmosphere": {"scintillation": False, "dispersion": False},
+            "sensor": {"offset": (0.0, 0.0)},
+            "science": {"bandwidth": 0.0},
+        }
+        for name, keys in off.items():
+            changes[name] = changes.get(name, getattr(setup, name)).model_copy(update=keys)
     return setup.model_copy(update=changes), notes
 
 
@@ -97,6 +107,8 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
         yield (
             "The model gives each Fourier mode the saved filter of the mode cos + sin of that name."
         )
+    if science.bandwidth and setup.model.modes is not None:
+        yield "The model gives those few modes their contrast at the band's central wavelength."
     if science.planets:
         yield "The model adds the planets to the contrast as steady light."
     if not (model.resolves_uncorrected if is_uncorrected else model.resolves_corrected):

@@ -8,40 +8,53 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.model import correlation
-from aosim.model.field import FieldModel, FieldSpectra
+from aosim.model.field import FieldModel
 from aosim.model.points import Points, choose_points
+from aosim.model.views import FieldSpectra, View
 from aosim.optics.fourier import mode_table
 from aosim.results.types import CaseResult
-from aosim.scenario import derived
+from aosim.scenario import band, derived, sky
 from aosim.scenario.schema import Case, Setup
-from aosim.system.atmosphere import lines, winds
-from aosim.theory import case_model
+from aosim.system import budget
+from aosim.system.atmosphere import lines
+from aosim.theory import case_model, stage_model
 
 _CHUNK_VALUES = 1 << 19  # points times bins that a thread works on at once
+
+
+def _views(setup: Setup) -> tuple[View, ...]:
+    """The sensor's first."""
+    return tuple(dict.fromkeys([budget.sensor_view(setup, setup), budget.camera_view(setup)]))
+
+
+def _axis(setup: Setup) -> Array:
+    """Of the image [λ/D], out to where the bluest colour looks."""
+    reach = math.ceil(derived.reach(setup) * band.colours(setup)[0].ratio)
+    return np.arange(-reach, reach + 1) / setup.science.sampling
 
 
 def field_inputs(setup: Setup) -> tuple[object, ...]:
     """All that the points and their open-loop spectra depend on."""
     science, telescope = setup.science, setup.telescope
-    sky = tuple(winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate
-    image = derived.order(setup), science.radius, science.sampling, science.spatial_filter
-    return sky, telescope.diameter, telescope.obscuration, telescope.vibrations, image, setup.model
+    air = tuple(sky.winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate, _views(setup)
+    image = derived.order(setup), _axis(setup)[-1], science.sampling, science.spatial_filter
+    return air, telescope.diameter, telescope.obscuration, telescope.vibrations, image, setup.model
 
 
 def build_points(setup: Setup) -> Points:
     """The points of a case's image that the model works out."""
-    beyond = not setup.science.spatial_filter
+    beyond, is_symmetric = not setup.science.spatial_filter, sky.is_point_symmetric(setup)
     return choose_points(
-        derived.order(setup), derived.separations(setup), beyond, setup.model.modes
+        derived.order(setup), _axis(setup), beyond, setup.model.modes, is_symmetric
     )
 
 
 def build_field_model(setup: Setup) -> FieldModel:
     """The model of a case's open-loop field."""
-    sky = winds(setup), setup.atmosphere.outer_scale
+    air = sky.winds(setup), setup.atmosphere.outer_scale
     pupil = setup.telescope.diameter, setup.telescope.obscuration
-    farthest = math.sqrt(2) * max(derived.order(setup), setup.science.radius)
-    return FieldModel(*sky, *pupil, setup.loop.rate, farthest, lines(setup))
+    farthest = math.sqrt(2) * max(derived.order(setup), _axis(setup)[-1])
+    return FieldModel(*air, *pupil, setup.loop.rate, farthest, lines(setup), _views(setup))
 
 
 def _chunks(start: int, stop: int, values_per_point: int) -> list[slice]:
@@ -62,7 +75,7 @@ def _correlated_spectra(model: FieldModel, setup: Setup, workers: Executor) -> A
     every = mode_table(derived.order(setup))[::2, :2].astype(float)
     covariances = workers.submit(correlation.wave_covariances, model, every)
     spectra = _of_every_mode(
-        model, setup, lambda x: case_model.modal_psd(x, model.bins, model.rate, False), workers
+        model, setup, lambda x: stage_model.modal_psd(x, model.bins, model.rate, False), workers
     )
     return correlation.mix_spectra(covariances.result(), spectra)
 
@@ -84,21 +97,21 @@ def model_cases(
     values = max(model.values_per_point, monte_carlo * longest // 4)
 
     def work(chunk: slice) -> int:
-        field = model.spectra(points.positions[chunk])
+        field = model.cross_spectra(points.positions[chunk])
         own = mixed[chunk] if mixed is not None and chunk.start < points.modes else None
         for each in models:
             each.add(chunk, field, own)
-        return len(field.still) * len(cases)
+        return (chunk.stop - chunk.start) * len(cases)
 
     workers = ThreadPoolExecutor(threads)
     try:
         if monte_carlo and first.model.spatial_correlation:
-            mixed = _correlated_spectra(model, first, workers)[case_model.among_all(first, points)]
-        if any(case_model.is_tolerant(case.setup) for case in cases):
+            mixed = _correlated_spectra(model, first, workers)[stage_model.among_all(first, points)]
+        if any(stage_model.is_tolerant(case.setup) for case in cases):
             waves = _of_every_mode(
                 model,
                 first,
-                lambda x: case_model.wave_power(x, case_model.design_bins(model)),
+                lambda x: stage_model.wave_power(x, stage_model.design_bins(model.bins)),
                 workers,
             )
         models = [case_model.CaseModel(case, model, points, monte_carlo, waves) for case in cases]

@@ -80,7 +80,7 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
     groups: dict[object, list[Case]] = defaultdict(list)
     assumed = {}
     for case in scenario.cases:
-        setup, assumed[case.name] = idealised(case.setup)
+        setup, assumed[case.name] = idealised(case.setup, method == "monte-carlo")
         groups[modelling.field_inputs(setup)].append(case.model_copy(update={"setup": setup}))
     points = [modelling.build_points(cases[0].setup) for cases in groups.values()]
     total = sum(len(p.positions) * len(c) for p, c in zip(points, groups.values(), strict=True))

@@ -45,6 +45,11 @@ PYRAMID = {
     "science.coronagraph": "vortex",
     "aberrations": {"static": "20 nm", "drifting": "10 nm", "drift_time": 0.1},
 }
+SKY = {
+    "atmosphere": {"scintillation": True, "dispersion": True, "zenith_angle": 30},
+    "science.wavelength": "1200 nm",
+    "sensor.offset": [0.3, 0],
+}
 LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
 
 
@@ -79,6 +84,10 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
         | {"duration": 0.3, "realizations": 2, "record": EVERY_STREAM | {"sensor_image": 9}},
         LENSLETS | {"duration": 0.3, "sweep.controller.kind": ["integrator", "predictor"]},
         {"telescope.pupil": "vlt", "duration": 0.3, "science.coronagraph": "lyot"},
+        SKY
+        | UNSTEADY
+        | {"duration": 0.35, "science.bandwidth": 0.2, "sweep.star.magnitude": [4, 6]},
+        SKY | LENSLETS | {"duration": 0.25, "realizations": 2, "sweep.star.magnitude": [4, 6]},
     ],
     ids=[
         "even grid",
@@ -89,6 +98,8 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
         "pyramid",
         "lenslets",
         "named pupil",
+        "a band under the real sky",
+        "lenslets under the real sky",
     ],
 )
 def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):

@@ -63,7 +63,8 @@ def optics(device, given):
         grid.analyse(parts, vectors)
         grid.low_pass(vectors, filtered)
         results += [parts, pupil.unfold(parts), vectors, filtered, grid.named_modes(vectors)]
-        results += camera.expose(parts, camera.allocate((5,), with_field=True))
+        for amplitude in None, 0.2 * parts[::-1]:
+            results += camera.expose(parts, camera.allocate((5,), with_field=True), amplitude)
     return results
 
 

@@ -1,6 +1,6 @@
 """What every science camera offers, and the images that it makes."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,13 @@ class Images(NamedTuple):
     peak: Array
     field: Array
 
+    def dim(self, share: Any) -> None:
+        """Keep that share of the light, which broadcasts to the peaks."""
+        self.peak[...] *= share
+        self.intensity[...] *= share[..., None, None]
+        if len(self.field):
+            self.field[...] *= share[..., None, None] ** 0.5
+
 
 class Camera(Protocol):
     """A coronagraph and the camera behind it, which forms the point-spread function (PSF).
@@ -29,8 +36,13 @@ class Camera(Protocol):
     device: Device
     side: int  #: of the image, in pixels
 
-    def expose(self, parts: Array, out: Images | None = None) -> Images:
-        """Image the optical path differences `parts` [m]."""
+    def expose(
+        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+    ) -> Images:
+        """Image the optical path differences `parts` [m].
+
+        `amplitude` has the same shape, and holds any log amplitude times λ / 2π.
+        """
 
     def allocate(self, shape: tuple[int, ...], with_field: bool = False) -> Images:
         """Room for `expose` to fill. Without the field, `field` has no frames."""

@@ -32,15 +32,20 @@ class GeneralCamera(Camera):
         ).astype(np.complex64)
         self._left, self._right = upload(matrix), upload(matrix.T)
 
-    def expose(self, parts: Array, out: Images | None = None) -> Images:
-        """Image the paths `parts` [m]."""
+    def expose(
+        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+    ) -> Images:
+        """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
         if out is None:
             out = self.allocate(parts.shape[:-3])
         parts, step = stacked(parts, 3), self.device.chunk_frames(8 * self._pupil.pixels**2)
         for start in range(0, len(parts), step):
             rows = slice(start, start + step)
-            paths = self._pupil.unfold(parts[rows])
-            field = propagation.complex_field(self.device, paths, self._amplitude, self._wavelength)
+            paths, moduli = self._pupil.unfold(parts[rows]), self._amplitude
+            if amplitude is not None:
+                logarithms = self._pupil.unfold(stacked(amplitude, 3)[rows])
+                moduli = moduli * self.device.xp.exp(logarithms * (2 * np.pi / self._wavelength))
+            field = propagation.complex_field(self.device, paths, moduli, self._wavelength)
             stacked(out.peak, 0)[rows] = propagation.squared_modulus(field.sum(axis=(1, 2)))
             field = propagation.sandwich(self._left, self._coronagraph(field), self._right)
             if self._coronagraph.is_dark_on_axis:  # or its rounding would be analysed as a speckle

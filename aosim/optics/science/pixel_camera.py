@@ -32,12 +32,15 @@ class PixelCamera(Camera):
         self._fine, self.device, self.side = fine, fine.device, len(weights)
         self._left, self._right = (self.device.upload(x.astype("f4")) for x in (weights, weights.T))
 
-    def expose(self, parts: Array, out: Images | None = None) -> Images:
-        """Image the optical path differences `parts` [m]."""
+    def expose(
+        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+    ) -> Images:
+        """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
         out = out or self.allocate(parts.shape[:-3])
         parts, step = stacked(parts, 3), max(1, _VALUES_AT_ONCE // self._fine.side**2)
         for rows in (slice(start, start + step) for start in range(0, len(parts), step)):
-            images = self._fine.expose(parts[rows])
+            logarithms = None if amplitude is None else stacked(amplitude, 3)[rows]
+            images = self._fine.expose(parts[rows], amplitude=logarithms)
             stacked(out.intensity, 2)[rows] = sandwich(self._left, images.intensity, self._right)
             stacked(out.peak, 0)[rows] = images.peak
         return out

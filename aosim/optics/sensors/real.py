@@ -70,15 +70,36 @@ class SensorHead:
         self._threads = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._shares = threads
 
-    def images(self, parts: Array) -> Array:
-        """The images [..., y, x] of the paths `parts` [m], as shares of the light."""
+    def amplitudes(self, logarithms: Array) -> Array:
+        """The field's modulus [..., y, x], from the parts of a log amplitude times λ / 2π [m].
+
+        It keeps the pupil's total light.
+        """
+        xp, scale = self._pupil.device.xp, np.float32(2 * np.pi / self.wavelength)
+        moduli = xp.exp(self._pupil.unfold(logarithms) * scale) * self._amplitude
+        light = (moduli * moduli).sum(axis=(-2, -1), keepdims=True)
+        moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
+        return moduli
+
+    def images(self, parts: Array, amplitudes: Array | None = None) -> Array:
+        """The images [..., y, x] of the paths `parts` [m], as shares of the light.
+
+        Any `amplitudes` of scintillation broadcast to the paths.
+        """
         device, side, each = self._pupil.device, self.optics.side, stacked(parts, 3)
         out, step = device.empty(len(each), side, side), device.chunk_frames(1 << 30)
+
+        if amplitudes is not None:
+            shape = amplitudes.shape[-2:]
+            amplitudes = device.xp.broadcast_to(amplitudes, parts.shape[:-3] + shape).reshape(
+                -1, *shape
+            )
 
         def work(share: int) -> None:
             for start in range(share * step, len(each), self._shares * step):
                 paths = self._pupil.unfold(each[start : start + step])
-                field = complex_field(device, paths, self._amplitude, self.wavelength)
+                moduli = self._amplitude if amplitudes is None else amplitudes[start : start + step]
+                field = complex_field(device, paths, moduli, self.wavelength)
                 out[start : start + step] = self.optics.images(field)
 
         others = range(1, min(self._shares, len(each)))
@@ -111,6 +132,11 @@ class SensorNoise(NamedTuple):
     read_noise: float  #: electrons rms
     keys: Array  #: of each realization's random numbers
     in_shares: Array  #: [case, realization]: whether images are given as shares, not as electrons
+
+
+class _Prepared(NamedTuple):
+    deviates: Array | None  #: [frame, 1, realization, pixel], of the noise
+    amplitudes: Array | None  #: [frame, 1, realization, y, x], of the scintillation
 
 
 class RealSensor:
@@ -151,38 +177,50 @@ class RealSensor:
         self._one, self._floor, self._counts = (device.upload(x.astype(np.float32)) for x in levels)
         self._previous = device.zeros(*photons.shape, self.side, self.side)
 
-    def prepare(self, turbulence: Turbulence) -> Array | None:
+    def prepare(self, turbulence: Turbulence) -> _Prepared:
         """All of the work that does not depend on the mirror."""
-        if not self._is_noisy:
-            return None
-        frames, side = turbulence.frames, self.side
-        noise = self._device.normal_table(self._noise_keys, frames.start, 0, len(frames), side**2)
-        return noise.transpose(1, 0, 2)[:, None]
+        frames, side, noise, amplitudes = turbulence.frames, self.side, None, None
+        if self._is_noisy:
+            noise = self._device.normal_table(
+                self._noise_keys, frames.start, 0, len(frames), side**2
+            )
+            noise = noise.transpose(1, 0, 2)[:, None]
+        if (logarithms := turbulence.amplitude) is not None:
+            parts = (
+                logarithms.parts(frames)
+                if self.needs_pixels
+                else self._filtered(logarithms.fourier)
+            )
+            amplitudes = self._head.amplitudes(parts)[:, None]
+        return _Prepared(noise, amplitudes)
 
-    def foresee(self, prepared: Array | None, is_first: bool) -> None:
+    def foresee(self, prepared: _Prepared, is_first: bool) -> None:
         """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
 
-    def _residual(self, block: Block, step: slice) -> Array:
-        air, grid = block.turbulence, self._mirror.grid
-        if self.needs_pixels:
-            parts = self._mirror.surface(block.drive[step])
-            return self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
-        vectors = air.fourier[step, None] - block.mirror_fourier[step]
-        parts = self._device.empty(*vectors.shape[:-1], *grid.pupil.parts_shape)
-        grid.low_pass(vectors, parts)
+    def _filtered(self, vectors: Array) -> Array:
+        parts = self._device.empty(*vectors.shape[:-1], *self._mirror.grid.pupil.parts_shape)
+        self._mirror.grid.low_pass(vectors, parts)
         return parts
 
-    def measure(self, prepared: Array | None, block: Block, step: slice) -> None:
+    def _residual(self, block: Block, step: slice) -> Array:
+        air = block.turbulence
+        if not self.needs_pixels:
+            return self._filtered(air.fourier[step, None] - block.mirror_fourier[step])
+        parts = self._mirror.surface(block.drive[step])
+        return self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
+
+    def measure(self, prepared: _Prepared, block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
-        xp, now = self._device.xp, self._head.images(self._residual(block, step))
+        deviates, amplitudes = (None if x is None else x[step] for x in prepared)
+        xp, now = self._device.xp, self._head.images(self._residual(block, step), amplitudes)
         is_first = block.turbulence.frames.start + step.start == 0
         images = xp.concatenate([now[:1] if is_first else self._previous[None], now[:-1]])
         self._previous[...] = now[-1]
         images += now
         images *= 0.5
-        if prepared is not None:
+        if deviates is not None:
             noise = xp.sqrt(abs(images) * self._one + self._floor)
-            noise *= prepared[step].reshape(len(now), 1, *now.shape[2:])
+            noise *= deviates.reshape(len(now), 1, *now.shape[2:])
             images += noise
         if block.sensor_image is not None:
             xp.multiply(images, self._counts, out=block.sensor_image[step])

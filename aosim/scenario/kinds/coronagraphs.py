@@ -111,6 +111,13 @@ class _Vortex(_FocalMask):
 class _Custom(CoronagraphKind):
     label = "custom coronagraph"
 
+    def faults(self, setup: Setup) -> Iterator[str]:
+        if setup.science.bandwidth:
+            yield (
+                "science.bandwidth: your own coronagraph is not told the wavelength, so its mask "
+                "could not keep its size on the sky. Set it to 0, or use a built-in coronagraph."
+            )
+
     def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
         keys = setup.science
         return CustomCoronagraph(device, keys.optics if isinstance(keys, OwnScience) else None)

@@ -1,4 +1,4 @@
-"""The inner loop of the semi-analytic model: integrals across the wind."""
+"""The inner loop of the semi-analytic model: how speckles answer each wave of the turbulence."""
 
 import math
 
@@ -16,15 +16,13 @@ def _cubic(table: Array, position: float) -> float:
 
 
 @kernel
-def line_integrals(
-    points: Array, along: Array, across: Array, weights: Array, table: Array
-) -> Array:
-    """Sums over `across` of `weights` [along, across] times g(k)², g(-k)² and g(k) g(-k).
+def wave_products(points: Array, along: Array, across: Array, table: Array) -> Array:
+    """The products g(k)², g(-k)² and g(k) g(-k), as [3, along, point, across].
 
     g(k) = a(k - point) - a(point) a(k). `table` [piece, power] holds a(|k|) as cubics, and all
-    frequencies are in the width of one piece. The result is [3, along, point].
+    frequencies are in the width of one piece.
     """
-    sums = np.empty((3, len(along), len(points)))
+    products = np.empty((3, len(along), len(points), len(across)))
     star = np.empty(len(across))
     for row, u in enumerate(along):
         for column, v in enumerate(across):
@@ -32,13 +30,14 @@ def line_integrals(
         for index in range(len(points)):
             u0, v0 = points[index, 0], points[index, 1]
             share = _cubic(table, math.sqrt(u0 * u0 + v0 * v0))
-            ahead = behind = mixed = 0.0
+            ahead, behind, mixed = (
+                products[0, row, index],
+                products[1, row, index],
+                products[2, row, index],
+            )
             for column, v in enumerate(across):
-                piston, weight = share * star[column], weights[row, column]
+                piston = share * star[column]
                 near = _cubic(table, math.sqrt((u - u0) ** 2 + (v - v0) ** 2)) - piston
                 far = _cubic(table, math.sqrt((u + u0) ** 2 + (v + v0) ** 2)) - piston
-                ahead += weight * near * near
-                behind += weight * far * far
-                mixed += weight * near * far
-            sums[0, row, index], sums[1, row, index], sums[2, row, index] = ahead, behind, mixed
-    return sums
+                ahead[column], behind[column], mixed[column] = near * near, far * far, near * far
+    return products
