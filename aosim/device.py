@@ -87,6 +87,23 @@ class PyramidTables(NamedTuple):
     along: Array  #: [row, point, frequency], along x
 
 
+class DetectorTables(NamedTuple):
+    """The constants of `Device.detect`, whose images are shares of the light."""
+
+    photon: Array  #: [loop], one photon's share, or 0 for no noise
+    read_noise: float  #: electrons rms
+    excess: float  #: the factor on the photons' variance
+    is_whole: bool  #: whether it counts Poisson's photons, or has Gaussian noise of their variance
+
+
+class CellTables(NamedTuple):
+    """The constants of `Device.cell_signals`."""
+
+    cells: Array  #: int32 [cell, k], the flat indices of each one's pixels
+    weights: Array  #: [signal + 1, k], of those pixels in each signal, and then in the light
+    divides: bool  #: whether each cell's signals are over its own light
+
+
 class Moments(NamedTuple):
     """The float64 state of `Device.accumulate_moments`. Level l is of means over 2**l frames."""
 
@@ -211,18 +228,68 @@ class Device(Protocol):
         """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
         intensities. `out` [image, y, x] has the first of the samples, binned 2 by 2."""
 
+    def detect(
+        self,
+        images: Array,
+        is_first: bool,
+        deviates: Array,
+        detector: DetectorTables,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        """Average `images` [frame, loop, pixel] over each frame and the last, and add noise.
+
+        `deviates` are [frame, realization, table, pixel], with no tables for no noise. Gaussian
+        noise takes one. Whole counts take one for the photons, then one for any read noise, and
+        the last for any excess noise. `previous` is as in `sense`.
+        """
+
+    def cell_signals(
+        self, images: Array, tables: CellTables, thresholds: Array, out: Array, light: Array
+    ) -> None:
+        """Sum the pixels of `images` [image, pixel] into `out` [image, cell, signal].
+
+        `light` [image, cell] gets each cell's own. The images take the `thresholds` in turn, and
+        are then clipped at 0. With no thresholds they stay as they are.
+        """
+
+    def spread_actuators(self, drives: Array, cells: Array, weights: Array, out: Array) -> None:
+        """Sum 8 by 8 of `drives` [image, y, x] for each of `out` [image, pixel].
+
+        `cells` (int32) [realization, pixel] is the flat index of the first, and `weights` are
+        [realization, pixel, (y, x), 8]. The images take the realizations in turn.
+        """
+
+    def land(
+        self,
+        requests: Array,
+        skips: Array,
+        shares: Array,
+        memory: float,
+        dither: Array,
+        state: Array,
+        out: Array,
+    ) -> None:
+        """Turn `requests` into the commands `out`, both [frame, case, realization, mode].
+
+        Frame t takes the share `shares` [realization] of the request t + `skips` (int32), and the
+        rest from the next one. `state` follows that, keeping `memory` of itself in each frame. Any
+        frames of `dither` are added last.
+        """
+
     def sense(
         self,
         turbulence: Array,
         noise: Array,
         noise_rms: Array,
-        gain: float,
+        gains: Array,
         seen_command: Array,
         is_first: bool,
         previous: Array,
         out: Array,
     ) -> None:
-        """Average the residual over each frame and the last, times `gain`, and add noise.
+        """Average the residual over each frame and the last, times `gains` [realization], and add
+        noise.
 
         `turbulence` and `noise` are [frame, realization, mode], `noise_rms` is [case,
         realization], and `seen_command` and `out` are [frame, case, realization, mode]. `previous`

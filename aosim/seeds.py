@@ -22,6 +22,8 @@ class Stream(IntEnum):
     STATIC_ABERRATION = 8
     DRIFT = 9
     SCIENCE_NOISE = 10
+    SECOND_PHOTON_NOISE = 11  #: of a second stage
+    SECOND_DITHER = 12
 
 
 def stream_keys(seed: int, labels: Iterable[tuple[int, ...]]) -> Array:

@@ -43,14 +43,15 @@ def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
             yield name, device.fetch(value)
 
 
-def copies(owner: Any) -> dict[str, Array]:
-    """Copies, on their own device, of the named arrays that are all of an object's state."""
-    return {name: getattr(holder, x).copy() for name, holder, x, _ in _leaves(owner)}
+def copies(owner: Any, prefix: str = "") -> dict[str, Array]:
+    """Copies, on their own device, of all of an object's state, whose names get a `prefix`."""
+    values = ((name, getattr(holder, x)) for name, holder, x, _ in _leaves(owner, prefix))
+    return {name: np.array(x) if isinstance(x, int | float) else x.copy() for name, x in values}
 
 
-def restore(device: Device, owner: Any, arrays: Mapping[str, Array]) -> None:
+def restore(device: Device, owner: Any, arrays: Mapping[str, Array], prefix: str = "") -> None:
     """Put a saved state back into an object that was built just as the saved one was."""
-    for name, holder, attribute, is_optional in _leaves(owner):
+    for name, holder, attribute, is_optional in _leaves(owner, prefix):
         if is_optional and name not in arrays:
             continue
         value, saved = getattr(holder, attribute), arrays[name]

@@ -3,12 +3,12 @@
 
 extern "C" __global__ void sense(
     const float* __restrict__ turbulence, const float* __restrict__ noise,
-    const float* __restrict__ noise_rms, float gain, const float* __restrict__ seen_command,
-    int is_first, int frames, int realizations, int modes, float* __restrict__ previous,
-    float* __restrict__ out) {
+    const float* __restrict__ noise_rms, const float* __restrict__ gains,
+    const float* __restrict__ seen_command, int is_first, int frames, int realizations, int modes,
+    float* __restrict__ previous, float* __restrict__ out) {
   const int mode = blockIdx.y * blockDim.x + threadIdx.x;
   if (mode >= modes) return;
-  const float rms = noise_rms[blockIdx.x];
+  const float rms = noise_rms[blockIdx.x], gain = gains[blockIdx.x % realizations];
   const size_t state = size_t(blockIdx.x) * modes + mode;
   size_t shared = size_t(blockIdx.x % realizations) * modes + mode, own = state;
 
@@ -21,6 +21,26 @@ extern "C" __global__ void sense(
     own += size_t(gridDim.x) * modes;
   }
   previous[state] = last;
+}
+
+extern "C" __global__ void land(
+    const float* __restrict__ requests, const int* __restrict__ skips,
+    const float* __restrict__ shares, float memory, const float* __restrict__ dither,
+    int has_dither, int frames, int realizations, int modes, float* __restrict__ state,
+    float* __restrict__ out) {
+  const int mode = blockIdx.y * blockDim.x + threadIdx.x;
+  if (mode >= modes) return;
+  const int run = blockIdx.x % realizations;
+  const size_t own = size_t(blockIdx.x) * modes + mode, row = size_t(gridDim.x) * modes;
+  const float* late = requests + skips[run] * row + own;
+  float shape = state[own];
+  for (int frame = 0; frame < frames; ++frame) {
+    const float due = late[(frame + 1) * row];
+    const float landed = due + shares[run] * (late[frame * row] - due);
+    shape = landed + memory * (shape - landed);
+    out[frame * row + own] = has_dither ? shape + dither[frame * row + own] : shape;
+  }
+  state[own] = shape;
 }
 
 extern "C" __global__ void filter_modes(

@@ -5,7 +5,7 @@ import pytest
 
 import aosim
 from aosim import cache
-from aosim.system.controllers import design_controllers
+from aosim.system.preparing import design_controllers
 from tests.support.systems import tiny
 
 VALUES = np.arange(5000.0)

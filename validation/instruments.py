@@ -20,7 +20,7 @@ from validation import published
 
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
     """Variances [m²] that are worked out with the loop open, from the case's controller alone."""
-    setup, calibration = case.setup, sensors.calibrated(case.setup, None, 2)
+    setup, calibration = case.setup, calibration_of(case.setup, None, 2)
     turbulence = controllers.open_loop_power(setup)
     fitting, aliased = sensors.beyond_the_mirror(setup, calibration, segments, 2)
 

@@ -32,7 +32,7 @@ def require_one_case(scenario: Scenario, caller: str) -> None:
 
 def require_own_controllers(scenario: Scenario) -> None:
     """Refuse a scenario that needs the user's controller where none was given."""
-    if any(case.setup.controller.kind == "custom" for case in scenario.cases):
+    if any(case.stage.controller.kind == "custom" for case in scenario.cases):
         raise InputError(
             f'{scenario.source}: controller.kind: "custom" is your own object, which only '
             "aosim.simulate(scenario, controller=...) can run. Use that, or another kind."
@@ -52,7 +52,7 @@ def warn_of_unused(scenario: Scenario, what: str, names: Iterable[str]) -> None:
             is_set = bool(scenario.randomize)
         else:
             is_set = any(
-                getattr(case.setup, name) != getattr(Setup(), name) for case in scenario.cases
+                getattr(case.stage, name) != getattr(Setup(), name) for case in scenario.cases
             )
         if is_set:
             label = name if name == "realizations" else f"[{name}]"

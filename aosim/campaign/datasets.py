@@ -25,8 +25,8 @@ from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario, Setup
 from aosim.system import convergence
-from aosim.system.controllers import design_controllers
 from aosim.system.mirrors import basis_factors, build_mirror
+from aosim.system.preparing import design_controllers
 from aosim.system.realizations import Realization
 
 _MOST_TOGETHER = 64  # episodes in a GPU's batch
@@ -113,7 +113,7 @@ class _Writing:
         threads: int,
     ) -> None:
         self._scenario, self._count, self._published = scenario, count, published
-        self._executor, self._space, nominal = executor, space, scenario.cases[0].setup
+        self._executor, self._space, nominal = executor, space, scenario.cases[0].stage
         if "plan" in space.facts:
             arguments.require_device(space, executor.kind)
             (self._batch,) = planning.restore_plan(scenario, space.facts["plan"])
@@ -144,16 +144,16 @@ class _Writing:
         return episode_setup(self._scenario.cases[0].setup, self._scenario.randomize, number)
 
     def _require_room(self) -> None:
-        setup, batch, executor = self._scenario, self._batch, self._executor
+        setup, batch, executor = self._scenario.cases[0].stage, self._batch, self._executor
         shapes = 4 * derived.modes(setup) * setup.telescope.pixels**2
         needed = memory.host_bytes([setup], batch.runs, batch.block_frames, executor.kind)
         if processes := executor.local_processes:
             needed = needed * processes + shapes + 1000 * self._count
-            planning.require_memory(setup.source, needed, processes)
+            planning.require_memory(self._scenario.source, needed, processes)
         disk = (self._count - self._published) * stored_bytes(setup) + 1.3 * shapes + 5e6
 
         out = self._space.out
-        planning.require_disk(setup.source, disk - bytes_used(out), out, "fewer episodes")
+        planning.require_disk(self._scenario.source, disk - bytes_used(out), out, "fewer episodes")
 
     def _tasks(self, finished: int) -> Iterator[Task]:
         batch, space = self._batch, self._space
@@ -161,7 +161,7 @@ class _Writing:
             numbers = range(first, min(first + batch.runs, self._count))
             yield Task(
                 batch.cases,
-                [Realization(self._setup(number), number) for number in numbers],
+                [Realization(self._setup(number).last_stage, number) for number in numbers],
                 batch.block_frames,
                 self._designs,
                 analyse=False,
@@ -175,7 +175,7 @@ class _Writing:
         self, saved: saved_totals.SavedTotals, finished: int, progress: arguments.Progress | None
     ) -> list[str]:
         """Record the episodes and publish the set. It returns the warnings about it."""
-        executor, space, nominal = self._executor, self._space, self._scenario.cases[0].setup
+        executor, space, nominal = self._executor, self._space, self._scenario.cases[0].stage
         counter = FrameCounter(
             self._batch.frames(self._count), self._batch.frames(finished), progress
         )

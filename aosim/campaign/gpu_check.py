@@ -12,8 +12,8 @@ from aosim.device import Device
 from aosim.errors import UnusableCard
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import Case
-from aosim.system.controllers import design_controllers
 from aosim.system.observers import Tally
+from aosim.system.preparing import design_controllers
 from aosim.system.realizations import Realization
 
 _TOLERANCE = 2e-3  # of an array's largest value: rounding alone stays under a tenth of this
@@ -38,6 +38,8 @@ _SYSTEMS = {
     "the pyramid and the Lyot coronagraph": {
         "sensor.kind": "pyramid",
         "sensor.modulation": 1,
+        "mirror.shift": [0.1, 0],
+        "mirror.response_time": 1e-4,
         "science.coronagraph": "lyot",
     },
 }

@@ -38,14 +38,21 @@ def _set_up_bytes(setup: Setup) -> float:
     """At the peak of making the modes and calibrating the sensor, which is done in float64."""
     modes, signals = derived.modes(setup), kinds.sensor(setup).signals(setup)
     basis, making = kinds.mirror(setup).sizes(setup)
-    return max(making, (3 * basis + 24 * modes * signals + 40 * modes**2) * bool(signals))
+    own = max(making, (3 * basis + 24 * modes * signals + 40 * modes**2) * bool(signals))
+    return own + (_set_up_bytes(setup.upstream) if setup.upstream else 0)
 
 
 def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
     """What real optics add to one loop. A GPU takes a whole block through the camera at once."""
     pupil, detector = 4 * setup.telescope.pixels**2, 4 * kinds.sensor(setup).side(setup) ** 2
     in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
-    total = in_flight * detector * (0.6 + bool(setup.record.sensor_image)) + 200 * detector
+    tables = 0.6 * (1 + 2 * derived.counts_photons(setup)) + 1.5 * bool(setup.record.sensor_image)
+    total = in_flight * detector * tables + 200 * detector
+    total += 60 * pupil * derived.is_misregistered(setup)
+    if setup.upstream is not None:
+        total += block * pupil * (8 + _views(setup)) + _instrument_bytes(
+            setup.upstream, block, on_gpu
+        )
     if not kinds.mirror(setup).has_fourier_modes:
         total += in_flight * 4 * (setup.mirror.actuators + 2) ** 2
     if not (kinds.mirror(setup).is_folded(setup) and derived.has_plain_image(setup)):
@@ -98,6 +105,15 @@ def stepped_loops_bytes(setup: Setup, loops: int, block: int) -> float:
     return _PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
 
 
+def _matrix_bytes(setup: Setup, on_gpu: bool) -> float:
+    modes, pupil = derived.modes(setup), _folded_bytes(setup.telescope.pixels)
+    vector = _folded_bytes(2 * derived.order(setup) + 1)
+    dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(setup) + 3 * modes**2
+    if not kinds.mirror(setup).has_fourier_modes:
+        dense = 5 * _basis_bytes(setup)
+    return dense + 12 * modes * kinds.sensor(setup).signals(setup)
+
+
 def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
     """The memory on the device, while a batch runs."""
     first, on_gpu = setups[0], kind == "gpu"
@@ -124,10 +140,7 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         per_run += on_gpu * block * (6 + views) * (pupil + image) + _instrument_bytes(
             setup, block, on_gpu
         )
-    dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(first) + 3 * modes**2
-    if not kinds.mirror(first).has_fourier_modes:
-        dense = 5 * _basis_bytes(first)
-    dense += 12 * modes * kinds.sensor(first).signals(first)
+    dense = sum(_matrix_bytes(x, on_gpu) for x in (first, first.upstream) if x is not None)
     return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups) * views
 
 

@@ -42,16 +42,16 @@ class Batch:
 
     def realizations(self, first: int = 0) -> Iterator[range]:
         """The realizations of each of its tasks, from the `first` on."""
-        count = self.cases[0].setup.realizations
+        count = self.cases[0].stage.realizations
         return (range(i, min(i + self.runs, count)) for i in range(first, count, self.runs))
 
     def frames(self, realizations: int) -> int:
         """Its frames over all its cases, in that many realizations."""
-        return len(self.cases) * realizations * derived.analysed_frames(self.cases[0].setup).stop
+        return len(self.cases) * realizations * derived.analysed_frames(self.cases[0].stage).stop
 
     def device_bytes(self, kind: str) -> float:
         """The memory that one of its tasks takes on that `kind` of device."""
-        setups = [case.setup for case in self.cases]
+        setups = [case.stage for case in self.cases]
         return memory.stepping_bytes(setups, self.runs, self.block_frames, kind)
 
 
@@ -72,33 +72,34 @@ def block_frames(cases: Sequence[Case], kind: str) -> int:
 
     On a CPU, few enough to stay in the cache; on a GPU, enough to make launches rare.
     """
+    count = max(8, min(512, 2**21 // cases[0].stage.telescope.pixels ** 2))
     if kind == "gpu":  # each camera has launches of its own
-        return 128 * len({observing_inputs(case.setup) for case in cases})
-    return max(8, min(512, 2**21 // cases[0].setup.telescope.pixels ** 2))
+        count = 128 * len({observing_inputs(case.stage) for case in cases})
+    return derived.whole_frames(cases[0].stage, count)
 
 
 def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
     """The largest useful batches. One that does not fit a GPU even alone is refused."""
     groups = defaultdict(list)
     for case in scenario.cases:
-        setup = case.setup
-        timing = derived.analysed_frames(setup), setup.realizations, setup.loop.delay
+        setup = case.stage
+        timing = derived.analysed_frames(setup), setup.realizations, derived.lag(setup)
         sky = setup.atmosphere.changes, setup.atmosphere.r0, sky_inputs(setup)
-        parts = setup.sensor.gain, setup.mirror.stroke
+        parts = setup.sensor.gain, setup.mirror.stroke, setup.mirror.shift, setup.mirror.rotation
         family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
         groups[sensing_inputs(setup), timing, sky, parts, family].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
     for group in groups.values():
-        group.sort(key=lambda case: observing_inputs(case.setup))
+        group.sort(key=lambda case: observing_inputs(case.stage))
         while group:
             if device.kind == "gpu":
                 batches.append(
-                    _largest_within(group, group[0].setup.realizations, room, scenario.source)
+                    _largest_within(group, group[0].stage.realizations, room, scenario.source)
                 )
             else:
                 cases = group[:_CPU_LOOPS]
-                runs = min(_CPU_LOOPS // len(cases), group[0].setup.realizations)
+                runs = min(_CPU_LOOPS // len(cases), group[0].stage.realizations)
                 batches.append(Batch(cases, runs, block_frames(cases, "cpu")))
             del group[: len(batches[-1].cases)]
     return batches
@@ -140,8 +141,10 @@ def _largest_within(group: Sequence[Case], count: int, room: float, source: str)
         elif len(batch.cases) > 1:
             cases = batch.cases[: (len(batch.cases) + 1) // 2]
             batch = Batch(cases, 1, block_frames(cases, "gpu"))
-        elif batch.block_frames > 8:
-            batch = Batch(batch.cases, 1, batch.block_frames // 2)
+        elif (
+            shorter := derived.whole_frames(group[0].stage, max(8, batch.block_frames // 2))
+        ) < batch.block_frames:
+            batch = Batch(batch.cases, 1, shorter)
         else:
             raise InputError(
                 f"{source}: needs about {machine.size_text(needed / _GPU_SHARE)} of memory on the "
@@ -154,7 +157,7 @@ def _largest_within(group: Sequence[Case], count: int, room: float, source: str)
 def _task_bytes(batches: Sequence[Batch], kind: str) -> float:
     """The host's memory at the peak of the largest task."""
     return max(
-        memory.host_bytes([c.setup for c in b.cases], b.runs, b.block_frames, kind) for b in batches
+        memory.host_bytes([c.stage for c in b.cases], b.runs, b.block_frames, kind) for b in batches
     )
 
 
@@ -163,12 +166,12 @@ def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
 
     Worked out from the keys alone, so it answers at once whatever the size.
     """
-    setups, batches = [case.setup for case in scenario.cases], plan(scenario, device)
+    setups, batches = [case.stage for case in scenario.cases], plan(scenario, device)
     results, peak = sum(map(memory.result_bytes, setups)), _task_bytes(batches, device.kind)
-    frames = sum(batch.frames(batch.cases[0].setup.realizations) for batch in batches)
+    frames = sum(batch.frames(batch.cases[0].stage.realizations) for batch in batches)
     streams = sum(setup.realizations * stored_bytes(setup) for setup in setups)
     # The running totals, and each task's checkpoint beside the one that replaces it.
-    state = max(len(b.cases) * b.runs * memory.state_bytes(b.cases[0].setup) for b in batches)
+    state = max(len(b.cases) * b.runs * memory.state_bytes(b.cases[0].stage) for b in batches)
     checkpoints = 3 * results + 2 * processes * state
     return Costs(
         frames, round(processes * peak + results), round(results + streams + checkpoints + 5e6)
@@ -189,7 +192,7 @@ class Demand(NamedTuple):
 def run_demand(scenario: Scenario) -> Demand:
     """The demand of a run, as it is planned for a CPU. A GPU's batches are seldom smaller."""
     batches = plan(scenario, CPU)
-    tasks = sum(-(-batch.cases[0].setup.realizations // batch.runs) for batch in batches)
+    tasks = sum(-(-batch.cases[0].stage.realizations // batch.runs) for batch in batches)
     return Demand(scenario.source, tasks, functools.partial(_task_bytes, batches))
 
 

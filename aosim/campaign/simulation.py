@@ -17,6 +17,7 @@ from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
 from aosim.control.custom import fingerprint
 from aosim.control.design import Design
+from aosim.cpu.device import CPU
 from aosim.errors import InputError, SimulationError, warn
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import folder, saving
@@ -27,11 +28,10 @@ from aosim.scenario import derived, own_optics, pupils
 from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.revisions import as_begun
 from aosim.scenario.schema import Scenario
-from aosim.system import sensors
 from aosim.system.case_result import case_result
-from aosim.system.controllers import design_controllers
 from aosim.system.mirrors import basis_factors
 from aosim.system.observers import Failure, Tally
+from aosim.system.preparing import calibration_of, design_controllers, first_stage
 from aosim.system.realizations import Realization
 
 
@@ -72,7 +72,7 @@ def simulate(
     keys_alone = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
     scenario = own_optics.attach(keys_alone, sensor=sensor, coronagraph=coronagraph)
     arguments.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
-    if out is None and any(derived.strides(case.setup) for case in scenario.cases):
+    if out is None and any(derived.strides(case.stage) for case in scenario.cases):
         raise InputError(
             f"{scenario.source}: [record] or [detector] needs a folder to write to. Give out=..."
         )
@@ -170,8 +170,10 @@ class _Run:
 
     @staticmethod
     def _design(batch: planning.Batch, threads: int) -> list[Design]:
-        setups = [case.setup for case in batch.cases]
-        sensors.calibration_of(setups[0], None, threads)  # once, before any worker needs it
+        setups = [case.stage for case in batch.cases]
+        if setups[0].upstream is not None:
+            first_stage(CPU, setups[0].upstream, threads)
+        calibration_of(setups[0], None, threads)  # once, before any worker needs it
         return [] if setups[0].controller.kind == "custom" else design_controllers(setups, threads)
 
     def _setup_path(self, index: int) -> Path:
@@ -179,19 +181,19 @@ class _Run:
         return self._space.saved / "setup" / f"{index}.npz"
 
     def _stores(self, batch: planning.Batch) -> dict[str, Path]:
-        space, recording = self._space, [x.name for x in batch.cases if derived.strides(x.setup)]
+        space, recording = self._space, [x.name for x in batch.cases if derived.strides(x.stage)]
         return {name: space.files / name / folder.STREAMS for name in recording if space}
 
     def _lay_out(self) -> None:
         self._setup_path(0).parent.mkdir()
         for index, batch in enumerate(self._batches):
-            stores, first = self._stores(batch), batch.cases[0].setup
+            stores, first = self._stores(batch), batch.cases[0].stage
             basis = basis_factors(first) if stores else {}
             saved_totals.write_setup(self._setup_path(index), self._designs[index], basis)
             for case in batch.cases:
                 if case.name in stores:
                     records = "realization", first.realizations
-                    create_store(stores[case.name], case.setup, pupils.pupil_mask(first), records)
+                    create_store(stores[case.name], case.stage, pupils.pupil_mask(first), records)
 
     def _tasks(self, finished: Sequence[int]) -> Iterator[Task]:
         for index, batch in enumerate(self._batches):
@@ -201,7 +203,7 @@ class _Run:
                 is_over = all(case.name in self._failures for case in batch.cases)
                 yield Task(
                     batch.cases,
-                    [Realization(batch.cases[0].setup, number) for number in numbers],
+                    [Realization(batch.cases[0].stage, number) for number in numbers],
                     batch.block_frames,
                     designs,
                     None if designs else self._controller,

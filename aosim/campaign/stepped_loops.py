@@ -15,17 +15,19 @@ from aosim.control.filters import UNSEEN_LEAK
 from aosim.errors import InputError, warn
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import KNOWN
-from aosim.scenario import own_optics
+from aosim.scenario import derived, own_optics
 from aosim.scenario.quantities import Count
 from aosim.scenario.randomize import episode_setup
 from aosim.scenario.schema import Scenario
 from aosim.system import convergence
-from aosim.system.build import System, build_system, calibrate
+from aosim.system.build import System, build_system
 from aosim.system.mirrors import basis_factors
+from aosim.system.preparing import calibrate
 from aosim.system.realizations import Realization
 from aosim.system.streams import Streams
 
 _BLOCK_PIXELS = 1 << 21  # of all loops, in the frames of turbulence that are made ahead
+_FIRST = "first_stage."
 _PLAIN_STATE = """setup episodes _draws _count _block_frames _seeds _numbers _device_request
     _factors""".split()
 
@@ -51,8 +53,8 @@ class SteppedFrame:
     def variance(self) -> Array:
         """The variance [m²] of the true residual over the pupil."""
         path, block, frames = self._streams.path, self._streams.block, self._frames
-        # A clipped shape is more than its modes, and the target's path may not be the sensor's.
-        if block.excess is not None or block.turbulence.at_camera:
+        # A clipped or moved shape is more than its modes, and the target may have its own path.
+        if block.excess is not None or path.mirror.is_misregistered or block.turbulence.at_camera:
             return path.mirror.grid.pupil.mean_square(path.residual(block, frames)[0, 0])
         residual = self._streams.open_loop[self._row, 0] - block.command[self._row, 0]
         return (residual * residual).sum(axis=1) + self._streams.fitting_variance[self._row]
@@ -75,11 +77,10 @@ class SteppedLoops:
     ) -> None:
         arguments.require_one_case(scenario, caller)
         scenario = own_optics.attach(own_optics.with_own_kinds(scenario, **objects), **objects)
-        self.setup, self._draws = scenario.cases[0].setup, scenario.randomize
+        self.setup, self._draws = scenario.cases[0].stage, scenario.randomize
         self.device, self._count = choose_device(device), count
-        self._block_frames = max(
-            4, min(128, _BLOCK_PIXELS // (count * self.setup.telescope.pixels**2))
-        )
+        frames = max(4, min(128, _BLOCK_PIXELS // (count * self.setup.telescope.pixels**2)))
+        self._block_frames = derived.whole_frames(self.setup, frames)
         needed = memory.stepped_loops_bytes(self.setup, count, self._block_frames)
         planning.require_memory(scenario.source, needed)
         self._device_request = self.device.kind if read_request(device) == "auto" else device
@@ -100,7 +101,10 @@ class SteppedLoops:
         saved = {name: getattr(self, name) for name in _PLAIN_STATE}
         if self.episodes:
             with self.device.select():
-                start = {name: self.device.fetch(x) for name, x in self._at_block_start.items()}
+                start = {
+                    k: x if type(x) is np.ndarray else self.device.fetch(x)
+                    for k, x in self._at_block_start.items()
+                }
                 sent = [self.device.fetch(x) for x in (*self._sent, self._request)]
             saved["progress"] = self.current.index - len(self._sent), start, sent
         return saved
@@ -128,9 +132,11 @@ class SteppedLoops:
             if seed is not None:
                 self._seeds[loop], self._numbers[loop] = seed, -1
             self._numbers[loop] += 1
-            nominal = self.setup.model_copy(update={"seed": self._seeds[loop]})
+            nominal = self.setup.as_given.model_copy(update={"seed": self._seeds[loop]})
             number = self._numbers[loop]
-            self.episodes.append(Realization(episode_setup(nominal, self._draws, number), number))
+            self.episodes.append(
+                Realization(episode_setup(nominal, self._draws, number).last_stage, number)
+            )
         self._begin(0, None)
         return self.current
 
@@ -139,15 +145,19 @@ class SteppedLoops:
         system = build_system([self.setup], self.episodes, self._calibrated, execution, True)
         if saved is not None:
             state.restore(self.device, system.feedback, saved)
+            for stage in system.first_stages:
+                state.restore(self.device, stage, saved, _FIRST)
         self._frames = self._run(system, first)
         self._request = self.device.zeros(self._count, self.mirror.modes)
         self.current, self._slot = next(self._frames)
 
     def _run(self, system: System, first: int) -> Iterator[tuple[SteppedFrame, Array]]:
-        entrance, feedback, (path,), _ = system
+        entrance, feedback, (path,), _, first_stages = system
         for start in itertools.count(first, self._block_frames):
             frames, streams = range(start, start + self._block_frames), None
             self._at_block_start = state.copies(feedback)
+            for stage in first_stages:
+                self._at_block_start |= state.copies(stage, _FIRST)
             self._sent: list[Array] = []
             turbulence = entrance.block(frames, [frames])
             prepared = feedback.sensor.prepare(turbulence)

@@ -82,7 +82,9 @@ class Loop:
     @property
     def setup(self) -> Setup:
         """The keys of the present episode, with any values drawn from [randomize]."""
-        return self._loops.episodes[0].setup if self._loops.episodes else self._loops.setup
+        return (
+            self._loops.episodes[0].setup if self._loops.episodes else self._loops.setup
+        ).as_given
 
     def reset(self, seed: int | None = None) -> Frame:
         """Frame 0 of episode 0 of that `seed`, or without one, of the next episode."""

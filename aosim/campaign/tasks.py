@@ -20,7 +20,7 @@ from aosim.control.design import Design
 from aosim.device import Device
 from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.pipeline import Execution
-from aosim.loop.stages import Controller, Diverged
+from aosim.loop.stages import EVERY_CASE, Controller, Diverged
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
@@ -28,11 +28,13 @@ from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Case
 from aosim.system import sensors
 from aosim.system.batch import BatchRun
-from aosim.system.build import Calibrated, build_system, calibrate
-from aosim.system.controllers import build_controller, design_controllers
+from aosim.system.build import build_system
+from aosim.system.controllers import build_controller
 from aosim.system.health import Health
+from aosim.system.loops import Calibrated
 from aosim.system.mirrors import mirror_inputs
 from aosim.system.observers import Failure, Tally
+from aosim.system.preparing import calibrate, design_controllers
 from aosim.system.realizations import Realization
 
 #: Told of a task's frames, over all its loops: those that it resumed from, and those done now.
@@ -91,7 +93,7 @@ class Task:
     def frames(self) -> int:
         """Its frames over all its loops."""
         loops = len(self.cases) * len(self.realizations)
-        return loops * derived.analysed_frames(self.cases[0].setup).stop
+        return loops * derived.analysed_frames(self.cases[0].stage).stop
 
 
 class Outcome(NamedTuple):
@@ -121,8 +123,9 @@ class TaskRunner:
         self._calibrated: dict[object, Calibrated] = {}
 
     def _calibrate(self, task: Task) -> Calibrated:
-        setup = task.cases[0].setup
-        optics = sensors.sensing_inputs if kinds.sensor(setup).forms_image else mirror_inputs
+        setup = task.cases[0].stage
+        is_trained = kinds.sensor(setup).forms_image or setup.upstream is not None
+        optics = sensors.sensing_inputs if is_trained else mirror_inputs
         key = optics(setup), setup.mirror.stroke, task.basis, task.lease and task.lease.token
         if key not in self._calibrated:
             self._calibrated = {}  # before the next one is built
@@ -131,7 +134,7 @@ class TaskRunner:
         return self._calibrated[key]
 
     def _build(self, task: Task, execution: Execution) -> BatchRun:
-        setups, calibrated = [case.setup for case in task.cases], self._calibrate(task)
+        setups, calibrated = [case.stage for case in task.cases], self._calibrate(task)
         keeps_images = any(setup.record.sensor_image for setup in setups)
         system = build_system(setups, task.realizations, calibrated, execution, keeps_images)
         runs, designs = len(task.realizations), task.designs
@@ -140,7 +143,7 @@ class TaskRunner:
             controller = CustomControllers(self.device, task.controller, (len(setups), runs))
         else:
             designs = designs or design_controllers([task.realizations[0].setup], self._threads)
-            controller = build_controller(designs, calibrated.mirror, runs, setups[0].loop.delay)
+            controller = build_controller(designs, calibrated.mirror, runs, derived.lag(setups[0]))
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
         parts = system, controller, writers, execution
         return BatchRun(task.cases, task.realizations, *parts, task.analyse, designs)
@@ -189,7 +192,9 @@ class TaskRunner:
                     except Diverged as error:
                         if not task.analyse:
                             raise SimulationError(str(error)) from None
-                        failures |= {rest.cases[i].name: x for i, x in error.reasons.items()}
+                        for index, case in enumerate(rest.cases):
+                            if reason := error.reasons.get(index, error.reasons.get(EVERY_CASE)):
+                                failures[case.name] = reason
                     else:
                         if not task.analyse:
                             return Outcome([], dict(execution.times.seconds), run.healths()[0])

@@ -12,6 +12,7 @@ from scipy import linalg
 from aosim.arrays import Array
 from aosim.control import transfer
 from aosim.cpu.residual_variance import residual_variance
+from aosim.loop.delay import Delay
 
 #: Of the stability limit. Closer than this, the resonance is narrower than the spectrum's bins.
 GAIN_MARGIN = 0.99
@@ -47,7 +48,7 @@ class Design(NamedTuple):
 class _Objective:
     """The residual variance of modes under given filters."""
 
-    def __init__(self, bins: int, noise: float, delay: float, taps: int) -> None:
+    def __init__(self, bins: int, noise: float, delay: Delay, taps: int) -> None:
         frequency = np.linspace(0, 0.5, bins)
         self.responses = transfer.Responses(frequency, delay, taps)
         # Noise enters after the sensor's average, so only the delay shapes it.
@@ -86,7 +87,7 @@ def constant_integrator(modes: int, gain: float, leak: float = 0.0) -> Design:
 
 
 def design_integrator(
-    power: Array, noise: float, delay: float, margin: float = GAIN_MARGIN
+    power: Array, noise: float, delay: Delay, margin: float = GAIN_MARGIN
 ) -> Design:
     """The gains that minimise each mode's residual variance, within `margin` of the limit.
 
@@ -109,7 +110,7 @@ def one_step_predictor(covariance: Array) -> Array:
 def design_predictor(
     power: Array,
     noise: float,
-    delay: float,
+    delay: Delay,
     taps: int,
     gain: float | None = None,
     margin: float = GAIN_MARGIN,

@@ -8,6 +8,7 @@ from aosim.arrays import Array, zeros
 from aosim.control.design import Design
 from aosim.control.transfer import start_frames
 from aosim.device import Device, FilterBank
+from aosim.loop.delay import Delay
 from aosim.loop.stages import Block
 
 #: Per frame, of the part of the command that the sensor's filter hides. Without it photon noise
@@ -21,7 +22,7 @@ class ModalFilters:
     SAVED = ("_bank",)
 
     def __init__(
-        self, device: Device, designs: Sequence[Design], realizations: int, delay: float
+        self, device: Device, designs: Sequence[Design], realizations: int, delay: Delay
     ) -> None:
         cases, modes = len(designs), len(designs[0].gains)
         taps = np.array([len(design.coefficients) for design in designs], np.int32)

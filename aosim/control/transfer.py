@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.loop.delay import split_delay
+from aosim.loop.delay import Delay, as_lag, split_delay
 
 
-def delay_response(frequency: Array, delay: float) -> Array:
+def delay_response(frequency: Array, delay: Delay) -> Array:
     """The transfer function from a request to the mirror, for a `delay` in frames."""
-    lag, late_share = split_delay(delay)
+    (lag, late_share), memory = split_delay(as_lag(delay).delay), as_lag(delay).memory
     back = np.exp(-2j * np.pi * frequency)
-    return back**lag * (1 - late_share + late_share * back)
+    return back**lag * (1 - late_share + late_share * back) * ((1 - memory) / (1 - memory * back))
 
 
 class Responses:
@@ -22,7 +22,7 @@ class Responses:
     With frequencies [filter, frequency], each filter is taken at its own.
     """
 
-    def __init__(self, frequency: Array, delay: float, taps: int) -> None:
+    def __init__(self, frequency: Array, delay: Delay, taps: int) -> None:
         self.back = np.exp(-2j * np.pi * frequency)  #: z⁻¹
         self._delay = delay_response(frequency, delay)
         #: From a request to the measurement, which averages two frames.
@@ -70,7 +70,7 @@ class Responses:
         return forward, poles
 
 
-def unstable(gains: Array, coefficients: Array, delay: float, sensor_gain: float) -> Array:
+def unstable(gains: Array, coefficients: Array, delay: Delay, sensor_gain: float) -> Array:
     """Whether each row's loop has a pole outside the unit circle."""
     groups = [slice(start, start + 64) for start in range(0, len(gains), 64)]
     if not np.iscomplexobj(coefficients):
@@ -87,14 +87,14 @@ def unstable(gains: Array, coefficients: Array, delay: float, sensor_gain: float
 
 
 @functools.lru_cache(maxsize=8)
-def _nyquist_responses(delay: float, taps: int) -> Responses:
+def _nyquist_responses(delay: Delay, taps: int) -> Responses:
     """An even grid, with a logarithmic one near zero, where a predictor's poles crowd."""
-    even = np.linspace(0, 0.5, max(2048, 128 * math.ceil(delay)), endpoint=False)
+    even = np.linspace(0, 0.5, max(2048, 128 * math.ceil(sum(as_lag(delay)))), endpoint=False)
     near_zero = np.geomspace(1e-6, even[16], 128, endpoint=False)
     return Responses(np.concatenate([near_zero, even[16:]]), delay, taps)
 
 
-def gain_limit(coefficients: Array, delay: float) -> Array:
+def gain_limit(coefficients: Array, delay: Delay) -> Array:
     """For each row of filter coefficients, the gain below which every gain is stable.
 
     That is 1 / |L| where the Nyquist curve L crosses the negative axis farthest out. The filter
@@ -113,21 +113,21 @@ def gain_limit(coefficients: Array, delay: float) -> Array:
     return limit
 
 
-def integrator_gain_limit(delay: float, leak: float = 0.0) -> float:
+def integrator_gain_limit(delay: Delay, leak: float = 0.0) -> float:
     """The gain at which an integrator with this delay [frames] and leak turns unstable."""
     return (1 - leak) * float(gain_limit(np.full((1, 1), 1 - leak), delay)[0])
 
 
-def integrator_settling_frames(gain: float, delay: float, leak: float = 0.0) -> float:
+def integrator_settling_frames(gain: float, delay: Delay, leak: float = 0.0) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
-    lag, late_share = split_delay(delay)
+    (lag, late_share), memory = split_delay(as_lag(delay).delay), as_lag(delay).memory
     polynomial = np.zeros(lag + 3)
-    polynomial[:2] = 1, leak - 1
-    polynomial[-3:] += gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
+    polynomial[:3] = np.convolve([1, leak - 1], [1, -memory])
+    polynomial[-3:] += (1 - memory) * gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
     slowest = np.abs(np.roots(polynomial)).max()
     return math.log(1e-3) / math.log(slowest) if slowest < 1 else 0.0
 
 
-def start_frames(delay: float) -> int:
+def start_frames(delay: Delay) -> int:
     """How long a ramped integrator holds the loop before a designed controller takes over."""
-    return round(80 * (delay + 1))
+    return round(80 * (sum(as_lag(delay)) + 1))

@@ -10,6 +10,7 @@ from scipy import fft, linalg
 
 from aosim.arrays import Array
 from aosim.control.transfer import delay_response
+from aosim.loop.delay import Delay
 
 #: The most that the path from the turbulence to the mirror may amplify any frequency. An error in
 #: the sensor's gain feeds that path back, so below 1 / this it cannot make the loop unstable.
@@ -21,7 +22,7 @@ _AT_ONCE = 16  # frequencies, so that the work stays in the cache
 
 
 class _Problem:
-    def __init__(self, bins: int, delay: float, taps: int) -> None:
+    def __init__(self, bins: int, delay: Delay, taps: int) -> None:
         frequency = fft.fftfreq(bins)
         self._bins, self._taps = bins, taps
         self._delay_power = np.abs(delay_response(frequency, delay)) ** 2
@@ -60,7 +61,7 @@ def _least_variance(problem: _Problem, power: Array, noise: float) -> tuple[Arra
 
 
 def design_wiener(
-    power: Array, noise: float, delay: float, taps: int, photon_level: float | None = None
+    power: Array, noise: float, delay: Delay, taps: int, photon_level: float | None = None
 ) -> Array:
     """Filters [frequency, tap] for the least residual variance, Σ S.
 

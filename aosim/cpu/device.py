@@ -11,6 +11,8 @@ import scipy.fft
 from aosim import arrays, machine
 from aosim.arrays import Array
 from aosim.cpu import (
+    actuators,
+    detector,
     fold,
     image,
     named_modes,
@@ -48,6 +50,10 @@ class Cpu:
     combine_waves = staticmethod(named_modes.combine_waves)
     focal_field = staticmethod(image.focal_field)
     pyramid_images = staticmethod(pyramid.pyramid_images)
+    detect = staticmethod(detector.detect)
+    cell_signals = staticmethod(detector.cell_signals)
+    spread_actuators = staticmethod(actuators.spread_actuators)
+    land = staticmethod(serial.land)
     sense = staticmethod(serial.sense)
     filter_modes = staticmethod(serial.filter_modes)
     predict_waves = staticmethod(waves.predict_waves)

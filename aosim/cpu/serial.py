@@ -12,27 +12,52 @@ def sense(
     turbulence: Array,
     noise: Array,
     noise_rms: Array,
-    gain: float,
+    gains: Array,
     seen_command: Array,
     is_first: bool,
     previous: Array,
     out: Array,
 ) -> None:
-    """Average the residual over each frame and the last, times `gain`, and add noise."""
+    """Average the residual over each frame and the last, times `gains`, and add noise."""
     frames, cases, realizations, modes = out.shape
     for frame, case, run in np.ndindex(frames, cases, realizations):
         air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case, run]
         mirror, last = seen_command[frame, case, run], previous[case, run]
-        measurement = out[frame, case, run]
+        measurement, half = out[frame, case, run], np.float32(0.5) * gains[run]
         if is_first and frame == 0:
             for mode in range(modes):
                 last[mode] = air[mode] - mirror[mode]
         for mode in range(modes):
             residual = air[mode] - mirror[mode]
-            measurement[mode] = (
-                np.float32(0.5 * gain) * (residual + last[mode]) + rms * deviates[mode]
-            )
+            measurement[mode] = half * (residual + last[mode]) + rms * deviates[mode]
             last[mode] = residual
+
+
+@kernel
+def land(
+    requests: Array,
+    skips: Array,
+    shares: Array,
+    memory: float,
+    dither: Array,
+    state: Array,
+    out: Array,
+) -> None:
+    """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
+    kept = np.float32(memory)
+    for frame, case, run in np.ndindex(out.shape[:3]):
+        late, due = (
+            requests[frame + skips[run], case, run],
+            requests[frame + skips[run] + 1, case, run],
+        )
+        share, shape, command = shares[run], state[case, run], out[frame, case, run]
+        for mode in range(len(shape)):
+            landed = due[mode] + share * (late[mode] - due[mode])
+            command[mode] = shape[mode] = landed + kept * (shape[mode] - landed)
+        if len(dither):
+            added = dither[frame, case, run]
+            for mode in range(len(shape)):
+                command[mode] += added[mode]
 
 
 def filter_modes(

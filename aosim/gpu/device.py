@@ -15,7 +15,15 @@ import cupyx
 import numpy as np
 
 from aosim.arrays import Array, require_float32, round_up
-from aosim.device import TRANSFER_BYTES, FilterBank, ImagingTables, Moments, WaveBank
+from aosim.device import (
+    TRANSFER_BYTES,
+    CellTables,
+    DetectorTables,
+    FilterBank,
+    ImagingTables,
+    Moments,
+    WaveBank,
+)
 from aosim.errors import InputError, SimulationError, UnusableCard
 from aosim.gpu import products, pyramid
 from aosim.gpu.launcher import THREADS, compile_kernels
@@ -247,20 +255,70 @@ class Gpu:
         launch = self._kernels["coronagraph"]
         launch(count, side**2, sums, flat_field, *settings, field, intensity, peak)
 
+    def detect(
+        self,
+        images: Array,
+        is_first: bool,
+        deviates: Array,
+        detector: DetectorTables,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        """Average `images` [frame, loop, pixel] over each frame and the last, and add noise."""
+        frames, loops, pixels = images.shape
+        require_float32(out, frames, loops, pixels)
+        sizes = frames, *deviates.shape[1:3], pixels
+        self._kernels["detect"](
+            loops, pixels, images, is_first, deviates, *detector, *sizes, previous, out
+        )
+
+    def cell_signals(
+        self, images: Array, tables: CellTables, thresholds: Array, out: Array, light: Array
+    ) -> None:
+        """Sum the pixels of `images` [image, pixel] into `out` [image, cell, signal]."""
+        (count, size), signals = tables.cells.shape, len(tables.weights) - 1
+        require_float32(out, len(images), count, signals)
+        require_float32(light, len(images), count)
+        sizes = len(thresholds), images.shape[1], count, size, signals
+        self._kernels["cell_signals"](
+            len(images), count, images, *tables, thresholds, *sizes, out, light
+        )
+
+    def spread_actuators(self, drives: Array, cells: Array, weights: Array, out: Array) -> None:
+        """Sum 8 by 8 of `drives` [image, y, x] for each of `out` [image, pixel]."""
+        require_float32(out, len(drives), cells.shape[1])
+        launch, sizes = self._kernels["spread_actuators"], (*drives.shape[1:], *cells.shape)
+        launch(len(drives), cells.shape[1], drives, cells, weights, *sizes, out)
+
+    def land(
+        self,
+        requests: Array,
+        skips: Array,
+        shares: Array,
+        memory: float,
+        dither: Array,
+        state: Array,
+        out: Array,
+    ) -> None:
+        """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
+        frames, cases, runs, modes = out.shape
+        inputs = requests, skips, shares, memory, dither, len(dither) > 0
+        self._kernels["land"](cases * runs, modes, *inputs, frames, runs, modes, state, out)
+
     def sense(
         self,
         turbulence: Array,
         noise: Array,
         noise_rms: Array,
-        gain: float,
+        gains: Array,
         seen_command: Array,
         is_first: bool,
         previous: Array,
         out: Array,
     ) -> None:
-        """Average the residual over each frame and the last, times `gain`, and add noise."""
+        """Average the residual over each frame and the last, times `gains`, and add noise."""
         frames, cases, runs, modes = out.shape
-        inputs = turbulence, noise, noise_rms, gain, seen_command, is_first
+        inputs = turbulence, noise, noise_rms, gains, seen_command, is_first
         self._kernels["sense"](cases * runs, modes, *inputs, frames, runs, modes, previous, out)
 
     def filter_modes(

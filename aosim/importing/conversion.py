@@ -99,11 +99,17 @@ class Conversion:
 
     def set_offset(self, guide: complex, target: complex, origin: str) -> None:
         """Take the places of the guide star and the target on the sky, as x + iy in arcseconds."""
-        if not abs(guide - target) < 1e-6:
-            self.losses.append(
-                f"The guide star is {abs(guide - target):.3g} arcsec off the target's axis "
-                f"({origin}). It is put on that axis, so there is no anisoplanatism."
-            )
+        if not abs(offset := guide - target) < 1e-6:
+            self.set("sensor.offset", (round(offset.real, 6), round(offset.imag, 6)), origin)
+            self.notes.append(f"The guide star is {abs(offset):.3g} arcsec off the target's axis.")
+
+    def set_file(self, key: str, what: str, name: str, origin: str, folder: Path) -> bool:
+        """Set a key to the file of that `name`, or tell that `what` it holds is lost."""
+        if name and (path := find_file(name, folder)):
+            self.set(key, path, origin)
+        elif name:
+            self.losses.append(f"{what} is not simulated, since {name} was not found ({origin}).")
+        return key in self.keys
 
     def checked(self, changes: Mapping[str, Any] | None = None) -> Setup:
         """The scenario's keys, resolved. A fault is named by the key in the user's file."""

@@ -28,7 +28,6 @@ _MISPLACED = "A shift, rotation or magnification"
 #: By place in the loop and key: the value at which it does nothing, and else what is lost with it.
 _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
     "propagation": {
-        "doFresnel": (0, "Scintillation"),
         "enable_chromatic_effect": (0, "The air's dispersion"),
     },
     "sensor": {
@@ -37,19 +36,19 @@ _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
         ),
         "magnification": (1, _MISPLACED),
         "mod_type": ("circular", "Modulation that is not circular"),
+        "phase_shift_pi": (0.5, "A dot's phase other than a quarter of a wave"),
         "fp_obs": (0, "An obstruction in the pyramid's field"),
     },
     "detector": {
-        "excess_noise": (0, "The detector's excess noise"),
         "darkcurrent_noise": (0, "Dark current"),
         "background_noise": (0, "The sky's background"),
         "cic_noise": (0, "Clock-induced charge"),
         "binning": (1, "The detector's binning"),
     },
     "slopes": {
-        "thr_value": (0, "The slopes' threshold"),
+        "thr_pedestal": (0, "A threshold that is not subtracted"),
         "thr_ratio_value": (0, "A threshold that follows each spot's peak"),
-        "weightedPixRad": (0, "The centroids' weighting"),
+        "windowing": (0, "A window with a hard edge, in place of a Gaussian one,"),
         "slopes_from_intensity": (0, "Reconstruction from the whole image"),
     },
     "controller": {"integration": (1, "A filter that does not integrate")},
@@ -95,6 +94,8 @@ def _atmosphere(source: Objects, out: Conversion, loop: Loop, main: str) -> None
         ),
         height=(source.numbers(air, "heights", True), f"{air}.heights"),
     )
+    if source.is_on(loop.propagation, "doFresnel"):
+        out.set("atmosphere.scintillation", True, f"{loop.propagation}.doFresnel")
     out.notes.append("Wind directions are 180 degrees less SPECULA's, whose 0 blows towards -x.")
 
 
@@ -175,27 +176,46 @@ def _star(source: Objects, out: Conversion, loop: Loop) -> None:
         out.carry("sensor.read_noise", detector, "readout_level", default=0)
 
 
+def _estimator(source: Objects, out: Conversion, loop: Loop) -> None:
+    """SPECULA always clips its pixels at 0, and divides by the light that it measures."""
+    out.set("sensor.slopes", "normalised", f"{loop.slopes}.class")
+    if source.number(loop.slopes, "thr_value", 0) > 0:
+        out.carry("sensor.threshold", loop.slopes, "thr_value")
+    if source.is_on(loop.detector, "excess_noise"):
+        excess = 1 + 1 / source.positive(loop.detector, "excess_delta", 1)
+        out.set("sensor.excess_noise", excess, f"{loop.detector}.excess_delta")
+
+
 def _sensor(source: Objects, out: Conversion, loop: Loop, diameter: float) -> float:
     """It returns the pupil pixels that a subaperture needs."""
     name = loop.sensor
     is_pyramid = source.is_a(name, "ModulatedPyramid|ExtSourcePyramid")
-    if not (is_pyramid or source.is_a(name, "SH|DistributedSH")):
+    is_zernike = source.is_a(name, "ZernikeSensor")
+    if not (is_pyramid or is_zernike or source.is_a(name, "SH|DistributedSH")):
         found = f"The sensor {name} is of the class {source.text(name, 'class')}"
         (out.notes if source.is_a(name, "ModalAnalysis") else out.losses).append(
             f"{found if name else 'There is no sensor'}, so the ideal sensor takes its place."
         )
         out.keys.pop("sensor.read_noise", None)
         return 0
-    across = "pup_diam" if is_pyramid else "subap_on_diameter"
+    across = "pup_diam" if is_pyramid or is_zernike else "subap_on_diameter"
     count, nanometres = (
         round(source.positive(name, across)),
         source.positive(name, "wavelengthInNm"),
     )
-    out.set("sensor.kind", "pyramid" if is_pyramid else "shack-hartmann", f"{name}.class")
+    kind = "pyramid" if is_pyramid else "zernike" if is_zernike else "shack-hartmann"
+    out.set("sensor.kind", kind, f"{name}.class")
+    _estimator(source, out, loop)
     out.set("sensor.subapertures", count, f"{name}.{across}")
     out.carry("sensor.wavelength", name, "wavelengthInNm", "nm")
     out.keys["sensor.optical_gain"] = bool(source.all_of("OpticalGainEstimator"))
+    if is_zernike:
+        radius = source.positive(name, "spot_radius_lambda", 1)
+        out.set("sensor.dot_diameter", 2 * radius, f"{name}.spot_radius_lambda")
+        return 1
     if not is_pyramid:
+        if radius := source.number(loop.slopes, "weightedPixRad", 0):
+            out.set("sensor.weighting", 2 * radius, f"{loop.slopes}.weightedPixRad")
         pixels = source.count(name, "subap_npx"), f"{name}.subap_npx"
         scale = source.positive(name, "sensor_pxscale"), f"{name}.sensor_pxscale"
         return out.set_lenslets(1e-9 * nanometres * max(count, 1) / diameter, pixels, scale)

@@ -17,21 +17,18 @@ _MOST_PIXELS = 16  # across a lenslet; more than that, in whole lenslets, are th
 _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
     "telescope": {
         "PupilAngle": (0, "The pupil's rotation"),
-        "PathApodizer": ("", "The apodizer"),
-        "PathStaticOn": ("", "The static aberration"),
         "zCoefStaticOn": (0, "The static aberration"),
         "extraErrorNm": (0, "The extra wavefront error"),
         "windPsdFile": ("", "Wind shake"),
         "jitter_FWHM": (0, "The image's jitter"),
     },
     _WFS: {
-        "ExcessNoiseFactor": (1, "The detector's excess noise"),
         "Dark": (0, "Dark current"),
         "SkyBackground": (0, "The sky's background"),
         "Binning": (1, "The detector's binning"),
         "SpotFWHM": (0, "An extended spot"),
         "NoiseVariance": ("", "A given variance of the noise, in place of the photons' own,"),
-        "ThresholdWCoG": (0, "The centroids' threshold"),
+        "NewValueThrPix": (0, "A value other than 0 for pixels under the threshold"),
     },
     "RTC": {"ResidualError": ("", "A given residual error")},
 }
@@ -79,6 +76,12 @@ def _telescope(source: Source, out: Conversion, folder: Path) -> float:
         out.carry("telescope.obscuration", "telescope", "ObscurationRatio", default=0)
         if name:
             out.losses.append(f"The pupil {name} was not found, so the pupil is an annulus.")
+    apodizer, static = (source.text("telescope", key) for key in ("PathApodizer", "PathStaticOn"))
+    out.set_file("science.apodizer", "The apodizer", apodizer, "telescope.PathApodizer", folder)
+    if out.set_file(
+        "aberrations.file", "The static aberration", static, "telescope.PathStaticOn", folder
+    ):
+        out.set("aberrations.file_unit", "nm", "telescope.PathStaticOn")
     return diameter
 
 
@@ -143,6 +146,17 @@ def _sources(source: Source, out: Conversion) -> None:
     out.set("science.wavelength", 1e9 * wavelength, "sources_science.Wavelength", "nm")
 
 
+def _centroids(source: Source, out: Conversion) -> None:
+    algorithm = source.text(_WFS, "Algorithm").lower() or "wcog"
+    out.set("sensor.slopes", "normalised", f"{_WFS}.Algorithm")
+    if algorithm == "wcog":  # despite its name, P3 takes this for the full width
+        out.carry("sensor.weighting", _WFS, "WindowRadiusWCoG", default=5)
+    elif algorithm not in ("cog", "tcog"):
+        out.lose(_WFS, {"Algorithm": ("cog", "A centroid other than the centre of gravity")})
+    if source.number(_WFS, "ThresholdWCoG", 0):
+        out.carry("sensor.threshold", _WFS, "ThresholdWCoG")
+
+
 def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> float:
     """It returns the pupil pixels that a subaperture needs."""
     wavelength = source.positive("sources_HO", "Wavelength")
@@ -165,10 +179,12 @@ def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> fl
             f"{_WFS}.NumberPhotons: {photons:g} leaves the sensor in the dark. Give the photons "
             "per subaperture and frame, or leave the key out for no noise."
         )
+    if source.number(_WFS, "ExcessNoiseFactor", 1) != 1:
+        out.carry("sensor.excess_noise", _WFS, "ExcessNoiseFactor")
     if known_name(known, ["pyramid"]):
         out.carry("sensor.modulation", _WFS, "Modulation", default=0)
         return 2
-    out.lose(_WFS, {"Algorithm": ("cog", "A centroid other than the plain centre of gravity")})
+    _centroids(source, out)
     pixels, scale = source.count(_WFS, "FieldOfView"), source.positive(_WFS, "PixelScale") / 1000
     if pixels > _MOST_PIXELS and pixels >= 2 * count and pixels % count == 0:
         out.notes.append(

@@ -1,4 +1,28 @@
-"""The loop's delay, in whole frames and a share of one."""
+"""What lies between a request and the mirror's shape: the delay, and the mirror's own lag."""
+
+import math
+from typing import NamedTuple
+
+
+class Lag(NamedTuple):
+    """The loop's `delay` and the time constant of the mirror's `response`, both in frames."""
+
+    delay: float
+    response: float = 0.0
+
+    @property
+    def memory(self) -> float:
+        """The a of the mirror's response (1 - a) / (1 - a z⁻¹)."""
+        return math.exp(-1 / self.response) if self.response else 0.0
+
+
+#: A plain number is the delay of an instant mirror.
+Delay = Lag | float
+
+
+def as_lag(delay: Delay) -> Lag:
+    """A delay in its full form."""
+    return delay if isinstance(delay, Lag) else Lag(delay)
 
 
 def split_delay(delay: float) -> tuple[int, float]:

@@ -1,22 +1,25 @@
 """The serial part of the loop: sensor, controller, delay and mirror."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from aosim.arrays import Array
 from aosim.device import Device
-from aosim.loop.delay import split_delay
+from aosim.loop.delay import Lag, split_delay
 from aosim.loop.stages import Block, Controller, FeedForward, Mirror, Sensor, Turbulence
 
 
 class Feedback:
     """The closed loop of sensor, delay and mirror, for `loops` = (cases, realizations) at once.
 
-    The `delay` is in frames, beyond the sample and hold. `dither` gives what is added to the
+    `lags` are each realization's, and share a response. `dither` gives what is added to the
     mirrors in some frames. With `keeps_images`, blocks have the sensor's.
     """
 
     SAVED = "_in_flight", "_last_command", "_last_excess", "sensor"
+    SAVED_SINCE = ("_landing",)
 
     def __init__(
         self,
@@ -24,15 +27,23 @@ class Feedback:
         sensor: Sensor,
         mirror: Mirror,
         loops: tuple[int, int],
-        delay: float,
+        lags: Sequence[Lag],
         dither: Callable[[range], Array] | None = None,
         keeps_images: bool = False,
     ) -> None:
         self._image = (sensor.side, sensor.side) if keeps_images and sensor.side else None
         self._device, self.sensor, self._mirror, self._dither = device, sensor, mirror, dither
         # A request reaches the mirror delay + 1/2 frames on, so that many frames can go together.
-        self._lag, self._late_share = split_delay(delay)
-        self._in_flight = device.zeros(self._lag + 1, *loops, mirror.modes)
+        whole, shares = np.array([split_delay(lag.delay) for lag in lags]).T
+        self._lag, self._memory = int(whole.min()), lags[0].memory
+        self._in_flight = device.zeros(int(whole.max()) + 1, *loops, mirror.modes)
+        self._timing = tuple(
+            map(device.upload, ((whole.max() - whole).astype(np.int32), shares.astype(np.float32)))
+        )
+        self._landing = device.zeros(*loops, mirror.modes)
+        is_delay_alone = not (shares.any() or np.ptp(whole) or self._memory)
+        #: Then a command is an earlier request, and needs no copy.
+        self._is_direct = is_delay_alone and dither is None and not mirror.is_limited
         self._last_command = device.zeros(*loops, mirror.modes)
         self._last_excess = device.zeros(*loops, mirror.modes * mirror.is_limited)
 
@@ -66,11 +77,11 @@ class Feedback:
         """Measure `stride` frames at a time, and yield them with room for the requests they lead
         to. `answers` are all those requests, if they are known already. Without `moves`, the
         mirror is left to the caller."""
-        frames, empty, xp = turbulence.frames, self._device.empty, self._device.xp
+        frames, empty = turbulence.frames, self._device.empty
         count, (carried, *loops, modes) = len(frames), self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
-        due, made = requests[1:], requests[carried:]
+        made = requests[carried:]
         if answers is not None:
             made[...] = answers
         dither = None if self._dither is None else self._dither(frames)
@@ -78,7 +89,7 @@ class Feedback:
         excess = empty(count + 1, *loops, modes) if mirror.is_limited else None
         if excess is not None:
             excess[0] = self._last_excess
-        if self._late_share or dither is not None or mirror.is_limited:
+        if not self._is_direct:
             commands = empty(count + 1, *loops, modes)
             # The first frame stands in for the one before it, as it does at the sensor.
             commands[0] = self._last_command if frames.start or dither is None else dither[0]
@@ -94,18 +105,21 @@ class Feedback:
             seen_command=made_now if self.sensor.sees_all else empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
             sensor_image=None if self._image is None else empty(count, *loops, *self._image),
+            slopes=None if self._image is None else empty(count, *loops, self.sensor.signals),
         )
         for start in range(0, count, stride):
             step = slice(start, min(start + stride, count))
-            command, landed = block.command[step], due[step]
-            if self._late_share:
-                xp.subtract(requests[step], landed, out=command)
-                command *= self._late_share
-                landed = xp.add(command, landed, out=command)
-            if dither is not None:
-                xp.add(landed, dither[step], out=command)
-            elif mirror.is_limited and not self._late_share:
-                command[...] = landed
+            if not self._is_direct:
+                added, timing = made[:0] if dither is None else dither[step], self._timing
+                self._device.land(
+                    requests[start:],
+                    timing[0],
+                    timing[1],
+                    self._memory,
+                    added,
+                    self._landing,
+                    made_now[step],
+                )
             if moves:
                 mirror.move(block, step)
             self.sensor.measure(prepared, block, step)

@@ -15,6 +15,10 @@ from aosim.errors import SimulationError
 KNOWN = "measurement", "pseudo_open_loop", "command", "unseen"
 
 
+#: In place of a case's index, for a failure that all of a batch's cases share.
+EVERY_CASE = -1
+
+
 class Diverged(SimulationError):
     """The end of a batch in which some loops ran away. `reasons` are by the case's index."""
 
@@ -68,6 +72,7 @@ class Block:
     seen_command: Array  #: what the sensor makes of that shape
     measurement: Array
     sensor_image: Array | None  #: if it was asked for
+    slopes: Array | None  #: the same image's signals, less those of a flat wavefront
 
     def unlimited_measurement(self, step: slice) -> Array:
         """The measurement that a mirror with no limit would have led to.
@@ -105,6 +110,7 @@ class Mirror(Protocol):
     fourier_size: int
     drive_size: int  #: 0 if a block's `drive` is its `command`
     is_limited: bool
+    is_misregistered: bool  #: then its true shape is not that of its `command`
 
     def move(self, block: Block, step: slice) -> None:
         """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
@@ -115,6 +121,7 @@ class Sensor(Protocol):
     """What the loop needs of a wavefront sensor (WFS)."""
 
     side: int  #: of its image
+    signals: int  #: how many slopes it makes of that
     needs_pixels: bool
     needs_mirror: bool  #: more of it than its `command`
     sees_all: bool  #: then a block's `seen_command` is its `command`

@@ -56,11 +56,16 @@ def overlaps(edges: Array, count: int) -> Array:
     return np.diff((edges[:, None] - np.arange(count)).clip(0, 1), axis=0)
 
 
-def resampled(image: Array, pixels: int, centre: tuple[float, float], width: float) -> Array:
+def area_means(image: Array, pixels: int, centre: tuple[float, float], width: float) -> Array:
     """The means of `image` over a new grid, `width` of its pixels wide around `centre` (x, y)."""
     edges = np.linspace(-width / 2, width / 2, pixels + 1) + 0.5
     down, across = (overlaps(edges + c, n) for c, n in zip(centre[::-1], image.shape, strict=True))
-    return (down @ image @ across.T * (pixels / width) ** 2).round(6).clip(0, 1)
+    return down @ image @ across.T * (pixels / width) ** 2
+
+
+def resampled(image: Array, pixels: int, centre: tuple[float, float], width: float) -> Array:
+    """The `area_means` of a mask, in which an open pixel is exactly 1."""
+    return area_means(image, pixels, centre, width).round(6).clip(0, 1)
 
 
 def enclosing_circle(points: Array) -> tuple[tuple[float, float], float]:

@@ -24,9 +24,20 @@ def complex_field(device: Device, paths: Array, amplitude: Array, wavelength: fl
 
 
 def sandwich(left: Array, images: Array, right: Array) -> Array:
-    """The product left @ image @ right for each of `images` [image, y, x]."""
-    across = images.reshape(-1, images.shape[2]) @ right
-    return left @ across.reshape(*images.shape[:2], right.shape[1])
+    """The product left @ image @ right for each of `images` [image, y, x].
+
+    A real `left` takes complex64 images at half the cost, so it goes where they are larger.
+    """
+
+    def across(values: Array) -> Array:
+        return (values.reshape(-1, values.shape[2]) @ right).reshape(*values.shape[:2], -1)
+
+    def down(values: Array) -> Array:
+        return (left @ values.view(np.float32)).view(np.complex64)
+
+    if left.dtype != np.float32 or images.dtype != np.complex64 or not images.flags.c_contiguous:
+        return left @ across(images)
+    return across(down(images)) if len(left) < images.shape[1] else down(across(images))
 
 
 def squared_modulus(field: Array) -> Array:

@@ -15,7 +15,7 @@ from aosim.theory import prediction
 
 
 def _chosen_mode(run: Result, text: str | None) -> tuple[int, int]:
-    setups = [case.setup for case in run.cases]
+    setups = [case.stage for case in run.cases]
     if text is None:
         return plots.example_mode(setups)
     if not (match := re.fullmatch(r"[(\[\s]*([-+]?\d+)[,;\s]+([-+]?\d+)[)\]\s]*", text)):

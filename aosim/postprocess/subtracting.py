@@ -98,7 +98,7 @@ def _subtract_case(
     device: Device,
     advance: Callable[[int], None],
 ) -> tuple[Subtracted, tuple[str, ...]]:
-    setup, shape = case.setup, case.contrast.shape
+    setup, shape = case.stage, case.contrast.shape
     frames, rebuilder = _whole_windows(setup, modes, seconds), _build_rebuilder(device, setup)
     block = max(8, min(256, 2**21 // max(setup.telescope.pixels**2, math.prod(shape))))
     work = Subtraction(math.prod(shape), derived.frames(setup, seconds), modes, block)
@@ -134,10 +134,10 @@ def subtract_folder(
         raise InputError(f"--window: {error}") from None
     run = saving.open_simulation(path)
     try:
-        spans = [_whole_windows(case.setup, modes, seconds) for case in run.cases]
+        spans = [_whole_windows(case.stage, modes, seconds) for case in run.cases]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    total = sum(len(x) * case.setup.realizations for x, case in zip(spans, run.cases, strict=True))
+    total = sum(len(x) * case.stage.realizations for x, case in zip(spans, run.cases, strict=True))
     advance, chosen, outcomes = arguments.counter(total, progress), choose_device(device), []
     with folder.amending(path) as staging, threadpool_limits(1, "blas"), chosen.activate():
         advance(0)

@@ -20,7 +20,7 @@ def _plot(label: str, case: CaseResult) -> Plot:
         for name, colour in _TERMS.items()
         if any(case.budget.get(name, ()))
     ]
-    radii, means = plots.ring_medians(case.setup, case.contrast, np.mean)
+    radii, means = plots.ring_medians(case.stage, case.contrast, np.mean)
     inside = radii <= separation[-1]
     curves.append(Curve("the case's contrast", radii[inside], means[inside], -1, "dashed"))
     return Plot(plots.SEPARATION, "Contrast", curves, log_x=False, title=label)

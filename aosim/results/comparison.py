@@ -83,7 +83,7 @@ def _finding(name: str, found: Agreement) -> str:
 
 def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Array) -> Agreement:
     """`error` is the measurement's, as a share of its value."""
-    setup = model.setup
+    setup = model.stage
     region = analysed_pixels(model) & (predicted > 0) & (error > 0)
     ratio, sigmas = np.full((2, *region.shape), np.nan)
     if not region.any():
@@ -113,7 +113,7 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
 
 def compare_case(label: str, simulated: CaseResult, model: CaseResult) -> Comparison:
     """A simulated case's contrast and lifetime over the model's, with their sampling errors."""
-    setup = simulated.setup
+    setup = simulated.stage
     seconds = setup.realizations * len(derived.analysed_frames(setup)) / setup.loop.rate
     contrast_error = np.sqrt(simulated.variance * simulated.lifetime / seconds)
     with np.errstate(invalid="ignore"):  # pixels that are dark or constant

@@ -89,12 +89,12 @@ def intensity_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
     spectra, averaging = [], []
     for group, each in enumerate(comparisons):
         run, model = each.simulated, each.model
-        row, column = derived.pixel(run.setup, *mode)
+        row, column = derived.pixel(run.stage, *mode)
         for label, case, style in (each.label, run, "solid"), ("", model, "dashed"):
             spectra.append(
                 Curve(label, case.frequency[1:], case.psd[1:, row, column], group, style)
             )
-        rate = run.setup.loop.rate
+        rate = run.stage.loop.rate
         integral = variance_of_mean(run.frequency, run.psd[:, row, column], run.exposure, rate)
         averaging += [
             Curve(each.label, run.exposure, integral, group),

@@ -29,7 +29,7 @@ class Detection(NamedTuple):
 
 def detection(case: CaseResult) -> Detection:
     """A case's limits against separation. It has no rings if the star's peak is unknown."""
-    setup, wanted = case.setup, case.setup.sensitivity
+    setup, wanted = case.stage, case.stage.sensitivity
     peak, kept = derived.star_peak(setup, case.strehl), planet_throughput(setup)
     kept[kept < 1e-12] = np.nan
     light, detector = case.contrast, setup.detector
@@ -61,7 +61,7 @@ def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]
             Curve("", separation, photons, group, "dashed"),
         ]
         times.append(Curve(label, separation, seconds / 3600, group))
-        wanted = case.setup.sensitivity
+        wanted = case.stage.sensitivity
         faintest = f"{np.median(limit):.1e} in {labels.duration(wanted.exposure)}"
         time = f"{labels.duration(float(np.median(seconds)))} for {wanted.planet_contrast:g}"
         floor = f"{np.median(photons):.1e}" if photons.any() else "no noise"

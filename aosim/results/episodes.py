@@ -46,7 +46,7 @@ def create_episodes(
         Variable("modes", ("mode", "y", "x"), modes, "1"),
         {"scenario": to_toml(scenario)},
     )
-    first = randomize.episode_setup(scenario.cases[0].setup, scenario.randomize, 0)
+    first = randomize.episode_setup(scenario.cases[0].setup, scenario.randomize, 0).last_stage
     create_store(path, first, mask, records, coordinates, [shapes], about)
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 from aosim.results.types import CaseResult, Result
 from aosim.scenario import kinds
-from aosim.scenario.schema import FILE_KEYS, Setup
+from aosim.scenario.schema import FILE_KEYS, SECOND, Setup
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
 
 def _setting(key: str, value: Any) -> str:
+    if key.startswith(SECOND):
+        return f"second stage: {_setting(key.removeprefix(SECOND), value)}"
     if key == "star.magnitude":
         return "no noise" if value == -math.inf else f"mag {value:g}"
     if key == "controller.objective":
@@ -39,7 +41,7 @@ def case_labels(result: Result) -> list[str]:
             for setting in case.settings.items()
             if setting[0] != "controller.objective" or case.setup.controller.kind == "wiener"
         )
-        or case.setup.name
+        or case.stage.name
         for case in result.cases
     ]
     return labels if len(set(labels)) == len(labels) else [case.name for case in result.cases]
@@ -50,6 +52,10 @@ def instrument(setup: Setup) -> list[str]:
     sensor, coronagraph = kinds.sensor(setup), kinds.coronagraph(setup)
     found = [f"{Path(setup.telescope.pupil).name} pupil"] * (setup.telescope.pupil != "circular")
     found += [sensor.label] * sensor.forms_image
+    if setup.second_stage is not None:
+        last = setup.last_stage
+        found.append(f"second stage: {kinds.sensor(last).label} at {last.loop.rate:g} Hz")
+    found += ["apodizer"] * bool(setup.science.apodizer)
     return found + [coronagraph.label] * (not coronagraph.removes_only_the_mean(setup))
 
 

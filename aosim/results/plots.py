@@ -17,7 +17,7 @@ SEPARATION = "Separation (λ/D)"
 
 def case_map(label: str, case: CaseResult, values: Array) -> Map:
     """One of a case's maps, with axes in λ/D."""
-    edge = (derived.reach(case.setup) + 0.5) / case.setup.science.sampling
+    edge = (derived.reach(case.stage) + 0.5) / case.stage.science.sampling
     return Map(label, values, (-edge, edge, -edge, edge), analysed_pixels(case))
 
 
@@ -41,8 +41,8 @@ def profile(label: str, group: int, setup: Setup, values: Array, style: str = "s
 
 def profile_plots(cases: Sequence[tuple[str, CaseResult, int, str]]) -> list[Plot]:
     """Contrast and lifetime against separation, for each (label, case, group, style)."""
-    contrasts = [profile(x, i, case.setup, case.contrast, style) for x, case, i, style in cases]
-    lifetimes = [profile(x, i, case.setup, 1e3 * case.lifetime, s) for x, case, i, s in cases]
+    contrasts = [profile(x, i, case.stage, case.contrast, style) for x, case, i, style in cases]
+    lifetimes = [profile(x, i, case.stage, 1e3 * case.lifetime, s) for x, case, i, s in cases]
     return [
         Plot(SEPARATION, "Contrast", contrasts, log_x=False),
         Plot(SEPARATION, "Lifetime (ms)", lifetimes, log_x=False),
@@ -53,7 +53,7 @@ def example_mode(setups: Sequence[Setup]) -> tuple[int, int]:
     """The paper's (10, 14), or the mode at the same place in a smaller controlled region."""
     if (chosen := setups[0].model.modes) is not None:
         return chosen[0]
-    order = min(24, *(min(derived.order(x), int(x.science.radius)) for x in setups))
+    order = min(24, *(min(derived.hole_order(x), int(x.science.radius)) for x in setups))
     return round(10 * order / 24), round(14 * order / 24)
 
 

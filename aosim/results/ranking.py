@@ -18,7 +18,7 @@ def ranking_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     """One table for each set of cases that differ only in their controller."""
     groups: dict[str, list[tuple[str, CaseResult]]] = {}
     for label, case in cases:
-        others = {key: x for key, x in case.settings.items() if not key.startswith("controller.")}
+        others = {key: x for key, x in case.settings.items() if "controller." not in key}
         groups.setdefault(repr(others), []).append((label, case))
     rows = []
     for group in (x for x in groups.values() if len(x) > 1):

@@ -41,7 +41,7 @@ def _series_plots(
 
 
 def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, int], list[Plot]]:
-    mode = plots.example_mode([case.setup for _, case in cases])
+    mode = plots.example_mode([case.stage for _, case in cases])
     spectra, cumulative = [], []
     for group, (label, case) in enumerate(cases):
         frequency = case.modal_frequency[1:]

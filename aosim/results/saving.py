@@ -93,9 +93,9 @@ def save_result(result: Result, out: Path) -> str | None:
         (out / case.name).mkdir(exist_ok=True)
         for name, extensions in ((folder.MAPS, _CASE_MAPS), (folder.SPECTRA, _CASE_SPECTRA)):
             write_arrays(out / case.name / name, case, extensions, case.setup.science.sampling)
-        if derived.needs_training(case.setup) and len(case.gains) == derived.modes(case.setup):
+        if derived.needs_training(case.stage) and len(case.gains) == derived.modes(case.setup):
             units = controller_units(
-                case.setup, Design(case.gains, case.coefficients, case.start_gains)
+                case.stage, Design(case.gains, case.coefficients, case.start_gains)
             )
             units.writeto(out / case.name / folder.CONTROLLER, overwrite=True)
 

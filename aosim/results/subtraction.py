@@ -35,12 +35,12 @@ class Outcome:
 
     def medians(self) -> dict[str, float]:
         """Each map's median over the controlled region."""
-        hole = derived.dark_hole(self.case.setup)
+        hole = derived.dark_hole(self.case.stage)
         return {name: float(np.median(x[hole])) for name, x in self.maps._asdict().items()}
 
     def planets(self) -> list[dict[str, float]]:
         """Each planet's contrast as measured after subtraction, in its nearest pixel."""
-        setup, after = self.case.setup, self.maps.mean_after
+        setup, after = self.case.stage, self.maps.mean_after
         expected, (radii, background) = planet_map(setup), plots.ring_medians(setup, after)
         found = []
         for planet in setup.science.planets:
@@ -113,7 +113,7 @@ def save(
     """
     for outcome in outcomes:
         (target := staging / outcome.case.name).mkdir()
-        sampling = outcome.case.setup.science.sampling
+        sampling = outcome.case.stage.science.sampling
         write_arrays(target / folder.SUBTRACTED, outcome.maps, _MAPS, sampling)
     content = {"modes": modes, "window_s": window, "cases": [x.as_json() for x in outcomes]}
     return saving.save_addition(

@@ -48,12 +48,18 @@ class CaseResult:
     #: The model's mean contrast of each term, in rings at each "separation" [λ/D]
     budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
 
+    @property
+    def stage(self) -> Setup:
+        """Its keys as the loop next to the camera has them. The gains and spectra are that
+        loop's."""
+        return self.setup.last_stage
+
     def transfer_functions(self) -> tuple[Array, Array]:
         """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
-        loop = self.setup.loop
-        responses = Responses(self.modal_frequency / loop.rate, loop.delay, len(self.coefficients))
+        frequency = self.modal_frequency / self.stage.loop.rate
+        responses = Responses(frequency, derived.lag(self.stage), len(self.coefficients))
         error, noise = responses.closed_loop(
-            self.gains, self.coefficients.T, self.setup.sensor.gain
+            self.gains, self.coefficients.T, self.stage.sensor.gain
         )
         return error.T, noise.T
 
@@ -77,7 +83,7 @@ def speckle_pixels(setup: Setup) -> float:
 
 def analysed_pixels(case: CaseResult) -> Array:
     """A map that is true in the dark hole, but for the pixels that a model was not asked for."""
-    return derived.dark_hole(case.setup) & ~np.isnan(case.contrast)
+    return derived.dark_hole(case.stage) & ~np.isnan(case.contrast)
 
 
 @dataclass(frozen=True)

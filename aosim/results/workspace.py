@@ -74,7 +74,7 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
     changed = differing_keys(begun, scenario)
     now = {} if changed else input_facts(scenario)
     if now and facts["inputs"] != now["inputs"]:
-        changed = ["the contents of its pupil, stop or profile file"]
+        changed = ["the contents of its pupil, stop or profile file, or of another map"]
         if scenario.revision == 1 and "atmosphere.profile" in dict(scenario.cases[0].settings):
             changed = ["its files, or in how this release has corrected the reading of profiles"]
     # Another machine rounds otherwise, so these are compared as numbers.

@@ -1,20 +1,52 @@
 """Faults and doubts that involve more than one key."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 from aosim.control import transfer
 from aosim.errors import InputError, warn
 from aosim.scenario import band, derived, instrument_checks, sky
 from aosim.scenario.controller_files import SavedController
-from aosim.scenario.schema import Controller, Setup
+from aosim.scenario.schema import KEYS, SECOND, Controller, Detector, Model, Record, Setup
 
 FEWEST_FRAMES = 16
 _FEWEST_TRAINING_FRAMES = 64
 
 
+_MOST_RATIO = 16  # of the two stages' rates
+
+
+def of_second_stage(text: str) -> str:
+    """A message about a system by itself, with its keys named as a second stage's."""
+    return re.sub(
+        r"(?<![\w./])[a-z]+\.[a-z_]+", lambda x: SECOND * (SECOND + x[0] in KEYS) + x[0], text
+    )
+
+
 def faults(setup: Setup) -> Iterator[str]:
     """Each reason why a case cannot run, starting with its key."""
+    if setup.second_stage is None:
+        yield from _stage_faults(setup)
+        return
+    ratio = setup.second_stage.loop.rate / setup.loop.rate
+    if not 1 <= round(ratio) <= _MOST_RATIO or abs(ratio / round(ratio) - 1) > 1e-9:
+        nearest = min(max(1, round(ratio)), _MOST_RATIO) * setup.loop.rate
+        yield (
+            f"{SECOND}loop.rate: is {ratio:.6g} times loop.rate. Give a whole multiple of up to "
+            f"{_MOST_RATIO}, like {nearest:.10g} Hz."
+        )
+    if setup.controller.kind == "custom":
+        yield (
+            'controller.kind: "custom" can only be the last stage\'s, while the first runs by '
+            f"itself. Set {SECOND}controller.kind to it instead."
+        )
+    unobserved = {"record": Record(), "detector": Detector(), "model": Model()}
+    yield from _stage_faults(setup.last_stage.first_stage.model_copy(update=unobserved))
+    yield from map(of_second_stage, _stage_faults(setup.last_stage))
+
+
+def _stage_faults(setup: Setup) -> Iterator[str]:
     yield from _timing_faults(setup)
     yield from instrument_checks.faults(setup)
     yield from _image_faults(setup)
@@ -34,12 +66,14 @@ def faults(setup: Setup) -> Iterator[str]:
     if controller.leak and controller.kind == "integrator" and derived.needs_training(setup):
         yield 'controller.leak: needs a number for controller.gain, in place of "optimal".'
     if controller.kind == "integrator" and controller.gain != "optimal" and not controller.file:
-        limit = transfer.integrator_gain_limit(setup.loop.delay, controller.leak)
+        limit = transfer.integrator_gain_limit(derived.lag(setup), controller.leak)
         limit /= setup.sensor.gain
         if controller.gain >= limit * (1 - 1e-6):
             yield (
                 f"controller.gain: {controller.gain:g} is unstable. With a delay of "
-                f"{setup.loop.delay:g} frames an integrator is stable below {limit:.3f}. "
+                f"{setup.loop.delay:g} "
+                f"frames{' and its mirror' * bool(setup.mirror.response_time)} "
+                f"an integrator is stable below {limit:.3f}. "
                 'Lower it, or use "optimal".'
             )
 
@@ -65,7 +99,7 @@ def _timing_faults(setup: Setup) -> Iterator[str]:
 
 
 def _image_faults(setup: Setup) -> Iterator[str]:
-    telescope, science, order = setup.telescope, setup.science, derived.order(setup)
+    telescope, science, order = setup.telescope, setup.science, derived.hole_order(setup)
     pixels = telescope.pixels
     if science.radius > pixels / 2:
         yield (
@@ -163,7 +197,7 @@ def _position_faults(setup: Setup) -> Iterator[str]:
 
 def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
     """Why (m, n) is not both a controlled frequency and a pixel of the image."""
-    highest = min(derived.order(setup), math.floor(setup.science.radius))
+    highest = min(derived.hole_order(setup), math.floor(setup.science.radius))
     if not 0 < max(map(abs, mode)) <= highest:
         return (
             f"{mode} is not a controlled mode in the image. Give m and n from -{highest} to "
@@ -174,9 +208,20 @@ def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
     return None
 
 
+def waiting_frames(setup: Setup) -> int:
+    """How long a second stage's real sensor waits for the first, whose sky would saturate it."""
+    if (first := setup.upstream) is None:
+        return 0
+    return derived.rate_ratio(setup) * min(closing_frames(first), transfer.start_frames(derived.lag(first)))
+
+
 def closing_frames(setup: Setup) -> int:
-    """How many frames a case's loop takes to close."""
-    controller, delay = setup.controller, setup.loop.delay
+    """How many frames a case's loop takes to close, after any first stage has."""
+    return waiting_frames(setup) + _own_closing_frames(setup)
+
+
+def _own_closing_frames(setup: Setup) -> int:
+    controller, delay = setup.controller, derived.lag(setup)
     if derived.needs_training(setup) or controller.file:
         return 2 * transfer.start_frames(delay)
     if controller.kind in ("open", "custom"):
@@ -188,6 +233,12 @@ def closing_frames(setup: Setup) -> int:
 
 def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     """Settings that no case uses, or that are likely to spoil the statistics."""
+    seconds = [setup.last_stage for setup in setups if setup.second_stage]
+    later = map(of_second_stage, _stage_doubts(seconds) if seconds else ())
+    yield from dict.fromkeys([*_stage_doubts(setups), *later])
+
+
+def _stage_doubts(setups: Sequence[Setup]) -> Iterator[str]:
     yield from instrument_checks.doubts(setups)
     yield from dict.fromkeys(x for s in setups for x in (*sky.doubts(s), *band.doubts(s)))
     for air in (x.atmosphere for x in setups if sky.heights_matter(x)):

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.arrays import Array, round_up
 from aosim.atmosphere import spectrum
+from aosim.loop.delay import Lag
 from aosim.scenario import kinds
 from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Setup
@@ -27,13 +28,34 @@ def order(setup: Setup) -> int:
 
 
 def hole_order(setup: Setup) -> int:
-    """The half-width of the dark hole, in λ/D."""
-    return order(setup)
+    """The half-width of the dark hole in λ/D, which the stage with fewer actuators sets."""
+    return min(order(setup.first_stage), order(setup.last_stage))
 
 
-def lag(setup: Setup) -> float:
+def lag(setup: Setup) -> Lag:
     """What lies between a request and the mirror's shape."""
-    return setup.loop.delay
+    return Lag(setup.loop.delay, setup.mirror.response_time * setup.loop.rate)
+
+
+def rate_ratio(setup: Setup) -> int:
+    """How many of a last stage's frames go to one of the first's."""
+    return round(setup.loop.rate / setup.first_stage.loop.rate)
+
+
+def whole_frames(setup: Setup, count: int) -> int:
+    """The next number from `count` on of a last stage's frames that fill whole ones of the
+    first."""
+    return round_up(count, rate_ratio(setup))
+
+
+def is_misregistered(setup: Setup) -> bool:
+    """Whether the mirror has moved since it was calibrated."""
+    return any(setup.mirror.shift) or bool(setup.mirror.rotation)
+
+
+def counts_photons(setup: Setup) -> bool:
+    """Whether the sensor has whole counts, and slopes that are not linear in them."""
+    return kinds.sensor(setup).forms_image and kinds.sensor(setup).estimator(setup).is_normalised
 
 
 def fourier_modes(setup: Setup) -> int:
@@ -53,7 +75,7 @@ def is_ideal(setup: Setup) -> bool:
 
 def has_plain_image(setup: Setup) -> bool:
     """Whether a planet is an Airy pattern, less at most its mean over the pupil."""
-    is_circular = setup.telescope.pupil == "circular"
+    is_circular = setup.telescope.pupil == "circular" and setup.science.apodizer is None
     return is_circular and kinds.coronagraph(setup).removes_only_the_mean(setup)
 
 
@@ -71,7 +93,7 @@ def dark_hole(setup: Setup) -> Array:
     """A map that is true in the controlled region of a map, less the star's pixel."""
     distance = np.abs(separations(setup))
     ring = np.maximum(distance[:, None], distance)
-    return (ring > 0) & (ring <= order(setup) + 1e-9)
+    return (ring > 0) & (ring <= hole_order(setup) + 1e-9)
 
 
 def pixel(setup: Setup, x: float, y: float) -> tuple[int, int]:
@@ -109,7 +131,11 @@ def sensor_image_is_in_shares(setup: Setup) -> bool:
 def star_peak(setup: Setup, strehl: float) -> float:
     """The star's peak without a coronagraph, in science photons per second and (λ/D)²."""
     # A peak goes as 1 / λ², and this is its mean over the band.
-    flux = photon_rate(setup) * setup.science.throughput / (1 - setup.science.bandwidth**2 / 4)
+    flux = (
+        photon_rate(setup.first_stage)
+        * setup.science.throughput
+        / (1 - setup.science.bandwidth**2 / 4)
+    )
     return flux * strehl * math.pi / 4 * open_fraction(setup)
 
 
@@ -135,7 +161,11 @@ def frames_averaged(setup: Setup, stream: str) -> int:
 
 def overview(setup: Setup) -> dict[str, float]:
     """The figures that `aosim show` adds to the keys."""
-    layers = setup.atmosphere.layers
+    layers, last = setup.atmosphere.layers, setup.last_stage
+    second = {
+        "second_stage_modes": modes(last),
+        "second_stage_photons_per_frame": photon_rate(last) / last.loop.rate,
+    }
     return {
         "r0_m": r0(setup),
         "mean_wind_m_s": spectrum.mean_wind([x.weight for x in layers], [x.speed for x in layers]),
@@ -143,4 +173,4 @@ def overview(setup: Setup) -> dict[str, float]:
         "modes": modes(setup),
         "open_fraction": open_fraction(setup),
         "photons_per_frame": photon_rate(setup) / setup.loop.rate,
-    }
+    } | (second if setup.second_stage else {})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from aosim.atmosphere.profiles import PROFILES
-from aosim.scenario import derived, kinds
+from aosim.scenario import derived, kinds, pupil_maps
 from aosim.scenario.schema import Setup
 
 
@@ -18,6 +18,12 @@ def faults(setup: Setup) -> Iterator[str]:
         )
     yield from kinds.sensor(setup).faults(setup)
     yield from kinds.coronagraph(setup).faults(setup)
+    yield from pupil_maps.faults(setup)
+    if derived.is_misregistered(setup) and "shift" not in kinds.mirror(setup).keys:
+        yield (
+            f"mirror.{'shift' if any(setup.mirror.shift) else 'rotation'}: the "
+            f'{kinds.mirror(setup).label} has no actuators to move. Set mirror.kind to "actuators".'
+        )
     if setup.aberrations.drifting and setup.aberrations.drift_time * setup.loop.rate < 20:
         yield (
             f"aberrations.drift_time: {setup.aberrations.drift_time:g} s is under 20 frames, which "
@@ -45,6 +51,8 @@ _STOP_SHAPE = "stop_diameter stop_obscuration stop_margin"
 #: Keys whose use hangs on another key: what a case that uses them has, and how to tell.
 _USERS: list[tuple[str, str, str, Callable[[Setup], object]]] = [
     ("sensor", "modulation_points", "modulation", lambda x: x.sensor.modulation),
+    ("sensor", "threshold", 'sensor.slopes = "normalised"', derived.counts_photons),
+    ("aberrations", "file_unit", "an aberrations.file", lambda x: x.aberrations.file),
     ("science", _STOP_SHAPE, "a stop that is made from them", lambda x: x.science.stop is None),
     ("aberrations", "drift_time", "a drift", lambda x: x.aberrations.drifting),
     ("aberrations", "exponent", "any", lambda x: x.aberrations.drifting + x.aberrations.static),
@@ -73,6 +81,7 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
             'mirror.kind: "fourier" makes tilt with steep ripples at the pupil\'s edge, which a '
             'real sensor misreads, so the loop will hold poorly. Use "actuators".'
         )
+    yield from dict.fromkeys(x for setup in setups for x in pupil_maps.doubts(setup))
     records = kinds.sensor, kinds.mirror, kinds.coronagraph
     yield from dict.fromkeys(x for s in setups for record in records for x in record(s).doubts(s))
     for section, key, user in _unused_keys(setups):

@@ -1,5 +1,6 @@
 """Turns files and overrides into flat, known keys, before any value is looked at."""
 
+import functools
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from aosim.errors import InputError
 from aosim.scenario.files import parse_toml, require_shallow
 from aosim.scenario.numerals import shown
 from aosim.scenario.readers import nearest
-from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, TABLE_LISTS
+from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, SECOND, TABLE_LISTS, SecondStage
 
 SWEEP = "sweep."
 RANDOMIZE = "randomize."
@@ -18,7 +19,8 @@ _ALTERNATIVES = [
     ("atmosphere.profile", "atmosphere.layers"),
 ]
 _RIVALS = dict(_ALTERNATIVES) | {second: first for first, second in _ALTERNATIVES}
-_SECTIONS = {key.split(".")[0] for key in KEYS if "." in key} | {"sweep", "randomize"}
+_SECTIONS = {key.rpartition(".")[0] for key in KEYS if "." in key}
+_SECTIONS |= {"sweep", "randomize", "second_stage"}
 
 
 def _walk(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -29,7 +31,9 @@ def _walk(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             is_table = is_table and any(
                 f"{RANDOMIZE}{x}".startswith(f"{key}.") for x in RANDOM_KEYS
             )
-        if is_table and (value or key in _SECTIONS):
+        if is_table and not value and key.startswith("second_stage"):  # it still asks for one
+            yield f"{key}{'.star' * ('.' not in key)}.", None
+        elif is_table and (value or key in _SECTIONS):
             yield from _walk(value, key + ".")
         else:
             yield key, value
@@ -43,12 +47,15 @@ def _suggestion(key: str) -> str:
         if key.startswith(f"{name_of_list}."):
             return f"Give the whole list, like {name_of_list} = {example}."
     siblings = [known for known in KEYS if known.rpartition(".")[0] == section]
-    if elsewhere := [known for known in KEYS if known.rpartition(".")[2] == name]:
+    stage = [known for known in KEYS if known.startswith(SECOND) == key.startswith(SECOND)]
+    if elsewhere := [known for known in stage if known.rpartition(".")[2] == name]:
         return nearest(key, elsewhere) if section else f"Did you mean {' or '.join(elsewhere)}?"
     if section and siblings:
         hint = nearest(name, [known.rpartition(".")[2] for known in siblings])
         return hint.replace("mean ", f"mean {section}.")
-    return nearest(key, KEYS)
+    if key.startswith(SECOND):
+        return f"A second stage has the tables {', '.join(SecondStage.model_fields)}."
+    return nearest(key, stage)
 
 
 def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,6 +70,13 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in pairs:
         bare = key.removeprefix(RANDOMIZE if key.startswith(RANDOMIZE) else SWEEP)
+        if key == "second_stage" and value is None:
+            flat |= {name: None for name in KEYS if name.startswith(SECOND)}
+            continue
+        if key.endswith(".") and key[:-1] in _SECTIONS:
+            if not any(name.startswith(SECOND) and name in KEYS for name, _ in pairs):
+                flat[f"{SECOND}mirror.dither"] = 0  # any key, at its default
+            continue
         if key.startswith(RANDOMIZE):
             if bare not in RANDOM_KEYS:
                 raise InputError(f"{key}: cannot be drawn. Choose from: {', '.join(RANDOM_KEYS)}.")
@@ -99,8 +113,8 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Tables again, from plain keys."""
     document: dict[str, Any] = {}
     for key, value in flat.items():
-        section, _, name = key.rpartition(".")
-        (document.setdefault(section, {}) if section else document)[name] = value
+        *sections, name = key.split(".")
+        functools.reduce(lambda table, x: table.setdefault(x, {}), sections, document)[name] = value
     return document
 
 

@@ -1,6 +1,7 @@
 """From a scenario file to checked cases."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -16,7 +17,7 @@ from aosim.scenario import checks, files, keys
 from aosim.scenario.randomize import read_draw
 from aosim.scenario.readers import known_name
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import FILE_KEYS, KEYS, Case, Controller, Draw, Scenario, Setup
+from aosim.scenario.schema import FILE_KEYS, KEYS, SECOND, Case, Controller, Draw, Scenario, Setup
 
 _MOST_CASES = 10_000
 #: Keys that only restate the swept one, so that a sweep is meant to change them.
@@ -27,8 +28,15 @@ _SPELT_OUT = {
     "mirror.actuators": "mirror.modes",
     "sensor.modulation": "sensor.modulation_points",
 }
+_SPELT_OUT |= {SECOND + key: SECOND + value for key, value in _SPELT_OUT.items()}
+_SPELT_OUT |= {key: SECOND + key for key in ("star.magnitude", "star.zero_point")}
 #: Each kind counts its own taps, each band its own wavelengths, and each site has its altitude.
-_NEVER_ALIKE = "controller.taps", "science.wavelengths", "atmosphere.altitude"
+_NEVER_ALIKE = (
+    "controller.taps",
+    SECOND + "controller.taps",
+    "science.wavelengths",
+    "atmosphere.altitude",
+)
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # by Windows
 
 
@@ -49,7 +57,7 @@ def changed_defaults(scenario: Scenario) -> Iterator[str]:
     values = [flat_values(case.setup) for case in scenario.cases] if settings else []
     spelt_out = {_SPELT_OUT.get(key) for key in settings} | {*settings, *_NEVER_ALIKE}
     for key in (key for key in KEYS if key not in spelt_out):
-        if len(found := dict.fromkeys(x[key] for x in values if x[key] is not None)) < 2:
+        if len(found := dict.fromkeys(x[key] for x in values if x.get(key) is not None)) < 2:
             continue
         causes = [
             swept
@@ -132,17 +140,20 @@ def _assemble(source: str, cases: tuple[Case, ...], draws: tuple[Draw, ...]) -> 
 
 
 def with_custom_controller(scenario: Scenario) -> Scenario:
-    """The scenario with the user's own controller in every case, unless it says in which."""
-    if any(case.setup.controller.kind == "custom" for case in scenario.cases):
+    """The scenario with the user's own controller in each last stage, unless it says in which."""
+    stages = [case.stage for case in scenario.cases]
+    if any(stage.controller.kind == "custom" for stage in stages):
         return scenario
-    if swept := [key for key, _ in scenario.cases[0].settings if key.startswith("controller.")]:
+    table = SECOND * bool(scenario.second_stage) + "controller"
+    if swept := [key for key, _ in scenario.cases[0].settings if key.startswith(table)]:
         raise InputError(
             f"{scenario.source}: sweep.{swept[0]}: leaves no case for your controller. Sweep "
-            'controller.kind with "custom" among its values, or set it to "custom".'
+            f'{table}.kind with "custom" among its values, or set it to "custom".'
         )
-    if scenario.controller != Controller():
-        warn(f"{scenario.source}: [controller] has no effect, because your own takes its place.")
-    return with_sections(scenario, "controller", [Controller(kind="custom")] * len(scenario.cases))
+    if stages[0].controller != Controller():
+        warn(f"{scenario.source}: [{table}] has no effect, because your own takes its place.")
+    own = {"controller": Controller(kind="custom")}
+    return with_setups(scenario, [stage.model_copy(update=own).as_given for stage in stages])
 
 
 def with_sections(scenario: Scenario, name: str, sections: Sequence[Any]) -> Scenario:
@@ -195,8 +206,9 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
 
 def _places(setup: Setup) -> Iterator[tuple[str, Any, str]]:
     for key in KEYS:
-        section, _, name = key.rpartition(".")
-        yield key, getattr(setup, section) if section else setup, name
+        *sections, name = key.split(".")
+        if setup.second_stage or not key.startswith(SECOND):
+            yield key, functools.reduce(getattr, sections, setup), name
 
 
 def flat_values(setup: Setup) -> dict[str, Any]:
@@ -219,11 +231,11 @@ def _folder_name(setup: Setup, settings: Sequence[tuple[str, Any]], taken: set[s
 
     def label(key: str, value: Any) -> str:
         name = key.rpartition(".")[2]
-        if key == "controller.file":
+        if key.endswith("controller.file"):
             return Path(value).parent.name
         if key in FILE_KEYS:
             return Path(value).stem
-        if isinstance(value, tuple) and name == "offset":
+        if isinstance(value, tuple) and name in ("offset", "shift"):
             return f"{name}={value[0]:g}_{value[1]:g}"
         if isinstance(value, str | tuple):
             return value if isinstance(value, str) else name

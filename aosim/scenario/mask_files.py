@@ -48,8 +48,8 @@ def require_small(unit: Any) -> Any:
     return unit
 
 
-def read_image(name: str) -> Array:
-    """The first image of two axes in the file, or the one that it names, from 0 to 1."""
+def read_values(name: str) -> tuple[Array, str]:
+    """The first image of two axes in the file, or the one that it names, and its BUNIT."""
     from astropy.io import fits
 
     path, chosen = split_unit(name)
@@ -61,11 +61,18 @@ def read_image(name: str) -> Array:
         ):
             unit = next(filter(_is_mask, units if chosen is None else [units[chosen]]), None)
             image = None if unit is None else np.array(require_small(unit).data, float).squeeze()
+            stated = (unit and unit.header.get("BUNIT")) or units[0].header.get("BUNIT") or ""
     except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError) as error:
         cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(f"{name} cannot be read ({cause}). Give a complete FITS image.") from None
     if image is None:
         raise InputError(f"{name} has no image of two axes. Give a mask of at least 8 by 8 pixels.")
+    return image, str(stated).strip()
+
+
+def read_image(name: str) -> Array:
+    """The mask in a file, from 0 to 1."""
+    image, _ = read_values(name)
     image[~np.isfinite(image)] = 0
     if image.max() <= 0 or image.min() < -0.2 * image.max():
         raise InputError(
@@ -120,7 +127,14 @@ def stop_circle(name: str, pupil: str | None) -> tuple[tuple[float, float], floa
     On an array of the same shape as the file of the `pupil`, they are the pupil's. Otherwise the
     whole array stands for the telescope. Either way, an undersized stop stays undersized.
     """
-    rows, columns = shape = read_mask(name).image.shape
+    return telescope_circle(read_mask(name).image.shape, pupil)
+
+
+def telescope_circle(
+    shape: tuple[int, ...], pupil: str | None
+) -> tuple[tuple[float, float], float]:
+    """The same as `stop_circle`, for any array of that `shape`."""
+    rows, columns = shape
     if pupil is not None and read_mask(pupil).image.shape == shape:
         return read_mask(pupil)[1:]
     return ((columns - 1) / 2, (rows - 1) / 2), float(max(shape))

@@ -6,9 +6,9 @@ from aosim.errors import InputError, warn
 from aosim.optics.science.custom import OwnCoronagraphOptics
 from aosim.optics.sensors.custom import OwnSensorOptics
 from aosim.scenario import checks, pupils
-from aosim.scenario.loading import flat_values, given_values, with_sections, with_setups
+from aosim.scenario.loading import flat_values, given_values, with_setups
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import OwnScience, OwnSensor, Scenario, Setup
+from aosim.scenario.schema import SECOND, OwnScience, OwnSensor, Scenario, Setup
 
 _OWN = "custom"
 #: By the argument: the key that it sets, the section that then holds it, and what tries it.
@@ -18,10 +18,17 @@ _PARTS: dict[str, tuple[str, Any, Any]] = {
 }
 
 
+def _own_keys(setup: Setup, key: str) -> list[str]:
+    """That key and the second stage's, where they ask for a user's object."""
+    return [name for name in (key, SECOND + key) if flat_values(setup).get(name) == _OWN]
+
+
 def require_none(setup: Setup, but: tuple[str, ...] = ()) -> None:
     """Refuse a case that needs a user's object, unless its argument is among those in `but`."""
-    for argument, (key, *_) in _PARTS.items():
-        if argument not in but and flat_values(setup)[key] == _OWN:
+    for argument, key in (
+        (x, key) for x, (name, *_) in _PARTS.items() for key in _own_keys(setup, name)
+    ):
+        if argument not in but:
             raise InputError(
                 f'{key}: "{_OWN}" is your own object, which no file holds. Pass it as {argument}= '
                 "to aosim.simulate, aosim.Loop or aosim.write_dataset, or use another kind."
@@ -37,7 +44,7 @@ def with_own_kinds(scenario: Scenario, **objects: Any) -> Scenario:
     try:
         for key in (_PARTS[name][0] for name in given):
             setups = [case.setup for case in scenario.cases]
-            if any(flat_values(setup)[key] == _OWN for setup in setups):
+            if any(_own_keys(setup, key) for setup in setups):
                 continue
             if key in dict(scenario.cases[0].settings):
                 raise InputError(f'sweep.{key}: leaves no case for your own. Add "{_OWN}" to it.')
@@ -55,16 +62,22 @@ def with_own_kinds(scenario: Scenario, **objects: Any) -> Scenario:
 
 def attach(scenario: Scenario, **objects: Any) -> Scenario:
     """The scenario with each object in the cases that ask for it, once it has been tried."""
-    for argument, (key, holder, trial) in _PARTS.items():
-        name, sections, tried = key.partition(".")[0], [], {}
-        if objects.get(argument) is None:
-            continue
-        for setup in (case.setup for case in scenario.cases):
-            section = getattr(setup, name)
-            if flat_values(setup)[key] == _OWN:
-                if (pupil := pupils.pupil_identity(setup)) not in tried:
-                    tried[pupil] = trial(objects[argument], pupils.pupil_mask(setup))
-                section = holder.model_construct(**dict(section), optics=tried[pupil])
-            sections.append(section)
-        scenario = with_sections(scenario, name, sections)
-    return scenario
+    tried: dict[object, Any] = {}
+
+    def holding(setup: Setup) -> Setup:
+        for argument, (key, holder, trial) in _PARTS.items():
+            name, choice = key.split(".")
+            if objects.get(argument) is not None and getattr(getattr(setup, name), choice) == _OWN:
+                if (use := (argument, pupils.pupil_identity(setup))) not in tried:
+                    tried[use] = trial(objects[argument], pupils.pupil_mask(setup))
+                section = holder.model_construct(
+                    **dict(getattr(setup, name)) | {"optics": tried[use]}
+                )
+                setup = setup.model_copy(update={name: section})
+        return setup
+
+    if all(value is None for value in objects.values()):
+        return scenario
+    return with_setups(
+        scenario, [holding(holding(x.setup).last_stage).as_given for x in scenario.cases]
+    )

@@ -21,6 +21,7 @@ _OWN_UNITS = {
     "frames": "frames?|steps?",
     "lambda/D": r"(lambda|λ|lam|l) ?/ ?D|lambda over D",
     "pixels": "pixels?|pix|px",
+    "pitches": "pitch(es)?|actuators?",
     "pixels per lambda/D": r"(pixels?|pix|px) ?(per|/) ?\(?(lambda|λ|l) ?/ ?D\)?",
 }
 

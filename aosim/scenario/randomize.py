@@ -85,7 +85,17 @@ def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:
             "weights above 0."
         )
     is_mixed = nominal.revision > 1 and any(-math.inf in draw.values for draw in draws)
-    return _changed(nominal, atmosphere=air, star=star, among_noiseless=is_mixed)
+    second = nominal.second_stage
+    if second is not None and star != nominal.star:  # the star keeps its colour
+        colour = np.nan_to_num(
+            second.star.magnitude - nominal.star.magnitude, posinf=0, neginf=-np.inf
+        )
+        second = _changed(
+            second, star=_changed(second.star, magnitude=star.magnitude + float(colour))
+        )
+    return _changed(
+        nominal, atmosphere=air, star=star, second_stage=second, among_noiseless=is_mixed
+    )
 
 
 def splits(shares: Sequence[float], count: int) -> list[str]:

@@ -36,9 +36,11 @@ def read_choice(given: Any, names: Iterable[str]) -> str:
     return name
 
 
-def choice(*names: str) -> BeforeValidator:
-    """The reader of a key that takes one of the `names`."""
-    return BeforeValidator(lambda given: read_choice(given, names))
+def choice(*names: str, **spellings: str) -> BeforeValidator:
+    """The reader of a key that takes one of the `names`, or another of their `spellings`."""
+    return BeforeValidator(
+        lambda given: read_choice(spellings.get(str(given).lower(), given), names)
+    )
 
 
 def quantity(

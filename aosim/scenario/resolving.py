@@ -16,7 +16,7 @@ from aosim.scenario.controller_files import read_controller
 from aosim.scenario.numerals import shown
 from aosim.scenario.profile_files import read_profile
 from aosim.scenario.readers import nearest, read_choice
-from aosim.scenario.schema import FILE_KEYS, TABLE_LISTS, Setup
+from aosim.scenario.schema import FILE_KEYS, SECOND, TABLE_LISTS, Science, SecondStage, Setup
 
 _MOST_TABLES = 10_000  # in one list
 _TAPS = {"predictor": 21, "wiener": 64}
@@ -28,6 +28,43 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
     A case that is not new was checked when it ran, and a file that it names may be gone. Each
     section's `model_fields_set` tells the keys that were given from those that were filled in.
     """
+    own = {key.removeprefix(SECOND): flat.pop(key) for key in list(flat) if key.startswith(SECOND)}
+    setup = _filled(dict(flat), is_new)
+    if own:
+        setup = _with_second_stage(setup, flat, own, is_new)
+    for fault in checks.faults(setup) if is_new else ():
+        raise InputError(fault)
+    return setup
+
+
+def _with_second_stage(
+    first: Setup, flat: dict[str, Any], own: dict[str, Any], is_new: bool
+) -> Setup:
+    """The second stage's `own` keys are resolved as those of a system by itself."""
+    shared = {
+        key: x for key, x in flat.items() if key.partition(".")[0] not in SecondStage.model_fields
+    }
+    inherited = {f"star.{name}": value for name, value in first.star} | {
+        "loop.rate": first.loop.rate
+    }
+    try:
+        second = _filled(shared | inherited | own, is_new)
+    except InputError as error:
+        raise InputError(checks.of_second_stage(str(error))) from None
+    for section, name in (key.split(".") for key in set(inherited) - set(own)):
+        getattr(second, section).model_fields_set.discard(name)
+
+    science = min(first, second, key=derived.order).science
+    is_filtered = first.science.spatial_filter and second.science.spatial_filter
+    values: dict[str, Any] = dict(science) | {"spatial_filter": is_filtered}
+    image = Science.model_construct(science.model_fields_set, **values)
+    tables = {name: getattr(second, name) for name in SecondStage.model_fields}
+    return first.model_copy(
+        update={"science": image, "second_stage": SecondStage.model_construct(**tables)}
+    )
+
+
+def _filled(flat: dict[str, Any], is_new: bool) -> Setup:
     given = set(flat)
     if "atmosphere.layers" not in flat:
         flat.setdefault("atmosphere.profile", "lco")
@@ -61,8 +98,6 @@ def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
     setup = _validate(flat)
     for section, name in (key.split(".") for key in set(flat) - given):
         getattr(setup, section).model_fields_set.discard(name)
-    for fault in checks.faults(setup) if is_new else ():
-        raise InputError(fault)
     return setup
 
 

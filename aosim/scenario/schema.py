@@ -20,8 +20,13 @@ FILE_KEYS = {
     "telescope.pupil": ("circular", *TELESCOPES),
     "atmosphere.profile": tuple(PROFILES),
     "science.stop": (),
+    "science.apodizer": (),
+    "aberrations.file": (),
     "controller.file": (),
+    "second_stage.controller.file": (),
 }
+#: What the keys of a second stage begin with.
+SECOND = "second_stage."
 
 
 RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
@@ -138,6 +143,11 @@ class Sensor(Section):
     sampling: (
         Annotated[float, quantity("pixels per lambda/D", 0.1, 64, "2, for the lenslet's D")] | None
     ) = None
+    dot_diameter: Annotated[float, quantity("lambda/D", 0.1, 10, '"1.06 lambda/D"')] = 1.06
+    slopes: Annotated[str, choice("linear", "normalised", normalized="normalised")] = "linear"
+    threshold: Electrons = 0.0
+    weighting: Annotated[float, quantity("pixels", 0.5, 1e3, '"3 pixels"')] | None = None
+    excess_noise: Annotated[float, quantity("", 1, 3, "2, on the variance, for an EMCCD")] = 1.0
 
 
 class Mirror(Section):
@@ -152,6 +162,9 @@ class Mirror(Section):
     coupling: Annotated[float, quantity("", 0.01, 0.5, "0.15")] = 0.15
     stroke: Annotated[float, quantity("m", 1e-9, 1e-3, '"3.5 um", or inf', math.inf)] = math.inf
     dither: Annotated[float, quantity("m", 0, 1e-5, '"2 nm"')] = 0.0
+    shift: Annotated[tuple[float, float], pair("pitches", 5, "[0.1, 0]")] = (0.0, 0.0)
+    rotation: Annotated[float, quantity("deg", -180, 180, '"0.5 deg"')] = 0.0
+    response_time: Annotated[float, quantity("s", 0, 0.1, '"0.2 ms"')] = 0.0
 
 
 class Timing(Section):
@@ -202,6 +215,7 @@ class Science(Section):
     order: Annotated[int, count(2, 6)] = 2
     mask_radius: Annotated[float, quantity("lambda/D", 0.1, 100, '"3 lambda/D"')] = 3.0
     charge: Annotated[int, count(2, 8)] = 2
+    apodizer: str | None = None
     stop: str | None = None
     stop_diameter: Share = 0.9
     stop_obscuration: Share = 0.0
@@ -232,6 +246,8 @@ class Aberrations(Section):
     drifting: Aberration = 0.0
     drift_time: Annotated[float, quantity("s", 1e-4, 1e8, '"60 s"')] = 60.0
     exponent: Annotated[float, quantity("", 0, 6, "2")] = 2.0
+    file: str | None = None
+    file_unit: str | None = None
 
 
 class Detector(Section):
@@ -279,6 +295,16 @@ class Dataset(Section):
     design: Annotated[str, choice("nominal", "each")] = "nominal"
 
 
+class SecondStage(Section):
+    """The tables of [second_stage]: a second loop, which corrects what the first one leaves."""
+
+    star: Star = Star()
+    sensor: Sensor = Sensor()
+    mirror: Mirror = Mirror()
+    loop: Timing = Timing()
+    controller: Controller = Controller()
+
+
 class Setup(Section):
     """Everything that defines one case."""
 
@@ -302,9 +328,40 @@ class Setup(Section):
     model: Model = Model()
     record: Record = Record()
     dataset: Dataset = Dataset()
+    second_stage: SecondStage | None = None
+    #: Not a key: in a `last_stage`, the keys of the loop ahead of it.
+    upstream: "Setup | None" = Field(None, exclude=True, repr=False)
     revision: int = Field(REVISION, exclude=True, repr=False)  #: not a key
     #: Not a key: whether it is an episode of a set in which some have no noise.
     among_noiseless: bool = Field(False, exclude=True, repr=False)
+
+    @property
+    def last_stage(self) -> "Setup":
+        """The same case as the loop next to the camera has it, which is how it is run.
+
+        A second stage's tables take the place of the first's, which move to `upstream`.
+        """
+        if self.second_stage is None:
+            return self
+        own = {name: getattr(self, name) for name in Setup.model_fields}
+        first = Setup.model_construct(**own).model_copy(update={"second_stage": None})
+        return first.model_copy(update=dict(self.second_stage) | {"upstream": first})
+
+    @property
+    def first_stage(self) -> "Setup":
+        """The keys of the loop that meets the sky first."""
+        return self.upstream or self
+
+    @property
+    def as_given(self) -> "Setup":
+        """A `last_stage` with its tables where the scenario has them."""
+        if self.upstream is None:
+            return self
+        second, first = (
+            {x: getattr(y, x) for x in SecondStage.model_fields} for y in (self, self.upstream)
+        )
+        moved = {"second_stage": SecondStage.model_construct(**second), "upstream": None}
+        return self.model_copy(update=first | moved)
 
 
 class Case(Section):
@@ -313,6 +370,11 @@ class Case(Section):
     name: str
     settings: tuple[tuple[str, Any], ...]
     setup: Setup
+
+    @property
+    def stage(self) -> Setup:
+        """Its keys as the loop next to the camera has them."""
+        return self.setup.last_stage
 
 
 class Draw(Section):
@@ -338,7 +400,10 @@ def _all_keys() -> list[str]:
         section = field.default
         inner = type(section).model_fields if isinstance(section, Section) else None
         keys += [f"{name}.{key}" for key in inner] if inner else [name] * (not field.exclude)
-    return keys
+    keys.remove("second_stage")
+    return keys + [
+        SECOND + key for key in keys if key.partition(".")[0] in SecondStage.model_fields
+    ]
 
 
 #: The keys that hold a list of tables, with the tables' class and an example.

@@ -30,7 +30,11 @@ class View(NamedTuple):
 def heights_matter(setup: Setup) -> bool:
     """Whether any beam depends on the layers' heights."""
     air = setup.atmosphere
-    return air.scintillation or air.dispersion or any(setup.sensor.offset)
+    return (
+        air.scintillation
+        or air.dispersion
+        or any(setup.sensor.offset + setup.first_stage.sensor.offset)
+    )
 
 
 def is_point_symmetric(setup: Setup) -> bool:
@@ -51,8 +55,8 @@ def winds(setup: Setup) -> list[Wind]:
 
 
 def beam(setup: Setup, view: View) -> Beam:
-    """How that view meets the layers. The screens hold the path at the sensor's wavelength."""
-    air, sensor = setup.atmosphere, setup.sensor
+    """How that view meets the layers. The screens hold the first sensor's own path."""
+    air, sensor = setup.atmosphere, setup.first_stage.sensor
     secant = 1 / math.cos(math.radians(air.zenith_angle))
     angle = (complex(*view.offset) - complex(*sensor.offset)) * math.radians(1 / 3600) * secant
     scale, parting = 1.0, 0j
@@ -67,7 +71,10 @@ def beam(setup: Setup, view: View) -> Beam:
 
 def sensor_views(setup: Setup) -> list[View]:
     """The sensor's path, and its log amplitude if it sees one."""
-    path = View(setup.sensor.wavelength, setup.sensor.offset)
+    is_chromatic = setup.atmosphere.scintillation or setup.atmosphere.dispersion
+    path = View(
+        (setup if is_chromatic else setup.first_stage).sensor.wavelength, setup.sensor.offset
+    )
     sees_amplitude = setup.atmosphere.scintillation and kinds.sensor(setup).forms_image
     return [path, path._replace(is_amplitude=True)][: 1 + sees_amplitude]
 
@@ -80,7 +87,7 @@ def camera_wavelengths(setup: Setup) -> list[float]:
     """
     air, science = setup.atmosphere, setup.science
     if not (air.scintillation or air.dispersion):
-        return [setup.sensor.wavelength]
+        return [setup.first_stage.sensor.wavelength]
     if not science.bandwidth:
         return [science.wavelength]
     top, frequency = max(x.height for x in winds(setup)), science.radius / setup.telescope.diameter

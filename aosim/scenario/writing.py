@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
-from aosim.scenario import derived, keys, kinds, pupils
+from aosim.scenario import derived, keys, kinds, pupil_maps, pupils
 from aosim.scenario.files import FROM_RAW_BYTES
 from aosim.scenario.loading import flat_values
 from aosim.scenario.schema import OwnScience, OwnSensor, Scenario
@@ -79,13 +79,22 @@ def inputs_digest(scenario: Scenario) -> str:
         has_file = setup.science.stop and kinds.coronagraph(setup).has_stop
         stop = has_file and pupils.digest(pupils.stop_mask(setup))
         air = setup.atmosphere
-        contents.append((pupils.pupil_identity(setup), stop, air.layers, air.r0))
+        maps = (
+            x for x in (pupil_maps.apodizer(setup), pupil_maps.static_map(setup)) if x is not None
+        )
+        contents.append(
+            (pupils.pupil_identity(setup), stop, air.layers, air.r0, *map(pupils.digest, maps))
+        )
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:16]
 
 
 def input_facts(scenario: Scenario) -> dict[str, Any]:
     """What a summary keeps of the files and the objects that its scenario alone does not hold."""
-    sections = (x for case in scenario.cases for x in (case.setup.sensor, case.setup.science))
+    sections = (
+        x
+        for case in scenario.cases
+        for x in (case.setup.sensor, case.stage.sensor, case.setup.science)
+    )
     own = dict.fromkeys(x.optics for x in sections if isinstance(x, OwnSensor | OwnScience))
     signatures = {"own_optics": [optics.signature() for optics in own]} if own else {}
     return {"revision": scenario.revision, "inputs": inputs_digest(scenario)} | signatures

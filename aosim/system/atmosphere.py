@@ -1,7 +1,7 @@
 """Builds the turbulence and the vibration that a case's keys describe."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from aosim.atmosphere.flow import Flow
 from aosim.atmosphere.screen import unresolved_variance
 from aosim.atmosphere.vibration import Line, Shaken
 from aosim.atmosphere.weather import Turning, Weather
-from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render, Wavefront
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.pupil import Pupil
@@ -81,6 +80,11 @@ def build_atmosphere(
     return Shaken(device, flow.render, shaking, np.array(keys), *grid, are_paths).render
 
 
+#: Makes the source of the turbulence that designs and calibrations see, and no run does, for a
+#: mirror's grid and a number of frames in each block.
+TrainingSky = Callable[[FourierGrid, int], Entrance]
+
+
 def build_sky(realizations: Sequence[Realization], pupil: Pupil, views: Sequence[View]) -> Render:
     """Those `views` of the turbulence and vibration that a run sees.
 
@@ -100,13 +104,6 @@ def build_sky(realizations: Sequence[Realization], pupil: Pupil, views: Sequence
                 out[:, index : index + 1] = one
 
     return render
-
-
-def training_entrance(setup: Setup, grid: FourierGrid, block_frames: int) -> Entrance:
-    """The source of the turbulence that designs and calibrations see, and no run does."""
-    views, fronts = wavefronts([setup], with_camera=False)
-    render = build_atmosphere(setup, grid.pupil, Stream.TRAINING, range(1), views)
-    return Entrance(render, grid, 1, block_frames, StageTimes(), fronts)
 
 
 def unresolved(setup: Setup, frames: range) -> Array:

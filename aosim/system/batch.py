@@ -1,5 +1,6 @@
 """A batch as it runs: cases that share their turbulence, in some of their realizations."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,7 +27,7 @@ class BatchRun:
     """
 
     SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
-    SAVED_SINCE = ("_monitors",)
+    SAVED_SINCE = "_monitors", "_first_stages"
 
     def __init__(
         self,
@@ -39,11 +40,12 @@ class BatchRun:
         analyse: bool = True,
         designs: Sequence[Design] = (),
     ) -> None:
-        setups, times, runs = [case.setup for case in cases], execution.times, len(realizations)
+        setups, times, runs = [case.stage for case in cases], execution.times, len(realizations)
         analysed, grid = derived.analysed_frames(setups[0]), system.science[0].mirror.grid
         self.frame, self.frames = 0, analysed.stop
         self._execution, self._controller = execution, controller
-        self._entrance, self._feedback, paths, (mirror, self._calibration) = system
+        self._entrance, self._feedback, paths, calibrated, self._first_stages = system
+        mirror, self._calibration = paths[0].mirror, calibrated.sensor
         self._setups, self._realizations, self._designs = setups, realizations, designs
         self._guard = DivergenceGuard(grid.device, cases, realizations, self._blame)
         self._monitors, petals = [], pupils.petals(setups[0])
@@ -85,7 +87,15 @@ class BatchRun:
         return health.noise_to_blame(*max((self._noise(case, x) for x in runs), key=lambda x: x[1]))
 
     def healths(self) -> list[list[health.Health]]:
-        """How each case's loop held in each realization, once it has run to the end."""
+        """How each case's loops held in each realization, once it has run to the end."""
+        found = self._last_healths()
+        for first, case in itertools.product(self._first_stages, found):
+            for own, ahead in zip(case, first.healths(), strict=True):
+                if ahead.lost_runs:
+                    own.lost_runs, own.first_loss = 1, ahead.first_loss
+        return found
+
+    def _last_healths(self) -> list[list[health.Health]]:
         if not self._monitors:
             return [[health.Health(runs=1) for _ in self._realizations] for _ in self._setups]
 

@@ -58,7 +58,7 @@ def _alone(setup: Setup, halo: Halo, key: str | None) -> Array:
     switches = {name: name == key for name in _SWITCHES.values()}
     sensor = setup.sensor.model_copy(update={"offset": (0.0, 0.0)} if key else {})
     air = setup.atmosphere.model_copy(update=switches)
-    alone = setup.model_copy(update={"atmosphere": air, "sensor": sensor})
+    alone = setup.model_copy(update={"atmosphere": air, "sensor": sensor, "upstream": None})
     return halo.unsensed(sky.winds(alone), camera_view(alone), sensor_view(alone, alone))
 
 

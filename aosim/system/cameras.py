@@ -17,7 +17,7 @@ from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.general_camera import GeneralCamera
 from aosim.optics.science.pixel_camera import PixelCamera, pixel_nodes
 from aosim.results.planets import planet_map
-from aosim.scenario import band, derived, kinds, pupils, sky
+from aosim.scenario import band, derived, kinds, pupil_maps, pupils, sky
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 from aosim.system.atmosphere import unresolved
@@ -47,7 +47,7 @@ def build_aberrations(
     The static part is the instrument's, so all realizations share it.
     """
     given = setup.aberrations
-    if not given.static + given.drifting:
+    if not (given.static + given.drifting or given.file):
         return None
     static_key = stream_keys(setup.seed, [(int(Stream.STATIC_ABERRATION),)])
     drift = (
@@ -55,7 +55,9 @@ def build_aberrations(
         given.drift_time * setup.loop.rate,
         noise_keys(Stream.DRIFT, realizations),
     )
-    return Aberrations(pupil, given.exponent, given.static, static_key, *drift)
+    return Aberrations(
+        pupil, given.exponent, given.static, static_key, *drift, pupil_maps.static_map(setup)
+    )
 
 
 def build_detector(

@@ -9,12 +9,12 @@ from aosim.optics.fourier import mode_table
 from aosim.results.types import CaseResult
 from aosim.scenario import band, derived, kinds, pupils, revisions, sky
 from aosim.scenario.schema import Case, Setup
-from aosim.system import budget, convergence, sensors
+from aosim.system import budget, convergence, preparing, sensors
 from aosim.system.observers import Tally
 
 
 def _stage(setup: Setup, design: Design) -> budget.Stage:
-    calibration = sensors.calibration_of(setup, None, 1)
+    calibration = preparing.calibration_of(setup, None, 1)
     return budget.Stage(setup, design, sensors.modal_noise(setup, calibration))
 
 
@@ -23,7 +23,7 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
 
     A user's own controller has no `design`.
     """
-    setup, runs = case.setup, tally.intensity.runs
+    setup, runs = case.stage, tally.intensity.runs
     rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
     if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
         raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
@@ -32,12 +32,14 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
     estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
     to_density, modes = 2 / (runs * rate), derived.modes(setup)
     stages = [] if design is None else [_stage(setup, design)]
+    if stages and (first := setup.upstream) is not None:
+        stages.insert(0, _stage(first, preparing.design_controllers([first], 1)[0]))
     contrast = float(np.median(estimate.mean[derived.dark_hole(setup)]))
     return CaseResult(
         budget=budget.budget(setup, stages),
         name=case.name,
         settings=dict(case.settings),
-        setup=setup,
+        setup=case.setup,
         strehl=tally.strehl / runs,
         petal_rms=0.0 if len(pupils.petals(setup)) == 1 else tally.health.petal_rms,
         warnings=(

@@ -1,96 +1,24 @@
-"""Designs each case's controller from open-loop data that the run itself never sees.
+"""Builds the controller that a case's keys describe, and designs it from given spectra."""
 
-This is always done on the CPU: the search makes discrete choices, which another device's rounding
-would change.
-"""
-
-import functools
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.analysis.analyzer import SPECTRUM_FRAMES
-from aosim.analysis.spectra import StreamingSpectrum, bin_variances
 from aosim.arrays import Array
-from aosim.cache import cached
 from aosim.control import design, transfer
 from aosim.control.filters import ModalFilters
 from aosim.control.wiener import design_wiener
 from aosim.control.wiener_filters import WienerFilters
-from aosim.cpu.device import CPU
 from aosim.errors import InputError
-from aosim.loop.stages import Controller, Turbulence
+from aosim.loop.delay import Delay
+from aosim.loop.stages import Controller
 from aosim.optics.fourier import mode_table
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
-from aosim.optics.sensors.ideal import IdealSensor
-from aosim.optics.sensors.real import Calibration
 from aosim.scenario import derived
 from aosim.scenario.controller_files import read_controller
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream, stream_keys
-from aosim.system import sensors
-from aosim.system.atmosphere import training_entrance
-from aosim.system.mirrors import build_mirror
-from aosim.system.sensors import sensing_inputs
-
-_ALIASING_SEGMENTS = 6
-
-
-def _open_loop(
-    setup: Setup, mirror: DeformableMirror, frames: int, pixels: bool
-) -> Iterator[Turbulence]:
-    step = 4 * CPU.chunk_frames(setup.telescope.pixels**2)
-    entrance = training_entrance(setup, mirror.grid, step)
-    for start in range(0, frames, step):
-        span = range(start, min(start + step, frames))
-        yield entrance.block(span, [span] * pixels)
-
-
-def open_loop_power(setup: Setup) -> Array:
-    """The variance [m²] that an ideal sensor sees in each [mode, frequency bin], without noise.
-
-    A real one would saturate with the loop open.
-    """
-    mirror = build_mirror(CPU, setup)
-    frames = derived.frames(setup, setup.controller.training)
-    sensor = IdealSensor(mirror, setup.sensor.spatial_filter, np.zeros((1, 1)), np.zeros((1, 2)), 1)
-    spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
-    for turbulence in _open_loop(setup, mirror, frames, sensor.needs_pixels):
-        spectrum.add(sensor.see(turbulence)[:, 0])
-    # About zero, not about the mean: a wavefront that stands still needs correcting too.
-    return bin_variances(spectrum.finish(0.0))
-
-
-def wave_power(setup: Setup) -> Array:
-    """The turbulence's two-sided spectra [spatial frequency, bin] in m², as estimated from what the
-    sensor would record with the loop open: means of two frames, with the star's photon noise."""
-    mirror = build_mirror(CPU, setup)
-    frames = derived.frames(setup, setup.controller.training)
-    assert isinstance(mirror, FourierMirror)
-    keys, noise = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]), derived.noise_rms(setup)
-
-    hop, last = SPECTRUM_FRAMES // 2, None
-    segments = max(1, frames // hop - 1)
-    used = min(frames, (segments + 1) * hop)
-    spectrum = StreamingSpectrum(CPU, mirror.modes // 2, used, SPECTRUM_FRAMES, dtype=np.complex64)
-    for turbulence in _open_loop(setup, mirror, used, pixels=False):
-        # The measured modes of a wavefront have that wavefront's own Fourier vector.
-        now, span = turbulence.fourier[:, 0], turbulence.frames
-        vectors = (now + np.concatenate([now[:1] if last is None else last, now[:-1]])) / 2
-        last = now[-1:]
-        if noise:
-            deviates = CPU.normal_table(keys, span.start, 0, len(span), mirror.modes)[0]
-            vectors += mirror.fourier(np.float32(noise) * deviates)
-        named = mirror.grid.named_modes(vectors)
-        spectrum.add(np.complex64(0.5 + 0.5j) * (named[:, ::2] - np.complex64(1j) * named[:, 1::2]))
-
-    from aosim.control import spectra  # slow to import, and most runs have no use for it
-
-    measured = np.ascontiguousarray(spectrum.finish().T) / SPECTRUM_FRAMES
-    return spectra.without_sensor(measured, noise**2, segments, max(1, SPECTRUM_FRAMES / frames))
 
 
 def over_tolerances(setup: Setup, power: Array) -> Array:
@@ -103,7 +31,7 @@ def over_tolerances(setup: Setup, power: Array) -> Array:
     )
 
 
-def _photon_level(setup: Setup) -> float | None:
+def photon_level(setup: Setup) -> float | None:
     """What the science camera's noise adds to ∫ S² df for each unit of ∫ S df, in m²/Hz."""
     if setup.controller.objective == "contrast":
         return None
@@ -111,73 +39,14 @@ def _photon_level(setup: Setup) -> float | None:
     return setup.controller.photon_noise * to_path / derived.star_peak(setup, strehl=1)
 
 
-def design_controllers(setups: Sequence[Setup], threads: int) -> list[design.Design]:
-    """A design for each of some cases that share their `sensing_inputs`."""
-    is_designed = any(map(derived.needs_training, setups))
-    calibration = sensors.calibration_of(setups[0], None, threads) if is_designed else None
-    # One thread measures, so cases that wait for the same spectra get them from one measurement.
-    with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
-        measured: dict[object, Array] = {}
-
-        def measure(setup: Setup) -> Array:
-            is_wiener = setup.controller.kind == "wiener"
-            key = setup.controller.training, derived.noise_rms(setup) if is_wiener else None
-            if key not in measured:
-                measured[key] = (wave_power if is_wiener else open_loop_power)(setup)
-            return measured[key]
-
-        @functools.cache
-        def measure_aliasing() -> Array:
-            assert calibration is not None
-            return sensors.beyond_the_mirror(setups[0], calibration, _ALIASING_SEGMENTS, threads)[1]
-
-        def design_one(setup: Setup) -> design.Design:
-            def optimise() -> dict[str, Array]:
-                power = measuring.submit(measure, setup).result()
-                if setup.controller.kind == "wiener":
-                    power = over_tolerances(setup, power)
-                if calibration is not None:
-                    aliased = measuring.submit(measure_aliasing).result()
-                    return _arrays(_for_real_sensor(setup, power, calibration, aliased))
-                return _arrays(design_from(setup, power))
-
-            if derived.needs_training(setup):
-                noise = derived.noise_rms(setup), derived.photon_rate(setup), _photon_level(setup)
-                inputs = sensing_inputs(setup), setup.controller, noise, setup.loop.delay
-                result = design.Design(**cached("controller", inputs, optimise))
-            else:
-                result = given_design(setup)
-            require_stable(setup, result)
-            return result
-
-        return list(designing.map(design_one, setups))
-
-
 def build_controller(
-    designs: Sequence[design.Design], mirror: DeformableMirror, realizations: int, delay: float
+    designs: Sequence[design.Design], mirror: DeformableMirror, realizations: int, delay: Delay
 ) -> Controller:
     """The controller that runs each case's design in that many realizations."""
     if designs[0].is_wiener:
         assert isinstance(mirror, FourierMirror)
         return WienerFilters(mirror, designs, realizations)
     return ModalFilters(mirror.grid.device, designs, realizations, delay)
-
-
-def _arrays(result: design.Design) -> dict[str, Array]:
-    return {name: array for name, array in result._asdict().items() if array is not None}
-
-
-def _for_real_sensor(
-    setup: Setup, power: Array, calibration: Calibration, aliased: Array
-) -> design.Design:
-    """Each mode has its own noise, so each is taken in the unit that makes its noise 1.
-
-    Aliasing counts as white noise, at the level that it has around the loop's bandwidth.
-    """
-    noise, bins = sensors.modal_noise(setup, calibration), aliased.shape[1] - 1
-    noise = noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
-    power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
-    return design_from(setup, power, 1.0, design.REAL_GAIN_MARGIN)
 
 
 def given_design(setup: Setup) -> design.Design:
@@ -197,13 +66,13 @@ def design_from(
     `power` is one-sided for each mode, or for the Wiener controller two-sided for each frequency.
     The `noise` variance is the ideal sensor's unless it is given.
     """
-    controller, delay = setup.controller, setup.loop.delay
+    controller, delay = setup.controller, derived.lag(setup)
     noise = derived.noise_rms(setup) ** 2 if noise is None else noise
     if controller.kind == "integrator":
         return design.design_integrator(power, noise, delay, margin)
     assert controller.taps is not None
     if controller.kind == "wiener":
-        level = _photon_level(setup)
+        level = photon_level(setup)
         level = level and level * setup.loop.rate / power.shape[1]
         filters = design_wiener(power, noise, delay, controller.taps, level)
         pairs = np.stack([filters.conj(), filters], axis=1).reshape(-1, controller.taps)
@@ -220,7 +89,7 @@ def design_from(
 
 def require_stable(setup: Setup, result: design.Design) -> None:
     """A design is stable where it was made, but may not be with another sensor gain or delay."""
-    gain, delay = setup.sensor.gain, setup.loop.delay
+    gain, delay = setup.sensor.gain, derived.lag(setup)
     if gain == 1 and setup.controller.file is None:
         return
     if unstable := int(transfer.unstable(result.gains, result.coefficients.T, delay, gain).sum()):

@@ -10,7 +10,7 @@ from aosim.cache import cached
 from aosim.cpu.device import CPU
 from aosim.optics.science.planets import propagated_image
 from aosim.results.planets import planet_throughput
-from aosim.scenario import band, derived, kinds, pupils
+from aosim.scenario import band, derived, kinds, mask_files, pupils
 from aosim.scenario.schema import OwnScience, Setup
 from aosim.system.atmosphere import unresolved
 
@@ -32,7 +32,8 @@ def _flat_wavefront(setup: Setup) -> dict[str, Array]:
         return {"leak": leak, "throughput": planet_throughput(setup)}
 
     masks = pupils.digest(mask, *[pupils.stop_mask(setup)] if kind.has_stop else [])
-    return cached("flat-wavefront", (masks, setup.science), propagate)
+    apodizer = setup.science.apodizer and mask_files.file_stamp(setup.science.apodizer)
+    return cached("flat-wavefront", (masks, apodizer, setup.science), propagate)
 
 
 def _diffraction_doubts(setup: Setup, contrast: Array) -> Iterator[str]:
@@ -77,5 +78,7 @@ def doubts(setup: Setup, contrast: Array | None = None) -> Iterator[str]:
             f"{math.ceil(pixels * (unseen / _UNSEEN_VARIANCE) ** (3 / 5))}."
         )
     yield from kinds.sensor(setup).grid_doubts(setup)
+    if setup.upstream is not None:
+        yield from (x for x in doubts(setup.upstream) if "flicker" not in x)
     if contrast is not None:
         yield from _diffraction_doubts(setup, contrast)

@@ -31,7 +31,7 @@ class DivergenceGuard:
         blame: Callable[[int], str],
     ) -> None:
         self._device, self._cases, self._blame = device, cases, blame
-        setups, first, last = [case.setup for case in cases], realizations[0], realizations[-1]
+        setups, first, last = [case.stage for case in cases], realizations[0], realizations[-1]
         noise = of_each_loop(derived.noise_rms, setups, realizations).max(axis=1) + [
             x.mirror.dither for x in setups
         ]
@@ -70,9 +70,11 @@ class DivergenceGuard:
     def _reason(self, index: int, frames: int) -> str:
         case = self._cases[index]
         cure = "Lower controller.gain, or give the design a longer controller.training."
-        if case.setup.controller.kind == "custom":
+        if derived.is_misregistered(case.stage):
+            cure = "Lower controller.gain or mirror.modes, or mirror.shift and mirror.rotation."
+        if case.stage.controller.kind == "custom":
             cure = "Lower your controller's gain, and check that its commands are in metres."
         return (
-            f"The loop of case {case.name} diverged within {frames / case.setup.loop.rate:.3g} "
+            f"The loop of case {case.name} diverged within {frames / case.stage.loop.rate:.3g} "
             f"s, in realization or episode {self._numbers}. {self._blame(index) or cure}"
         )

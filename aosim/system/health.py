@@ -15,7 +15,7 @@ from aosim.arrays import Array
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
 from aosim.optics.sensors.real import Calibration
-from aosim.scenario import kinds
+from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
 from aosim.system.sensors import modal_noise
 
@@ -89,7 +89,7 @@ def noise_variance(setup: Setup, calibration: Calibration | None, design: Design
     modal = modal_noise(setup, calibration)
     if design is None or design.is_wiener:
         return float(modal.sum()) / 2
-    loop = Responses((np.arange(128) + 0.5) / 256, setup.loop.delay, len(design.coefficients))
+    loop = Responses((np.arange(128) + 0.5) / 256, derived.lag(setup), len(design.coefficients))
     _, passed = loop.closed_loop(design.gains, design.coefficients.T)
     return float(modal @ (abs(passed) ** 2).mean(axis=1))
 
@@ -118,6 +118,8 @@ def _cause(setup: Setup, history: History, when: Array, noise: float) -> str:
         return "The likeliest cause is that the mirror ran out of stroke. Raise mirror.stroke."
     if share(history.steps) > _SHARE_TO_BLAME:
         return "The likeliest cause is piston between the petals, which the sensor hardly sees."
+    if derived.is_misregistered(setup):
+        return "The likeliest cause is the mirror's shift or rotation. Lower the gain or the modes."
     if not kinds.sensor(setup).forms_image:
         return "The likeliest cause is the controller. Check its gain, sign and units."
     return (

@@ -8,8 +8,10 @@ from aosim.cpu.device import CPU
 from aosim.device import Device
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.mirrors.actuators import ActuatorMirror
 from aosim.optics.mirrors.dither import Dither
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.optics.mirrors.misregistration import Placement
 from aosim.optics.whole_pupil import WholePupil
 from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
@@ -45,9 +47,19 @@ def build_mirror(
     return kinds.mirror(setup).build(_grid(device, setup), factors or basis_factors(setup), setup)
 
 
+def as_placed(mirror: DeformableMirror, realizations: Sequence[Realization]) -> DeformableMirror:
+    """The calibrated mirror, with its actuators wherever each realization has moved them."""
+    if not any(derived.is_misregistered(x.setup) for x in realizations):
+        return mirror
+    assert isinstance(mirror, ActuatorMirror)
+    keys = [x.setup.mirror for x in realizations]
+    return mirror.misregistered(keys[0].coupling, [Placement(x.shift, x.rotation) for x in keys])
+
+
 def build_dither(
     setups: Sequence[Setup], mirror: DeformableMirror, realizations: Sequence[Realization]
 ) -> Dither | None:
     """The random signal that is added to the mirror's commands, if any case has one."""
-    levels, keys = [x.mirror.dither for x in setups], noise_keys(Stream.DITHER, realizations)
+    stream = Stream.SECOND_DITHER if setups[0].upstream else Stream.DITHER
+    levels, keys = [x.mirror.dither for x in setups], noise_keys(stream, realizations)
     return Dither(mirror.grid.device, mirror.modes, levels, keys) if any(levels) else None

@@ -55,7 +55,8 @@ class LoopMonitor:
 
     def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
-        return [every(frames, self._frames.step, self._frames.start)]
+        within = range(frames.start, min(frames.stop, self._frames.stop))
+        return [every(within, self._frames.step, self._frames.start)]
 
     def observe(self, block: Block) -> None:
         """Take the next finished block."""

@@ -54,16 +54,20 @@ class Streams:
             case "open_loop" | "residual":
                 modes = self.open_loop[where[0]] if self._every_frame else self._project(frames)
                 turbulence = xp.broadcast_to(modes, (command := block.command[where]).shape)
+                if name == "residual" and path.mirror.is_misregistered:
+                    command = path.mirror.coefficients(
+                        path.mirror.surface(path.drives(block, frames))
+                    )
                 return turbulence if name == "open_loop" else turbulence - command
             case "phase":
                 return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":
                 incoming, drives = path.incoming(block, frames), path.drives(block, frames)
                 return path.strehl(*incoming, drives, path.dimming(frames))
-            case "sensor_image" if block.sensor_image is not None:
-                return block.sensor_image[where]
-            case "sensor_image":
-                raise InputError("sensor_image: the ideal sensor forms none. Choose a sensor.kind.")
+            case "sensor_image" | "slopes":
+                if getattr(block, name) is None:
+                    raise InputError(f"{name}: the ideal sensor has none. Choose a sensor.kind.")
+                return getattr(block, name)[where]
             case "intensity" | "counts":
                 camera = path.pixel_camera if name == "counts" else path.camera
                 return path.images(block, frames, camera).intensity

@@ -12,6 +12,7 @@ from aosim.results.types import CaseResult
 from aosim.scenario import derived, kinds
 from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Setup
+from aosim.theory.stage_model import is_tolerant
 
 _LOWEST_STREHL = 0.5
 _BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturbation
@@ -19,6 +20,21 @@ _BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturba
 
 def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
     """The nearest instrument that the model can represent, and what it assumed to get there."""
+    setup, notes = _idealised(setup, monte_carlo)
+    if setup.second_stage is None:
+        return setup, notes
+    if monte_carlo:
+        raise InputError("second_stage: the paper's recipe has one loop. Use the closed form.")
+    if is_tolerant(setup) or is_tolerant(setup.last_stage):
+        raise InputError(
+            "second_stage: the model cannot design for controller.speed_tolerance or "
+            "controller.direction_tolerance in two stages. Leave those out."
+        )
+    last, later = _idealised(setup.last_stage, monte_carlo)
+    return last.as_given, notes + [f"In the second stage, t{note[1:]}" for note in later]
+
+
+def _idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
     sensor, changes, notes = setup.sensor, {}, []
 
     def assume(section: str, note: str, **keys: object) -> None:
@@ -39,12 +55,19 @@ def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
                 "Fourier modes. Leave it out."
             )
         note = "a mirror that makes every Fourier mode of the controlled square, with no limit"
-        assume("mirror", note, kind="fourier")
-    if not kinds.coronagraph(setup).removes_only_the_mean(setup):
+        note += " and no misregistration" * derived.is_misregistered(setup)
+        assume("mirror", note, kind="fourier", shift=(0.0, 0.0), rotation=0.0)
+    if setup.science.apodizer or not kinds.coronagraph(setup).removes_only_the_mean(setup):
         note = "the perfect coronagraph of order 2, which has no stop and leaks no starlight"
-        assume("science", note, coronagraph="perfect", order=2)
-    if setup.aberrations.static + setup.aberrations.drifting:
-        assume("aberrations", "no aberrations, and so no pinning by them", static=0, drifting=0)
+        assume("science", note, coronagraph="perfect", order=2, apodizer=None)
+    if setup.aberrations.static + setup.aberrations.drifting or setup.aberrations.file:
+        assume(
+            "aberrations",
+            "no aberrations, and so no pinning by them",
+            static=0,
+            drifting=0,
+            file=None,
+        )
     if monte_carlo and (terms := labels.sky_terms(setup)):
         notes.append(f"The recipe leaves out these, which the closed form has: {', '.join(terms)}.")
         off: dict[str, dict[str, object]] = {
@@ -59,7 +82,7 @@ def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
 
 def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Iterator[str]:
     """Each as a sentence. Those that hold for every scenario are in docs/model.md."""
-    setup, science = case.setup, case.setup.science
+    setup, science = case.stage, case.setup.science
     goes_beyond = science.radius > derived.order(setup) + 0.5 and setup.model.modes is None
     is_uncorrected = not case.gains.all() or (goes_beyond and not science.spatial_filter)
     variances = np.trapezoid(case.residual_psd, case.modal_frequency, axis=0)

@@ -9,6 +9,7 @@ from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.arrays import Array
 from aosim.model import views
 from aosim.model.band import BandModel
+from aosim.model.cascade import Hold
 from aosim.model.closed_form import ClosedForm, with_white
 from aosim.model.field import FieldModel
 from aosim.model.points import Points
@@ -38,10 +39,14 @@ class CaseModel:
         every_wave: Array | None,
     ) -> None:
         self._case, self._model, self._points = case, model, points
-        setup, count = case.setup, len(points.positions)
+        setup, count = case.stage, len(points.positions)
         self._setup, frames = setup, len(derived.analysed_frames(setup))
         self._stage = StageModel(setup, points, model.bins, every_wave)
-        self._camera = model.views.index(budget.camera_view(setup))
+        self._camera, self._first = model.views.index(budget.camera_view(setup)), None
+        if setup.upstream is not None:
+            ratio, view = derived.rate_ratio(setup), budget.sensor_view(setup, setup.upstream)
+            first = StageModel(setup.upstream, points, model.bins // ratio, None)
+            self._first = first, model.views.index(view), Hold(ratio, model.bins)
         self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
         self._moving, self._still, self._at_zero = np.zeros((3, count))
         self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
@@ -63,11 +68,25 @@ class CaseModel:
         else:
             self._speckles = ClosedForm(model, wavelength, self._star, frames)
 
-    def _left(self, indices: slice, cross: CrossSpectra, view: int) -> FieldSpectra:
-        """What the loop leaves of one view."""
+    def _left(
+        self, indices: slice, cross: CrossSpectra, view: int, is_closed: bool
+    ) -> FieldSpectra:
+        """What the loops leave of one view, with the last of them closed or open."""
         stage, places = self._stage, (self._points.positions[indices], self._model.obscuration)
-        error, noise = stage.response(indices)
-        left = views.combined(cross, [(view, np.ones((1, error.shape[1]))), (0, error - 1)])
+        whole = np.ones((1, self._model.bins))
+        error, noise = stage.response(indices) if is_closed else (whole, whole)
+        transfers = [(view, whole), (0, error - 1)]
+        if self._first is None:
+            left = views.combined(cross, transfers)
+        else:
+            first, seen, hold = self._first
+            slow, field = first.response(indices), views.own_spectra(cross, seen)
+            left = views.combined(cross, [*transfers, (seen, -error * hold.mirror(slow))])
+            added = hold.added(field, slow, places, first.noise, first.dither(indices))
+            added = views.combined({(0, 0): added}, [(0, error)])
+            left = FieldSpectra(*map(np.add, left, added))
+        if not is_closed:
+            return left
         left = with_white(left, *places, noise, stage.noise)
         return with_white(left, *places, error, stage.dither(indices))
 
@@ -78,12 +97,16 @@ class CaseModel:
         """
         model, positions = self._model, self._points.positions[indices]
         field = views.own_spectra(cross, 0)
+        if self._first is not None and indices.start < self._points.modes:
+            first, seen, hold = self._first
+            first.design(indices, hold.sensed(views.own_spectra(cross, seen)))
+            field = self._left(indices, cross, 0, is_closed=False)
         self._stage.design(indices, field)
-        residual = self._left(indices, cross, self._camera)
+        residual = self._left(indices, cross, self._camera, is_closed=True)
         self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
         self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate
         if indices.start < self._points.modes:
-            sensed = self._left(indices, cross, 0) if self._camera else residual
+            sensed = self._left(indices, cross, 0, is_closed=True) if self._camera else residual
             for store, spectra in zip(self._spectra, (field, sensed), strict=True):
                 store[:, indices] = modal_psd(spectra, MODAL_SPECTRUM_FRAMES, model.rate).T
 
@@ -118,7 +141,8 @@ class CaseModel:
         setup, stage = self._setup, self._stage
         if setup.model.modes is not None:
             return {}, ()
-        stages = [budget.Stage(x.setup, x.finish(), np.full(2 * x.modes, x.noise)) for x in [stage]]
+        loops = [self._first[0], stage] if self._first else [stage]
+        stages = [budget.Stage(x.setup, x.finish(), np.full(2 * x.modes, x.noise)) for x in loops]
         return budget.budget(setup, stages), tuple(budget.omissions(setup, contrast))
 
     def finish(self) -> CaseResult:

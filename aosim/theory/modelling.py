@@ -23,8 +23,13 @@ _CHUNK_VALUES = 1 << 19  # points times bins that a thread works on at once
 
 
 def _views(setup: Setup) -> tuple[View, ...]:
-    """The sensor's first."""
-    return tuple(dict.fromkeys([budget.sensor_view(setup, setup), budget.camera_view(setup)]))
+    """The last sensor's first."""
+    sensors = (budget.sensor_view(setup, stage) for stage in (setup, setup.first_stage))
+    return tuple(dict.fromkeys([*sensors, budget.camera_view(setup)]))
+
+
+def _order(setup: Setup) -> int:
+    return max(derived.order(setup), derived.order(setup.first_stage))
 
 
 def _axis(setup: Setup) -> Array:
@@ -37,24 +42,36 @@ def field_inputs(setup: Setup) -> tuple[object, ...]:
     """All that the points and their open-loop spectra depend on."""
     science, telescope = setup.science, setup.telescope
     air = tuple(sky.winds(setup)), setup.atmosphere.outer_scale, setup.loop.rate, _views(setup)
-    image = derived.order(setup), _axis(setup)[-1], science.sampling, science.spatial_filter
+    image = (
+        _order(setup),
+        derived.rate_ratio(setup),
+        _axis(setup)[-1],
+        science.sampling,
+        science.spatial_filter,
+    )
     return air, telescope.diameter, telescope.obscuration, telescope.vibrations, image, setup.model
 
 
 def build_points(setup: Setup) -> Points:
     """The points of a case's image that the model works out."""
     beyond, is_symmetric = not setup.science.spatial_filter, sky.is_point_symmetric(setup)
-    return choose_points(
-        derived.order(setup), _axis(setup), beyond, setup.model.modes, is_symmetric
-    )
+    return choose_points(_order(setup), _axis(setup), beyond, setup.model.modes, is_symmetric)
 
 
 def build_field_model(setup: Setup) -> FieldModel:
     """The model of a case's open-loop field."""
     air = sky.winds(setup), setup.atmosphere.outer_scale
     pupil = setup.telescope.diameter, setup.telescope.obscuration
-    farthest = math.sqrt(2) * max(derived.order(setup), _axis(setup)[-1])
-    return FieldModel(*air, *pupil, setup.loop.rate, farthest, lines(setup), _views(setup))
+    farthest = math.sqrt(2) * max(_order(setup), _axis(setup)[-1])
+    return FieldModel(
+        *air,
+        *pupil,
+        setup.loop.rate,
+        farthest,
+        lines(setup),
+        _views(setup),
+        derived.rate_ratio(setup),
+    )
 
 
 def _chunks(start: int, stop: int, values_per_point: int) -> list[slice]:
@@ -92,8 +109,8 @@ def model_cases(
 
     `advance` is told of points done, over all the cases.
     """
-    first, mixed, waves = cases[0].setup, None, None
-    longest = max(len(derived.analysed_frames(case.setup)) for case in cases)
+    first, mixed, waves = cases[0].stage, None, None
+    longest = max(len(derived.analysed_frames(case.stage)) for case in cases)
     values = max(model.values_per_point, monte_carlo * longest // 4)
 
     def work(chunk: slice) -> int:
@@ -107,7 +124,7 @@ def model_cases(
     try:
         if monte_carlo and first.model.spatial_correlation:
             mixed = _correlated_spectra(model, first, workers)[stage_model.among_all(first, points)]
-        if any(stage_model.is_tolerant(case.setup) for case in cases):
+        if any(stage_model.is_tolerant(case.stage) for case in cases):
             waves = _of_every_mode(
                 model,
                 first,

@@ -41,7 +41,7 @@ def predict(
     cores, target = arguments.thread_count(threads), None if out is None else Path(out)
     if (method := str(method).strip().lower().replace("_", "-")) not in METHODS:
         raise InputError(f"method: {method!r} is not available. {nearest(method, METHODS)}")
-    setups = [case.setup for case in scenario.cases]
+    setups = [case.stage for case in scenario.cases]
     arguments.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
     if method == "closed-form" and any(setup.model.spatial_correlation for setup in setups):
         warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
@@ -65,7 +65,7 @@ def predict(
 
 def fitting_threads(scenario: Scenario, method: str, threads: int) -> int:
     """As many of the `threads` as fit in memory. A model that does not fit with one is refused."""
-    setups, free = [case.setup for case in scenario.cases], machine.free_memory()
+    setups, free = [case.stage for case in scenario.cases], machine.free_memory()
     while (needed := memory.model_bytes(setups, method == "monte-carlo", threads)) > free:
         if threads == 1:
             planning.require_memory(scenario.source, needed)
@@ -82,7 +82,7 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
     for case in scenario.cases:
         setup, assumed[case.name] = idealised(case.setup, method == "monte-carlo")
         groups[modelling.field_inputs(setup)].append(case.model_copy(update={"setup": setup}))
-    points = [modelling.build_points(cases[0].setup) for cases in groups.values()]
+    points = [modelling.build_points(cases[0].stage) for cases in groups.values()]
     total = sum(len(p.positions) * len(c) for p, c in zip(points, groups.values(), strict=True))
     advance, results = arguments.counter(total, progress), {}
     monte_carlo = method == "monte-carlo"
@@ -90,7 +90,7 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
     try:
         with threadpool_limits(1, "blas"):
             for cases, own in zip(groups.values(), points, strict=True):
-                model = modelling.build_field_model(cases[0].setup)
+                model = modelling.build_field_model(cases[0].stage)
                 for result in modelling.model_cases(
                     cases, model, own, monte_carlo, threads, advance
                 ):

@@ -88,6 +88,19 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
         | UNSTEADY
         | {"duration": 0.35, "science.bandwidth": 0.2, "sweep.star.magnitude": [4, 6]},
         SKY | LENSLETS | {"duration": 0.25, "realizations": 2, "sweep.star.magnitude": [4, 6]},
+        {
+            "duration": 0.21,
+            "sensor.kind": "shack-hartmann",
+            "mirror": {"shift": [0.1, 0], "rotation": 1, "response_time": 2e-4},
+            "second_stage": {
+                "sensor.kind": "zernike",
+                "mirror.actuators": 6,
+                "loop.rate": 4000,
+                "controller.gain": 0.2,
+            },
+            "atmosphere.r0": 0.3,
+            "realizations": 2,
+        },
     ],
     ids=[
         "even grid",
@@ -100,6 +113,7 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
         "named pupil",
         "a band under the real sky",
         "lenslets under the real sky",
+        "two stages",
     ],
 )
 def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
@@ -115,6 +129,21 @@ def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
         for name in changes["record"]:
             tolerance = 1e-4 * float(abs(wanted[name]).max())
             np.testing.assert_allclose(streams[name], wanted[name], 0, tolerance, False, name)
+
+
+def test_whole_counts_give_the_cpus_statistics(gpu):
+    """A rounding error can move a photon, after which the two loops part."""
+    sensor = {
+        "kind": "shack-hartmann",
+        "slopes": "normalised",
+        "read_noise": 0.5,
+        "excess_noise": 2,
+    }
+    keys = {"sensor": sensor, "star.magnitude": 8, "controller.gain": 0.3, "duration": 0.5}
+    found, expected = (simulate(tiny(keys), device=x).cases[0] for x in ("gpu", "cpu"))
+    # The noise's share has 600 frames of 50 modes, with a few frames to each independent value.
+    assert found.median_contrast == pytest.approx(expected.median_contrast, rel=0.1)
+    assert found.strehl == pytest.approx(expected.strehl, abs=0.02)
 
 
 def test_users_own_optics_give_the_cpus_answer(gpu):

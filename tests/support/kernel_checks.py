@@ -8,10 +8,11 @@ import numpy as np
 from aosim.arrays import padded, round_up
 from aosim.campaign.devices import choose_device
 from aosim.cpu.device import CPU
-from aosim.device import PATCH_MARGIN, FilterBank, Moments, WaveBank
+from aosim.device import PATCH_MARGIN, CellTables, DetectorTables, FilterBank, Moments, WaveBank
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.sensors.pyramid import Pyramid
 
@@ -94,10 +95,45 @@ def feedback(device, given):
         command, seen = given(3, cases, runs, modes), given(3, cases, runs, modes)
         measured, out = device.empty(*seen.shape), device.empty(*seen.shape)
         air, deviates = given(3, runs, modes), given(3, runs, modes)
-        device.sense(air, deviates, noise_rms, 0.9, seen, first == 0, previous, measured)
+        device.sense(air, deviates, noise_rms, given(runs), seen, first == 0, previous, measured)
         device.filter_modes(first, measured, command, seen, 0.1, bank, out)
         results += [measured, out]
     return results
+
+
+def landing(device, given):
+    results, state = [], given(2, 3, 131)
+    for dither in given(0, 2, 3, 131), given(4, 2, 3, 131):
+        out = device.empty(4, 2, 3, 131)
+        device.land(
+            given(7, 2, 3, 131), given.integers([0, 2, 1]), given(3), 0.3, dither, state, out
+        )
+        results.append(out)
+    return results
+
+
+def detectors(device, given):
+    results, previous = [], given(6, 141) ** 2
+    photon = device.upload(np.array([0, 0.01, 0.3, 1, 5, 0.1], np.float32))
+    for first, (is_whole, tables) in enumerate([(False, 1), (True, 3)]):
+        out, detector = device.empty(3, 6, 141), DetectorTables(photon, 0.5, 2.0, is_whole)
+        device.detect(
+            given(3, 6, 141) ** 2, not first, given(3, 2, tables, 141), detector, previous, out
+        )
+        results.append(out)
+    cells = given.integers(np.arange(131 * 5).reshape(131, 5) * 7 % 141)
+    for divides, thresholds in (False, given(0)), (True, -abs(given(3))):
+        out, light = device.empty(6, 131, 3), device.empty(6, 131)
+        device.cell_signals(
+            given(6, 141), CellTables(cells, abs(given(4, 5)), divides), thresholds, out, light
+        )
+        results += [out, light]
+    return results
+
+
+def actuators(device, given):
+    moved = MovedActuators(device, 21, 5, 0.3, [Placement((0.3, -2), 10), Placement((5, 5), -100)])
+    return [moved(given(6, 5, 5))]
 
 
 def waves(device, given):
@@ -129,7 +165,18 @@ def statistics(device, given):
     return [*moments, tiles, tapered, power]
 
 
-CHECKS = noise, shifting, optics, pyramid, feedback, waves, statistics
+CHECKS = (
+    noise,
+    shifting,
+    optics,
+    pyramid,
+    feedback,
+    landing,
+    detectors,
+    actuators,
+    waves,
+    statistics,
+)
 
 
 def assert_twins_agree(check, gpu):

@@ -16,8 +16,9 @@ from aosim.loop.pipeline import Execution
 from aosim.optics.entrance import Entrance
 from aosim.scenario.schema import Record
 from aosim.system.batch import BatchRun
-from aosim.system.build import build_system, calibrate
-from aosim.system.controllers import build_controller, design_controllers
+from aosim.system.build import build_system
+from aosim.system.controllers import build_controller
+from aosim.system.preparing import calibrate, design_controllers
 from aosim.system.realizations import Realization
 
 TINY = {

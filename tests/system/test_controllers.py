@@ -5,7 +5,7 @@ import pytest
 
 import aosim
 from aosim.postprocess.comparing import compare
-from aosim.system.controllers import design_controllers
+from aosim.system.preparing import design_controllers
 from tests.support.systems import predict, record, simulate, tiny
 
 SWEEP = {

@@ -14,6 +14,7 @@ from aosim.seeds import Stream
 from aosim.system import sensors
 from aosim.system.atmosphere import build_atmosphere
 from aosim.system.mirrors import basis_factors, build_mirror
+from aosim.system.preparing import calibration_of
 from tests.support.systems import (
     Stop,
     assert_identical,
@@ -71,7 +72,7 @@ def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path
     sky = frames_of(
         build_atmosphere(setup, mirror.grid.pupil, Stream.TURBULENCE, range(1)), 0, 440, 24
     )
-    calibration = sensors.calibration_of(setup, None, 1)
+    calibration = calibration_of(setup, None, 1)
     head = calibration and sensors.build_head(setup, mirror.grid.pupil)
     (lag, late), requests, rows, last = divmod(delay + 0.5, 1), {}, [], None
     images = []

@@ -4,8 +4,9 @@ Its "drive" is a square of side actuators + 2. The actuators come first on each 
 constant and a ramp, so that one separable product makes the whole shape.
 """
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from aosim.arrays import Array, stacked
 from aosim.device import Factor, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from aosim.optics.propagation import pupil_coordinates, sandwich
 from aosim.optics.whole_pupil import WholePupil
 
@@ -53,7 +55,8 @@ class ActuatorMirror:
         profiles, drives = factors["profiles"], factors["drives"]
         self._side = profiles.shape[1]
         self.modes, self.fourier_size, self.drive_size = drives.shape[1], grid.size, self._side**2
-        self.is_limited = stroke < math.inf
+        self.is_limited, self.is_misregistered = stroke < math.inf, False
+        self._moved: MovedActuators | None = None
         matrix = Submatrix(factors["entries"], np.arange(self.modes), drives)
         self._factor = Factor((self.drive_size, self.modes), [matrix])
         self._to_drive = device.matrix(self._factor)
@@ -62,6 +65,15 @@ class ActuatorMirror:
         limits = np.full((self._side, self._side), np.inf, np.float32)
         limits[:-2, :-2] = stroke
         self._limits = device.upload(-limits.ravel()), device.upload(limits.ravel())
+
+    def misregistered(self, coupling: float, places: Sequence[Placement]) -> "ActuatorMirror":
+        """This mirror with its actuators moved in each realization. Only its `surface` knows."""
+        twin, grid = copy.copy(self), (self._pupil.pixels, self._side - 2)
+        twin._moved, twin.is_misregistered = (
+            MovedActuators(self.grid.device, *grid, coupling, places),
+            True,
+        )
+        return twin
 
     def move(self, block: Block, step: slice) -> None:
         """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
@@ -76,7 +88,7 @@ class ActuatorMirror:
             if self.grid.device.kind == "cpu" and not lost.any():  # a GPU would stall on the test
                 excess[...] = 0
             else:
-                excess[...] = self.coefficients(self.surface(lost))
+                excess[...] = self.coefficients(self._surface(lost, None))
                 command -= excess
                 drive[...] = reached
         for start in range(step.start, step.stop, chunk := self._chunk(drive[:1])):
@@ -90,15 +102,22 @@ class ActuatorMirror:
         """What the `commands` ask of the actuators, whatever their stroke."""
         return self._to_drive.apply(commands)
 
-    def surface(self, drive: Array) -> Array:
-        """The shapes that a `drive` makes, as the pupil's parts."""
+    def _surface(self, drive: Array, moved: MovedActuators | None) -> Array:
         squares = drive.reshape(-1, self._side, self._side)
-        parts = self._pupil.fold(sandwich(self._profiles, squares, self._transposed))
-        return parts.reshape(*drive.shape[:-1], *self._pupil.parts_shape)
+        if moved is None:
+            images = sandwich(self._profiles, squares, self._transposed)
+        else:  # tip and tilt have a stage of their own
+            images = moved(squares[:, :-2, :-2])
+            images += sandwich(self._profiles[:, -2:], squares[:, -2:, -2:], self._transposed[-2:])
+        return self._pupil.fold(images).reshape(*drive.shape[:-1], *self._pupil.parts_shape)
+
+    def surface(self, drive: Array) -> Array:
+        """The shapes that a `drive` [..., realization, entry] truly makes, as the pupil's parts."""
+        return self._surface(drive, self._moved)
 
     def shape(self, commands: Array) -> Array:
-        """The OPD [m] that `commands` [..., mode] make, as the pupil's parts."""
-        return self.surface(self.drive(commands))
+        """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
+        return self._surface(self.drive(commands), None)
 
     def coefficients(self, parts: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""

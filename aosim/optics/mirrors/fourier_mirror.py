@@ -14,9 +14,7 @@ from aosim.optics.mirrors.fourier_basis import sectors
 
 
 class FourierMirror:
-    """The ideal deformable mirror (DM) of Males et al.
-
-    (2021), which makes Fourier modes exactly.
+    """The paper's ideal deformable mirror (DM), which makes Fourier modes exactly.
 
     Moves between modal coefficients, Fourier vectors and folded images, with no inverse.
 
@@ -25,7 +23,7 @@ class FourierMirror:
     """
 
     drive_size = 0
-    is_limited = False
+    is_limited = is_misregistered = False
 
     def __init__(self, grid: FourierGrid, factors: Mapping[str, Array]) -> None:
         self.grid = grid

@@ -20,10 +20,11 @@ class DeformableMirror(Mirror, Protocol):
         """What `commands` [..., mode] ask of the mirror's own actuators, whatever their stroke."""
 
     def surface(self, drive: Array) -> Array:
-        """The OPD [m] that a `drive` makes, as the pupil's parts."""
+        """The OPD [m] that a `drive` [..., realization, entry] truly makes, as the pupil's
+        parts."""
 
     def shape(self, commands: Array) -> Array:
-        """The OPD [m] that `commands` [..., mode] make, as the pupil's parts."""
+        """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
 
     def coefficients(self, parts: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""

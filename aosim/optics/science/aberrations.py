@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from aosim.arrays import Array, round_up
+from aosim.arrays import Array, padded, round_up
 from aosim.atmosphere.knots import KNOTS, SPACING, knot_weights
 from aosim.optics.pupil import Pupil
 
@@ -15,7 +15,7 @@ class Aberrations:
     A `static` and a `drifting` path [m rms], whose spectra fall as frequency ** -`exponent`.
 
     The drift's autocorrelation is exp(-(t / `drift_frames`)²). `static_key` is one stream's, and
-    `drift_keys` are each realization's.
+    `drift_keys` are each realization's. A `measured` map [y, x], in metres, adds to them.
     """
 
     def __init__(
@@ -27,6 +27,7 @@ class Aberrations:
         drifting: float,
         drift_frames: float,
         drift_keys: Array,
+        measured: Array | None = None,
     ) -> None:
         self._pupil, self._device, pixels = pupil, pupil.device, pupil.pixels
         self._drifting, self._spacing = drifting, SPACING * drift_frames
@@ -35,6 +36,8 @@ class Aberrations:
             (np.maximum(cycles, 1) ** (-exponent / 2)).astype(np.complex64)
         )
         self._static = np.float32(static) * self._draw(self._device.upload(static_key), 0)
+        if measured is not None:
+            self._static += pupil.fold(self._device.upload(padded(measured[None])))
         draw = functools.partial(self._draw, self._device.upload(drift_keys))
         self._knot = functools.lru_cache(maxsize=2 * KNOTS)(draw)
 

@@ -4,10 +4,11 @@ import functools
 from typing import Protocol
 
 import numpy as np
-from scipy import fft, linalg, special
+from scipy import fft, linalg
 
 from aosim.arrays import Array
 from aosim.device import Device
+from aosim.optics.disc import disc_kernel
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
 
 
@@ -101,6 +102,29 @@ class FocalMask:
         return abs((peak + (self._host_direct * self._mask).sum()) / self._mask.sum()) ** 2
 
 
+class Apodized:
+    """An apodizer of these `amplitudes` [y, x] on the pupil `mask`, ahead of a `coronagraph`.
+
+    That one has been made for the pupil times the apodizer.
+    """
+
+    is_dark_on_axis = False
+
+    def __init__(
+        self, device: Device, mask: Array, amplitudes: Array, coronagraph: CoronagraphOptics
+    ) -> None:
+        self._amplitudes, self._coronagraph = device.upload(amplitudes.astype("f4")), coronagraph
+        self._kept = float((mask * amplitudes).sum() / mask.sum()) ** 2
+
+    def __call__(self, field: Array) -> Array:
+        """`field` is complex64 [image, y, x]."""
+        return self._coronagraph(field * self._amplitudes)
+
+    def throughput(self, axis: Array) -> Array:
+        """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
+        return self._kept * self._coronagraph.throughput(axis)
+
+
 def passed_share(mask: Array, stop: Array) -> Array:
     """The share [y, x] of each pixel's light that a stop passes, if that light is where it entered.
 
@@ -115,9 +139,7 @@ def lyot_kernel(pixels: int, radius: float) -> Array:
 
     By Babinet's principle it is a delta function less the disc's Airy field.
     """
-    lag = np.arange(1 - pixels, pixels)
-    x = np.maximum(2 * np.pi * radius / pixels * np.hypot(lag[:, None], lag), 1e-20)
-    kernel = -np.pi * (radius / pixels) ** 2 * 2 * special.j1(x) / x
+    kernel = -disc_kernel(pixels, radius)
     kernel[pixels - 1, pixels - 1] += 1
     return kernel
 

@@ -6,7 +6,9 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from aosim.arrays import Array
-from aosim.optics.sensors.real import Calibration, SensorHead
+from aosim.cpu.device import CPU
+from aosim.optics.sensors.head import SensorHead
+from aosim.optics.sensors.real import Calibration, SensorDetector, SensorNoise
 
 #: From commands [..., mode] to the paths that reach the sensor.
 Shapes = Callable[[Array], Array]
@@ -16,6 +18,9 @@ _PROBE = 0.05  # rad rms, of all modes together
 _LOWEST_OPTICAL_GAIN = 0.25  # a residual that leaves less is no guide to the closed loop
 _ROUNDING = 1e-8  # of the strongest direction's power: less is float32's own error
 _MODES_AT_ONCE = 32
+_FAINT_PROBE = 0.5  # rad rms: a few photons must show it
+_FAINT_SLOPES = 2e6  # drawn in all, which gives the gain to about 1 % at a photon in each cell
+_LOWEST_FAINT_GAIN = 0.02
 
 
 def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float) -> Calibration:
@@ -40,7 +45,7 @@ def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float)
     reconstructor = (inverse @ interaction).astype(np.float32)
 
     # Each pixel's weight in a mode is its cell's signals' weights, mixed by the reconstructor.
-    cells, weights = head.optics.cells, head.optics.weights
+    cells, weights = head.optics.cells, head.weights[:-1].T
     by_cell, variances = reconstructor.reshape(modes, len(cells), -1), []
     for light in flat.ravel()[cells], np.ones(cells.shape):
         covariance = np.einsum("ck,ka,kb->cab", light, weights, weights)
@@ -72,3 +77,39 @@ def optical_gains(
         ndimage.gaussian_filter1d(np.bincount(rings, x), 1) for x in (answered, asked)
     )
     return (answered / np.maximum(asked, 1e-300)).clip(_LOWEST_OPTICAL_GAIN, 1)[rings]
+
+
+def at_the_stars_flux(
+    calibration: Calibration, head: SensorHead, shapes: Shapes, residuals: Array, noise: SensorNoise
+) -> tuple[Array, Array]:
+    """The share [mode] of its gain that a normalised sensor keeps at this flux, and its noise [m²].
+
+    Clipping and dividing have no closed form, so frames are drawn around typical `residuals`.
+    """
+    reconstructor, detector = calibration.reconstructor, SensorDetector(CPU, head, noise)
+    modes, random = len(reconstructor), np.random.default_rng(0)
+    # Low modes, which keep a sensor linear at the largest amplitude.
+    probes = random.normal(size=(len(residuals), modes)) / np.arange(2, modes + 2) ** 0.5
+    probes *= (
+        _FAINT_PROBE * head.wavelength / (2 * np.pi) / np.linalg.norm(probes, axis=1, keepdims=True)
+    )
+    parts = shapes(probes.astype(np.float32))
+    rounds = int(np.clip(_FAINT_SLOPES / (len(residuals) * head.signals), 3, 200))
+
+    answered, asked, variances = np.zeros((3, head.signals))
+    for index, (residual, part) in enumerate(zip(residuals, parts, strict=True)):
+        images = head.images(np.stack([residual + part, residual - part, residual]))
+        deviates, last = (
+            detector.deviates(range(index * rounds, (index + 1) * rounds)),
+            np.empty_like(images[:1]),
+        )
+        push, pull, plain = (
+            detector.read(np.repeat(x[None], rounds, 0), deviates, last, True)[1] for x in images
+        )
+        clean = np.subtract(*head.slopes(images[:2]), dtype=float)
+        answered += clean * (push - pull).mean(axis=0)
+        asked += clean**2
+        variances += plain.var(axis=0, ddof=1) / len(residuals)
+    weights = reconstructor.astype(float) ** 2  # of each slope in each mode
+    gains = weights @ (answered / np.maximum(asked, 1e-300)) / np.maximum(weights.sum(axis=1), 1e-300)
+    return np.maximum(gains, _LOWEST_FAINT_GAIN), weights @ variances

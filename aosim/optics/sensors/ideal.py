@@ -1,5 +1,7 @@
 """The ideal wavefront sensor: a projection on the mirror's modes, with photon noise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aosim.arrays import Array
@@ -13,11 +15,12 @@ class IdealSensor:
     It reports the modes of (r[t] + r[t - 1]) / 2 for the residual r, plus white noise.
 
     `noise_rms` [m] is per mode and frame, for each [case, realization], and `noise_keys` are each
-    realization's. The cases of a realization scale the same deviates. `gain` scales the residual.
+    realization's. The cases of a realization scale the same deviates. `gains` scale each one's
+    residual.
     """
 
     SAVED = "_previous", "_previous_open"
-    side = 0
+    side = signals = 0
 
     def __init__(
         self,
@@ -25,10 +28,12 @@ class IdealSensor:
         spatial_filter: bool,
         noise_rms: Array,
         noise_keys: Array,
-        gain: float,
+        gains: Sequence[float],
     ) -> None:
         self.needs_pixels = self.sees_all = not spatial_filter
-        self._gain, self.needs_mirror = gain, spatial_filter
+        self.needs_mirror = spatial_filter or mirror.is_misregistered
+        self._is_exact = not self.needs_mirror and all(gain == 1 for gain in gains)
+        self._gains = mirror.grid.device.upload(np.array(gains, np.float32))
         self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)
@@ -51,19 +56,29 @@ class IdealSensor:
 
     def foresee(self, prepared: tuple[Array, Array], is_first: bool) -> Array | None:
         """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
-        if self._gain != 1 or not self.sees_all:
+        if not self._is_exact:
             return None
         device, shape = self._device, (len(prepared[0]), *self._previous.shape)
         flat, out = device.zeros(*shape), device.empty(*shape)
-        device.sense(*prepared, self._noise_rms, 1.0, flat, is_first, self._previous_open, out)
+        device.sense(
+            *prepared, self._noise_rms, self._gains, flat, is_first, self._previous_open, out
+        )
         return out
 
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
         seen, noise = prepared
-        seen_command = block.seen_command[step]
-        if not self.sees_all:
-            self._mirror.filtered_coefficients(block.mirror_fourier[step], seen_command)
+        mirror, sensed = self._mirror, block.seen_command[step]
+        if not mirror.is_misregistered:
+            if not self.sees_all:
+                mirror.filtered_coefficients(block.mirror_fourier[step], sensed)
+        elif self.sees_all:
+            sensed = mirror.coefficients(mirror.surface(block.drive[step]))
+        else:  # `seen_command` is what the controller believes of the filter
+            believed = self._device.empty(*block.mirror_fourier[step].shape)
+            mirror.grid.analyse(mirror.shape(block.command[step]), believed)
+            mirror.filtered_coefficients(believed, sensed)
+            sensed = mirror.filtered_coefficients(block.mirror_fourier[step])
         is_first = block.turbulence.frames.start + step.start == 0
-        inputs = seen[step], noise[step], self._noise_rms, self._gain, seen_command
+        inputs = seen[step], noise[step], self._noise_rms, self._gains, sensed
         self._device.sense(*inputs, is_first, self._previous, block.measurement[step])

@@ -31,6 +31,12 @@ def _cubic(distance: Array) -> Array:
     return np.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, (x < 2) * -0.5 * (x - 1) * (x - 2) ** 2)
 
 
+def gaussian_window(pixels: int, width: float) -> Array:
+    """The weights [pixel] of a Gaussian on a lenslet's detector, of this full `width` [pixels]."""
+    squares = (np.arange(pixels) - (pixels - 1) / 2) ** 2
+    return 2 ** (-4 * (np.add.outer(squares, squares).ravel() - 2 * squares.min()) / width**2)
+
+
 class ShackHartmann:
     """The optics of a Shack-Hartmann wavefront sensor, whose signals are each spot's first moments.
 

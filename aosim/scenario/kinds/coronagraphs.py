@@ -7,7 +7,7 @@ from aosim.device import Device
 from aosim.optics.science import coronagraphs
 from aosim.optics.science.coronagraphs import CoronagraphOptics
 from aosim.optics.science.custom import CustomCoronagraph
-from aosim.scenario import mask_files, pupils
+from aosim.scenario import mask_files, pupil_maps, pupils
 from aosim.scenario.kinds.kind import Kind
 from aosim.scenario.schema import OwnScience, Setup
 
@@ -23,9 +23,17 @@ class CoronagraphKind(Kind):
         return not self.blocks_star
 
     def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
-        """Its optics."""
-        mask = pupils.pupil_mask(setup).astype(float)
-        return coronagraphs.Perfect(device, mask, setup.science.order * self.blocks_star)
+        """Its optics, behind any apodizer."""
+        mask, apodizer = pupils.pupil_mask(setup).astype(float), pupil_maps.apodizer(setup)
+        if apodizer is None:
+            return self.masks(device, mask, setup)
+        return coronagraphs.Apodized(
+            device, mask, apodizer, self.masks(device, mask * apodizer, setup)
+        )
+
+    def masks(self, device: Device, entering: Array, setup: Setup) -> CoronagraphOptics:
+        """Its own optics, for a star whose field is `entering` [y, x]."""
+        return coronagraphs.Perfect(device, entering, setup.science.order * self.blocks_star)
 
 
 def _odd(key: str, value: int) -> Iterator[str]:
@@ -73,12 +81,12 @@ class _FocalMask(CoronagraphKind):
                     "padded, crop it to the telescope, or draw it on the same array as the pupil."
                 )
 
-    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
+    def masks(self, device: Device, entering: Array, setup: Setup) -> CoronagraphOptics:
         mask, stop = pupils.pupil_mask(setup).astype(float), pupils.stop_mask(setup)
         passed = coronagraphs.passed_share(mask, stop) if setup.revision > 1 else stop
         if self.diffracts_smoothly:  # that light meets the stop's own share of a pixel
-            return coronagraphs.FocalMask(device, mask, self.kernel(setup), stop, passed - stop)
-        return coronagraphs.FocalMask(device, mask, self.kernel(setup), passed)
+            return coronagraphs.FocalMask(device, entering, self.kernel(setup), stop, passed - stop)
+        return coronagraphs.FocalMask(device, entering, self.kernel(setup), passed)
 
 
 class _Lyot(_FocalMask):
@@ -112,6 +120,8 @@ class _Custom(CoronagraphKind):
     label = "custom coronagraph"
 
     def faults(self, setup: Setup) -> Iterator[str]:
+        if setup.science.apodizer:
+            yield "science.apodizer: cannot stand ahead of your own coronagraph. Apply it in that."
         if setup.science.bandwidth:
             yield (
                 "science.bandwidth: your own coronagraph is not told the wavelength, so its mask "

@@ -88,7 +88,7 @@ def _most_modes(setup: Setup) -> int:
 
 
 class _Actuators(MirrorKind):
-    label, keys = "actuator mirror", ("modes", "coupling", "stroke")
+    label, keys = "actuator mirror", ("modes", "coupling", "stroke", "shift", "rotation")
 
     def defaults(self, setup: Setup) -> Mapping[str, Any]:
         return {"mirror.modes": setup.mirror.modes or max(2, _most_modes(setup)), **UNFILTERED}

@@ -8,8 +8,9 @@ from aosim.arrays import Array
 from aosim.device import Device
 from aosim.optics.sensors import pyramid
 from aosim.optics.sensors.custom import CustomSensor
-from aosim.optics.sensors.real import WavefrontSensorOptics
-from aosim.optics.sensors.shack_hartmann import PointShackHartmann, ShackHartmann
+from aosim.optics.sensors.head import Estimator, WavefrontSensorOptics
+from aosim.optics.sensors.shack_hartmann import PointShackHartmann, ShackHartmann, gaussian_window
+from aosim.optics.sensors.zernike import Zernike
 from aosim.scenario import pupils
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
 from aosim.scenario.schema import OwnSensor, Setup
@@ -19,7 +20,7 @@ class SensorKind(Kind):
     """The record of a WFS. Unless it says otherwise, it has real optics and a noisy detector."""
 
     forms_image = True
-    keys: tuple[str, ...] = "read_noise", "optical_gain"
+    keys: tuple[str, ...] = "read_noise", "excess_noise", "slopes", "threshold", "optical_gain"
 
     def defaults(self, setup: Setup) -> Mapping[str, Any]:
         """Values, by "section.key", for the keys that the user left out."""
@@ -28,6 +29,10 @@ class SensorKind(Kind):
     def side(self, setup: Setup) -> int:
         """Pixels across its detector."""
         raise NotImplementedError
+
+    def estimator(self, setup: Setup) -> Estimator:
+        """How its pixels become slopes."""
+        return Estimator(setup.sensor.slopes == "normalised")
 
     def grid_doubts(self, setup: Setup) -> Iterable[str]:
         """Each warning that the pupil's grid is too coarse for it."""
@@ -129,7 +134,7 @@ class _Pyramid(_SlopeSensor):
 
 
 class _ShackHartmann(_SlopeSensor):
-    label, keys = "Shack-Hartmann sensor", (*_SlopeSensor.keys, "pixels", "sampling")
+    label, keys = "Shack-Hartmann sensor", (*_SlopeSensor.keys, "pixels", "sampling", "weighting")
 
     def defaults(self, setup: Setup) -> Mapping[str, Any]:
         sensor = setup.sensor
@@ -156,6 +161,11 @@ class _ShackHartmann(_SlopeSensor):
     def side(self, setup: Setup) -> int:
         return _across(setup) * setup.sensor.pixels
 
+    def estimator(self, setup: Setup) -> Estimator:
+        width = setup.sensor.weighting
+        window = 1.0 if width is None else gaussian_window(setup.sensor.pixels, width)
+        return super().estimator(setup)._replace(by_cell=True, window=window)
+
     def grid_doubts(self, setup: Setup) -> Iterator[str]:
         if setup.telescope.pixels < (enough := 3 * _across(setup)):
             yield (
@@ -177,6 +187,27 @@ class _ShackHartmann(_SlopeSensor):
         return ShackHartmann(device, mask, *keys, pupils.lit_shares(setup, _across(setup)))
 
 
+class _Zernike(SensorKind):
+    label, keys = "Zernike sensor", (*SensorKind.keys, "subapertures", "dot_diameter")
+
+    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+        # A pixel gives one signal where a subaperture gives two, and it averages the phase.
+        count = min(3 * setup.mirror.actuators, setup.telescope.pixels)
+        return {**super().defaults(setup), "sensor.subapertures": count}
+
+    def faults(self, setup: Setup) -> Iterator[str]:
+        if _across(setup) > (pixels := setup.telescope.pixels):
+            yield f"sensor.subapertures: are finer than the {pixels} telescope.pixels. Use no more."
+        if setup.sensor.dot_diameter >= pixels:
+            yield f"sensor.dot_diameter: covers all that {pixels} telescope.pixels form. Lower it."
+
+    def side(self, setup: Setup) -> int:
+        return _across(setup)
+
+    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
+        return Zernike(device, mask, _across(setup), setup.sensor.dot_diameter)
+
+
 class _Custom(SensorKind):
     label = "custom sensor"
 
@@ -194,5 +225,6 @@ SENSORS = {
     "ideal": _Ideal(),
     "pyramid": _Pyramid(),
     "shack-hartmann": _ShackHartmann(),
+    "zernike": _Zernike(),
     "custom": _Custom(),
 }

@@ -8,6 +8,7 @@ from aosim.optics.sensors.pyramid import Pyramid
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
 from aosim.system import sensors
 from aosim.system.mirrors import build_mirror
+from aosim.system.preparing import calibration_of
 from tests.support.systems import record, tiny
 from tests.support.wavefronts import bumpy_phase, lopsided_mask, mismatch
 
@@ -137,13 +138,13 @@ def test_noise_and_response_are_as_calibrated(kind, tmp_path):
     pulls = (noisy.sensor_image.values - expected) / np.sqrt(expected + 9)
     assert pulls.var() == pytest.approx(1, abs=4 * (2 / pulls.size) ** 0.5)
     noise = (noisy.measurement - quiet.measurement)[0].var("time").values
-    variance = sensors.calibrated(result.cases[0].setup, None, 1).noise_variance(photons, 3)
+    variance = calibration_of(result.cases[0].setup, None, 1).noise_variance(photons, 3)
     np.testing.assert_allclose(noise, variance, 4.5 * (2 / 2000) ** 0.5)
 
 
 def test_optical_gains_restore_the_response_around_a_residual():
     setup = tiny({"sensor": {"kind": "pyramid", "modulation": 0}, "atmosphere.r0": 0.08})
-    mirror, calibration = build_mirror(CPU, setup), sensors.calibrated(setup, None, 1)
+    mirror, calibration = build_mirror(CPU, setup), calibration_of(setup, None, 1)
     head, other = sensors.build_head(setup, mirror.grid.pupil), setup.model_copy(update={"seed": 9})
     residuals, pokes = (
         sensors._typical_residuals(other, mirror),

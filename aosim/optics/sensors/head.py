@@ -1,0 +1,118 @@
+"""A real sensor without its noise: from paths to images, and from images to slopes."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from aosim.arrays import Array, stacked
+from aosim.device import CellTables
+from aosim.optics.propagation import complex_field
+from aosim.optics.pupil import Pupil
+
+
+class WavefrontSensorOptics(Protocol):
+    """The optics of a wavefront sensor (WFS) on a device, and how its pixels make signals."""
+
+    side: int  #: of the detector
+    cells: Array  #: [cell, k] on the host: the flat indices of its pixels
+    weights: Array  #: [k, signal] on the host: of those pixels in each of its signals
+
+    def images(self, fields: Array) -> Array:
+        """The share of the light in each pixel [image, y, x], for fields in the pupil."""
+
+
+class Estimator(NamedTuple):
+    """How pixels become slopes. The default is linear, and relies on the star's known flux."""
+
+    is_normalised: bool = False  #: whether they are clipped at 0, and divided by the light measured
+    by_cell: bool = False  #: whether that is each cell's own light, or that of all the cells
+    window: Array | float = 1.0  #: [k], the weight of each of a cell's pixels
+
+
+class SensorHead:
+    """A sensor's optics with the sums that make its signals, and no noise.
+
+    From paths over the pupil to images at `wavelength` [m], and from images to slopes.
+    """
+
+    def __init__(
+        self,
+        pupil: Pupil,
+        optics: WavefrontSensorOptics,
+        wavelength: float,
+        estimator: Estimator,
+        threads: int = 1,
+    ) -> None:
+        self.optics, self.wavelength, self.estimator = optics, wavelength, estimator
+        self._pupil, self._device, upload = pupil, pupil.device, pupil.device.upload
+        self._amplitude = upload(pupil.mask.astype(np.float32))
+        #: [signal + 1, k]: the weights of a cell's pixels in each signal, and then in its light.
+        self.weights = (
+            np.vstack([optics.weights.T, np.ones(len(optics.weights))]) * estimator.window
+        )
+        self.signals = len(optics.cells) * optics.weights.shape[1]
+        cells, weights = (
+            upload(optics.cells.astype(np.int32)),
+            upload(self.weights.astype(np.float32)),
+        )
+        self._tables = CellTables(cells, weights, estimator.is_normalised and estimator.by_cell)
+        self._no_threshold = pupil.device.zeros(int(estimator.is_normalised))
+        self._threads = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        self._shares = threads
+
+    def amplitudes(self, logarithms: Array) -> Array:
+        """The field's modulus [..., y, x], from the parts of a log amplitude times λ / 2π [m].
+
+        It keeps the pupil's total light.
+        """
+        xp, scale = self._device.xp, np.float32(2 * np.pi / self.wavelength)
+        moduli = xp.exp(self._pupil.unfold(logarithms) * scale) * self._amplitude
+        light = (moduli * moduli).sum(axis=(-2, -1), keepdims=True)
+        moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
+        return moduli
+
+    def images(self, parts: Array, amplitudes: Array | None = None) -> Array:
+        """The images [..., y, x] of the paths `parts` [m], as shares of the light.
+
+        Any `amplitudes` of scintillation broadcast to the paths.
+        """
+        device, side, each = self._device, self.optics.side, stacked(parts, 3)
+        if amplitudes is not None:
+            shape = amplitudes.shape[-2:]
+            amplitudes = device.xp.broadcast_to(amplitudes, parts.shape[:-3] + shape).reshape(
+                -1, *shape
+            )
+
+        def formed(rows: slice) -> Array:
+            moduli = self._amplitude if amplitudes is None else amplitudes[rows]
+            paths = self._pupil.unfold(each[rows])
+            return self.optics.images(complex_field(device, paths, moduli, self.wavelength))
+
+        step = device.chunk_frames(8 * self._pupil.pixels**2)
+        step = min(step, -(-len(each) // self._shares))
+        if step >= len(each):
+            return formed(slice(None)).reshape(*parts.shape[:-3], side, side)
+        out = device.empty(len(each), side, side)
+
+        def work(share: int) -> None:
+            for start in range(share * step, len(each), self._shares * step):
+                out[start : start + step] = formed(slice(start, start + step))
+
+        others = range(1, min(self._shares, len(each)))
+        helpers = [self._threads.submit(work, share) for share in others] if self._threads else []
+        work(0)
+        for helper in helpers:
+            helper.result()
+        return out.reshape(*parts.shape[:-3], side, side)
+
+    def slopes(self, images: Array, thresholds: Array | None = None) -> Array:
+        """The signals [..., slope] of some images, which take any `thresholds` in turn."""
+        device, flat = self._device, images.reshape(-1, self.optics.side**2)
+        light = device.empty(len(flat), len(self.optics.cells))
+        out = device.empty(*light.shape, len(self.weights) - 1)
+        levels = self._no_threshold if thresholds is None else thresholds
+        device.cell_signals(flat, self._tables, levels, out, light)
+        if self.estimator.is_normalised and not self.estimator.by_cell:
+            out /= (light.sum(axis=1) + np.float32(1e-30))[:, None, None]
+        return out.reshape(*images.shape[:-2], -1)

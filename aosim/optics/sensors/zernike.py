@@ -1,0 +1,34 @@
+"""The optics of a Zernike sensor: a dot in the focal plane that shifts the star's core by π/2."""
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.device import Device
+from aosim.optics.disc import Disc
+from aosim.optics.masks import overlaps
+from aosim.optics.propagation import sandwich, squared_modulus
+
+_LEAST_LIGHT = 0.1  # of a full pixel's; outside the pupil a phase gives no signal at first order
+
+
+class Zernike:
+    """The optics of a Zernike wavefront sensor (N'Diaye et al. 2013), with each pixel as a signal.
+
+    Its dot is `diameter` λ/D wide, and its detector has `side` pixels across the pupil `mask`. The
+    dot's light b interferes with the rest, and a small phase φ gives 1 - 2b + 2b² + 2bφ.
+    """
+
+    def __init__(self, device: Device, mask: Array, side: int, diameter: float) -> None:
+        self.side, self._dot = side, Disc(device, len(mask), diameter / 2)
+        shares = overlaps(np.arange(side + 1) * len(mask) / side, len(mask))
+        binning = (shares / np.linalg.norm(mask.astype(float))).astype(np.float32)
+        self._binning = device.upload(binning), device.upload(binning.T)
+        is_lit = shares @ mask @ shares.T >= _LEAST_LIGHT * (len(mask) / side) ** 2
+        self.cells, self.weights = np.flatnonzero(is_lit)[:, None], np.ones((1, 1))
+
+    def images(self, fields: Array) -> Array:
+        """The share of the light in each pixel [image, y, x], for fields in the pupil."""
+        shifted = self._dot(fields)
+        shifted *= np.complex64(1j - 1)
+        shifted += fields
+        return sandwich(self._binning[0], squared_modulus(shifted), self._binning[1])

@@ -1,0 +1,128 @@
+"""Calibrates the real sensor that a case's keys describe. This is always done on the CPU."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aosim.analysis.spectra import StreamingSpectrum, bin_variances
+from aosim.arrays import Array
+from aosim.cache import cached
+from aosim.control import transfer
+from aosim.control.design import REAL_GAIN_MARGIN
+from aosim.cpu.device import CPU
+from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.optics.sensors import calibration
+from aosim.optics.sensors.real import Calibration, SensorNoise
+from aosim.scenario import derived, kinds, pupils
+from aosim.scenario.schema import Setup
+from aosim.seeds import Stream, stream_keys
+from aosim.system.atmosphere import TrainingSky
+from aosim.system.mirrors import basis_factors, build_mirror, mirror_inputs
+from aosim.system.sensors import build_head, sensing_inputs
+
+_ALIASING_FRAMES = 64
+_RESIDUALS = 48  # around which the optical gains are measured
+_RESIDUAL_SECONDS = 0.02  # between them
+
+
+def _lag_frames(setup: Setup) -> int:
+    """By which an integrator at its highest gain follows slow turbulence."""
+    return math.ceil(1 / (REAL_GAIN_MARGIN * transfer.integrator_gain_limit(derived.lag(setup))))
+
+
+def _typical_residuals(setup: Setup, sky: TrainingSky, mirror: DeformableMirror) -> Array:
+    """The fitting error and the lag error, on the training turbulence."""
+    lag = _lag_frames(setup)
+    entrance, residuals = sky(mirror.grid, lag + 1), []
+    step = lag + 1 + derived.frames(setup, _RESIDUAL_SECONDS)
+    for start in range(0, _RESIDUALS * step, step):
+        frames = range(start, start + lag + 1)
+        parts = entrance.block(frames, [frames]).parts(frames)
+        residuals.append(parts[-1] - mirror.shape(mirror.coefficients(parts[0])))
+    return np.concatenate(residuals)
+
+
+def _through_filter(setup: Setup, mirror: DeformableMirror, parts: Array) -> Array:
+    """In place, if the sensor has one."""
+    if setup.sensor.spatial_filter:
+        mirror.grid.analyse(parts, vectors := CPU.empty(len(parts), mirror.grid.size))
+        mirror.grid.low_pass(vectors, parts)
+    return parts
+
+
+def beyond_the_mirror(
+    setup: Setup, sky: TrainingSky, known: Calibration, segments: int, threads: int
+) -> tuple[float, Array]:
+    """The variance [m²] of the turbulence that the mirror cannot make, and the variance in each
+    [mode, frequency bin] of what the sensor takes it and any scintillation for: its aliasing."""
+    mirror = build_mirror(CPU, setup)
+    pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
+    head, fitting = build_head(setup, pupil, threads), 0.0
+    spectrum = StreamingSpectrum(CPU, mirror.modes, segments * length, length, False, np.float64)
+    entrance = sky(mirror.grid, length)
+    for segment in range(segments):
+        frames = range(4 * segment * length, (4 * segment + 1) * length)
+        air = entrance.block(frames, [frames])
+        parts, amplitudes = air.parts(frames)[:, 0], None
+        if air.amplitude is not None:
+            logarithms = _through_filter(setup, mirror, air.amplitude.parts(frames)[:, 0])
+            amplitudes = head.amplitudes(logarithms)
+        rest = parts - mirror.shape(mirror.coefficients(parts))
+        fitting += float(pupil.mean_square(rest).mean()) / segments
+        images = head.images(_through_filter(setup, mirror, rest), amplitudes)
+        slopes = head.slopes(images) - known.reference
+        spectrum.add((slopes @ known.reconstructor.T).astype(float))
+    return fitting, bin_variances(spectrum.finish())
+
+
+def calibrated(
+    setup: Setup, sky: TrainingSky, factors: Mapping[str, Array] | None, threads: int
+) -> Calibration:
+    """A real sensor's calibration for the modes that `factors` make."""
+    factors, sensor = factors or basis_factors(setup), setup.sensor
+    unused = {"gain", "beta", "read_noise", "excess_noise", "threshold", "optical_gain", "offset"}
+    modes = mirror_inputs(setup), pupils.digest(*(factors[x] for x in sorted(factors)))
+    inputs = sensor.model_dump(exclude=unused), setup.revision, modes
+    photons = derived.photon_rate(setup) / setup.loop.rate
+    is_faint = derived.counts_photons(setup) and photons < math.inf
+
+    def measure(flat: Calibration | None) -> dict[str, Array]:
+        mirror = build_mirror(CPU, setup, factors)
+        head = build_head(setup, mirror.grid.pupil, threads)
+
+        def shapes(commands: Array) -> Array:
+            return _through_filter(setup, mirror, mirror.shape(commands))
+
+        with threadpool_limits(1, "blas"):
+            if flat is None:
+                least = kinds.sensor(setup).least_signal(setup)
+                return calibration.calibrate(head, shapes, mirror.modes, least)._asdict()
+            residuals = _through_filter(setup, mirror, _typical_residuals(setup, sky, mirror))
+            found = {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
+            if is_faint:
+                keys = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE), 1)])
+                light = (
+                    np.array([[photons]]),
+                    sensor.read_noise,
+                    sensor.excess_noise,
+                    sensor.threshold,
+                )
+                noise = SensorNoise(*light, keys)
+                kept, variance = calibration.at_the_stars_flux(flat, head, shapes, residuals, noise)
+                found = {"gains": found["gains"] * kept, "variance": variance}
+            return found
+
+    flat = Calibration(
+        **cached("interaction", inputs, lambda: measure(None), "Calibrating the sensor")
+    )
+    flat = flat._replace(photon_variance=flat.photon_variance * sensor.excess_noise)
+    if not (sensor.optical_gain or is_faint):
+        return flat
+    found = cached("optical-gains", (inputs, sensing_inputs(setup)), lambda: measure(flat))
+    if is_faint:  # at another flux, as in an episode, it is taken to scale as photon noise does
+        flat = flat._replace(
+            photon_variance=found["variance"] * photons, read_variance=0 * found["variance"]
+        )
+    return flat.corrected(found["gains"]) if sensor.optical_gain else flat

@@ -1,0 +1,81 @@
+"""A mirror that has moved since its calibration, or is slow."""
+
+import numpy as np
+import pytest
+
+import aosim
+from aosim.control.transfer import integrator_gain_limit
+from aosim.cpu.device import CPU
+from aosim.loop.delay import Lag
+from aosim.optics.mirrors.misregistration import MovedActuators, Placement
+from tests.support.systems import record, simulate, tiny
+
+CALM = {"mirror.kind": "actuators", "star.magnitude": 0, "atmosphere.r0": 1e6}
+
+
+def growth(keys, gain, frames):
+    """By how much an integrator's answer to a kick has grown, from the middle of a run to its
+    end."""
+    loop = aosim.Loop(tiny(CALM | keys | {"star.magnitude": "-inf"}))
+    loop.reset(1)
+    frame, sizes = (
+        loop.step(1e-9 * np.random.default_rng(0).normal(size=loop.modes), incremental=True),
+        [],
+    )
+    for _ in range(frames):
+        frame = loop.step(gain * frame.measurement, incremental=True)
+        sizes.append(np.linalg.norm(frame.command))
+    return max(sizes[-20:]) / max(sizes[frames // 2 - 20 : frames // 2])
+
+
+def test_moved_actuators_are_gaussians_in_their_new_places():
+    drives = np.random.default_rng(0).normal(size=(1, 6, 6)).astype("f4")
+    found = MovedActuators(CPU, 20, 6, 0.3, [Placement((0.3, -0.1), 20)])(drives)[0]
+    x, places = (np.arange(20) - 9.5) / 20 * 5, np.arange(6) - 2.5
+    moved = (places + 1j * places[:, None]) * np.exp(1j * np.radians(20)) + 0.3 - 0.1j
+    expected = 0.3 ** (abs((x + 1j * x[:, None])[..., None] - moved.ravel()) ** 2) @ drives.ravel()
+    np.testing.assert_allclose(found, expected, 0, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "sensor", [{"spatial_filter": True}, {"spatial_filter": False}, {"kind": "pyramid"}]
+)
+def test_a_mirror_that_has_hardly_moved_acts_as_one_that_has_not(sensor):
+    keys = {"mirror.kind": "actuators", "sensor": sensor, "duration": 0.25, "controller.gain": 0.3}
+    still, moved = (simulate(tiny(keys | {"mirror.rotation": x})).cases[0] for x in (0, 1e-5))
+    np.testing.assert_allclose(moved.contrast, still.contrast, 2e-3, 1e-9)
+
+
+@pytest.mark.parametrize(("gain", "limit"), [(0.3, 0.311), (0.5, 0.188)])
+def test_a_shift_turns_the_loop_unstable_at_the_highest_waves_limit(gain, limit):
+    """A mirror of 25 across has no wave quite at the Nyquist frequency, so it holds a little
+    longer."""
+    keys = {"telescope.pixels": 64, "mirror.actuators": 25}
+    assert growth(keys | {"mirror.shift": [0.97 * limit, 0]}, gain, 300) < 1
+    assert growth(keys | {"mirror.shift": [1.4 * limit, 0]}, gain, 300) > 1
+
+
+@pytest.mark.parametrize(("frames", "limit"), [(0, 0.828), (0.5, 0.805), (1, 0.766)])
+def test_a_slow_mirror_lowers_the_limit_of_the_gain(frames, limit):
+    keys = {"mirror.response_time": frames / 2000}
+    assert integrator_gain_limit(Lag(1.5, frames)) == pytest.approx(limit, abs=6e-4)
+    assert growth(keys, 0.99 * limit, 200) < 1 < growth(keys, 1.01 * limit, 200)
+    with pytest.raises(aosim.InputError, match=f"stable below {limit}"):
+        tiny(keys | {"controller.gain": 1.01 * limit})
+
+
+def test_the_residual_stream_is_that_of_the_true_shape(tmp_path):
+    keys = {"mirror": {"kind": "actuators", "shift": ["10 %", 0]}, "star.magnitude": "-inf"}
+    keys |= {"controller.gain": 0.3}
+    streams, _ = record(
+        keys | {"record": {"residual": 1, "measurement": 1}, "duration": 0.25}, tmp_path
+    )
+    residual = streams.residual[0].values
+    np.testing.assert_allclose(
+        streams.measurement[0, 1:], (residual[1:] + residual[:-1]) / 2, 0, 2e-12
+    )
+
+
+def test_the_fourier_mirror_cannot_be_moved():
+    with pytest.raises(aosim.InputError, match=r"mirror\.rotation.*actuators"):
+        tiny({"mirror.rotation": 1})
