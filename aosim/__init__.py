@@ -9,9 +9,11 @@ if TYPE_CHECKING:
     from aosim import extend, sensitivity
     from aosim.analysis.lifetime import LifetimeEstimate
     from aosim.campaign.datasets import write_dataset
+    from aosim.campaign.evaluating import evaluate
     from aosim.campaign.simulation import simulate
     from aosim.campaign.stepping import Frame, Loop
     from aosim.postprocess.measuring import measure_lifetime
+    from aosim.results.evaluation import Evaluation
     from aosim.results.saving import open_result
     from aosim.results.types import CaseResult, Result
     from aosim.scenario.loading import load
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AosimWarning",
     "CaseResult",
+    "Evaluation",
     "Frame",
     "InputError",
     "LifetimeEstimate",
@@ -28,6 +31,7 @@ __all__ = [
     "Result",
     "Scenario",
     "SimulationError",
+    "evaluate",
     "extend",
     "load",
     "measure_lifetime",
@@ -41,6 +45,8 @@ __all__ = [
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
     "CaseResult": "results.types",
+    "Evaluation": "results.evaluation",
+    "evaluate": "campaign.evaluating",
     "Frame": "campaign.stepping",
     "LifetimeEstimate": "analysis.lifetime",
     "Loop": "campaign.stepping",

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from aosim.arrays import Array
 
 
@@ -35,6 +37,12 @@ class Factor(NamedTuple):
     def transposed(self) -> "Factor":
         """The transposed matrix."""
         return Factor(self.shape[::-1], [part.transposed() for part in self.submatrices])
+
+
+def dense(values: Array) -> Factor:
+    """A whole matrix as a `Factor`."""
+    rows, columns = values.shape
+    return Factor((rows, columns), [Submatrix(np.arange(rows), np.arange(columns), values)])
 
 
 class Matrix(Protocol):

@@ -1,20 +1,24 @@
-"""Gymnasium environments: the agent is the loop's controller."""
+"""Gymnasium environments: the agent is the loop's controller.
 
-import functools
-import math
-from collections.abc import Sequence
+`gymnasium.make("aosim.env:aosim/Loop-v0", scenario="training")` gives a `LoopEnv` with defaults
+that suit a learner.
+"""
+
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array, padded
-from aosim.campaign.stepped_loops import SteppedFrame, SteppedLoops
-from aosim.control.custom import checked_command
-from aosim.errors import InputError, warn
-from aosim.scenario import derived
-from aosim.scenario.readers import nearest
-from aosim.scenario.schema import Scenario, Setup
-from aosim.units import has_unit, in_unit, number
+from aosim.arrays import Array
+from aosim.campaign.agents import Agents, Options
+from aosim.campaign.stepping import Frame
+from aosim.errors import InputError
+from aosim.results.pictures import side_by_side
+from aosim.scenario import derived, kinds
+from aosim.scenario.loading import load
+from aosim.scenario.schema import Scenario
+from aosim.system.controllers import safe_gain
 
 try:
     import gymnasium
@@ -25,114 +29,40 @@ except ImportError:
 
 __all__ = ["LoopEnv", "VectorLoopEnv"]
 
-_CHOICES = {
-    "observation": ("modes", "map"),
-    "action": ("modes", "map"),
-    "reward": ("variance", "strehl", "contrast"),
-}
 _LARGEST = float(np.finfo(np.float32).max)
+_Agents = Agents  # as released pickles name it
+_RENDERING = {"render_modes": ["rgb_array"], "render_fps": 25}
 
 
-class _Agents:
-    """Translates between `count` loops and their agents. Arrays are [loop, ...], on the host."""
+def _spaces(agents: Agents) -> tuple[Any, Any]:
+    box = gymnasium.spaces.Box
+    return box(-_LARGEST, _LARGEST, agents.observation_shape), box(-1, 1, agents.action_shape)
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        count: int,
-        observation: str,
-        action: str,
-        incremental: bool,
-        reward: str,
-        unit: float | None,
-        device: str,
-    ) -> None:
-        for name, value in ("observation", observation), ("action", action), ("reward", reward):
-            if value not in _CHOICES[name]:
-                raise InputError(
-                    f"{name}: {value!r} is not available. {nearest(str(value), _CHOICES[name])}"
-                )
-        self.unit = (1e-6 if incremental else 1e-5) if unit is None else number("unit", unit, "m")
-        if not 0 < self.unit < math.inf:
-            raise InputError(f"unit: {unit} will not do. Give metres of path, like 1e-6.")
-        self._loops = SteppedLoops(scenario, count, device, "An environment")
-        self._observation, self._action, self._reward = observation, action, reward
-        self._incremental, self._count = incremental, count
-        setup, mirror = self._loops.setup, self._loops.mirror
-        shapes = {"modes": (mirror.modes,), "map": mirror.grid.pupil.mask.shape}
-        self.observations = gymnasium.spaces.Box(-_LARGEST, _LARGEST, shapes[observation])
-        self.actions = gymnasium.spaces.Box(-1, 1, shapes[action])
-        self._last_frame = derived.analysed_frames(setup).stop - 1
-        self._to_radians = (2 * math.pi / setup.science.wavelength) ** 2
-        self._is_seeded = [False] * count
-        self._random: np.random.Generator | None = None
 
-    @functools.cached_property
-    def _hole_weights(self) -> Array:
-        hole = derived.dark_hole(self._loops.setup)
-        return self._loops.device.upload((hole / hole.sum()).astype(np.float32))
-
-    def _observe(self, current: SteppedFrame) -> Array:
-        mirror, seen = self._loops.mirror, current.stream("measurement") * (1 / self.unit)
-        if self._observation == "map":
-            seen = mirror.grid.pupil.unfold(mirror.shape(seen))
-        return self._loops.device.fetch(seen)
-
-    def _score(self, current: SteppedFrame) -> Array:
-        if self._reward == "variance":
-            score = current.variance() * -self._to_radians
-        elif self._reward == "strehl":
-            score = current.stream("strehl")
-        else:
-            score = -(current.contrast() * self._hole_weights).sum(axis=(1, 2))
-        return self._loops.device.fetch(score)
-
-    def reset(
-        self,
-        seeds: Sequence[int | None],
-        random: np.random.Generator,
-        options: dict[str, Any] | None,
-    ) -> Array:
-        """A loop that was never given a seed draws one from Gymnasium's `random`."""
-        if options:
-            raise InputError(f"options: {sorted(options)} are not available. Leave them out.")
-        if random is not self._random:  # the user may have put another in its place
-            self._random, self._is_seeded = random, [False] * self._count
-        needy = [x is None and not done for x, done in zip(seeds, self._is_seeded, strict=True)]
-        if any(needy) and (own := self._loops.setup.seed) != Setup().seed:
-            warn(f"seed: has no effect on an environment. Call reset(seed={own}).")
-        seeds = [int(random.integers(2**63)) if y else x for x, y in zip(seeds, needy, strict=True)]
-        with self._loops.device.select():
-            first = self._loops.reset(seeds)
-            self._is_seeded = [True] * self._count
-            return self._observe(first)
-
-    def step(self, actions: Any, shape: tuple[int, ...]) -> tuple[Array, Array, bool]:
-        """The observations, the rewards, and whether the episode's time is up."""
-        device, mirror = self._loops.device, self._loops.mirror
-        if has_unit(actions):  # and so is no multiple of our own
-            actions = np.asarray(in_unit("The action", actions, "m")) / self.unit
-        commands = checked_command(actions, shape, "The action") * np.float32(self.unit)
-        commands = commands.reshape(self._count, *self.actions.shape)
-        with device.select():
-            if self._action == "map":
-                commands = mirror.coefficients(
-                    mirror.grid.pupil.fold(device.upload(padded(commands)))
-                )
-            else:
-                commands = device.upload(commands)
-            current = self._loops.step(commands, self._incremental)
-            return self._observe(current), self._score(current), current.index >= self._last_frame
+def _checked_mode(render_mode: str | None) -> str | None:
+    if render_mode not in (None, "rgb_array"):
+        raise InputError(f'render_mode: {render_mode!r} is not available. Give "rgb_array".')
+    return render_mode
 
 
 class LoopEnv(gymnasium.Env[Array, Array]):
     """One loop of a scenario. An episode lasts its `duration`, and is drawn from its [randomize].
 
-    The `observation` of the measurement and the `action` are each "modes" or a "map" over the
-    pupil, in multiples of `unit` metres. An `incremental` action is added to the last command. The
-    `reward` is the "strehl" ratio, or minus the residual "variance" [rad²] or the dark hole's
-    "contrast". Until `reset` is given a seed, each environment has a sky of its own.
+    The `observation` of the measurement and the `action` are each "modes" [mode], a "map" [y, x]
+    over the pupil, or the path at the "actuators" [y, x]. They are in multiples of `unit` metres,
+    or of their own `observation_unit` and `action_unit`. The observation may also be the
+    "sensor_image",
+    whose unit is in electrons. An `incremental` action is added to the last command, and any action
+    adds to an integrator of the gain `base_gain`.
+
+    The `reward` is the "strehl" ratio, or minus the residual "variance" [rad²], the "measurement"'s
+    variance or the dark hole's "contrast", or else any function of a `Frame`. `info["frame"]` is
+    that
+    frame. An episode is terminated when the mirror runs away. Until `reset` is given a seed, each
+    environment has a sky of its own.
     """
+
+    metadata = _RENDERING
 
     def __init__(
         self,
@@ -141,31 +71,58 @@ class LoopEnv(gymnasium.Env[Array, Array]):
         observation: str = "modes",
         action: str = "modes",
         incremental: bool = True,
-        reward: str = "variance",
+        reward: str | Callable[[Frame], float] = "variance",
         unit: float | None = None,
+        observation_unit: float | None = None,
+        action_unit: float | None = None,
+        base_gain: float = 0.0,
+        render_mode: str | None = None,
         device: str = "cpu",
     ) -> None:
-        self._agents = _Agents(scenario, 1, observation, action, incremental, reward, unit, device)
-        self.observation_space, self.action_space = self._agents.observations, self._agents.actions
+        self.render_mode, units = _checked_mode(render_mode), (unit, observation_unit, action_unit)
+        options = Options(observation, action, incremental, reward, *units, base_gain)
+        self._agents, self._wavelength = (
+            Agents(scenario, 1, options, device),
+            scenario.science.wavelength,
+        )
+        self.observation_space, self.action_space = _spaces(self._agents)
         self.unit = self._agents.unit
+        self.observation_unit, self.action_unit = (
+            self._agents.observation_unit,
+            self._agents.action_unit,
+        )
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode, and return its first observation and an empty dictionary."""
+        """Begin an episode, and return its first observation and info. `options` may name its
+        "episode"."""
         super().reset(seed=seed)
-        return self._agents.reset([seed], self.np_random, options)[0], {}
+        return self._agents.reset([seed], self.np_random, options)[0], {
+            "frame": self._agents.frames()[0]
+        }
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send an action, and return the observation, reward, terminated, truncated and info."""
-        observations, rewards, is_over = self._agents.step(action, self._agents.actions.shape)
-        return observations[0], float(rewards[0]), False, is_over, {}
+        observations, rewards, ended, is_over = self._agents.step(action, self._agents.action_shape)
+        info = {"frame": self._agents.frames()[0]}
+        return observations[0], float(rewards[0]), bool(ended[0]), is_over, info
+
+    def render(self) -> Any:
+        """With a `render_mode`, the residual path beside the image, as RGB bytes [256, 512, 3]."""
+        if self.render_mode is None:
+            return None
+        (frame,) = self._agents.frames()
+        return side_by_side(frame.phase, frame.intensity, self._wavelength)
 
 
 class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
-    """A batch of `num_envs` of `LoopEnv`. With the seed s, loop i has the seed s + i."""
+    """A batch of `num_envs` of `LoopEnv`. With the seed s, loop i has the seed s + i.
 
-    metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    The loops step together, so when one runs away, the others' episodes are truncated.
+    """
+
+    metadata = _RENDERING | {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,
@@ -175,18 +132,34 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
         observation: str = "modes",
         action: str = "modes",
         incremental: bool = True,
-        reward: str = "variance",
+        reward: str | Callable[[Frame], float] = "variance",
         unit: float | None = None,
+        observation_unit: float | None = None,
+        action_unit: float | None = None,
+        base_gain: float = 0.0,
+        render_mode: str | None = None,
         device: str = "cpu",
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs: {num_envs} is too few. Give 1 or more.")
-        agents = _Agents(scenario, num_envs, observation, action, incremental, reward, unit, device)
+        self.render_mode, units = _checked_mode(render_mode), (unit, observation_unit, action_unit)
+        options = Options(observation, action, incremental, reward, *units, base_gain)
+        agents, self._wavelength = (
+            Agents(scenario, num_envs, options, device),
+            scenario.science.wavelength,
+        )
         self._agents, self.num_envs, self.unit, self._is_over = agents, num_envs, agents.unit, False
-        self.single_observation_space = agents.observations
-        self.single_action_space = agents.actions
-        self.observation_space = gymnasium.vector.utils.batch_space(agents.observations, num_envs)
-        self.action_space = gymnasium.vector.utils.batch_space(agents.actions, num_envs)
+        self.observation_unit, self.action_unit = agents.observation_unit, agents.action_unit
+        self.single_observation_space, self.single_action_space = spaces = _spaces(agents)
+        self.observation_space, self.action_space = (
+            gymnasium.vector.utils.batch_space(x, num_envs) for x in spaces
+        )
+
+    def _info(self) -> dict[str, Any]:
+        return {
+            "frame": np.array(self._agents.frames(), object),
+            "_frame": np.ones(self.num_envs, bool),
+        }
 
     def reset(
         self,
@@ -194,21 +167,76 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode in every loop, and return the first observations."""
+        """Begin an episode in every loop, and return the first observations and info."""
         if not isinstance(seed, Sequence):
             super().reset(seed=seed)
             seed = [None if seed is None else seed + loop for loop in range(self.num_envs)]
         if len(seed) != self.num_envs:
             raise InputError(f"seed: has {len(seed)} entries. Give one number, or {self.num_envs}.")
         self._is_over = False
-        return self._agents.reset(seed, self.np_random, options), {}
+        return self._agents.reset(seed, self.np_random, options), self._info()
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Send each loop's action. The step after an episode's end begins the next one."""
+        ended, is_late = np.zeros(self.num_envs, bool), False
         if self._is_over:
             observations, rewards = self.reset()[0], np.zeros(self.num_envs)
         else:
-            shape = self.num_envs, *self._agents.actions.shape
-            observations, rewards, self._is_over = self._agents.step(actions, shape)
-        ended, timed_out = np.zeros(self.num_envs, bool), np.full(self.num_envs, self._is_over)
-        return observations, rewards.astype(float), ended, timed_out, {}
+            shape = self.num_envs, *self._agents.action_shape
+            observations, rewards, ended, is_late = self._agents.step(actions, shape)
+            self._is_over = is_late or bool(ended.any())
+        return (
+            observations,
+            rewards.astype(float),
+            ended,
+            (self._is_over & ~ended) | is_late,
+            self._info(),
+        )
+
+    def render(self) -> Any:
+        """With a `render_mode`, each loop's picture as `LoopEnv` gives it."""
+        if self.render_mode is None:
+            return None
+        return tuple(
+            side_by_side(x.phase, x.intensity, self._wavelength) for x in self._agents.frames()
+        )
+
+
+def _for_a_learner(
+    scenario: Scenario | str | os.PathLike[str], options: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of the registered environment.
+
+    An untrained policy's actions of about 1 then disturb a working integrator only a little, and
+    its observations are of about 1 too.
+    """
+    loaded = scenario if isinstance(scenario, Scenario) else load(scenario)
+    setup = loaded.cases[0].stage
+    defaults: dict[str, Any] = {"scenario": loaded, "base_gain": safe_gain(setup)}
+    if "unit" not in options:
+        scale = setup.science.wavelength / np.sqrt(derived.modes(setup))
+        defaults |= {"action_unit": scale / 25, "observation_unit": scale / 4}
+    if options.get("observation") == "sensor_image" and kinds.sensor(setup).forms_image:
+        light = (
+            1
+            if derived.sensor_image_is_in_shares(setup)
+            else derived.photon_rate(setup) / setup.loop.rate
+        )
+        defaults["observation_unit"] = light / kinds.sensor(setup).side(setup) ** 2
+    return defaults | options
+
+
+def _make(scenario: Scenario | str = "training", **options: Any) -> LoopEnv:
+    return LoopEnv(**_for_a_learner(scenario, options))
+
+
+def _make_vector(
+    num_envs: int, scenario: Scenario | str = "training", **options: Any
+) -> VectorLoopEnv:
+    return VectorLoopEnv(num_envs=num_envs, **_for_a_learner(scenario, options))
+
+
+_make.metadata = _RENDERING  # type: ignore[attr-defined]
+gymnasium.register(
+    "aosim/Loop-v0", f"{__name__}:_make", vector_entry_point=f"{__name__}:_make_vector"
+)

@@ -37,8 +37,8 @@ def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
         value = getattr(holder, attribute)
         if isinstance(value, bytes):
             yield name, np.frombuffer(value, np.uint8)
-        elif isinstance(value, int | float):
-            yield name, np.array(value)
+        elif isinstance(value, int | float | np.ndarray):  # whatever the device
+            yield name, np.asarray(value)
         else:
             yield name, device.fetch(value)
 
@@ -59,5 +59,7 @@ def restore(device: Device, owner: Any, arrays: Mapping[str, Array], prefix: str
             setattr(holder, attribute, saved.tobytes())
         elif isinstance(value, int | float):
             setattr(holder, attribute, saved.item())
+        elif isinstance(value, np.ndarray):
+            value[...] = saved.reshape(value.shape)
         else:
             device.store(saved.reshape(value.shape), value)

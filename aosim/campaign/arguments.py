@@ -1,12 +1,16 @@
 """What the long-running functions have in common: their arguments, progress and warnings."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
 
 from aosim import machine
+from aosim.control.custom import fingerprint
 from aosim.errors import InputError, warn
 from aosim.results.types import Result
 from aosim.results.workspace import Workspace
+from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.schema import Scenario, Setup
 
 #: Told of the work done and of the work in all.
@@ -35,8 +39,31 @@ def require_own_controllers(scenario: Scenario) -> None:
     if any(case.stage.controller.kind == "custom" for case in scenario.cases):
         raise InputError(
             f'{scenario.source}: controller.kind: "custom" is your own object, which only '
-            "aosim.simulate(scenario, controller=...) can run. Use that, or another kind."
+            "aosim.simulate or aosim.write_dataset can run, as controller=... Use those, or "
+            "another kind."
         )
+
+
+def with_controller(scenario: Scenario, controller: Any) -> Scenario:
+    """The scenario for a call that was given the user's own `controller`, or None."""
+    if controller is None:
+        require_own_controllers(scenario)
+        return scenario
+    fingerprint(controller)
+    return with_custom_controller(scenario)
+
+
+def controller_facts(
+    out: Path, controller: Any, earlier: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """What the work in `out` keeps of its controller. One that differs from `earlier` is
+    refused."""
+    own = "none" if controller is None else fingerprint(controller)
+    if own is None:
+        warn("The controller cannot be pickled, so this work saves no checkpoints.")
+    if earlier is not None and earlier.get("controller", "none") != own:
+        raise InputError(f"{out}: was begun with another controller. Give the same one.")
+    return {"controller": own}
 
 
 def require_device(space: Workspace, kind: str) -> None:

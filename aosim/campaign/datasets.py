@@ -1,9 +1,11 @@
 """Writes data sets of varied episodes, for training."""
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,7 @@ def write_dataset(
     out: str | os.PathLike[str],
     episodes: int,
     *,
+    controller: Any = None,
     sensor: SensorOptics | None = None,
     coronagraph: Coronagraph | None = None,
     device: str = "auto",
@@ -52,7 +55,7 @@ def write_dataset(
     With `resume`, a larger count extends a set. The other arguments are those of `simulate`.
     """
     arguments.require_one_case(scenario, "write_dataset")
-    arguments.require_own_controllers(scenario)
+    scenario = arguments.with_controller(scenario, controller)
     scenario = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
     scenario = own_optics.attach(scenario, sensor=sensor, coronagraph=coronagraph)
     try:
@@ -82,7 +85,13 @@ def write_dataset(
             )
         if episodes > published:
             writing = _Writing(
-                scenario, episodes, published, executor, space, threads or machine.cores()
+                scenario,
+                controller,
+                episodes,
+                published,
+                executor,
+                space,
+                threads or machine.cores(),
             )
             doubts = writing.finish(saved, finished, progress)
     for doubt in doubts:
@@ -106,6 +115,7 @@ class _Writing:
     def __init__(
         self,
         scenario: Scenario,
+        controller: Any,
         count: int,
         published: int,
         executor: executors.TaskExecutor,
@@ -114,6 +124,10 @@ class _Writing:
     ) -> None:
         self._scenario, self._count, self._published = scenario, count, published
         self._executor, self._space, nominal = executor, space, scenario.cases[0].stage
+        self._controller, earlier = controller, space.finished() or space.facts
+        self._own = arguments.controller_facts(
+            space.out, controller, earlier if "inputs" in earlier else None
+        )
         if "plan" in space.facts:
             arguments.require_device(space, executor.kind)
             (self._batch,) = planning.restore_plan(scenario, space.facts["plan"])
@@ -126,7 +140,7 @@ class _Writing:
         self._basis = (space.out.absolute() if published else space.files) / folder.SETUP
         if not (published or "plan" in space.facts):
             try:
-                designs = design_controllers([nominal], threads)
+                designs = design_controllers([nominal], threads) if controller is None else []
             except InputError as error:
                 raise InputError(f"{scenario.source}: {error}") from None
             saved_totals.write_setup(self._basis, designs, basis_factors(nominal))
@@ -137,7 +151,8 @@ class _Writing:
         setups = map(self._setup, range(count))
         files.create_episodes(space.files, scenario, setups, pupils.pupil_mask(nominal), shapes)
         space.begin(
-            scenario, {"device": executor.kind, "plan": planning.describe_plan([self._batch])}
+            scenario,
+            {"device": executor.kind, "plan": planning.describe_plan([self._batch])} | self._own,
         )
 
     def _setup(self, number: int) -> Setup:
@@ -164,11 +179,12 @@ class _Writing:
                 [Realization(self._setup(number).last_stage, number) for number in numbers],
                 batch.block_frames,
                 self._designs,
+                self._controller,
                 analyse=False,
                 stores={batch.cases[0].name: space.files / folder.EPISODES},
                 basis=self._basis,
                 lease=space.lease(f"episodes-{numbers.start}-{numbers.stop}"),
-                interval=checkpoint_seconds(),
+                interval=checkpoint_seconds() if self._own["controller"] else math.inf,
             )
 
     def finish(
@@ -195,7 +211,7 @@ class _Writing:
             "device_name": executor.name,
             "frames_per_second": counter.frames_per_second(),
             "troubled_episodes": troubled,
-        }
+        } | self._own
         files.save_summary(space.files, self._scenario, facts)
         files.drop_records_from(space.files, self._scenario, self._count)
         space.publish(replace=not self._published)

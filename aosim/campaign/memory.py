@@ -14,7 +14,7 @@ from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
 from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
 from aosim.scenario import derived, kinds, sky
-from aosim.scenario.schema import Setup
+from aosim.scenario.schema import WIENER_KINDS, Setup
 from aosim.system.atmosphere import wavefronts
 from aosim.system.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
 
@@ -105,12 +105,21 @@ def stepped_loops_bytes(setup: Setup, loops: int, block: int) -> float:
     return _PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
 
 
+def _learning_bytes(setup: Setup) -> float:
+    """An adaptive controller's ring and spectra, and what a design takes beside them."""
+    if setup.controller.kind != "adaptive":
+        return 0
+    return 40 * derived.fourier_modes(setup) * derived.schedule(setup).segment
+
+
 def _matrix_bytes(setup: Setup, on_gpu: bool) -> float:
     modes, pupil = derived.modes(setup), _folded_bytes(setup.telescope.pixels)
     vector = _folded_bytes(2 * derived.order(setup) + 1)
     dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(setup) + 3 * modes**2
     if not kinds.mirror(setup).has_fourier_modes:
-        dense = 5 * _basis_bytes(setup)
+        dense = 5 * _basis_bytes(setup) + 8 * modes * vector * (
+            setup.controller.kind in WIENER_KINDS
+        )
     return dense + 12 * modes * kinds.sensor(setup).signals(setup)
 
 
@@ -136,7 +145,7 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
         per_run += transforms * analyzer_bytes(pixels, SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
         per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
         per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
-        per_run += 2 * (setup.controller.taps or 1) * vector
+        per_run += 2 * (setup.controller.taps or 1) * vector + _learning_bytes(setup)
         per_run += on_gpu * block * (6 + views) * (pupil + image) + _instrument_bytes(
             setup, block, on_gpu
         )
@@ -166,7 +175,8 @@ def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> flo
     design = (
         3 * _basis_bytes(first)
         + _screen_bytes(first)
-        + (50 if first.controller.kind == "wiener" else 20) * modes * SPECTRUM_FRAMES
+        + (70 * derived.fourier_modes(first) if first.controller.kind == "wiener" else 20 * modes)
+        * SPECTRUM_FRAMES
     )
     stepping = stepping_bytes(setups, runs, block, kind)
     if kind == "gpu":  # a checkpoint passes through the host one array at a time

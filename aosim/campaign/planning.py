@@ -13,7 +13,7 @@ from aosim.cpu.device import CPU
 from aosim.errors import InputError
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
-from aosim.scenario.schema import Case, Scenario
+from aosim.scenario.schema import WIENER_KINDS, Case, Scenario
 from aosim.scenario.sky import sky_inputs
 from aosim.system.cameras import observing_inputs
 from aosim.system.sensors import sensing_inputs
@@ -86,7 +86,11 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
         timing = derived.analysed_frames(setup), setup.realizations, derived.lag(setup)
         sky = setup.atmosphere.changes, setup.atmosphere.r0, sky_inputs(setup)
         parts = setup.sensor.gain, setup.mirror.stroke, setup.mirror.shift, setup.mirror.rotation
-        family = setup.controller.kind in ("custom", "wiener") and setup.controller.kind
+        keys = setup.controller
+        family = (
+            keys.kind in ("custom", *WIENER_KINDS) and keys.kind,
+            keys.kind == "adaptive" and (derived.schedule(setup), keys.taps),
+        )
         groups[sensing_inputs(setup), timing, sky, parts, family].append(case)
     room = _GPU_SHARE * device.free_memory()
     batches = []
@@ -189,17 +193,22 @@ class Demand(NamedTuple):
     task_bytes: Callable[[str], float]
 
 
+def demand(source: str, tasks: int, batches: Sequence[Batch]) -> Demand:
+    """The demand of so many `tasks`, none of which is larger than one of the `batches`."""
+    return Demand(source, tasks, functools.partial(_task_bytes, batches))
+
+
 def run_demand(scenario: Scenario) -> Demand:
     """The demand of a run, as it is planned for a CPU. A GPU's batches are seldom smaller."""
     batches = plan(scenario, CPU)
     tasks = sum(-(-batch.cases[0].stage.realizations // batch.runs) for batch in batches)
-    return Demand(scenario.source, tasks, functools.partial(_task_bytes, batches))
+    return demand(scenario.source, tasks, batches)
 
 
 def dataset_demand(scenario: Scenario, episodes: int) -> Demand:
     """The demand of a data set."""
     batch = plan_episodes(scenario, CPU, 1)
-    return Demand(scenario.source, episodes, functools.partial(_task_bytes, [batch]))
+    return demand(scenario.source, episodes, [batch])
 
 
 def require_room(

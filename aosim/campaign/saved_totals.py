@@ -1,5 +1,7 @@
 """What the process in charge saves of a campaign: its set-up, and the tasks that are finished."""
 
+import contextlib
+import pickle
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -51,6 +53,9 @@ def _flat(tallies: Sequence[Tally | Failure]) -> Iterator[tuple[str, Array]]:
             yield f"{index}.failure", np.array(tally.reason)
             continue
         fields = dict(vars(tally))
+        with contextlib.suppress(Exception):  # users' objects fail to pickle in many ways
+            if own := fields.pop("controllers"):
+                yield f"{index}.controllers", np.frombuffer(pickle.dumps(own, 4), np.uint8)
         parts = {"sums": vars(fields.pop("intensity")), "health": vars(fields.pop("health"))}
         for part, values in (parts | {"tally": fields}).items():
             yield from ((f"{index}.{part}.{name}", np.asarray(x)) for name, x in values.items())
@@ -63,7 +68,10 @@ def _tally(arrays: Mapping[str, Array], index: int) -> Tally | Failure:
 
     if f"{index}.failure" in arrays:
         return Failure(str(arrays[f"{index}.failure"]))
-    return Tally(Sums(**fields("sums")), health=Health(**fields("health")), **fields("tally"))
+    tally = Tally(Sums(**fields("sums")), health=Health(**fields("health")), **fields("tally"))
+    if f"{index}.controllers" in arrays:
+        tally.controllers = pickle.loads(arrays[f"{index}.controllers"].tobytes())
+    return tally
 
 
 class SavedTotals:

@@ -15,17 +15,15 @@ from aosim.campaign import arguments, executors, planning, saved_totals
 from aosim.campaign.arguments import Progress
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
-from aosim.control.custom import fingerprint
 from aosim.control.design import Design
 from aosim.cpu.device import CPU
-from aosim.errors import InputError, SimulationError, warn
+from aosim.errors import InputError, SimulationError
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import folder, saving
 from aosim.results.streams import create_store
 from aosim.results.types import CaseResult, FailedCase, Result
 from aosim.results.workspace import Workspace, bytes_used, was_begun
 from aosim.scenario import derived, own_optics, pupils
-from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.revisions import as_begun
 from aosim.scenario.schema import Scenario
 from aosim.system.case_result import case_result
@@ -64,11 +62,7 @@ def simulate(
     If some cases diverge, the others are finished and saved, and then `SimulationError` is raised.
     """
     arguments.require_scenario(scenario, "simulate")
-    if controller is not None:
-        fingerprint(controller)
-        scenario = with_custom_controller(scenario)
-    else:
-        arguments.require_own_controllers(scenario)
+    scenario = arguments.with_controller(scenario, controller)
     keys_alone = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
     scenario = own_optics.attach(keys_alone, sensor=sensor, coronagraph=coronagraph)
     arguments.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
@@ -140,16 +134,13 @@ class _Run:
         self._scenario, self._controller = scenario, controller
         self._executor, self._space = executor, space
         self._failures: dict[str, str] = {}
-        own = "none" if controller is None else fingerprint(controller)
-        self._interval = math.inf if space is None or own is None else checkpoint_seconds()
-        if space is not None and own is None:
-            warn("The controller cannot be pickled, so this run saves no checkpoints.")
+        own = None
+        if space is not None:
+            earlier = space.facts if "plan" in space.facts else None
+            own = arguments.controller_facts(space.out, controller, earlier)["controller"]
+        self._interval = math.inf if own is None else checkpoint_seconds()
         if space is not None and "plan" in space.facts:
             arguments.require_device(space, executor.kind)
-            if space.facts["controller"] != own:
-                raise InputError(
-                    f"{space.out}: was begun with another controller. Give the same one."
-                )
             self._batches = planning.restore_plan(scenario, space.facts["plan"])
             self._designs = [
                 saved_totals.read_designs(self._setup_path(index), len(batch.cases))

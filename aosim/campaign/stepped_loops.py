@@ -11,6 +11,7 @@ from aosim import machine, state
 from aosim.arrays import Array
 from aosim.campaign import arguments, memory, planning
 from aosim.campaign.devices import choose_device, read_request
+from aosim.control.custom import read_only
 from aosim.control.filters import UNSEEN_LEAK
 from aosim.errors import InputError, warn
 from aosim.loop.pipeline import Execution
@@ -94,7 +95,8 @@ class SteppedLoops:
         with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
             self._factors = factors or basis_factors(self.setup)
             self._calibrated = calibrate(self.device, self.setup, self._factors, machine.cores())
-        self.mirror = self._calibrated.mirror
+        self.mirror, known = self._calibrated.mirror, self._calibrated.sensor
+        self.reconstructor = read_only(known.reconstructor if known else None)
 
     def __getstate__(self) -> dict[str, Any]:
         """The state at the start of the present block, and the requests that were sent since."""
@@ -121,8 +123,12 @@ class SteppedLoops:
                     self.step(self.device.upload(earlier), incremental=False)
                 self._request = self.device.upload(request)
 
-    def reset(self, seeds: Sequence[int | None]) -> SteppedFrame:
-        """Begin each loop's next episode, or episode 0 of a new seed."""
+    def reset(self, seeds: Sequence[int | None], episode: int | None = None) -> SteppedFrame:
+        """Begin each loop's next episode, or episode 0 of a new seed, or the one of that number."""
+        try:
+            episode = None if episode is None else Count(0, 2**31 - 1)(episode)
+        except ValueError as error:
+            raise InputError(f"episode: {error}") from None
         try:
             seeds = [seed if seed is None else Count(0, 2**63 - 1)(seed) for seed in seeds]
         except ValueError as error:
@@ -131,7 +137,7 @@ class SteppedLoops:
         for loop, seed in enumerate(seeds):
             if seed is not None:
                 self._seeds[loop], self._numbers[loop] = seed, -1
-            self._numbers[loop] += 1
+            self._numbers[loop] = self._numbers[loop] + 1 if episode is None else episode
             nominal = self.setup.as_given.model_copy(update={"seed": self._seeds[loop]})
             number = self._numbers[loop]
             self.episodes.append(

@@ -15,48 +15,92 @@ from aosim.extend import Coronagraph, SensorOptics
 from aosim.scenario.schema import Scenario, Setup
 
 
-class _Stream:
+def _stream(name: str, description: str) -> Any:
     """An attribute of a frame that is worked out when it is first asked for."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+    def values(frame: "Frame") -> Array:
+        if name not in vars(frame):
+            if "_stepped" not in vars(
+                frame
+            ):  # a pickled frame holds every stream that its loop had
+                raise InputError(f"{name}: this frame's loop has none.")
+            with frame._device.select():
+                vars(frame)[name] = np.array(
+                    frame._device.fetch(frame._stepped.stream(name)[frame._loop])
+                )
+        return vars(frame)[name]
 
-    def __get__(self, frame: "Frame", owner: type | None = None) -> Array:
-        if frame is None:
-            return self
-        if "_stepped" not in vars(frame):  # a copy holds every stream that its loop had
-            raise InputError(f"{self._name}: this frame's loop has none.")
-        with frame._device.select():
-            values = frame._device.fetch(frame._stepped.stream(self._name))
-        frame.__dict__[self._name] = copy = np.array(values[0])
-        return copy
+    return property(values, doc=description)
 
 
 class Frame:
-    """Frame `index` of a `Loop`. Each other attribute is that frame of the stream of its name."""
+    """Frame `index` of a `Loop`. Each array is that frame of the stream of its name."""
 
-    measurement = _Stream()
-    pseudo_open_loop = _Stream()
-    command = _Stream()
-    unseen = _Stream()  #: the part of the command that the sensor's filter hides
-    dither = _Stream()
-    open_loop = _Stream()
-    residual = _Stream()
-    phase = _Stream()
-    intensity = _Stream()
-    field = _Stream()
-    strehl = _Stream()
-    sensor_image = _Stream()
+    measurement = _stream(
+        "measurement", "[mode], in m: the sensed residual, over this frame and the last."
+    )
+    pseudo_open_loop = _stream(
+        "pseudo_open_loop", "[mode], in m: the measurement plus the command of the same two frames."
+    )
+    command = _stream("command", "[mode], in m: the mirror's shape during this frame.")
+    unseen = _stream("unseen", "[mode], in m: the part of the command that the sensor misses.")
+    dither = _stream("dither", "[mode], in m: the random part of the command.")
+    open_loop = _stream("open_loop", "[mode], in m: the turbulence at the sensor.")
+    residual = _stream("residual", "[mode], in m: that turbulence less the mirror.")
+    turbulence = _stream(
+        "turbulence", "[y, x], in m: the path towards the target, before this mirror."
+    )
+    phase = _stream("phase", "[y, x], in m: the residual path towards the target, less its mean.")
+    intensity = _stream("intensity", "[n, m]: the science image, over the unaberrated star's peak.")
+    field = _stream("field", "[n, m], complex: the field whose squared modulus is that image.")
+    strehl = _stream("strehl", "The Strehl ratio of this frame, as an array of no axes.")
+    sensor_image = _stream(
+        "sensor_image", "[y, x]: a real sensor's frame in electrons, or in shares without noise."
+    )
+    slopes = _stream("slopes", "[slope]: a real sensor's signals, less those of a flat wavefront.")
+    _reconstructor: Array | None = None
 
-    def __init__(self, device: Device, moment: SteppedFrame) -> None:
+    def __init__(
+        self,
+        device: Device,
+        moment: SteppedFrame,
+        loop: int = 0,
+        reconstructor: Array | None = None,
+    ) -> None:
         self._device, self._stepped, self.index = device, moment, moment.index
+        self._loop, self._reconstructor = loop, reconstructor
+
+    @property
+    def reconstructor(self) -> Array | None:
+        """[mode, slope], in m: what turns a real sensor's slopes into its measurement."""
+        return self._reconstructor
 
     def __getstate__(self) -> dict[str, Any]:
-        values = {"index": self.index}
-        for name in (name for name, x in vars(Frame).items() if isinstance(x, _Stream)):
+        values: dict[str, Any] = {"index": self.index}
+        for name in (name for name, x in vars(Frame).items() if isinstance(x, property)):
             with contextlib.suppress(InputError):  # the ideal sensor forms no image
-                values[name] = getattr(self, name)
+                values |= {} if name == "reconstructor" else {name: getattr(self, name)}
         return values
+
+    def __deepcopy__(self, memory: dict[int, Any]) -> "Frame":
+        """A copy that still works nothing out until it is asked, since trainers copy every one."""
+        twin = object.__new__(Frame)
+        vars(twin).update(
+            {k: x.copy() if k[0] != "_" and k != "index" else x for k, x in vars(self).items()}
+        )
+        return twin
+
+    def __eq__(self, other: object) -> bool:
+        names = "index", "open_loop", "command", "measurement"
+        return isinstance(other, Frame) and all(
+            np.array_equal(getattr(self, x), getattr(other, x)) for x in names
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.index)
+
+    def __repr__(self) -> str:
+        return f"<aosim.Frame {self.index}>"
 
 
 class Loop:
@@ -86,10 +130,20 @@ class Loop:
             self._loops.episodes[0].setup if self._loops.episodes else self._loops.setup
         ).as_given
 
-    def reset(self, seed: int | None = None) -> Frame:
-        """Frame 0 of episode 0 of that `seed`, or without one, of the next episode."""
+    @property
+    def reconstructor(self) -> Array | None:
+        """[mode, slope], in m: a real sensor's calibrated reconstructor, or None."""
+        return self._loops.reconstructor
+
+    def reset(self, seed: int | None = None, *, episode: int | None = None) -> Frame:
+        """Frame 0 of the next episode, or of episode 0 of a new `seed`, or of that `episode`.
+
+        Episodes have the numbers that they have in a data set and in an evaluation.
+        """
         with self._loops.device.select():
-            return Frame(self._loops.device, self._loops.reset([seed]))
+            return Frame(
+                self._loops.device, self._loops.reset([seed], episode), 0, self.reconstructor
+            )
 
     def step(self, command: ArrayLike, *, incremental: bool = False) -> Frame:
         """Answer the last frame with a `command` [mode], in metres, and return the next frame.
@@ -98,4 +152,5 @@ class Loop:
         """
         device, checked = self._loops.device, checked_command(command, (self.modes,), "The command")
         with device.select():
-            return Frame(device, self._loops.step(device.upload(checked[None]), incremental))
+            moment = self._loops.step(device.upload(checked[None]), incremental)
+        return Frame(device, moment, 0, self.reconstructor)

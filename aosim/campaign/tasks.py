@@ -135,15 +135,18 @@ class TaskRunner:
 
     def _build(self, task: Task, execution: Execution) -> BatchRun:
         setups, calibrated = [case.stage for case in task.cases], self._calibrate(task)
-        keeps_images = any(setup.record.sensor_image for setup in setups)
+        keeps_images = task.controller is not None or any(x.record.sensor_image for x in setups)
         system = build_system(setups, task.realizations, calibrated, execution, keeps_images)
         runs, designs = len(task.realizations), task.designs
         controller: Controller
         if task.controller is not None:
-            controller = CustomControllers(self.device, task.controller, (len(setups), runs))
+            known = calibrated.sensor.reconstructor if calibrated.sensor else None
+            controller = CustomControllers(self.device, task.controller, (len(setups), runs), known)
         else:
-            designs = designs or design_controllers([task.realizations[0].setup], self._threads)
-            controller = build_controller(designs, calibrated.mirror, runs, derived.lag(setups[0]))
+            if not designs:  # which no more know of a drawn error in the sensor's gain
+                own = task.realizations[0].setup.model_copy(update={"sensor": setups[0].sensor})
+                designs = design_controllers([own], self._threads)
+            controller = build_controller(setups, designs, calibrated, task.realizations)
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
         parts = system, controller, writers, execution
         return BatchRun(task.cases, task.realizations, *parts, task.analyse, designs)

@@ -143,6 +143,49 @@ def dataset(
 
 
 @app.command()
+def evaluate(
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
+    controller: Annotated[
+        list[str],
+        typer.Option(metavar="KIND_OR_FILE", help="Repeat it. The first is the baseline."),
+    ],
+    episodes: Annotated[
+        str, typer.Option(metavar="N", help="A count, or numbers like 8,18,28.")
+    ] = "20",
+    design: Annotated[
+        str, typer.Option(help="nominal, or each for a design per episode.")
+    ] = "nominal",
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Folder for the result. Default: runs/NAME-evaluation."),
+    ] = None,
+    settings: Settings = None,
+    device: Device = "auto",
+    threads: Threads = None,
+    force: Force = False,
+    resume: Resume = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Score controllers against each other on the same episodes."""
+    from aosim.cli.terminal import print_table, progress_bar
+    from aosim.results.evaluation import HEADINGS
+
+    if len(set(controller)) < len(controller):
+        raise InputError("--controller: names one twice. Give each once.")
+    loaded, out = _load(scenario, settings), out or Path(f"{_default_out(scenario)}-evaluation")
+    options: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
+    options |= {"design": design, "device": device, "force": force, "resume": resume}
+    numbers: Any = episodes.rstrip(",").split(",") if "," in episodes else episodes
+    with progress_bar("Designing the controllers", "Simulating") as bar:
+        found = aosim.evaluate(
+            loaded, {x: x for x in controller}, numbers, out, progress=bar, **options
+        )
+    print_table(HEADINGS, found.table_rows(), numeric=True)
+    _print_report(out)
+
+
+@app.command()
 def model(
     scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
     out: Annotated[

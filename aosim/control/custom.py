@@ -17,13 +17,30 @@ from aosim.units import in_unit
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What a real system knows once frame `index` is measured. Vectors are [mode], in metres."""
+    """What a real system knows once frame `index` is measured. Vectors are [mode], in metres.
+
+    The last three are None with the ideal sensor. Otherwise the measurement is `reconstructor`
+    times `slopes`, times any `sensor.gain`.
+    """
 
     index: int
     measurement: Array
     pseudo_open_loop: Array
     command: Array
     unseen: Array  #: the part of the command that the sensor's filter hides
+    sensor_image: Array | None = (
+        None  #: [y, x], in electrons, or shares of a noiseless star's light
+    )
+    slopes: Array | None = None  #: [slope], less those of a flat wavefront
+    reconstructor: Array | None = None  #: [mode, slope], in metres, and not to be changed
+
+
+def read_only(array: Array | None) -> Array | None:
+    """A view of an array that users share with the loop, through which they cannot change it."""
+    if array is not None:
+        array = array.view()
+        array.flags.writeable = False
+    return array
 
 
 def fingerprint(controller: Any) -> str | None:
@@ -59,9 +76,15 @@ class CustomControllers:
 
     SAVED = ("pickled",)
 
-    def __init__(self, device: Device, controller: Any, loops: tuple[int, int]) -> None:
-        self._device = device
+    def __init__(
+        self, device: Device, controller: Any, loops: tuple[int, int], reconstructor: Array | None
+    ) -> None:
+        self._device, self._reconstructor = device, read_only(reconstructor)
         self._copies = {loop: copy.deepcopy(controller) for loop in np.ndindex(loops)}
+
+    def of_case(self, case: int) -> list[Any]:
+        """That case's copies as they now are, by realization."""
+        return [controller for (own, _), controller in self._copies.items() if own == case]
 
     @property
     def pickled(self) -> bytes:
@@ -77,10 +100,16 @@ class CustomControllers:
         vectors = [block.known(name, step) for name in KNOWN]
         # A copy, which the user's code may keep or change.
         known = self._device.fetch(self._device.xp.stack(vectors, axis=-2))
+        sensed = [
+            np.array(self._device.fetch(x[step]))
+            for x in (block.sensor_image, block.slopes)
+            if x is not None
+        ]
         requests, first = np.empty(out.shape, np.float32), block.turbulence.frames[step.start]
         for row in range(len(requests)):
             for loop, controller in self._copies.items():
-                request = controller.step(Reading(first + row, *known[row][loop]))
+                real = [*(x[row][loop] for x in sensed), self._reconstructor] if sensed else []
+                request = controller.step(Reading(first + row, *known[row][loop], *real))
                 name = f"The command from step() at frame {first + row}"
                 try:
                     requests[row][loop] = checked_command(request, out.shape[-1:], name)

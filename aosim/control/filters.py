@@ -40,6 +40,11 @@ class ModalFilters:
             [*settings, history, device.zeros(cases, realizations, modes)]
         )
 
+    @property
+    def request(self) -> Array:
+        """The last request [case, realization, mode], which is all of an integrator's state."""
+        return self._bank.request
+
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
         first = block.turbulence.frames.start + step.start

@@ -7,7 +7,8 @@ import itertools
 import math
 
 import numpy as np
-from scipy import fft, ndimage, sparse, special
+import scipy
+from scipy import fft, special
 
 from aosim.arrays import Array
 
@@ -15,20 +16,27 @@ _FALSE_ALARM = 1e-4
 _WIDTHS = 1, 3, 9, 27, 81, 243  # bins
 
 
-def without_sensor(measured: Array, noise: float, segments: int, window_bins: float) -> Array:
+def complex_waves(named: Array) -> Array:
+    """The means of a path times exp(-2πi k·x) [..., frequency], from its named modes."""
+    return np.complex64(0.5 + 0.5j) * (named[..., ::2] - np.complex64(1j) * named[..., 1::2])
+
+
+def without_sensor(
+    measured: Array, noise: Array | float, segments: float, window_bins: float
+) -> Array:
     """Take the white `noise` and the two-frame average out of a measured spectrum.
 
     Only what stands out from the noise's own scatter is kept: first single bins, then ever wider
     bands of what is left. `window_bins` is the width in bins of one resolution element.
     """
-    level, found = noise / measured.shape[1], measured
-    if noise:
+    level, found = np.reshape(noise, (-1, 1)) / measured.shape[1], measured
+    if level.any():
         rest, found = measured - level, np.zeros(measured.shape)
         for width in _WIDTHS:
             # A Hann window ties each bin to its neighbours, and a segment a little to the next.
             freedom = max(1, segments / 1.06) * max(1, width / (1.94 * window_bins))
             threshold = level * (special.gammainccinv(freedom, _FALSE_ALARM) / freedom - 1)
-            smooth = ndimage.uniform_filter1d(rest, width, mode="wrap")
+            smooth = scipy.ndimage.uniform_filter1d(rest, width, mode="wrap")
             smooth *= smooth > threshold
             found, rest = found + smooth, rest - smooth
     return found / np.maximum(np.cos(np.pi * fft.fftfreq(measured.shape[1])) ** 2, 0.1)
@@ -50,12 +58,12 @@ def over_winds(power: Array, frequencies: Array, speed: float, direction: float)
             distance += ((np.abs(others) - np.abs(own)) / 0.4) ** 2
             weights = np.exp(-distance / 2) * (distance < 9)
             weights /= weights.sum(axis=1, keepdims=True)
-            mixed[start : start + 256] = sparse.csr_array(weights) @ both
+            mixed[start : start + 256] = scipy.sparse.csr_array(weights) @ both
         power = mixed
     return power @ _stretching(power.shape[1], speed) if speed else power
 
 
-def _stretching(bins: int, speed: float) -> sparse.csr_array:
+def _stretching(bins: int, speed: float) -> "scipy.sparse.csr_array":
     """The matrix [from, to] that spreads each bin log-normally, and keeps its variance."""
     reach, rows, columns, shares = math.exp(3 * speed), [0], [0], [1.0]
     for source, sign in itertools.product(range(1, bins // 2 + 1), (1, -1)):
@@ -65,4 +73,4 @@ def _stretching(bins: int, speed: float) -> sparse.csr_array:
         rows += [sign * source % bins] * len(targets)
         columns += (sign * targets % bins).tolist()
         shares += weights.tolist()
-    return sparse.csr_array((shares, (rows, columns)), shape=(bins, bins))
+    return scipy.sparse.csr_array((shares, (rows, columns)), shape=(bins, bins))

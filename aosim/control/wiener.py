@@ -2,88 +2,155 @@
 
 The filter takes the pseudo-open-loop measurements, and gives the request. `power` [frequency, bin]
 is the turbulence's variance in each bin of a two-sided grid, in the order of an FFT. `noise` is the
-variance of one frame's measurement noise, in the same unit.
+variance of one frame's measurement noise in the same unit, for each frequency or for all.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg
 
 from aosim.arrays import Array
 from aosim.control.transfer import delay_response
+from aosim.cpu.levinson import solve_toeplitz
 from aosim.loop.delay import Delay
 
 #: The most that the path from the turbulence to the mirror may amplify any frequency. An error in
 #: the sensor's gain feeds that path back, so below 1 / this it cannot make the loop unstable.
 HIGHEST_RESPONSE = 4.0
-
+#: The same where the gain is never known exactly, and the mirror may have moved.
+REAL_HIGHEST_RESPONSE = 2.5
 _LOWEST_FLOOR, _FLOOR_STEP = 1e-9, 3.0  # of the white variance added, over the frequency's own
 _REWEIGHTINGS, _DAMPING = 12, 0.4
+_QUICK_REWEIGHTINGS = 2  # from filters that were right for nearly the same sky
 _AT_ONCE = 16  # frequencies, so that the work stays in the cache
 
 
-class _Problem:
-    def __init__(self, bins: int, delay: Delay, taps: int) -> None:
-        frequency = fft.fftfreq(bins)
-        self._bins, self._taps = bins, taps
-        self._delay_power = np.abs(delay_response(frequency, delay)) ** 2
-        self._plant = delay_response(frequency, delay) * (1 + np.exp(-2j * np.pi * frequency)) / 2
-        self._lags = linalg.toeplitz(np.arange(taps), -np.arange(taps))
+class Aim(NamedTuple):
+    """How the field to be cancelled follows from the path that the sensor sees, [frequency,
+    bin]."""
 
-    def solve(self, power: Array, noise: Array, weight: Array | float) -> Array:
-        """The filters [frequency, tap] that minimise the weighted residual."""
-        seen = weight * (power * np.abs(self._plant) ** 2 + noise * self._delay_power)
-        covariance = fft.ihfft(seen)[:, : self._taps]
-        covariance = np.concatenate([covariance, covariance[:, :0:-1].conj()], axis=1)
-        wanted = fft.ifft(weight * power * self._plant.conj())[:, : self._taps]
-        return np.linalg.solve(covariance[:, self._lags], wanted[..., None])[..., 0]
+    ratio: Array  #: their cross-spectrum, over the path's own
+    rest: Array  #: the field's spectrum that does not follow from the path, over the same
 
-    def residual(self, filters: Array, power: Array, noise: Array) -> tuple[Array, Array]:
-        """The residual's spectrum, and whether each filter keeps to `HIGHEST_RESPONSE`."""
-        response = fft.fft(filters, self._bins)
-        mirror = response * self._plant
-        spectrum = power * _squared(1 - mirror) + noise * self._delay_power * _squared(response)
-        return spectrum, _squared(mirror).max(axis=1) <= HIGHEST_RESPONSE**2
+
+class _Spectra(NamedTuple):
+    power: Array
+    noise: Array  #: [frequency, 1], in each bin
+    aim: Aim | None
+
+    def of(self, rows: Array | slice) -> "_Spectra":
+        aim = self.aim and Aim(self.aim.ratio[rows], self.aim.rest[rows])
+        return _Spectra(self.power[rows], self.noise[rows], aim)
 
 
 def _squared(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def _least_variance(problem: _Problem, power: Array, noise: float) -> tuple[Array, Array]:
-    """The filters, and the noise in each bin that they were made for."""
-    floor = _LOWEST_FLOOR * power.sum(axis=1, keepdims=True) + 1e-60
-    assumed = np.maximum(noise, floor) / power.shape[1]
-    filters, redo = problem.solve(power, assumed, 1.0), np.arange(len(power))
-    while len(redo := redo[~problem.residual(filters[redo], power[redo], assumed[redo])[1]]):
-        assumed[redo] *= _FLOOR_STEP
-        filters[redo] = problem.solve(power[redo], assumed[redo], 1.0)
-    return filters, assumed
+class WienerProblem:
+    """The design of filters of so many `taps`, on spectra of so many `bins`.
+
+    No filter amplifies more than `highest`. One that `is_quick` is solved by Levinson's recursion,
+    which is less exact where there is no noise at all.
+    """
+
+    def __init__(
+        self,
+        bins: int,
+        delay: Delay,
+        taps: int,
+        highest: float = HIGHEST_RESPONSE,
+        is_quick: bool = False,
+    ) -> None:
+        frequency = fft.fftfreq(bins)
+        self._bins, self._taps, self._highest, self._is_quick = bins, taps, highest, is_quick
+        self._delay_power = np.abs(delay_response(frequency, delay)) ** 2
+        self._plant = delay_response(frequency, delay) * (1 + np.exp(-2j * np.pi * frequency)) / 2
+        self._plant_power = _squared(self._plant)
+        self._lags = linalg.toeplitz(np.arange(taps), -np.arange(taps))
+
+    def _solve(self, spectra: _Spectra, weight: Array | float) -> Array:
+        """The filters [frequency, tap] that minimise the weighted residual."""
+        power, noise, aim = spectra
+        seen = weight * (power * self._plant_power + noise * self._delay_power)
+        covariance, crossed = fft.ihfft(seen)[:, : self._taps], weight * power * self._plant.conj()
+        wanted = fft.ifft(crossed * aim.ratio if aim else crossed, overwrite_x=True)[
+            :, : self._taps
+        ]
+        if self._is_quick:
+            return solve_toeplitz(np.ascontiguousarray(covariance), np.ascontiguousarray(wanted))
+        covariance = np.concatenate([covariance, covariance[:, :0:-1].conj()], axis=1)
+        return np.linalg.solve(covariance[:, self._lags], wanted[..., None])[..., 0]
+
+    def _is_tame(self, gains: Array) -> Array:
+        return (gains * self._plant_power).max(axis=1) <= self._highest**2
+
+    def _residual(self, filters: Array, spectra: _Spectra) -> tuple[Array, Array]:
+        """The residual's spectrum, and whether each filter keeps to the highest response."""
+        (power, noise, aim), response = spectra, fft.fft(filters, self._bins)
+        mirror, gains = response * self._plant, _squared(response)
+        left = _squared(aim.ratio - mirror) + aim.rest if aim else _squared(1 - mirror)
+        return power * left + noise * self._delay_power * gains, self._is_tame(gains)
+
+    def _least_variance(self, spectra: _Spectra) -> Array:
+        """The filters. The noise of the `spectra` is raised to what they were made for."""
+        filters, redo = self._solve(spectra, 1.0), np.arange(len(spectra.power))
+        while len(redo := redo[~self._is_tame(_squared(fft.fft(filters[redo], self._bins)))]):
+            spectra.noise[redo] *= _FLOOR_STEP
+            filters[redo] = self._solve(spectra.of(redo), 1.0)
+        return filters
+
+    def _least_exposure(
+        self, spectra: _Spectra, filters: Array, level: float, start: Array | None
+    ) -> None:
+        """In place. It is convex, and is reached by weighting the variance with its own
+        gradient."""
+        spectrum, _ = self._residual(filters, spectra)
+
+        def improves(trial: Array) -> Array:
+            left, is_tame = self._residual(trial, spectra)
+            before, after = ((x * (x + level)).sum(axis=1) for x in (spectrum, left))
+            better = is_tame & (after <= before)
+            filters[better], spectrum[better] = trial[better], left[better]
+            return better
+
+        step = np.full((len(filters), 1), _DAMPING)
+        if start is not None:
+            improves(start)
+        for _ in range(_REWEIGHTINGS if start is None else _QUICK_REWEIGHTINGS):
+            weight = 2 * spectrum + level
+            weight += 1e-6 * weight.mean(axis=1, keepdims=True) + 1e-60
+            weight /= weight.max(axis=1, keepdims=True)
+            step[~improves(filters + step * (self._solve(spectra, weight) - filters))] /= 2
+
+    def design(
+        self,
+        power: Array,
+        noise: Array | float,
+        photon_level: float | None = None,
+        aim: Aim | None = None,
+        start: Array | None = None,
+    ) -> Array:
+        """Filters [frequency, tap] for the least residual variance, Σ S.
+
+        With a `photon_level` they are for the least exposure time, Σ S² + photon_level Σ S, which
+        is sought from any earlier filters at `start`.
+        """
+        floor = _LOWEST_FLOOR * power.sum(axis=1, keepdims=True) + 1e-60
+        every = _Spectra(power, np.maximum(np.reshape(noise, (-1, 1)), floor) / self._bins, aim)
+        designs = []
+        for rows in (slice(x, x + _AT_ONCE) for x in range(0, len(power), _AT_ONCE)):
+            designs.append(filters := self._least_variance(spectra := every.of(rows)))
+            if photon_level is not None:
+                self._least_exposure(
+                    spectra, filters, photon_level, None if start is None else start[rows]
+                )
+        return np.concatenate(designs)
 
 
 def design_wiener(
     power: Array, noise: float, delay: Delay, taps: int, photon_level: float | None = None
 ) -> Array:
-    """Filters [frequency, tap] for the least residual variance, Σ S.
-
-    With a `photon_level` they are for the least exposure time, Σ S² + photon_level Σ S. That is
-    convex, and is reached by weighting the first problem with its own gradient.
-    """
-    problem, designs = _Problem(power.shape[1], delay, taps), []
-    for start in range(0, len(power), _AT_ONCE):
-        own = power[start : start + _AT_ONCE]
-        filters, assumed = _least_variance(problem, own, noise)
-        if photon_level is not None:
-            spectrum, _ = problem.residual(filters, own, assumed)
-            step = np.full((len(own), 1), _DAMPING)
-            for _ in range(_REWEIGHTINGS):
-                weight = 2 * spectrum + photon_level
-                weight += 1e-6 * weight.mean(axis=1, keepdims=True) + 1e-60
-                weight /= weight.max(axis=1, keepdims=True)
-                trial = filters + step * (problem.solve(own, assumed, weight) - filters)
-                left, is_tame = problem.residual(trial, own, assumed)
-                before, after = ((x * (x + photon_level)).sum(axis=1) for x in (spectrum, left))
-                better = is_tame & (after <= before)
-                filters[better], spectrum[better] = trial[better], left[better]
-                step[~better] /= 2
-        designs.append(filters)
-    return np.concatenate(designs)
+    """The `WienerProblem.design` for the ideal sensor."""
+    return WienerProblem(power.shape[1], delay, taps).design(power, noise, photon_level)

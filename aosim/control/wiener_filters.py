@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from aosim.arrays import Array, zeros
 from aosim.control.design import Design
-from aosim.device import WaveBank
+from aosim.device import WaveBank, dense
 from aosim.loop.stages import Block
-from aosim.optics.mirrors.fourier_mirror import FourierMirror
+from aosim.optics.mirrors.mirror import DeformableMirror
 
 #: The Fourier coefficients hardly show some of the mirror's shapes, so the fit to them is damped.
 REGULARISATION = 0.01
@@ -14,40 +16,72 @@ REGULARISATION = 0.01
 BASE_GAIN = 0.4
 
 
+def paired(filters: Array) -> Design:
+    """The design of `filters` [frequency, tap], whose conjugates serve the opposite frequencies."""
+    pairs = np.stack([filters.conj(), filters], axis=1).reshape(-1, filters.shape[1])
+    return Design(np.ones(len(pairs)), pairs.T)
+
+
 class WienerFilters:
-    """The Wiener controller as it runs, with one complex `Design` for each case."""
+    """The Wiener controller as it runs, with one complex `Design` for each case.
+
+    `unseen` [direction, mode] are the shapes that the sensor does not measure.
+    """
 
     SAVED = ("_bank",)
+    is_open_loop = True
 
-    def __init__(self, mirror: FourierMirror, designs: Sequence[Design], realizations: int) -> None:
-        grid, cases = mirror.grid, len(designs)
-        depth, positions = max(len(x.coefficients) for x in designs), grid.size // 4
-        coefficients = zeros(cases, depth, 2, 2, positions)
-        m, n, p = grid.modes.T
-        m, n = m * p, n * p  # the two modes of a frequency stand for it and for its opposite
-        for case, design in enumerate(designs):
-            # The kernel filters (m, n) and (-m, n) for m, n >= 0; on an axis m = 0 they are one.
-            for side, chosen in enumerate(((n >= 0) & (m >= 0), (n >= 0) & (m <= 0))):
-                own = design.coefficients[:, chosen]
-                where = grid.index(0, n[chosen], abs(m[chosen]))
-                for part, values in enumerate((own.real, own.imag)):
-                    coefficients[case, : len(own), side, part][:, where] = values
-        self._device, self._mirror = grid.device, mirror
-        self._fit = mirror.fitting(REGULARISATION)
+    def __init__(
+        self,
+        mirror: DeformableMirror,
+        designs: Sequence[Design],
+        realizations: int,
+        unseen: Array | None = None,
+    ) -> None:
+        self._device, self._mirror = mirror.grid.device, mirror
+        self._depth, positions = max(len(x.coefficients) for x in designs), mirror.grid.size // 4
+        self._fit, self._unseen = mirror.fitting(REGULARISATION), None
+        if unseen is not None and len(unseen):
+            self._unseen = self._device.matrix(dense(unseen), dense(-unseen.T))
         self._bank = WaveBank(
-            grid.device.upload(coefficients.reshape(cases, depth, 4, positions)),
-            grid.device.zeros(cases, realizations, depth, 4, positions),
-            grid.device.zeros(cases, realizations, mirror.modes),
-            grid.device.zeros(cases, realizations, 4, positions),
+            self._device.upload(np.array([self._arranged(design) for design in designs])),
+            self._device.zeros(len(designs), realizations, self._depth, 4, positions),
+            self._device.zeros(len(designs), realizations, mirror.modes),
+            self._device.zeros(len(designs), realizations, 4, positions),
         )
+        self.base = self._bank.base  #: [case, realization, mode], which follows the measurement
+
+    def _arranged(self, design: Design) -> Array:
+        grid = self._mirror.grid
+        coefficients, (m, n, p) = zeros(self._depth, 2, 2, grid.size // 4), grid.modes.T
+        m, n = m * p, n * p  # the two modes of a frequency stand for it and for its opposite
+        # The kernel filters (m, n) and (-m, n) for m, n >= 0; on an axis m = 0 they are one.
+        for side, chosen in enumerate(((n >= 0) & (m >= 0), (n >= 0) & (m <= 0))):
+            own, where = design.coefficients[:, chosen], grid.index(0, n[chosen], abs(m[chosen]))
+            for part, values in enumerate((own.real, own.imag)):
+                coefficients[: len(own), side, part][:, where] = values
+        return coefficients.reshape(self._depth, 4, -1)
+
+    def replace(self, case: int, design: Design) -> None:
+        """Give one case other filters, which go on from the same history."""
+        self._bank.coefficients[case] = self._device.upload(self._arranged(design))
 
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
         seen = block.known("pseudo_open_loop", step)
         self.answer(block.turbulence.frames.start + step.start, seen, out)
 
-    def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
-        """Write the commands requested after any number of frames, before any delay."""
+    def answer(
+        self, first_frame: int, pseudo_open_loop: Array, out: Array, kept: Array | None = None
+    ) -> None:
+        """Write the commands requested after any number of frames, before any delay.
+
+        `kept` gets the Fourier vectors that went into the filters.
+        """
+        if self._unseen is not None:  # there the command would come back unchecked, and grow
+            pseudo_open_loop = pseudo_open_loop + self._unseen.apply(pseudo_open_loop)
         waves = self._mirror.fourier(pseudo_open_loop)
+        if kept is not None:
+            kept[...] = waves
         self._device.predict_waves(first_frame, pseudo_open_loop, BASE_GAIN, self._bank, waves, out)
         self._fit.add_to(waves, out)

@@ -78,7 +78,7 @@ def _detect(
                 result[pixel] += np.sqrt(abs(result[pixel]) * slope + floor) * first[pixel]
             continue
         for pixel in range(pixels):
-            count = _poisson(max(0.0, float(result[pixel]) / one), first[pixel] + 0.0)
+            count = _poisson(abs(result[pixel] + 0.0) / one, first[pixel] + 0.0)
             if excess > 1 and count > 0:
                 count = _multiplied(count, excess, tables[-1, pixel])
             if read_noise > 0:

@@ -52,7 +52,8 @@ class Feedback:
         frames, answers = turbulence.frames, None
         if isinstance(controller, FeedForward):
             foreseen = self.sensor.foresee(prepared, frames.start == 0)
-            if foreseen is not None:  # nothing is fed back, so the whole block can go at once
+            # Then nothing is fed back, so the whole block can go at once.
+            if foreseen is not None and controller.is_open_loop:
                 controller.answer(
                     frames.start, foreseen, answers := self._device.empty(*foreseen.shape)
                 )

@@ -145,7 +145,11 @@ class Controller(Protocol):
 
 @runtime_checkable
 class FeedForward(Protocol):
-    """A controller that needs nothing but the pseudo-open-loop measurements."""
+    """A controller that may need nothing but the pseudo-open-loop measurements."""
+
+    @property
+    def is_open_loop(self) -> bool:
+        """Whether it needs no more from now on."""
 
     def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
         """Write the commands requested after any number of frames, before any delay."""

@@ -31,7 +31,7 @@ def detection(case: CaseResult) -> Detection:
     """A case's limits against separation. It has no rings if the star's peak is unknown."""
     setup, wanted = case.stage, case.stage.sensitivity
     peak, kept = derived.star_peak(setup, case.strehl), planet_throughput(setup)
-    kept[kept < 1e-12] = np.nan
+    kept[(kept < 1e-12) | np.isnan(case.contrast)] = np.nan
     light, detector = case.contrast, setup.detector
     if detector.exposure is not None:  # read noise counts like photons that are always there
         light = (

@@ -57,7 +57,7 @@ def _coordinates(side: int, sampling: float) -> Mapping[str, Any]:
     return cards
 
 
-def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Array]:
+def read_arrays(path: Path, extensions: tuple[Extension, ...]) -> dict[str, Any]:
     """The arrays of `write_arrays` by attribute, in this machine's byte order."""
     from astropy.io import fits
 

@@ -25,13 +25,14 @@ SPECTRA = "spectra.fits"
 STREAMS = "streams.zarr"
 COMPARISON = "compare.json"
 SUBTRACTION = "subtract.json"
+EVALUATION = "evaluation.json"
 SUBTRACTED = "subtracted.fits"
 CONTROLLER = "controller.fits"
 EPISODES = "episodes.zarr"
 SETUP = "setup.npz"
 HIDDEN = ".unfinished"
 CASE_FILES = MAPS, SPECTRA, STREAMS, CONTROLLER
-_OWN_FILES = *CASE_FILES, COMPARISON, SUBTRACTION, SUBTRACTED, EPISODES, SETUP, REPORT
+_OWN_FILES = *CASE_FILES, COMPARISON, SUBTRACTION, SUBTRACTED, EPISODES, SETUP, EVALUATION, REPORT
 
 
 def require_free(out: Path, entries: Iterable[str], force: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from aosim.results.types import CaseResult, Result
 from aosim.scenario import kinds
-from aosim.scenario.schema import FILE_KEYS, SECOND, Setup
+from aosim.scenario.schema import FILE_KEYS, SECOND, WIENER_KINDS, Setup
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
@@ -39,7 +39,7 @@ def case_labels(result: Result) -> list[str]:
         ", ".join(
             _setting(*setting)
             for setting in case.settings.items()
-            if setting[0] != "controller.objective" or case.setup.controller.kind == "wiener"
+            if setting[0] != "controller.objective" or case.setup.controller.kind in WIENER_KINDS
         )
         or case.stage.name
         for case in result.cases

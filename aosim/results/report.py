@@ -11,6 +11,7 @@ from aosim.results import labels, plots
 from aosim.results.budget import budget_sections
 from aosim.results.detection import detection_sections
 from aosim.results.figures import Curve, Map, Plot, map_figure, plot_figure
+from aosim.results.halves import half_sections
 from aosim.results.page import Section, page
 from aosim.results.ranking import ranking_sections
 from aosim.results.types import CaseResult, Result, analysed_pixels
@@ -58,6 +59,19 @@ def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, in
     ]
 
 
+def _history_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
+    curves = [
+        Curve(label, case.history_time, case.history_contrast, group)
+        for group, (label, case) in enumerate(cases)
+        if case.history_time is not None and case.history_contrast is not None
+    ]
+    caption = (
+        "The mean over the controlled region from the first frame on, as the controller learns."
+    )
+    plot = Plot("Time (s)", "Contrast", curves, log_x=False)
+    return [Section("Contrast through time", caption, plot_figure([plot]))] if curves else []
+
+
 def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     contrasts = [(label, case, case.contrast) for label, case in cases]
     lifetimes = [(label, case, 1e3 * case.lifetime) for label, case in cases]
@@ -86,6 +100,8 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
         Section("Radial profiles", "Medians in rings one λ/D wide.", plot_figure(profiles)),
         *budget_sections(cases),
         *detection_sections(cases),
+        *half_sections(cases),
+        *_history_sections(cases),
         Section(
             "How the speckles average",
             "Means over the controlled region. The dashed lines are σ² τ / t.",

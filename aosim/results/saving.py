@@ -14,6 +14,7 @@ from aosim.control.design import Design
 from aosim.errors import InputError, printable
 from aosim.results import folder
 from aosim.results.detection import detection
+from aosim.results.evaluation import Evaluation, Score, evaluation_report
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.page import Section, with_part
 from aosim.results.report import measurement_report, run_report
@@ -27,6 +28,7 @@ from aosim.scenario.writing import input_facts, plain, to_toml
 
 MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
 
+_HALVES = "dark_half", "bright_half"
 _ABOUT = "method", "device", "device_name", "frames_per_second", "stage_seconds"
 _LIFETIME, _VARIANCE = Extension("LIFETIME", "lifetime", "s"), Extension("VARIANCE", "variance")
 _CASE_MAPS = (
@@ -55,6 +57,8 @@ _CASE_SPECTRA = (
     Extension("GAIN", "gains", "", False),
     Extension("COEFFICIENTS", "coefficients", "", False),
     Extension("START_GAIN", "start_gains", "", False),
+    Extension("HISTORY_TIME", "history_time", "s", False),
+    Extension("HISTORY_CONTRAST", "history_contrast", "", False),
     Extension("MODAL_FREQUENCY", "modal_frequency", "Hz", False),
     Extension("OPEN_LOOP_PSD", "open_loop_psd", "m2 Hz-1", False),
     Extension("RESIDUAL_PSD", "residual_psd", "m2 Hz-1", False),
@@ -112,6 +116,7 @@ def save_result(result: Result, out: Path) -> str | None:
             "budget": case.budget,
             "warnings": case.warnings,
         }
+        | {name: getattr(case, name) for name in _HALVES if getattr(case, name)}
         # The saved scenario has no room for the layers of a swept profile.
         | ({"atmosphere": case.setup.atmosphere} if "atmosphere.profile" in case.settings else {})
         for case in result.cases
@@ -134,6 +139,32 @@ def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Pat
         out / folder.SUMMARY, facts | {"rejected_samples": estimate.rejected_samples} | found
     )
     return _write_report(out, lambda: measurement_report(estimate, facts))
+
+
+def save_evaluation(evaluation: Evaluation, facts: dict[str, Any], out: Path) -> str | None:
+    """Write an evaluation, with the `facts` in its summary. It returns any trouble with the
+    report."""
+    (out / folder.SCENARIO).write_text(to_toml(evaluation.scenario), encoding="utf-8")
+    write_json(out / folder.EVALUATION, evaluation.as_json())
+    write_json(
+        out / folder.SUMMARY, {"method": "evaluation"} | input_facts(evaluation.scenario) | facts
+    )
+    return _write_report(out, lambda: evaluation_report(evaluation))
+
+
+def open_evaluation(out: Path, scenario: Scenario) -> Evaluation:
+    """The finished evaluation of that `scenario` in a folder."""
+
+    def score(entry: dict[str, Any]) -> Score:
+        known = {name: x for name, x in entry.items() if x is not None}
+        return Score(**known)._replace(cost=float(entry["cost"]))
+
+    try:
+        saved = json.loads((out / folder.EVALUATION).read_bytes())
+        scores = {name: tuple(map(score, own)) for name, own in saved["scores"].items()}
+        return Evaluation(scenario, tuple(saved["episodes"]), saved["design"], scores)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise folder.damaged(out, error) from None
 
 
 def save_addition(
@@ -175,6 +206,8 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(
             f"{out}: holds a data set. Open its {folder.EPISODES} with xarray.open_zarr."
         )
+    if summary.get("method") == "evaluation":
+        raise InputError(f"{out}: holds an evaluation. Read its {folder.EVALUATION}.")
     if "cases" not in summary:
         raise InputError(f"{out}: holds a cube's analysis, not a run. Read its {folder.MAPS}.")
     try:
@@ -197,6 +230,8 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
         petal_rms=math.nan if petal_rms is None else petal_rms,
         warnings=tuple(entry["warnings"]),
         budget=entry.get("budget", {}),
+        dark_half=entry.get("dark_half"),
+        bright_half=entry.get("bright_half"),
         **read_arrays(out / case.name / folder.MAPS, _CASE_MAPS),
         **read_arrays(out / case.name / folder.SPECTRA, _CASE_SPECTRA),
     )

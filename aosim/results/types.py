@@ -45,6 +45,14 @@ class CaseResult:
     pinned_lifetime: Array | None = field(default=None, repr=False)
     #: m rms of piston between the pupil's separate parts: 0 if it has one, and NaN if unknown
     petal_rms: float = 0.0
+    #: With controller.dark_side: median_contrast, median_lifetime_s and sensitivity on each half
+    dark_half: dict[str, Any] | None = field(default=None, repr=False)
+    bright_half: dict[str, Any] | None = field(default=None, repr=False)
+    #: s from the start, and the dark hole's mean contrast then, if the controller may learn
+    history_time: Array | None = field(default=None, repr=False)
+    history_contrast: Array | None = field(default=None, repr=False)
+    #: The copies of your own controller as each realization left them. They are not saved.
+    controllers: tuple[Any, ...] = field(default=(), repr=False)
     #: The model's mean contrast of each term, in rings at each "separation" [λ/D]
     budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
 

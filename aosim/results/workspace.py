@@ -232,10 +232,8 @@ class Workspace:
         if self.facts["force"] or not (self.out / folder.SUMMARY).exists():
             return None
         summary = folder.read_summary(self.out)
-        if (
-            summary.get("method")
-            != {"run": "simulation", "dataset": "dataset"}[self.facts["command"]]
-        ):
+        methods = {"run": "simulation", "dataset": "dataset", "evaluate": "evaluation"}
+        if summary.get("method") != methods[self.facts["command"]]:
             raise InputError(
                 f"{self.out}: holds a result of another kind. Choose another folder, or use "
                 "--force."

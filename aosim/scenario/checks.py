@@ -6,9 +6,19 @@ from collections.abc import Iterator, Sequence
 
 from aosim.control import transfer
 from aosim.errors import InputError, warn
-from aosim.scenario import band, derived, instrument_checks, sky
+from aosim.scenario import band, derived, instrument_checks, kinds, sky
 from aosim.scenario.controller_files import SavedController
-from aosim.scenario.schema import KEYS, SECOND, Controller, Detector, Model, Record, Setup
+from aosim.scenario.schema import (
+    CONTROLLER_KEYS,
+    KEYS,
+    SECOND,
+    WIENER_KINDS,
+    Controller,
+    Detector,
+    Model,
+    Record,
+    Setup,
+)
 
 FEWEST_FRAMES = 16
 _FEWEST_TRAINING_FRAMES = 64
@@ -58,14 +68,19 @@ def _stage_faults(setup: Setup) -> Iterator[str]:
         yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
     yield from band.faults(setup)
     yield from sky.faults(setup)
-    if controller.kind == "wiener" and setup.sensor.spatial_filter:
+    # A real sensor's calibration allows for its filter.
+    is_hidden = setup.sensor.spatial_filter and not kinds.sensor(setup).forms_image
+    if controller.kind in WIENER_KINDS and is_hidden:
         yield (
-            "sensor.spatial_filter: hides part of the mirror, which the Wiener controller must add "
-            "back. Turn it off, or leave the key out."
+            "sensor.spatial_filter: hides part of the mirror, which a Wiener or an adaptive "
+            "controller must add back. Turn it off, or leave the key out."
         )
+    if controller.kind == "adaptive":
+        yield from _adaptive_faults(setup)
     if controller.leak and controller.kind == "integrator" and derived.needs_training(setup):
         yield 'controller.leak: needs a number for controller.gain, in place of "optimal".'
-    if controller.kind == "integrator" and controller.gain != "optimal" and not controller.file:
+    has_integrator = controller.kind in ("integrator", "adaptive") and not controller.file
+    if has_integrator and controller.gain != "optimal":
         limit = transfer.integrator_gain_limit(derived.lag(setup), controller.leak)
         limit /= setup.sensor.gain
         if controller.gain >= limit * (1 - 1e-6):
@@ -76,6 +91,20 @@ def _stage_faults(setup: Setup) -> Iterator[str]:
                 f"an integrator is stable below {limit:.3f}. "
                 'Lower it, or use "optimal".'
             )
+
+
+def _adaptive_faults(setup: Setup) -> Iterator[str]:
+    keys, rate = setup.controller, setup.loop.rate
+    if derived.frames(setup, keys.update_interval) < (least := 32):
+        yield (
+            f"controller.update_interval: is under {least} frames. Give at least {least / rate:g} "
+            "s."
+        )
+    if derived.frames(setup, keys.memory) < (least := 8 * (keys.taps or 1)):
+        yield (
+            f"controller.memory: {keys.memory:g} s is too little to learn controller.taps from. "
+            f"Give at least {least / rate:g} s."
+        )
 
 
 def _timing_faults(setup: Setup) -> Iterator[str]:
@@ -131,7 +160,8 @@ def require_fitting(setup: Setup, saved: SavedController) -> None:
             f"controller.file: was designed for {2 * saved.order} actuators across. Give that as "
             "mirror.actuators."
         )
-    if (saved.mirror, len(saved.design.gains)) != (setup.mirror.kind, derived.modes(setup)):
+    modes = derived.fourier_modes(setup) if saved.design.is_wiener else derived.modes(setup)
+    if (saved.mirror, len(saved.design.gains)) != (setup.mirror.kind, modes):
         raise InputError(
             f"controller.file: was designed for {len(saved.design.gains)} modes of a mirror of the "
             f'kind "{saved.mirror}". Give those as mirror.modes and mirror.kind.'
@@ -212,7 +242,9 @@ def waiting_frames(setup: Setup) -> int:
     """How long a second stage's real sensor waits for the first, whose sky would saturate it."""
     if (first := setup.upstream) is None:
         return 0
-    return derived.rate_ratio(setup) * min(closing_frames(first), transfer.start_frames(derived.lag(first)))
+    return derived.rate_ratio(setup) * min(
+        closing_frames(first), transfer.start_frames(derived.lag(first))
+    )
 
 
 def closing_frames(setup: Setup) -> int:
@@ -224,6 +256,8 @@ def _own_closing_frames(setup: Setup) -> int:
     controller, delay = setup.controller, derived.lag(setup)
     if derived.needs_training(setup) or controller.file:
         return 2 * transfer.start_frames(delay)
+    if controller.kind == "adaptive":
+        return derived.schedule(setup).first_design + transfer.start_frames(delay)
     if controller.kind in ("open", "custom"):
         return 0
     return math.ceil(
@@ -238,6 +272,19 @@ def doubts(setups: Sequence[Setup]) -> Iterator[str]:
     yield from dict.fromkeys([*_stage_doubts(setups), *later])
 
 
+def controller_keys(setup: Setup) -> list[str]:
+    """The keys of [controller] that a stage uses."""
+    controller = setup.controller
+    needs = {
+        "training": derived.needs_training(setup),
+        "photon_noise": controller.objective == "exposure",
+        "dark_side": sky.heights_matter(setup),
+    }
+    return [
+        x for x in CONTROLLER_KEYS[controller.kind] if needs.get(x, True) and not controller.file
+    ]
+
+
 def _stage_doubts(setups: Sequence[Setup]) -> Iterator[str]:
     yield from instrument_checks.doubts(setups)
     yield from dict.fromkeys(x for s in setups for x in (*sky.doubts(s), *band.doubts(s)))
@@ -248,19 +295,13 @@ def _stage_doubts(setups: Sequence[Setup]) -> Iterator[str]:
             )
             break
     controllers = [setup.controller for setup in setups]
-    designed = [setup.controller for setup in setups if derived.needs_training(setup)]
-    wiener = [controller for controller in designed if controller.kind == "wiener"]
-    used = {
-        "gain": any(x.kind in ("integrator", "predictor") and not x.file for x in controllers),
-        "taps": any(controller.kind != "integrator" for controller in designed),
-        "leak": any(x.kind == "integrator" and not x.file for x in controllers),
-        "training": bool(designed),
-        "photon_noise": any(controller.objective == "exposure" for controller in wiener),
-        **dict.fromkeys(("objective", "speed_tolerance", "direction_tolerance"), bool(wiener)),
-    }
-    for key, is_used in used.items():
-        if not is_used and any(getattr(c, key) != getattr(Controller(), key) for c in controllers):
-            yield f"controller.{key} has no effect, because no case has a controller that uses it."
+    used = {key for setup in setups for key in controller_keys(setup)}
+    for key in (key for key in Controller.model_fields if key not in {"kind", "file", *used}):
+        if any(getattr(x, key) != getattr(Controller(), key) for x in controllers):
+            user = "a controller that uses it"
+            if key == "dark_side":
+                user = "the Wiener controller and atmosphere.scintillation"
+            yield f"controller.{key} has no effect, because no case has {user}."
     for setup in setups:
         if derived.analysed_frames(setup).start < (needed := closing_frames(setup)):
             yield (

@@ -6,6 +6,9 @@ import numpy as np
 
 from aosim.arrays import Array, round_up
 from aosim.atmosphere import spectrum
+from aosim.control import transfer
+from aosim.control.adaptive import CHECK_FRAMES
+from aosim.control.learner import Schedule
 from aosim.loop.delay import Lag
 from aosim.scenario import kinds
 from aosim.scenario.pupils import open_fraction
@@ -96,6 +99,13 @@ def dark_hole(setup: Setup) -> Array:
     return (ring > 0) & (ring <= hole_order(setup) + 1e-9)
 
 
+def dark_signs(setup: Setup, m: Array, n: Array) -> Array:
+    """1 at the places [λ/D] on the controller's dark side, -1 opposite, and 0 on the line
+    between."""
+    angle = math.radians(setup.controller.dark_side or 0)
+    return np.sign((m * math.cos(angle) + n * math.sin(angle)).round(9))
+
+
 def pixel(setup: Setup, x: float, y: float) -> tuple[int, int]:
     """The row and column of a map nearest to a position in λ/D."""
     sampling = setup.science.sampling
@@ -106,6 +116,14 @@ def r0(setup: Setup) -> float:
     """The Fried parameter [m] on the line of sight, at 500 nm."""
     air = setup.atmosphere
     return spectrum.line_of_sight_r0(air.r0, air.r0_wavelength, air.zenith_angle)
+
+
+def turbulence_rms(setup: Setup) -> float:
+    """The path's rms [m] over the pupil with no outer scale (Noll 1976), with any vibration."""
+    radians = 1.03 * (setup.telescope.diameter / r0(setup)) ** (5 / 3)
+    tilts = sum(math.radians(x.rms) ** 2 for x in setup.telescope.vibrations)
+    to_path = spectrum.REFERENCE_WAVELENGTH / (2 * math.pi)
+    return math.sqrt(radians * to_path**2 + tilts * (setup.telescope.diameter / 4) ** 2)
 
 
 def photon_rate(setup: Setup) -> float:
@@ -144,6 +162,16 @@ def needs_training(setup: Setup) -> bool:
     kind, gain = setup.controller.kind, setup.controller.gain
     is_designed = kind in ("predictor", "wiener") or (kind == "integrator" and gain == "optimal")
     return is_designed and setup.controller.file is None
+
+
+def schedule(setup: Setup) -> Schedule:
+    """When an adaptive controller does what. Every span is a whole number of its looks."""
+    keys = setup.controller
+    memory, interval = frames(setup, keys.memory), frames(setup, keys.update_interval)
+    segment = 1 << round(math.log2(max(min(memory / 4, 2048), 4 * (keys.taps or 1), 64)))
+    hops = math.ceil(2 * interval / segment)
+    hop = CHECK_FRAMES * max(1, round(interval / hops / CHECK_FRAMES))
+    return Schedule(segment, hop, hops * hop, memory, transfer.start_frames(lag(setup)))
 
 
 def strides(setup: Setup) -> dict[str, int]:

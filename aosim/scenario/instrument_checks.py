@@ -11,11 +11,6 @@ from aosim.scenario.schema import Setup
 def faults(setup: Setup) -> Iterator[str]:
     """Each reason why a case's instrument cannot run, starting with its key."""
     yield from kinds.mirror(setup).faults(setup)
-    if setup.controller.kind == "wiener" and not derived.is_ideal(setup):
-        yield (
-            'controller.kind: "wiener" needs the ideal sensor and the Fourier mirror. Use those, '
-            'or "predictor".'
-        )
     yield from kinds.sensor(setup).faults(setup)
     yield from kinds.coronagraph(setup).faults(setup)
     yield from pupil_maps.faults(setup)

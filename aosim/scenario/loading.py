@@ -14,10 +14,20 @@ import numpy as np
 
 from aosim.errors import InputError, printable, warn
 from aosim.scenario import checks, files, keys
-from aosim.scenario.randomize import read_draw
+from aosim.scenario.randomize import extremes, read_draw
 from aosim.scenario.readers import known_name
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import FILE_KEYS, KEYS, SECOND, Case, Controller, Draw, Scenario, Setup
+from aosim.scenario.schema import (
+    FILE_KEYS,
+    KEYS,
+    SECOND,
+    WIENER_KINDS,
+    Case,
+    Controller,
+    Draw,
+    Scenario,
+    Setup,
+)
 
 _MOST_CASES = 10_000
 #: Keys that only restate the swept one, so that a sweep is meant to change them.
@@ -90,7 +100,11 @@ def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new
             warn(f"{scenario}: {doubt}")
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
-        return _assemble(str(scenario), _expand(flat, is_new), draws)
+        cases = _expand(flat, is_new)
+        for key, setup in extremes(cases[0].setup, draws) if is_new else ():
+            for fault in checks.faults(setup):
+                raise InputError(f"randomize.{key}: some episodes cannot run. {fault}")
+        return _assemble(str(scenario), cases, draws)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
 
@@ -198,9 +212,9 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
         kept = [
             x
             for x in cases
-            if x.setup.controller.kind == "wiener" or x.setup.controller.objective == "contrast"
+            if x.setup.controller.kind in WIENER_KINDS or x.setup.controller.objective == "contrast"
         ]
-        cases = kept if any(x.setup.controller.kind == "wiener" for x in kept) else cases
+        cases = kept if any(x.setup.controller.kind in WIENER_KINDS for x in kept) else cases
     return tuple(cases)
 
 

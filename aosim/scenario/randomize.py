@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,23 @@ from pydantic import BaseModel, ValidationError
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError
 from aosim.scenario.readers import nearest
-from aosim.scenario.schema import RANDOM_KEYS, Draw, Setup
+from aosim.scenario.schema import RANDOM_KEYS, Change, Draw, Mirror, Setup
 from aosim.seeds import Stream
 
 SPLITS = "train", "validation", "test"
 
 _KINDS = "uniform", "log_uniform", "choice"
+
+
+def _checked(key: str, value: Any) -> Any:
+    """One value as its key reads it. A shift's x and y are each drawn by themselves."""
+    name, table = key.rpartition(".")[2], RANDOM_KEYS[key]
+    if name == "shift":
+        return Mirror.model_validate({name: [value, 0]}).shift[0]
+    return getattr(
+        table.model_validate({name: value} | {"time": 1} if table is Change else {name: value}),
+        name,
+    )
 
 
 def read_draw(key: str, given: Any) -> Draw:
@@ -32,9 +43,8 @@ def read_draw(key: str, given: Any) -> Draw:
         raise InputError(f"{where}: {kind!r} is not a distribution. {nearest(kind, _KINDS)}")
     if not isinstance(values, list | tuple | np.ndarray) or not len(values):
         raise InputError(f"{where}: {kind} needs a list, like {{ {kind} = [0.1, 0.2] }}.")
-    name = key.rpartition(".")[2]
     try:
-        numbers = [getattr(RANDOM_KEYS[key].model_validate({name: x}), name) for x in values]
+        numbers = [_checked(key, value) for value in values]
     except ValidationError as error:
         raise InputError(f"{where}: {error.errors()[0]['ctx']['error']}") from None
     if None in numbers:
@@ -64,38 +74,56 @@ def _changed(section: BaseModel, **changes: Any) -> Any:
     return section.model_copy(update=changes)
 
 
+def _with_values(setup: Setup, key: str, values: Sequence[float]) -> Setup:
+    """The keys with one of them drawn. Each table of a list takes its own value."""
+    section, *table, name = key.split(".")
+    air, changes = setup.atmosphere, dict[str, Any]()
+    if table:
+        drawn = (
+            _changed(x, **{name: value})
+            for x, value in zip(getattr(air, table[0]), values, strict=False)
+        )
+        changes = {table[0]: tuple(drawn)} | ({"profile": None} if table == ["layers"] else {})
+    elif name == "seeing":
+        changes = {"seeing": values[0], "r0": r0_from_seeing(values[0], air.r0_wavelength)}
+    else:
+        changes = {name: tuple(values[:2]) if name == "shift" else values[0]}
+    return _changed(setup, **{section: _changed(getattr(setup, section), **changes)})
+
+
+def _count(setup: Setup) -> int:
+    return max(2, len(setup.atmosphere.layers), len(setup.atmosphere.changes))
+
+
+def extremes(nominal: Setup, draws: Sequence[Draw]) -> Iterator[tuple[str, Setup]]:
+    """Each draw of the instrument's keys at its lowest and highest, to check before any work."""
+    for draw in draws:
+        if draw.key.startswith("atmosphere.changes") and not nominal.atmosphere.changes:
+            raise InputError(f"randomize.{draw.key}: needs atmosphere.changes. Give their times.")
+        if not draw.key.startswith(("atmosphere", "star")):
+            for value in min(draw.values), max(draw.values):
+                yield draw.key, _with_values(nominal, draw.key, [value] * _count(nominal))
+
+
 def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:
     """The keys of an episode. They depend only on the seed and its number."""
-    air, star = nominal.atmosphere, nominal.star
+    setup, second = nominal, nominal.second_stage
     for draw in draws:
-        section, _, name = draw.key.rpartition(".")
-        values = _sample(draw, nominal.seed, number, len(air.layers))
-        if section == "star":
-            star = _changed(star, **{name: values[0]})
-        elif section == "atmosphere.layers":
-            layers = (_changed(x, **{name: v}) for x, v in zip(air.layers, values, strict=True))
-            air = _changed(air, layers=tuple(layers), profile=None)
-        elif name == "seeing":
-            air = _changed(air, seeing=values[0], r0=r0_from_seeing(values[0], air.r0_wavelength))
-        else:
-            air = _changed(air, **{name: values[0]})
-    if not any(layer.weight for layer in air.layers):
+        setup = _with_values(setup, draw.key, _sample(draw, nominal.seed, number, _count(nominal)))
+    if not any(layer.weight for layer in setup.atmosphere.layers):
         raise InputError(
             f"randomize.atmosphere.layers.weight: gives episode {number} no turbulence. Draw "
             "weights above 0."
         )
-    is_mixed = nominal.revision > 1 and any(-math.inf in draw.values for draw in draws)
-    second = nominal.second_stage
-    if second is not None and star != nominal.star:  # the star keeps its colour
+    if second is not None and setup.star != nominal.star:  # the star keeps its colour
         colour = np.nan_to_num(
             second.star.magnitude - nominal.star.magnitude, posinf=0, neginf=-np.inf
         )
         second = _changed(
-            second, star=_changed(second.star, magnitude=star.magnitude + float(colour))
+            second, star=_changed(second.star, magnitude=setup.star.magnitude + float(colour))
         )
-    return _changed(
-        nominal, atmosphere=air, star=star, second_stage=second, among_noiseless=is_mixed
-    )
+    is_mixed = nominal.revision > 1 and any(-math.inf in draw.values for draw in draws)
+    return _changed(setup, second_stage=second, among_noiseless=is_mixed)
 
 
 def splits(shares: Sequence[float], count: int) -> list[str]:

@@ -16,10 +16,18 @@ from aosim.scenario.controller_files import read_controller
 from aosim.scenario.numerals import shown
 from aosim.scenario.profile_files import read_profile
 from aosim.scenario.readers import nearest, read_choice
-from aosim.scenario.schema import FILE_KEYS, SECOND, TABLE_LISTS, Science, SecondStage, Setup
+from aosim.scenario.schema import (
+    FILE_KEYS,
+    SECOND,
+    TABLE_LISTS,
+    WIENER_KINDS,
+    Science,
+    SecondStage,
+    Setup,
+)
 
 _MOST_TABLES = 10_000  # in one list
-_TAPS = {"predictor": 21, "wiener": 64}
+_TAPS = {"predictor": 21, "wiener": 64, "adaptive": 64}
 
 
 def resolve(flat: dict[str, Any], is_new: bool) -> Setup:
@@ -109,7 +117,7 @@ def _fill_controller(flat: dict[str, Any], setup: Setup, is_new: bool) -> None:
         checks.require_fitting(_validate(flat), saved)
     if kind in _TAPS and setup.controller.file is None:
         flat.setdefault("controller.taps", _TAPS[kind])
-    if kind == "wiener":
+    if kind in WIENER_KINDS:
         flat.setdefault("sensor.spatial_filter", False)
 
 

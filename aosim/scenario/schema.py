@@ -174,15 +174,27 @@ class Timing(Section):
     delay: Annotated[float, quantity("frames", 0.5, 100, '"1.5 frames"')] = 1.5
 
 
+_SKY_KEYS = "training", "speed_tolerance", "direction_tolerance", "dark_side"
+#: The kinds of controller, and the keys of [controller] that each uses.
+CONTROLLER_KEYS = {
+    "open": (),
+    "integrator": ("gain", "leak", "training"),
+    "predictor": ("gain", "taps", "training"),
+    "wiener": ("taps", "objective", "photon_noise", *_SKY_KEYS),
+    "adaptive": ("gain", "taps", "objective", "photon_noise", "memory", "update_interval"),
+    "custom": (),
+}
+#: The kinds that filter the Fourier coefficients of the pseudo-open-loop measurement.
+WIENER_KINDS = "wiener", "adaptive"
+
+
 class Controller(Section):
     """The keys of [controller]: how measurements become commands.
 
     Once loaded, `taps` is filled in for the kinds that have them.
     """
 
-    kind: Annotated[str, choice("open", "integrator", "predictor", "wiener", "custom")] = (
-        "integrator"
-    )
+    kind: Annotated[str, choice(*CONTROLLER_KEYS)] = "integrator"
     gain: Annotated[float | Literal["optimal"], BeforeValidator(readers.gain)] = "optimal"
     leak: Annotated[float, quantity("", 0, 0.5, "0.01, a share in each frame")] = 0.0
     training: Annotated[float, quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
@@ -191,6 +203,9 @@ class Controller(Section):
     photon_noise: bool = False
     speed_tolerance: Annotated[float, quantity("", 0, 0.5, "0.1, a share of the speed")] = 0.0
     direction_tolerance: Annotated[float, quantity("deg", 0, 180, '"15 deg"')] = 0.0
+    dark_side: Direction | None = None
+    memory: Annotated[float, quantity("s", 1e-3, 1e5, '"2 s"')] = 2.0
+    update_interval: Annotated[float, quantity("s", 1e-4, 1e5, '"0.5 s"')] = 0.5
     file: str | None = None
 
 
@@ -417,8 +432,13 @@ TABLE_LISTS: dict[str, tuple[type[Section], str]] = {
 #: The keys that [randomize] can draw, and the class that checks each.
 RANDOM_KEYS: dict[str, type[Section]] = {
     **{f"atmosphere.{x}": Atmosphere for x in ("r0", "seeing", "outer_scale", "zenith_angle")},
-    **{f"atmosphere.layers.{x}": Layer for x in ("weight", "speed", "direction")},
+    **{f"atmosphere.layers.{x}": Layer for x in ("weight", "speed", "direction", "height")},
+    **{f"atmosphere.changes.{x}": Change for x in ("speed_factor", "turn")},
     "star.magnitude": Star,
+    "sensor.gain": Sensor,
+    "mirror.shift": Mirror,
+    "mirror.rotation": Mirror,
+    "loop.delay": Timing,
 }
 
 #: Every key, as "section.key".

@@ -1,7 +1,8 @@
 """Builds the turbulence and the vibration that a case's keys describe."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -80,9 +81,12 @@ def build_atmosphere(
     return Shaken(device, flow.render, shaking, np.array(keys), *grid, are_paths).render
 
 
-#: Makes the source of the turbulence that designs and calibrations see, and no run does, for a
-#: mirror's grid and a number of frames in each block.
-TrainingSky = Callable[[FourierGrid, int], Entrance]
+class TrainingSky(Protocol):
+    """What makes the source of the turbulence that designs and calibrations see, and no run
+    does."""
+
+    def __call__(self, grid: FourierGrid, block_frames: int, with_camera: bool = False) -> Entrance:
+        """The source for a mirror's `grid`, with the sensor's views and perhaps the camera's."""
 
 
 def build_sky(realizations: Sequence[Realization], pupil: Pupil, views: Sequence[View]) -> Render:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.loop.pipeline import Execution, run_pipeline
 from aosim.loop.stages import Controller, Observer
@@ -13,6 +14,7 @@ from aosim.system import health
 from aosim.system.build import System
 from aosim.system.cameras import build_detector
 from aosim.system.guard import DivergenceGuard
+from aosim.system.history import ContrastHistory, may_learn
 from aosim.system.monitor import LoopMonitor
 from aosim.system.observers import ScienceObserver, Tally, TurbulenceObserver
 from aosim.system.realizations import Realization
@@ -27,7 +29,7 @@ class BatchRun:
     """
 
     SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
-    SAVED_SINCE = "_monitors", "_first_stages"
+    SAVED_SINCE = "_monitors", "_first_stages", "_histories"
 
     def __init__(
         self,
@@ -54,6 +56,8 @@ class BatchRun:
             self._monitors.append(LoopMonitor(mirror, petals, loops, analysed, rate))
         self._turbulence = [TurbulenceObserver(grid, runs, analysed, times)] if analyse else []
         self._science = [ScienceObserver(x, runs, analysed, times) for x in paths if analyse]
+        learning = [x for x in paths if analyse and may_learn(setups[x.cases.start])]
+        self._histories = [ContrastHistory(x, setups[x.cases.start]) for x in learning]
         self._recorders: list[Recorder] = []
         self._disk = ThreadPoolExecutor(1)
         for path in paths:
@@ -67,7 +71,7 @@ class BatchRun:
     def run(self, go_on: Callable[[int], bool] = lambda frames_done: True) -> None:
         """Run to the end, or until soon after `go_on` says no. The state is then whole."""
         observers: list[Observer] = [self._guard, *self._monitors, *self._turbulence]
-        observers += [*self._recorders, *self._science]
+        observers += [*self._recorders, *self._science, *self._histories]
         starts = range(self.frame, self.frames, self._execution.block_frames)
         stages = self._entrance, self._feedback, self._controller
         self.frame = run_pipeline(*stages, observers, starts, self._execution, go_on)
@@ -89,8 +93,12 @@ class BatchRun:
     def healths(self) -> list[list[health.Health]]:
         """How each case's loops held in each realization, once it has run to the end."""
         found = self._last_healths()
+        loops = [own for case in found for own in case]
+        health.add_fallbacks(loops, self._controller, self._setups[0].loop.rate)
         for first, case in itertools.product(self._first_stages, found):
             for own, ahead in zip(case, first.healths(), strict=True):
+                own.fallbacks += ahead.fallbacks
+                own.first_fallback = ahead.first_fallback or own.first_fallback
                 if ahead.lost_runs:
                     own.lost_runs, own.first_loss = 1, ahead.first_loss
         return found
@@ -114,4 +122,10 @@ class BatchRun:
         for tally, healths in zip(tallies, self.healths(), strict=True):
             for one in healths:
                 tally.health.merge(one)
+        for observer in self._histories:
+            for tally, samples in zip(tallies[observer.path.cases], observer.finish(), strict=True):
+                tally.history = samples
+        if isinstance(self._controller, CustomControllers):
+            for case, tally in enumerate(tallies):
+                tally.controllers = self._controller.of_case(case)
         return tallies

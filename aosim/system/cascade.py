@@ -44,9 +44,7 @@ class FirstStage:
             Realization(x.first_stage, number) for x, number in realizations
         ]
         self._mirror, self._feedback = build_loop([setup], own, calibrated, 1, False)
-        self._controller = build_controller(
-            [design], calibrated.mirror, len(own), derived.lag(setup)
-        )
+        self._controller = build_controller([setup], [design], calibrated, own)
         grid, self._ratio = self._mirror.grid, derived.rate_ratio(last)
 
         sensed, fronts = wavefronts([setup], with_camera=False)
@@ -106,15 +104,14 @@ class FirstStage:
 
     def healths(self) -> list[health.Health]:
         """How its loop held in each realization, once it has run to the end."""
-        if not self._monitors:
-            return [health.Health() for _ in self._realizations]
-        loops = zip(self._realizations, self._monitors[0].histories()[0], self._noises, strict=True)
-        return [
-            health.judge(
-                setup,
-                history,
-                noise,
-                " in the first stage" + f" of realization {number}" * (setup.realizations > 1),
+        found = []
+        for run, ((setup, number), noise) in enumerate(
+            zip(self._realizations, self._noises, strict=True)
+        ):
+            label = " in the first stage" + f" of realization {number}" * (setup.realizations > 1)
+            histories = [monitor.histories()[0][run] for monitor in self._monitors]
+            found.append(
+                health.judge(setup, histories[0], noise, label) if histories else health.Health()
             )
-            for (setup, number), history, noise in loops
-        ]
+        health.add_fallbacks(found, self._controller, self._realizations[0].setup.loop.rate)
+        return found

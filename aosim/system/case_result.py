@@ -6,10 +6,11 @@ from aosim.analysis.lifetime import estimate_lifetime
 from aosim.control.design import Design
 from aosim.errors import SimulationError
 from aosim.optics.fourier import mode_table
+from aosim.results.halves import with_halves
 from aosim.results.types import CaseResult
 from aosim.scenario import band, derived, kinds, pupils, revisions, sky
 from aosim.scenario.schema import Case, Setup
-from aosim.system import budget, convergence, preparing, sensors
+from aosim.system import budget, convergence, history, preparing, sensors
 from aosim.system.observers import Tally
 
 
@@ -31,11 +32,19 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
     dark = int(kinds.coronagraph(setup).blocks_star)
     estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
     to_density, modes = 2 / (runs * rate), derived.modes(setup)
-    stages = [] if design is None else [_stage(setup, design)]
+    design = None if setup.controller.kind == "adaptive" else design  # its filters keep changing
+    times = course = None
+    if tally.history.size and tally.history[1].all():  # a resumed older run has gaps
+        (times, light), (_, peak) = (history.binned(setup, x) for x in tally.history)
+        course = light / peak
+    stages = [] if design is None or history.may_learn(setup) else [_stage(setup, design)]
     if stages and (first := setup.upstream) is not None:
         stages.insert(0, _stage(first, preparing.design_controllers([first], 1)[0]))
     contrast = float(np.median(estimate.mean[derived.dark_hole(setup)]))
-    return CaseResult(
+    result = CaseResult(
+        history_time=times,
+        history_contrast=course,
+        controllers=tuple(tally.controllers),
         budget=budget.budget(setup, stages),
         name=case.name,
         settings=dict(case.settings),
@@ -67,3 +76,4 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
         residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),
     )
+    return with_halves(result)

@@ -1,29 +1,30 @@
 """Builds the controller that a case's keys describe, and designs it from given spectra."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.control import design, transfer
+from aosim.control import design, spectra, transfer
+from aosim.control.adaptive import AdaptiveController
 from aosim.control.filters import ModalFilters
-from aosim.control.wiener import design_wiener
-from aosim.control.wiener_filters import WienerFilters
+from aosim.control.learner import Learner
+from aosim.control.wiener import HIGHEST_RESPONSE, REAL_HIGHEST_RESPONSE, Aim, WienerProblem
+from aosim.control.wiener_filters import WienerFilters, paired
 from aosim.errors import InputError
-from aosim.loop.delay import Delay
 from aosim.loop.stages import Controller
 from aosim.optics.fourier import mode_table
-from aosim.optics.mirrors.fourier_mirror import FourierMirror
-from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.scenario import derived
 from aosim.scenario.controller_files import read_controller
 from aosim.scenario.schema import Setup
+from aosim.system.loops import Calibrated
+from aosim.system.realizations import Realization
 
 
 def over_tolerances(setup: Setup, power: Array) -> Array:
     """The spectra of all the controlled frequencies, spread over the winds that a design allows."""
-    from aosim.control import spectra
 
     controller, frequencies = setup.controller, mode_table(derived.order(setup))[::2, :2]
     return spectra.over_winds(
@@ -40,13 +41,52 @@ def photon_level(setup: Setup) -> float | None:
 
 
 def build_controller(
-    designs: Sequence[design.Design], mirror: DeformableMirror, realizations: int, delay: Delay
+    setups: Sequence[Setup],
+    designs: Sequence[design.Design],
+    calibrated: Calibrated,
+    realizations: Sequence[Realization],
 ) -> Controller:
-    """The controller that runs each case's design in that many realizations."""
+    """The controller that runs each case's design in those realizations."""
+    mirror, first, runs = calibrated.mirror, setups[0], len(realizations)
+    unseen = calibrated.sensor.unseen if calibrated.sensor else None
     if designs[0].is_wiener:
-        assert isinstance(mirror, FourierMirror)
-        return WienerFilters(mirror, designs, realizations)
-    return ModalFilters(mirror.grid.device, designs, realizations, delay)
+        return WienerFilters(mirror, designs, runs, unseen)
+    modal = ModalFilters(mirror.grid.device, designs, runs, derived.lag(first))
+    if first.controller.kind != "adaptive":
+        return modal
+
+    schedule, taps, learners = derived.schedule(first), first.controller.taps or 1, []
+    for setup, own in itertools.product(setups, (x.setup for x in realizations)):
+        level = photon_level(
+            setup if len(setups) > 1 else own.model_copy(update={"controller": setup.controller})
+        )
+        sizes = len(mirror.grid.modes) // 2, taps, derived.lag(own)
+        learners.append(Learner(*sizes, schedule, level and level * setup.loop.rate))
+    is_exact = not (calibrated.sensor or mirror.is_limited) and all(
+        x.sensor.gain == 1 and not derived.is_misregistered(x) for x, _ in realizations
+    )
+    return AdaptiveController(mirror, modal, learners, taps, schedule, is_exact, unseen)
+
+
+def safe_gain(setup: Setup) -> float:
+    """An integrator's gain that suits any sky: 0.4 at the paper's delay, and less at a longer
+    one."""
+    return min(0.4, round(transfer.integrator_gain_limit(derived.lag(setup)) / 2, 3))
+
+
+def wiener_design(
+    setup: Setup, power: Array, noise: Array | float, aim: Aim | None = None
+) -> design.Design:
+    """A case's Wiener controller, for two-sided variances [m²] and each frequency's noise."""
+    assert setup.controller.taps is not None
+    level, highest = (
+        photon_level(setup),
+        HIGHEST_RESPONSE if derived.is_ideal(setup) else REAL_HIGHEST_RESPONSE,
+    )
+    problem = WienerProblem(power.shape[1], derived.lag(setup), setup.controller.taps, highest)
+    return paired(
+        problem.design(power, noise, level and level * setup.loop.rate / power.shape[1], aim)
+    )
 
 
 def given_design(setup: Setup) -> design.Design:
@@ -54,6 +94,11 @@ def given_design(setup: Setup) -> design.Design:
     controller = setup.controller
     if controller.file is not None:
         return read_controller(controller.file).design
+    if controller.kind == "adaptive":  # its integrator, which knows nothing of the sky
+        gain = controller.gain if controller.gain != "optimal" else safe_gain(setup)
+        return design.constant_integrator(derived.modes(setup), gain)._replace(
+            start_gains=np.full(derived.modes(setup), gain)
+        )
     gain = 0.0 if controller.kind == "open" else float(controller.gain)
     return design.constant_integrator(derived.modes(setup), gain, controller.leak)
 
@@ -61,9 +106,7 @@ def given_design(setup: Setup) -> design.Design:
 def design_from(
     setup: Setup, power: Array, noise: float | None = None, margin: float = design.GAIN_MARGIN
 ) -> design.Design:
-    """A case's controller for open-loop variances in m².
-
-    `power` is one-sided for each mode, or for the Wiener controller two-sided for each frequency.
+    """A case's integrator or predictor, for each mode's one-sided open-loop variances in m².
     The `noise` variance is the ideal sensor's unless it is given.
     """
     controller, delay = setup.controller, derived.lag(setup)
@@ -71,12 +114,6 @@ def design_from(
     if controller.kind == "integrator":
         return design.design_integrator(power, noise, delay, margin)
     assert controller.taps is not None
-    if controller.kind == "wiener":
-        level = photon_level(setup)
-        level = level and level * setup.loop.rate / power.shape[1]
-        filters = design_wiener(power, noise, delay, controller.taps, level)
-        pairs = np.stack([filters.conj(), filters], axis=1).reshape(-1, controller.taps)
-        return design.Design(np.ones(len(pairs)), pairs.T)
     gain = None if controller.gain == "optimal" else controller.gain
     result = design.design_predictor(power, noise, delay, controller.taps, gain, margin)
     if unstable := int(np.isnan(result.gains).sum()):

@@ -5,8 +5,9 @@ would change.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -14,43 +15,41 @@ from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.spectra import StreamingSpectrum, bin_variances
 from aosim.arrays import Array
 from aosim.cache import cached
-from aosim.control import design
+from aosim.control import design, spectra
+from aosim.control.wiener import Aim
 from aosim.cpu.device import CPU
 from aosim.loop.stages import Turbulence
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration
-from aosim.scenario import derived
+from aosim.scenario import derived, kinds, sky
 from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
-from aosim.system import sensors
+from aosim.system import controllers, sensors
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.calibrating import beyond_the_mirror
-from aosim.system.controllers import (
-    design_from,
-    given_design,
-    over_tolerances,
-    photon_level,
-    require_stable,
-)
 from aosim.system.mirrors import build_mirror
-from aosim.system.sensors import sensing_inputs
 
 _ALIASING_SEGMENTS = 6
+_AIM_FRAMES = 1024  # in a segment: the layers' shares change slowly with frequency
 
 
 def _open_loop(
-    sky: TrainingSky, mirror: DeformableMirror, frames: int, pixels: bool
+    source: TrainingSky,
+    mirror: DeformableMirror,
+    frames: int,
+    pixels: bool,
+    with_camera: bool = False,
 ) -> Iterator[Turbulence]:
     step = 4 * CPU.chunk_frames(mirror.grid.pupil.pixels**2)
-    entrance = sky(mirror.grid, step)
+    entrance = source(mirror.grid, step, with_camera)
     for start in range(0, frames, step):
         span = range(start, min(start + step, frames))
         yield entrance.block(span, [span] * pixels)
 
 
-def open_loop_power(setup: Setup, sky: TrainingSky) -> Array:
+def open_loop_power(setup: Setup, source: TrainingSky) -> Array:
     """The variance [m²] that an ideal sensor sees in each [mode, frequency bin], without noise.
 
     A real one would saturate with the loop open.
@@ -61,95 +60,161 @@ def open_loop_power(setup: Setup, sky: TrainingSky) -> Array:
         mirror, setup.sensor.spatial_filter, np.zeros((1, 1)), np.zeros((1, 2)), [1]
     )
     spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
-    for turbulence in _open_loop(sky, mirror, frames, sensor.needs_pixels):
+    for turbulence in _open_loop(source, mirror, frames, sensor.needs_pixels):
         spectrum.add(sensor.see(turbulence)[:, 0])
     # About zero, not about the mean: a wavefront that stands still needs correcting too.
     return bin_variances(spectrum.finish(0.0))
 
 
-def wave_power(setup: Setup, sky: TrainingSky) -> Array:
-    """The turbulence's two-sided spectra [spatial frequency, bin] in m², as estimated from what the
-    sensor would record with the loop open: means of two frames, with the star's photon noise."""
-    mirror = build_mirror(CPU, setup)
-    frames = derived.frames(setup, setup.controller.training)
-    assert isinstance(mirror, FourierMirror)
-    keys, noise = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]), derived.noise_rms(setup)
+def _vectors(mirror: DeformableMirror, air: Turbulence) -> Array:
+    """The Fourier vectors [frame, ...] of a view's modes. The Fourier mirror's are the view's
+    own."""
+    if not isinstance(mirror, FourierMirror):
+        return mirror.fourier(mirror.coefficients(air.parts(air.frames)))[:, 0]
+    if not len(vectors := air.fourier):
+        mirror.grid.analyse(
+            air.parts(air.frames), vectors := CPU.empty(len(air.frames), 1, mirror.grid.size)
+        )
+    return vectors[:, 0]
 
+
+def wave_power(setup: Setup, source: TrainingSky, noise: Array) -> tuple[Array, Array | float]:
+    """The turbulence's two-sided spectra [spatial frequency, bin] in m², and each one's noise.
+
+    They are estimated from what a linear sensor would record with the loop open: means of two
+    frames, with the variance `noise` [m²] on each mode.
+    """
+    mirror, has_waves = build_mirror(CPU, setup), kinds.mirror(setup).has_fourier_modes
+    frames, grid = derived.frames(setup, setup.controller.training), mirror.grid
+    keys, rms = (
+        stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]),
+        np.sqrt(noise).astype(np.float32),
+    )
     hop, last = SPECTRUM_FRAMES // 2, None
     segments = max(1, frames // hop - 1)
     used = min(frames, (segments + 1) * hop)
-    spectrum = StreamingSpectrum(CPU, mirror.modes // 2, used, SPECTRUM_FRAMES, dtype=np.complex64)
-    for turbulence in _open_loop(sky, mirror, used, pixels=False):
-        # The measured modes of a wavefront have that wavefront's own Fourier vector.
-        now, span = turbulence.fourier[:, 0], turbulence.frames
+    spectrum = StreamingSpectrum(
+        CPU, len(grid.modes) // 2, used, SPECTRUM_FRAMES, dtype=np.complex64
+    )
+    for turbulence in _open_loop(source, mirror, used, not has_waves):
+        now, span = _vectors(mirror, turbulence), turbulence.frames
         vectors = (now + np.concatenate([now[:1] if last is None else last, now[:-1]])) / 2
         last = now[-1:]
-        if noise:
-            deviates = CPU.normal_table(keys, span.start, 0, len(span), mirror.modes)[0]
-            vectors += mirror.fourier(np.float32(noise) * deviates)
-        named = mirror.grid.named_modes(vectors)
-        spectrum.add(np.complex64(0.5 + 0.5j) * (named[:, ::2] - np.complex64(1j) * named[:, 1::2]))
+        if rms.any():
+            vectors += mirror.fourier(
+                rms * CPU.normal_table(keys, span.start, 0, len(span), mirror.modes)[0]
+            )
+        spectrum.add(spectra.complex_waves(grid.named_modes(vectors)))
 
-    from aosim.control import spectra  # slow to import, and most runs have no use for it
-
+    own: Array | float = float(noise[0])
+    if not derived.is_ideal(setup):
+        own = (abs(spectra.complex_waves(grid.named_modes(mirror.fourier(np.diag(rms))))) ** 2).sum(
+            axis=0, dtype=float
+        )
     measured = np.ascontiguousarray(spectrum.finish().T) / SPECTRUM_FRAMES
-    return spectra.without_sensor(measured, noise**2, segments, max(1, SPECTRUM_FRAMES / frames))
+    return spectra.without_sensor(measured, own, segments, max(1, SPECTRUM_FRAMES / frames)), own
+
+
+def dark_side_aim(setup: Setup, source: TrainingSky) -> Aim:
+    """How the camera's field on the dark side follows from the sensor's path, without noise.
+
+    This is the one place where a design knows the layers' heights.
+    """
+    mirror, frames = build_mirror(CPU, setup), derived.frames(setup, setup.controller.training)
+    sides = derived.dark_signs(setup, *mirror.grid.modes[::2, :2].T).astype(np.float32)
+    spectrum = StreamingSpectrum(CPU, 4 * len(sides), frames, _AIM_FRAMES, dtype=np.complex64)
+
+    def waves(air: Turbulence) -> Array:
+        return spectra.complex_waves(mirror.grid.named_modes(_vectors(mirror, air)))
+
+    for air in _open_loop(source, mirror, frames, True, with_camera=True):
+        camera = air.at_camera[len(air.at_camera) // 2] if air.at_camera else air
+        path = waves(air)
+        rest = waves(camera) - path
+        if camera.amplitude is not None:
+            rest -= 1j * sides * waves(camera.amplitude)
+        spectrum.add(np.concatenate([path, rest, path + rest, path - 1j * rest], axis=1))
+
+    own, other, *mixed = spectrum.finish().T.reshape(4, len(sides), -1)
+    own = own + 1e-300
+    real, imaginary = ((x - own - other) / (2 * own) for x in mixed)
+    unexplained = (other / own - real**2 - imaginary**2).clip(0, None)
+    finer = np.arange(SPECTRUM_FRAMES) * _AIM_FRAMES / SPECTRUM_FRAMES
+    nearest = finer.round().astype(int) % _AIM_FRAMES
+    return Aim(
+        (1 + real + 1j * imaginary).astype(np.complex64)[:, nearest],
+        unexplained.astype(np.float32)[:, nearest],
+    )
 
 
 def designs_for(
-    setups: Sequence[Setup], sky: TrainingSky, calibration: Calibration | None, threads: int
+    setups: Sequence[Setup], source: TrainingSky, calibration: Calibration | None, threads: int
 ) -> list[design.Design]:
     """A design for each of some cases that share their `sensing_inputs`, and any `calibration`."""
     # One thread measures, so cases that wait for the same spectra get them from one measurement.
     with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
-        measured: dict[object, Array] = {}
+        measured: dict[object, Any] = {}
 
-        def measure(setup: Setup) -> Array:
-            is_wiener = setup.controller.kind == "wiener"
-            key = setup.controller.training, derived.noise_rms(setup) if is_wiener else None
-            if key not in measured:
-                measured[key] = (wave_power if is_wiener else open_loop_power)(setup, sky)
-            return measured[key]
+        def once(key: object, measure: Callable[[], Any]) -> Any:
+            def first_time() -> Any:
+                if key not in measured:
+                    measured[key] = measure()
+                return measured[key]
 
-        @functools.cache
-        def measure_aliasing() -> Array:
-            assert calibration is not None
-            return beyond_the_mirror(setups[0], sky, calibration, _ALIASING_SEGMENTS, threads)[1]
+            return measuring.submit(first_time).result()
+
+        def noise_of(setup: Setup) -> Array:
+            """Aliasing counts as white noise, at the level that it has around the bandwidth."""
+            noise = sensors.modal_noise(setup, calibration)
+            if calibration is None:
+                return noise
+            beyond = functools.partial(beyond_the_mirror, setups[0], source, calibration)
+            _, aliased = once("aliasing", lambda: beyond(_ALIASING_SEGMENTS, threads))
+            bins = aliased.shape[1] - 1
+            return noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
+
+        def optimal(setup: Setup) -> design.Design:
+            keys, noise = setup.controller, noise_of(setup)
+            if keys.kind == "wiener":
+                power, own = once(
+                    (keys.training, noise.tobytes()), lambda: wave_power(setup, source, noise)
+                )
+                aim = None
+                if keys.dark_side is not None and sky.heights_matter(setup):
+                    which = keys.training, keys.dark_side, sky.sky_inputs(setup)
+                    aim = once(which, lambda: dark_side_aim(setup, source))
+                return controllers.wiener_design(
+                    setup, controllers.over_tolerances(setup, power), own, aim
+                )
+            power = once(keys.training, lambda: open_loop_power(setup, source))
+            if calibration is None:
+                return controllers.design_from(setup, power)
+            # Each mode has its own noise, so each is taken in the unit that makes its noise 1.
+            power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
+            return controllers.design_from(setup, power, 1.0, design.REAL_GAIN_MARGIN)
 
         def design_one(setup: Setup) -> design.Design:
-            def optimise() -> dict[str, Array]:
-                power = measuring.submit(measure, setup).result()
-                if setup.controller.kind == "wiener":
-                    power = over_tolerances(setup, power)
-                if calibration is not None:
-                    aliased = measuring.submit(measure_aliasing).result()
-                    return _arrays(_for_real_sensor(setup, power, calibration, aliased))
-                return _arrays(design_from(setup, power))
+            def arrays() -> dict[str, Array]:
+                return {name: x for name, x in optimal(setup)._asdict().items() if x is not None}
 
             if derived.needs_training(setup):
-                noise = derived.noise_rms(setup), derived.photon_rate(setup), photon_level(setup)
-                inputs = sensing_inputs(setup), setup.controller, noise, derived.lag(setup)
-                result = design.Design(**cached("controller", inputs, optimise))
+                noise = (
+                    derived.noise_rms(setup),
+                    derived.photon_rate(setup),
+                    controllers.photon_level(setup),
+                )
+                aimed = setup.controller.dark_side is not None and sky.sky_inputs(setup)
+                inputs = (
+                    sensors.sensing_inputs(setup),
+                    setup.controller,
+                    noise,
+                    derived.lag(setup),
+                    aimed,
+                )
+                result = design.Design(**cached("controller", inputs, arrays))
             else:
-                result = given_design(setup)
-            require_stable(setup, result)
+                result = controllers.given_design(setup)
+            controllers.require_stable(setup, result)
             return result
 
         return list(designing.map(design_one, setups))
-
-
-def _arrays(result: design.Design) -> dict[str, Array]:
-    return {name: array for name, array in result._asdict().items() if array is not None}
-
-
-def _for_real_sensor(
-    setup: Setup, power: Array, calibration: Calibration, aliased: Array
-) -> design.Design:
-    """Each mode has its own noise, so each is taken in the unit that makes its noise 1.
-
-    Aliasing counts as white noise, at the level that it has around the loop's bandwidth.
-    """
-    noise, bins = sensors.modal_noise(setup, calibration), aliased.shape[1] - 1
-    noise = noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
-    power = power / np.maximum(noise, 1e-6 * noise.max())[:, None]
-    return design_from(setup, power, 1.0, design.REAL_GAIN_MARGIN)

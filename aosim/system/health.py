@@ -5,15 +5,17 @@ goes on with a large residual, and its statistics look like any others.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.control.adaptive import AdaptiveController
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
+from aosim.loop.stages import Controller
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
@@ -48,6 +50,8 @@ class Health:
     petal_runs: int = 0  #: in which they spoil the image
     lost_runs: int = 0
     first_loss: str = ""  #: in words
+    fallbacks: int = 0  #: of an adaptive controller to its integrator
+    first_fallback: float = 0.0  #: s, by which the first had happened, or 0 if that was at the end
 
     def merge(self, other: "Health") -> None:
         """Add what was seen in later realizations."""
@@ -56,6 +60,8 @@ class Health:
         self.petal_runs += other.petal_runs
         self.lost_runs += other.lost_runs
         self.first_loss = self.first_loss or other.first_loss
+        self.fallbacks += other.fallbacks
+        self.first_fallback = self.first_fallback or other.first_fallback
 
     @property
     def petal_rms(self) -> float:
@@ -63,7 +69,14 @@ class Health:
         return math.sqrt(self.petals / self.runs) if self.runs else math.nan
 
     def doubts(self) -> Iterator[str]:
-        """Warnings of a lost lock and of petals."""
+        """Warnings of a lost lock, of a controller that gave up, and of petals."""
+        if self.fallbacks:
+            when = f"first by {self.first_fallback:.3g} s" if self.first_fallback else "at the end"
+            yield (
+                f"The adaptive controller fell back to the integrator {self.fallbacks} "
+                f"time{'s' * (self.fallbacks > 1)}, {when}, because its filters made the measured "
+                "residual grow. Check the sensor's gain, the mirror's registration and its stroke."
+            )
         if self.lost_runs:
             others = f" In all, {self.lost_runs} of {self.runs} realizations lost it."
             yield self.first_loss + others * (self.runs > 1)
@@ -73,6 +86,13 @@ class Health:
                 "apart in piston, which spoils the image. Use narrower spiders, fewer "
                 "mirror.modes or a longer sensor.wavelength."
             )
+
+
+def add_fallbacks(healths: Sequence[Health], controller: Controller, rate: float) -> None:
+    """Note in each loop's health how often an adaptive `controller` fell back, at `rate` [Hz]."""
+    if isinstance(controller, AdaptiveController):
+        for health, (count, frame) in zip(healths, controller.failures(), strict=True):
+            health.fallbacks, health.first_fallback = count, frame / rate
 
 
 def can_lose_lock(setup: Setup) -> bool:

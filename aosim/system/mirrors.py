@@ -53,7 +53,7 @@ def as_placed(mirror: DeformableMirror, realizations: Sequence[Realization]) -> 
         return mirror
     assert isinstance(mirror, ActuatorMirror)
     keys = [x.setup.mirror for x in realizations]
-    return mirror.misregistered(keys[0].coupling, [Placement(x.shift, x.rotation) for x in keys])
+    return mirror.misregistered([Placement(x.shift, x.rotation) for x in keys])
 
 
 def build_dither(

@@ -1,7 +1,7 @@
 """The observers that gather a batch's statistics."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Tally:
     open_loop_spectrum: Array
     residual_spectrum: Array
     health: Health = field(default_factory=Health)
+    history: Array = field(default_factory=lambda: np.zeros((2, 0)))  #: of `ContrastHistory`
+    controllers: list[Any] = field(default_factory=list)  #: the user's own, after each realization
 
     def merge(self, other: "Tally") -> None:
         """Add the statistics of other realizations."""
@@ -39,6 +41,9 @@ class Tally:
         self.open_loop_spectrum += other.open_loop_spectrum
         self.residual_spectrum += other.residual_spectrum
         self.health.merge(other.health)
+        is_whole = self.history.shape == other.history.shape  # an earlier release kept none
+        self.history = self.history + other.history if is_whole else np.zeros((2, 0))
+        self.controllers += other.controllers
 
 
 class Failure(NamedTuple):

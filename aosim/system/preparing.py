@@ -32,11 +32,10 @@ def _behind(first: FirstStage, closing: int) -> Render:
     return lambda start, *outs: first.render(closing + start, *outs)
 
 
-def training_sky(setup: Setup, threads: int, with_camera: bool = False) -> TrainingSky:
-    """The turbulence that reaches a stage in training, as its sensor and perhaps the camera see
-    it."""
+def training_sky(setup: Setup, threads: int) -> TrainingSky:
+    """The turbulence that reaches a stage in training."""
 
-    def entrance(grid: FourierGrid, block_frames: int) -> Entrance:
+    def entrance(grid: FourierGrid, block_frames: int, with_camera: bool = False) -> Entrance:
         views, fronts = atmosphere.wavefronts([setup], with_camera)
         draw = functools.partial(
             atmosphere.build_atmosphere, setup, grid.pupil, Stream.TRAINING, range(1)

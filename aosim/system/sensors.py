@@ -11,12 +11,11 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration, RealSensor, SensorNoise
-from aosim.scenario import derived, kinds, mask_files, sky
+from aosim.scenario import checks, derived, kinds, mask_files, sky
 from aosim.scenario.schema import SecondStage, Setup
 from aosim.seeds import Stream
 from aosim.system.mirrors import mirror_inputs
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
-from aosim.scenario import checks
 
 
 def build_head(setup: Setup, pupil: Pupil, threads: int = 1) -> SensorHead:
@@ -49,7 +48,16 @@ def build_sensor(
     in_shares = of_each_loop(derived.sensor_image_is_in_shares, setups, realizations)
     noise = SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys)
     units = np.where(in_shares, 1, photons)
-    return RealSensor(head, mirror, known, sensor.spatial_filter, noise, units, gains, checks.waiting_frames(setups[0]))
+    return RealSensor(
+        head,
+        mirror,
+        known,
+        sensor.spatial_filter,
+        noise,
+        units,
+        gains,
+        checks.waiting_frames(setups[0]),
+    )
 
 
 def modal_noise(setup: Setup, known: Calibration | None) -> Array:

@@ -59,6 +59,9 @@ class Streams:
                         path.mirror.surface(path.drives(block, frames))
                     )
                 return turbulence if name == "open_loop" else turbulence - command
+            case "turbulence":
+                own = air.at_camera[len(air.at_camera) // 2] if air.at_camera else air
+                return path.mirror.grid.pupil.unfold(own.parts(frames))[:, None]
             case "phase":
                 return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":
@@ -72,6 +75,8 @@ class Streams:
                 camera = path.pixel_camera if name == "counts" else path.camera
                 return path.images(block, frames, camera).intensity
             case "field":
+                if path.camera.is_wide:
+                    raise InputError("field: a band has no one field. Set science.bandwidth to 0.")
                 return path.images(block, frames, path.camera, with_field=True).field
         raise KeyError(name)
 

@@ -25,10 +25,10 @@ def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
         return setup, notes
     if monte_carlo:
         raise InputError("second_stage: the paper's recipe has one loop. Use the closed form.")
-    if is_tolerant(setup) or is_tolerant(setup.last_stage):
+    if any(is_tolerant(x) or x.controller.dark_side is not None for x in (setup, setup.last_stage)):
         raise InputError(
-            "second_stage: the model cannot design for controller.speed_tolerance or "
-            "controller.direction_tolerance in two stages. Leave those out."
+            "second_stage: the model cannot design for controller.speed_tolerance, "
+            "controller.direction_tolerance or controller.dark_side in two stages. Leave those out."
         )
     last, later = _idealised(setup.last_stage, monte_carlo)
     return last.as_given, notes + [f"In the second stage, t{note[1:]}" for note in later]
@@ -48,6 +48,9 @@ def _idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
     if kinds.sensor(setup).forms_image:
         note = f"an ideal sensor with beta = {sensor.beta:.3g}, no aliasing and no gain margin"
         assume("sensor", note, kind="ideal")
+    if setup.controller.kind == "adaptive":
+        note = "that the adaptive controller has learnt the sky exactly, as a Wiener design has"
+        assume("controller", note, kind="wiener")
     if not kinds.mirror(setup).has_fourier_modes:
         if setup.controller.file is not None:
             raise InputError(

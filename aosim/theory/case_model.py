@@ -24,7 +24,7 @@ from aosim.scenario.schema import Case
 from aosim.seeds import Stream
 from aosim.system import budget
 from aosim.system.observers import MODAL_SPECTRUM_FRAMES
-from aosim.theory.stage_model import StageModel, modal_psd
+from aosim.theory.stage_model import StageModel, dark_side_aim, modal_psd
 
 
 class CaseModel:
@@ -101,7 +101,15 @@ class CaseModel:
             first, seen, hold = self._first
             first.design(indices, hold.sensed(views.own_spectra(cross, seen)))
             field = self._left(indices, cross, 0, is_closed=False)
-        self._stage.design(indices, field)
+        is_aimed = (
+            self._setup.controller.dark_side is not None and self._setup.controller.kind == "wiener"
+        )
+        if is_aimed and self._camera and indices.start < self._points.modes:
+            self._stage.design(
+                indices, field, dark_side_aim(model, self._setup, positions, self._camera)
+            )
+        else:
+            self._stage.design(indices, field)
         residual = self._left(indices, cross, self._camera, is_closed=True)
         self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
         self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate

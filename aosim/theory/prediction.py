@@ -14,9 +14,10 @@ from aosim.campaign.arguments import Progress
 from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
 from aosim.results import folder, saving
+from aosim.results.halves import with_halves
 from aosim.results.types import Result
 from aosim.scenario.readers import nearest
-from aosim.scenario.schema import Case, Scenario
+from aosim.scenario.schema import WIENER_KINDS, Case, Scenario
 from aosim.theory import modelling
 from aosim.theory.assumptions import assumptions, idealised
 
@@ -45,7 +46,7 @@ def predict(
     arguments.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
     if method == "closed-form" and any(setup.model.spatial_correlation for setup in setups):
         warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
-    if method == "monte-carlo" and any(setup.controller.kind == "wiener" for setup in setups):
+    if method == "monte-carlo" and any(x.controller.kind in WIENER_KINDS for x in setups):
         raise InputError(
             "method: the recipe does not know which way the wind blows, and the Wiener controller "
             "does. Use the closed form."
@@ -99,7 +100,7 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
                         *assumptions(result, model, monte_carlo),
                         *result.warnings,
                     )
-                    results[result.name] = dataclasses.replace(result, warnings=notes)
+                    results[result.name] = with_halves(dataclasses.replace(result, warnings=notes))
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
     ordered = tuple(results[case.name] for case in scenario.cases)

@@ -8,8 +8,10 @@ from aosim.analysis.spectra import bin_variances
 from aosim.arrays import Array
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
+from aosim.control.wiener import Aim
 from aosim.model import binning
 from aosim.model.closed_form import Response
+from aosim.model.field import FieldModel
 from aosim.model.points import Points
 from aosim.model.views import FieldSpectra
 from aosim.optics.fourier import mode_table
@@ -43,6 +45,22 @@ def wave_power(field: FieldSpectra, bins: int) -> Array:
     power = binning.coarsened(field.power, bins)
     power[:, 0] += field.still
     return power
+
+
+def dark_side_aim(model: FieldModel, setup: Setup, points: Array, camera: int) -> Aim:
+    """How the field of the view `camera` follows from the sensor's, on the dark side of
+    `points`."""
+    signs, bins = derived.dark_signs(setup, *points.T)[:, None], design_bins(model.bins)
+    cross = model.cross_spectra(np.where(signs < 0, -points, points))
+    own, crossed, other = (
+        wave_power(cross[x], bins) for x in ((0, 0), (0, camera), (camera, camera))
+    )
+    own = own.real.clip(1e-300)
+    ratio = crossed.conj() / own
+    rest = (other.real / own - abs(ratio) ** 2).clip(0, None)
+    # The opposite point has the conjugate field, at the opposite temporal frequency.
+    ratio = np.where(signs < 0, binning.mirrored(ratio).conj(), np.where(signs > 0, ratio, 1))
+    return Aim(ratio, np.where(signs < 0, binning.mirrored(rest), rest))
 
 
 def design_bins(bins: int) -> int:
@@ -85,7 +103,7 @@ class StageModel:
         """Its fixed parts at some frequencies, in cycles per frame."""
         return Responses(frequency, derived.lag(self.setup), self._filters.shape[1])
 
-    def _designed(self, indices: slice, field: FieldSpectra) -> Design:
+    def _designed(self, indices: slice, field: FieldSpectra, aim: Aim | None) -> Design:
         """With one column for each frequency."""
         setup, bins, rate = self.setup, design_bins(self._bins), self.setup.loop.rate
         if self._given is not None:
@@ -95,15 +113,15 @@ class StageModel:
                 setup, bin_variances(modal_psd(field, bins, rate).T * rate / 2)
             )
         power = wave_power(field, bins) if self._tolerant is None else self._tolerant[indices]
-        gains, coefficients, _ = controllers.design_from(setup, power)
+        gains, coefficients, _ = controllers.wiener_design(setup, power, self.noise, aim)
         return Design(gains[1::2], coefficients[:, 1::2])
 
-    def design(self, indices: slice, field: FieldSpectra) -> None:
+    def design(self, indices: slice, field: FieldSpectra, aim: Aim | None = None) -> None:
         """Design those of the points that are its modes, from the `field` that its sensor sees."""
         if (count := min(indices.stop, self.modes) - indices.start) <= 0:
             return
         indices = slice(indices.start, indices.start + count)
-        design = self._designed(indices, FieldSpectra(*(x[:count] for x in field)))
+        design = self._designed(indices, FieldSpectra(*(x[:count] for x in field)), aim)
         controllers.require_stable(self.setup, design)
         if design.start_gains is not None:
             self._start_gains[indices] = design.start_gains

@@ -106,9 +106,9 @@ def run_on(scenario, paths, block_frames=37):
     def write(name, first, frames):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
-    controller = build_controller(designs, calibrated.mirror, 1, case.setup.loop.delay)
     writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
     realizations, execution = [Realization(case.setup, 0)], Execution(2, block_frames)
+    controller = build_controller([case.setup], designs, calibrated, realizations)
     entrance = Entrance(render, calibrated.mirror.grid, 1, block_frames, execution.times)
     system = build_system([case.setup], realizations, calibrated, execution, True)
     system = system._replace(entrance=entrance)

@@ -149,7 +149,8 @@ def test_the_user_is_the_second_stages_controller():
 def test_your_own_sensor_can_be_the_second_stages():
     second = {"sensor.kind": "custom", "controller.gain": 0.2}
     (case,) = simulate(
-        tiny(two({"duration": 0.25, "atmosphere.r0": 0.4, "mirror.kind": "actuators"}, second)), sensor=PhaseDot()
+        tiny(two({"duration": 0.25, "atmosphere.r0": 0.4, "mirror.kind": "actuators"}, second)),
+        sensor=PhaseDot(),
     ).cases
     assert case.strehl > 0.85
     assert case.setup.sensor.kind == "ideal"
@@ -196,7 +197,8 @@ def test_a_first_stage_that_loses_lock_is_named():
 )
 def test_the_model_covers_it(first, second):
     keys = two(
-        first | {"star.magnitude": 6, "controller.training": 4, "science.wavelength": "1650 nm"}, second | {"mirror.actuators": 12}
+        first | {"star.magnitude": 6, "controller.training": 4, "science.wavelength": "1650 nm"},
+        second | {"mirror.actuators": 12},
     )
     with warnings.catch_warnings(action="ignore", category=aosim.AosimWarning):
         (found,) = compare(simulate(aosim.load("small", keys)))

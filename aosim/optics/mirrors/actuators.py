@@ -5,19 +5,22 @@ constant and a ramp, so that one separable product makes the whole shape.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from aosim.arrays import Array, stacked
-from aosim.device import Factor, Submatrix
+from aosim.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.mirrors.mirror import damped_fit
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from aosim.optics.propagation import pupil_coordinates, sandwich
 from aosim.optics.whole_pupil import WholePupil
 
+_MODES_AT_ONCE = 64
 _LEAST_LIGHT = 0.05  # of the best-lit actuator's; one that gets less would need a huge stroke
 
 
@@ -48,12 +51,16 @@ class ActuatorMirror:
     """
 
     def __init__(
-        self, grid: FourierGrid, factors: Mapping[str, Array], stroke: float = math.inf
+        self,
+        grid: FourierGrid,
+        factors: Mapping[str, Array],
+        coupling: float,
+        stroke: float = math.inf,
     ) -> None:
         assert isinstance(grid.pupil, WholePupil)
         self.grid, self._pupil, device = grid, grid.pupil, grid.device
         profiles, drives = factors["profiles"], factors["drives"]
-        self._side = profiles.shape[1]
+        self._side, self._coupling = profiles.shape[1], coupling
         self.modes, self.fourier_size, self.drive_size = drives.shape[1], grid.size, self._side**2
         self.is_limited, self.is_misregistered = stroke < math.inf, False
         self._moved: MovedActuators | None = None
@@ -66,11 +73,11 @@ class ActuatorMirror:
         limits[:-2, :-2] = stroke
         self._limits = device.upload(-limits.ravel()), device.upload(limits.ravel())
 
-    def misregistered(self, coupling: float, places: Sequence[Placement]) -> "ActuatorMirror":
+    def misregistered(self, places: Sequence[Placement]) -> "ActuatorMirror":
         """This mirror with its actuators moved in each realization. Only its `surface` knows."""
         twin, grid = copy.copy(self), (self._pupil.pixels, self._side - 2)
         twin._moved, twin.is_misregistered = (
-            MovedActuators(self.grid.device, *grid, coupling, places),
+            MovedActuators(self.grid.device, *grid, self._coupling, places),
             True,
         )
         return twin
@@ -118,6 +125,46 @@ class ActuatorMirror:
     def shape(self, commands: Array) -> Array:
         """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
         return self._surface(self.drive(commands), None)
+
+    @functools.cached_property
+    def _waves(self) -> Submatrix:
+        """The Fourier vector of each mode, without its padding."""
+        device, vectors = self.grid.device, self.grid.device.empty(self.modes, self.grid.size)
+        for start in range(0, self.modes, _MODES_AT_ONCE):
+            units = np.eye(
+                len(vectors[start : start + _MODES_AT_ONCE]), self.modes, start, np.float32
+            )
+            self.grid.analyse(
+                self.shape(device.upload(units)), vectors[start : start + _MODES_AT_ONCE]
+            )
+        values = device.fetch(vectors).T
+        used = np.flatnonzero(values.any(axis=1))
+        return Submatrix(used, np.arange(self.modes), values[used])
+
+    @functools.cached_property
+    def _to_waves(self) -> Matrix:
+        return self.grid.device.matrix(Factor((self.grid.size, self.modes), [self._waves]))
+
+    def fourier(self, commands: Array, out: Array | None = None) -> Array:
+        """The Fourier vectors of the shapes that `commands` make as calibrated."""
+        return self._to_waves.apply(commands, out)
+
+    def fitting(self, damping: float) -> Matrix:
+        """The matrix from Fourier vectors to the commands that make them, by damped least
+        squares."""
+        fit = damped_fit(self._waves.transposed(), self.grid.fill, damping)
+        return self.grid.device.matrix(Factor((self.modes, self.grid.size), [fit]))
+
+    def heights(self) -> Array:
+        """Each mode's path at the actuators, as [y, x, mode] on the host. Unlit ones have 0."""
+        count, drives = self._side - 2, np.zeros((self.drive_size, self.modes))
+        ((entries, _, values),) = self._factor.submatrices
+        drives[entries] = values
+        squares, places = drives.reshape(self._side, self._side, -1), np.arange(count)
+        gaussians = self._coupling ** ((places[:, None] - places) ** 2)
+        profiles = np.column_stack([gaussians, np.ones(count), places / (count - 1) - 0.5])
+        heights = np.einsum("ya,xb,abm->yxm", profiles, profiles, squares, optimize=True)
+        return heights * squares[:-2, :-2].any(axis=2, keepdims=True)
 
     def coefficients(self, parts: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""

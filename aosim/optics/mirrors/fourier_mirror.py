@@ -11,6 +11,7 @@ from aosim.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid, ring_modes
 from aosim.optics.mirrors.fourier_basis import sectors
+from aosim.optics.mirrors.mirror import damped_fit
 
 
 class FourierMirror:
@@ -70,16 +71,9 @@ class FourierMirror:
         return self._from_waves.apply(vectors, out)
 
     def fitting(self, damping: float) -> Matrix:
-        """The matrix from Fourier vectors to the commands that make them, by damped least squares.
-
-        Shapes that the vectors show in full are fitted in full.
-        """
-        parts = []
-        for part in self._triangle.submatrices:
-            values = math.sqrt(self.grid.fill) * part.values.astype(float)
-            normal = values @ values.T + damping * np.eye(len(values))
-            fit = (1 + damping) * math.sqrt(self.grid.fill) * np.linalg.solve(normal, values)
-            parts.append(part._replace(values=fit.astype(np.float32)))
+        """The matrix from Fourier vectors to the commands that make them, by damped least
+        squares."""
+        parts = [damped_fit(part, self.grid.fill, damping) for part in self._triangle.submatrices]
         return self.grid.device.matrix(Factor(self._triangle.shape, parts), self._rotation)
 
     def shape(self, commands: Array) -> Array:

@@ -1,8 +1,12 @@
 """What every deformable mirror (DM) offers."""
 
+import math
 from typing import Protocol
 
+import numpy as np
+
 from aosim.arrays import Array
+from aosim.device import Matrix, Submatrix
 from aosim.loop.stages import Mirror
 from aosim.optics.fourier import FourierGrid
 
@@ -29,5 +33,24 @@ class DeformableMirror(Mirror, Protocol):
     def coefficients(self, parts: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""
 
+    def fourier(self, commands: Array, out: Array | None = None) -> Array:
+        """The Fourier vectors of the shapes that `commands` make as calibrated."""
+
+    def fitting(self, damping: float) -> Matrix:
+        """The matrix from Fourier vectors to the commands that make them, by damped least
+        squares."""
+
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """The projection [..., mode] of the low-pass filtered OPD with these Fourier vectors."""
+
+
+def damped_fit(waves: Submatrix, fill: float, damping: float) -> Submatrix:
+    """The block of `fitting` for orthonormal shapes with these `waves` [shape, Fourier vector].
+
+    `fill` is the pupil's share of the grid. Shapes that the vectors show in full are fitted in
+    full.
+    """
+    values = math.sqrt(fill) * waves.values.astype(float)
+    normal = values @ values.T + damping * np.eye(len(values))
+    fit = (1 + damping) * math.sqrt(fill) * np.linalg.solve(normal, values)
+    return waves._replace(values=fit.astype(np.float32))

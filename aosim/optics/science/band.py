@@ -32,6 +32,7 @@ class Band:
     def __init__(self, pupil: Pupil, channels: Sequence[Channel], drawn: Sequence[float]) -> None:
         self._pupil, self._device, self._channels = pupil, pupil.device, channels
         self.side, self.allocate = channels[0].camera.side, channels[0].camera.allocate
+        self.is_wide = len(channels) > 1
         shares = [_lagrange(drawn, channel.wavelength) for channel in channels]
         self._shares = pupil.device.upload(np.array(shares, np.float32))
 
@@ -47,11 +48,11 @@ class Band:
         they have no wavelengths.
         """
         xp, first = self._device.xp, self._channels[0]
-        if len(self._channels) == 1 and not len(amplitudes):
+        if not self.is_wide and not len(amplitudes):
             first.camera.expose(paths[0], out)
             return
         variances = self._pupil.mean_square(amplitudes)
-        one = self.allocate(paths.shape[1:4]) if len(self._channels) > 1 else out
+        one = self.allocate(paths.shape[1:4]) if self.is_wide else out
         for index, (camera, wavelength, weight) in enumerate(self._channels):
             images, amplitude, share = one if index else out, None, xp.float32(weight)
             if len(amplitudes):  # a log-normal amplitude would otherwise add light

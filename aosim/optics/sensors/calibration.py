@@ -111,5 +111,7 @@ def at_the_stars_flux(
         asked += clean**2
         variances += plain.var(axis=0, ddof=1) / len(residuals)
     weights = reconstructor.astype(float) ** 2  # of each slope in each mode
-    gains = weights @ (answered / np.maximum(asked, 1e-300)) / np.maximum(weights.sum(axis=1), 1e-300)
+    gains = (
+        weights @ (answered / np.maximum(asked, 1e-300)) / np.maximum(weights.sum(axis=1), 1e-300)
+    )
     return np.maximum(gains, _LOWEST_FAINT_GAIN), weights @ variances

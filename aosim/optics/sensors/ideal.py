@@ -75,9 +75,7 @@ class IdealSensor:
         elif self.sees_all:
             sensed = mirror.coefficients(mirror.surface(block.drive[step]))
         else:  # `seen_command` is what the controller believes of the filter
-            believed = self._device.empty(*block.mirror_fourier[step].shape)
-            mirror.grid.analyse(mirror.shape(block.command[step]), believed)
-            mirror.filtered_coefficients(believed, sensed)
+            mirror.filtered_coefficients(mirror.fourier(block.command[step]), sensed)
             sensed = mirror.filtered_coefficients(block.mirror_fourier[step])
         is_first = block.turbulence.frames.start + step.start == 0
         inputs = seen[step], noise[step], self._noise_rms, self._gains, sensed

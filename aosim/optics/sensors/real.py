@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.device import DetectorTables, Device, Factor, Matrix, Submatrix
+from aosim.device import DetectorTables, Device, Matrix, dense
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors.head import SensorHead
@@ -39,11 +39,6 @@ class Calibration(NamedTuple):
         electrons.
         """
         return self.photon_variance / photons + self.read_variance * (read_noise / photons) ** 2
-
-
-def _dense(values: Array) -> Factor:
-    rows, columns = values.shape
-    return Factor((rows, columns), [Submatrix(np.arange(rows), np.arange(columns), values)])
 
 
 class SensorNoise(NamedTuple):
@@ -129,15 +124,13 @@ class RealSensor:
             head.signals,
             SensorDetector(device, head, noise),
         )
-        self._reconstructor = device.matrix(
-            _dense(np.float32(gains[0]) * calibration.reconstructor)
-        )
+        self._reconstructor = device.matrix(dense(np.float32(gains[0]) * calibration.reconstructor))
         ratios = np.array(gains, np.float32)[:, None] / np.float32(gains[0])
         self._gains = device.upload(ratios) if np.ptp(gains) else None
         self._reference = device.upload(calibration.reference)
         self._unseen: Matrix | None = None
         if not self.sees_all:
-            directions = _dense(calibration.unseen)
+            directions = dense(calibration.unseen)
             self._unseen = device.matrix(directions, directions.transposed())
         self._units = device.upload(units.astype(np.float32)[..., None, None])
         self._previous = device.zeros(*units.shape, self.side, self.side)
@@ -176,7 +169,9 @@ class RealSensor:
             self._residual(block, step), None if amplitudes is None else amplitudes[step]
         )
         first = block.turbulence.frames.start + step.start
-        images, slopes = self._detector.read(now, prepared.deviates[step], self._previous, first == 0)
+        images, slopes = self._detector.read(
+            now, prepared.deviates[step], self._previous, first == 0
+        )
         slopes -= self._reference
         if block.sensor_image is not None and block.slopes is not None:
             xp.multiply(images, self._units, out=block.sensor_image[step])

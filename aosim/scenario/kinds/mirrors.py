@@ -19,7 +19,7 @@ from aosim.scenario.schema import Setup
 class MirrorKind(Kind):
     """The record of a DM."""
 
-    has_fourier_modes = False  #: the paper's, which its Wiener controller and the model need
+    has_fourier_modes = False  #: the paper's, which the model needs
 
     def is_folded(self, setup: Setup) -> bool:
         """Whether it and the pupil have the symmetry of the fastest path."""
@@ -113,7 +113,7 @@ class _Actuators(MirrorKind):
     def build(
         self, grid: FourierGrid, factors: Mapping[str, Array], setup: Setup
     ) -> ActuatorMirror:
-        return ActuatorMirror(grid, factors, setup.mirror.stroke)
+        return ActuatorMirror(grid, factors, setup.mirror.coupling, setup.mirror.stroke)
 
 
 MIRRORS = {"fourier": _Fourier(), "actuators": _Actuators()}

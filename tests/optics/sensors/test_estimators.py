@@ -126,7 +126,9 @@ def test_the_zernike_sensors_image_is_hcipys(diameter):
     np.testing.assert_allclose(found, expected, 0, 2e-3)
 
 
-@pytest.mark.parametrize(("diameter", "beta", "tilt"), [(1.06, 0.71, 0.93), (1.5, 0.56, 0.98), (2, 0.59, 2.2)])
+@pytest.mark.parametrize(
+    ("diameter", "beta", "tilt"), [(1.06, 0.71, 0.93), (1.5, 0.56, 0.98), (2, 0.59, 2.2)]
+)
 def test_the_zernike_sensors_noise_is_the_closed_forms(diameter, beta, tilt):
     """The last modes lie mostly on the pupil's edge, where the dot's light is faint."""
     sensor = {"kind": "zernike", "dot_diameter": diameter, "optical_gain": False}

@@ -1,0 +1,145 @@
+"""What `evaluate` returns, and its report."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.results import labels
+from aosim.results.figures import Curve, Plot, plot_figure
+from aosim.results.page import Section, page
+from aosim.scenario.schema import Scenario
+from aosim.scenario.writing import to_toml
+
+HEADINGS = "Controller", "Gain", "Won", "Contrast", "Lifetime (ms)", "Strehl"
+
+
+class Score(NamedTuple):
+    """One controller in one episode, as medians over the dark hole. One that diverged costs inf."""
+
+    cost: float = math.inf  #: variance × lifetime, in contrast² s
+    contrast: float = math.nan
+    lifetime: float = math.nan  #: s
+    strehl: float = math.nan
+    remark: str = ""  #: why it diverged, or what else went wrong
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Some controllers' scores on the same episodes. Its dictionaries are by their names.
+
+    A cost is the dark hole's median of variance × lifetime, which is proportional to the exposure
+    that speckles call for. A gain is the first controller's cost over another's.
+    """
+
+    scenario: Scenario = field(repr=False)
+    episodes: tuple[int, ...]  #: their numbers
+    design: str  #: "nominal" or "each"
+    scores: dict[str, tuple[Score, ...]] = field(repr=False)  #: one for each episode
+    #: The copies of your own as each episode left them, of the episodes that this call ran.
+    controllers: dict[str, list[Any]] = field(default_factory=dict, repr=False)
+
+    @property
+    def costs(self) -> dict[str, Array]:
+        """Each controller's cost [episode], in contrast² s."""
+        return {name: np.array([x.cost for x in own]) for name, own in self.scores.items()}
+
+    def _logarithms(self, name: str) -> Array:
+        """Of its gain in each episode that the first controller finished."""
+        first = next(iter(self.costs.values()))
+        finished = np.isfinite(first)
+        return np.log(first[finished].clip(1e-300)) - np.log(
+            self.costs[name][finished].clip(1e-300)
+        )
+
+    @property
+    def gains(self) -> dict[str, float]:
+        """Each one's geometric mean gain over the episodes. It is 0 if it diverged in any."""
+        logarithms = {name: self._logarithms(name) for name in self.scores}
+        return {name: math.exp(x.mean()) if len(x) else math.nan for name, x in logarithms.items()}
+
+    @property
+    def gain_errors(self) -> dict[str, float]:
+        """The standard error of each gain, from its scatter between the paired episodes."""
+
+        def error(values: Array) -> float:
+            is_known = len(values) > 1 and np.isfinite(values).all()
+            return float(values.std(ddof=1) / math.sqrt(len(values))) if is_known else math.nan
+
+        return {name: gain * error(self._logarithms(name)) for name, gain in self.gains.items()}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """For each controller that diverged, lost lock or fell back, the first such episode."""
+        found = []
+        for name, own in self.scores.items():
+            if troubled := [
+                (n, x.remark) for n, x in zip(self.episodes, own, strict=True) if x.remark
+            ]:
+                count = f"{len(troubled)} of {len(own)} episodes"
+                found.append(
+                    f"{name} had trouble in {count}. In episode {troubled[0][0]}: {troubled[0][1]}"
+                )
+        return tuple(found)
+
+    def table_rows(self) -> list[tuple[str, ...]]:
+        """Each controller's name, gain, episodes won, and median contrast, lifetime and Strehl."""
+        rows, gains, errors = list[tuple[str, ...]](), self.gains, self.gain_errors
+        for index, (name, own) in enumerate(self.scores.items()):
+            finished = [x[1:4] for x in own if x.cost < math.inf]
+            contrast, lifetime, strehl = np.median(finished, axis=0) if finished else [math.nan] * 3
+            gain = (
+                labels.with_error(gains[name], errors[name]).removesuffix(" ± nan")
+                if index
+                else "1"
+            )
+            won = f"{(self._logarithms(name) > 0).sum()} of {len(own)}" if index else ""
+            rows.append(
+                (name, gain, won, f"{contrast:.2e}", f"{1e3 * lifetime:.1f}", f"{strehl:.3f}")
+            )
+        return rows
+
+    def as_json(self) -> dict[str, Any]:
+        """The contents of evaluation.json."""
+        scores = {name: [x._asdict() for x in own] for name, own in self.scores.items()}
+        found = {"gains": self.gains, "gain_errors": self.gain_errors, "warnings": self.warnings}
+        return {"episodes": self.episodes, "design": self.design, **found, "scores": scores}
+
+
+def evaluation_report(evaluation: Evaluation) -> str:
+    """The report of an evaluation."""
+    costs, places = evaluation.costs, np.array(evaluation.episodes)
+    first, baseline = next(iter(costs.items()))
+    with np.errstate(all="ignore"):
+        curves = [
+            [
+                Curve(name, places, np.nan_to_num(x, posinf=0), group, "dots")
+                for x in (cost, baseline / cost)
+            ]
+            for group, (name, cost) in enumerate(costs.items())
+        ]
+    own, gains = zip(*curves, strict=True)
+    plots = [
+        Plot("Episode", "Cost (contrast² s)", own, False),
+        Plot("Episode", "Gain", gains, False),
+    ]
+    caption = "Every controller met the same sky, sensor and noise in each episode."
+    designed = {
+        "nominal": "designed once, for the nominal sky",
+        "each": "designed for each episode",
+    }
+    return page(
+        [Section("Episode by episode", caption, plot_figure(plots))],
+        title=evaluation.scenario.name,
+        facts=[f"{len(places)} episodes", f"built-in controllers {designed[evaluation.design]}"],
+        headings=HEADINGS,
+        rows=evaluation.table_rows(),
+        note=(
+            f"The gain is how many times less exposure than {first} needs against speckles, as a "
+            "geometric mean with its standard error. The other figures are medians over episodes."
+        ),
+        warnings=evaluation.warnings,
+        scenario=to_toml(evaluation.scenario),
+    )

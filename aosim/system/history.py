@@ -1,0 +1,63 @@
+"""The observer that follows the contrast through a whole run, while a controller learns."""
+
+import numpy as np
+
+from aosim.arrays import Array
+from aosim.loop.stages import Block, every
+from aosim.scenario import derived
+from aosim.scenario.schema import Setup
+from aosim.system.science_path import SciencePath
+
+_BINS, _SAMPLES, _SHORTEST_STRIDE = 64, 32, 11  # at most so many samples go into each bin
+
+
+def may_learn(setup: Setup) -> bool:
+    """Whether a controller of a case may change as it runs."""
+    return any(x.controller.kind in ("adaptive", "custom") for x in (setup, setup.first_stage))
+
+
+def sampled_frames(setup: Setup) -> range:
+    """The frames that are imaged for it. They fill whole bins."""
+    frames = derived.analysed_frames(setup).stop
+    sampled = range(0, frames, max(_SHORTEST_STRIDE, frames // (_BINS * _SAMPLES)) | 1)
+    return sampled[: len(sampled) // _BINS * _BINS or None]
+
+
+def binned(setup: Setup, samples: Array) -> tuple[Array, Array]:
+    """The times [s] of the bins, and the mean of the `samples` in each."""
+    times = np.array(sampled_frames(setup)) / setup.loop.rate
+    count = min(_BINS, len(times))
+    return times.reshape(count, -1).mean(axis=1), samples.reshape(count, -1).mean(axis=1)
+
+
+class ContrastHistory:
+    """The observer that samples the dark hole's mean contrast in the cases of a `path`."""
+
+    SAVED = ("_samples",)
+
+    def __init__(self, path: SciencePath, setup: Setup) -> None:
+        self.path, self._frames, hole = path, sampled_frames(setup), derived.dark_hole(setup)
+        self._weights = path.device.upload((hole / hole.sum()).astype(np.float32))
+        self._samples = path.device.zeros(len(self._frames), path.cases.stop - path.cases.start, 2)
+
+    def _chosen(self, frames: range) -> range:
+        return every(range(frames.start, min(frames.stop, self._frames.stop)), self._frames.step)
+
+    def pixel_frames(self, frames: range) -> list[range]:
+        """Those of `frames` for which it will need the turbulence as pixels."""
+        return [] if self.path.spatial_filter else [self._chosen(frames)]
+
+    def observe(self, block: Block) -> None:
+        """Take the next finished block."""
+        if frames := self._chosen(block.turbulence.frames):
+            images = self.path.images(block, frames, self.path.camera)
+            own = self._samples[self._frames.index(frames.start) :][: len(frames)]
+            own[..., 0] = (images.intensity * self._weights).sum(axis=(2, 3, 4))
+            own[..., 1] = images.peak.sum(axis=2)
+
+    def flush(self) -> None:
+        """Finish all that is pending, for a checkpoint or for the end."""
+
+    def finish(self) -> list[Array]:
+        """Each case's light in the dark hole and its peak [2, sample], summed over realizations."""
+        return list(self.path.device.fetch(self._samples).astype(float).transpose(1, 2, 0))
