@@ -1,5 +1,6 @@
 """Array allocation for the vectorised kernels."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -20,8 +21,8 @@ def empty(*shape: int) -> Array:
     """Uninitialised float32 that starts on a cache line, so that no vector load straddles two."""
     size = 4 * math.prod(shape)
     memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(np.float32).reshape(shape)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
+    return np.ndarray(shape, np.float32, memory, start)
 
 
 def zeros(*shape: int) -> Array:

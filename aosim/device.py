@@ -95,6 +95,15 @@ class PyramidTables(NamedTuple):
     along: Array  #: [row, point, frequency], along x
 
 
+class LensletTables(NamedTuple):
+    """The constants of `Device.lenslet_images`, which are the same along both axes."""
+
+    under: Array  #: int32 [lenslet, k], the pupil's pixels that each draws on
+    #: [lenslet, 2 samples, 2 k]: from their real and then imaginary parts to those of its spot
+    focusing: Array
+    binning: Array  #: [pixel, sample], from the spot's intensity to the detector
+
+
 class DetectorTables(NamedTuple):
     """The constants of `Device.detect`, whose images are shares of the light."""
 
@@ -173,6 +182,9 @@ class Device(Protocol):
     def matrix(self, *factors: Factor) -> Matrix:
         """The product that applies the first factor first."""
 
+    def serial_matrix(self, *factors: Factor) -> Matrix:
+        """The same, for a product in every step of the loop, where each launch counts."""
+
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
         """A window [key, row, column] of each stream's endless table of unit normal deviates.
 
@@ -235,6 +247,21 @@ class Device(Protocol):
     def pyramid_images(self, fields: Array, tables: PyramidTables, out: Array) -> None:
         """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
         intensities. `out` [image, y, x] has the first of the samples, binned 2 by 2."""
+
+    def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
+        """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
+
+    def centre(self, images: Array, weight: Array, out: Array) -> None:
+        """Take their mean from `images` [image, y, x or padded x], and blank them off the pupil.
+
+        `weight` [y, x] is each pixel's share of that mean.
+        """
+
+    def pupil_fields(self, paths: Array, amplitudes: Array, wavelength: float, out: Array) -> None:
+        """Write amplitudes × exp(2πi paths / wavelength) to `out` [image, pixel, 2].
+
+        The images take the `amplitudes` [any, pixel] in turn.
+        """
 
     def detect(
         self,

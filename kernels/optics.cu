@@ -1,4 +1,4 @@
-// The element-wise optics, on images that are folded into four parity sectors.
+// The element-wise optics, mostly on images that are folded into four parity sectors.
 
 constexpr int fold_threads = 128;
 
@@ -49,6 +49,41 @@ extern "C" __global__ void fold(
     mean += some;
   }
   for (int at = threadIdx.x; at < size; at += fold_threads) parts[at] -= mean * mask[at];
+}
+
+// The same for a pupil of any shape, whose images stay whole.
+extern "C" __global__ void centre(
+    const float* __restrict__ images, const float* __restrict__ weight, int pixels, int pitch,
+    float* __restrict__ out) {
+  __shared__ double partial[fold_threads];
+  const float* image = images + size_t(blockIdx.x) * pixels * pitch;
+  float share = 0;
+  for (int at = threadIdx.x; at < pixels * pixels; at += fold_threads) {
+    share += image[at / pixels * pitch + at % pixels] * weight[at];
+  }
+  partial[threadIdx.x] = share;
+  __syncthreads();
+  double total = 0;
+  for (int thread = 0; thread < fold_threads; ++thread) total += partial[thread];
+  const float mean = float(total);
+  for (int at = threadIdx.x; at < pixels * pixels; at += fold_threads) {
+    const float value = image[at / pixels * pitch + at % pixels] - mean;
+    out[size_t(blockIdx.x) * pixels * pixels + at] = weight[at] > 0 ? value : 0;
+  }
+}
+
+// One block column per image; one thread per pixel.
+extern "C" __global__ void pupil_fields(
+    const float* __restrict__ paths, const float* __restrict__ amplitudes, float inverse_wavelength,
+    int count, int pixels, float* __restrict__ out) {
+  const int pixel = blockIdx.y * blockDim.x + threadIdx.x;
+  if (pixel >= pixels) return;
+  const size_t at = size_t(blockIdx.x) * pixels + pixel;
+  const float modulus = amplitudes[size_t(blockIdx.x % count) * pixels + pixel];
+  float sine, cosine;
+  sincospif(2 * (paths[at] * inverse_wavelength), &sine, &cosine);
+  out[2 * at] = modulus * cosine;
+  out[2 * at + 1] = modulus * sine;
 }
 
 // One block column per vector; one thread per frequency.

@@ -1,5 +1,82 @@
 // The steps of a real sensor and of an actuator mirror.
 
+// Each image's spectrum times each point's two transfer functions.
+// One block column per (image, point); one thread per frequency.
+extern "C" __global__ void pyramid_spectra(
+    const float* __restrict__ spectra, const float* __restrict__ down,
+    const float* __restrict__ along, int rows, int sides, int length, float* __restrict__ out) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x, points = rows * sides;
+  if (index >= length * length) return;
+  const int point = blockIdx.x % points;
+  const float* y = down + 2 * (point / sides * length + index / length);
+  const float* x = along + 2 * (point * length + index % length);
+  const float real = y[0] * x[0] - y[1] * x[1], imaginary = y[0] * x[1] + y[1] * x[0];
+  const float* value = spectra + 2 * (size_t(blockIdx.x / points) * length * length + index);
+  float* result = out + 2 * (size_t(blockIdx.x) * length * length + index);
+  result[0] = value[0] * real - value[1] * imaginary;
+  result[1] = value[0] * imaginary + value[1] * real;
+}
+
+// One block column per image; one thread per pixel, which has 2 by 2 samples of every point.
+extern "C" __global__ void pyramid_light(
+    const float* __restrict__ fields, int points, int length, int side, float* __restrict__ out) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  if (index >= side * side) return;
+  float total = 0;
+  for (int point = 0; point < points; ++point) {
+    const size_t row = (size_t(blockIdx.x) * points + point) * length + index / side * 2;
+    const float* upper = fields + 2 * (row * length + index % side * 2);
+    const float* lower = upper + 2 * length;
+#pragma unroll
+    for (int part = 0; part < 4; ++part) total += upper[part] * upper[part] + lower[part] * lower[part];
+  }
+  out[size_t(blockIdx.x) * side * side + index] = total;
+}
+
+// One block column per image; one thread per sample of a spot, whose intensity it writes.
+extern "C" __global__ void lenslet_spots(
+    const float* __restrict__ fields, const int* __restrict__ under,
+    const float* __restrict__ focusing, int pixels, int reach, int count, int samples,
+    float* __restrict__ out) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x, width = count * samples;
+  if (index >= width * width) return;
+  const int row = index / width / samples, column = index % width / samples;
+  // A table's row holds the real parts, and then the imaginary ones negated.
+  const float* y = focusing + (2 * row * samples + index / width % samples) * 2 * reach;
+  const float* x = focusing + (2 * column * samples + index % samples) * 2 * reach;
+  float real = 0, imaginary = 0;
+  for (int j = 0; j < reach; ++j) {
+    const float* line = fields + 2 * (size_t(blockIdx.x) * pixels + under[row * reach + j]) * pixels;
+    float a = 0, b = 0;
+    for (int k = 0; k < reach; ++k) {
+      const float* value = line + 2 * under[column * reach + k];
+      a += x[k] * value[0] + x[reach + k] * value[1];
+      b += x[k] * value[1] - x[reach + k] * value[0];
+    }
+    real += y[j] * a + y[reach + j] * b;
+    imaginary += y[j] * b - y[reach + j] * a;
+  }
+  out[size_t(blockIdx.x) * width * width + index] = real * real + imaginary * imaginary;
+}
+
+// One block column per image; one thread per pixel of the detector.
+extern "C" __global__ void lenslet_pixels(
+    const float* __restrict__ spots, const float* __restrict__ binning, int side, int count,
+    int samples, float* __restrict__ out) {
+  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int pixels = count * side, width = count * samples;
+  if (index >= pixels * pixels) return;
+  const int y = index / pixels, x = index % pixels;
+  const float* spot = spots + (size_t(blockIdx.x) * width + y / side * samples) * width + x / side * samples;
+  float total = 0;
+  for (int j = 0; j < samples; ++j) {
+    float line = 0;
+    for (int k = 0; k < samples; ++k) line += binning[x % side * samples + k] * spot[j * width + k];
+    total += binning[y % side * samples + j] * line;
+  }
+  out[size_t(blockIdx.x) * pixels * pixels + index] = total;
+}
+
 // The count with the quantile of a normal deviate. The series is from Giles (2016).
 __device__ inline double poisson(double mean, double deviate) {
   if (mean >= 6) {

@@ -14,15 +14,16 @@ import aosim
 from aosim.control.transfer import Responses
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
-from aosim.system import controllers, sensors
+from aosim.system import calibrating, designing, preparing
 from validation import published
 
 
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
     """Variances [m²] that are worked out with the loop open, from the case's controller alone."""
-    setup, calibration = case.setup, calibration_of(case.setup, None, 2)
-    turbulence = controllers.open_loop_power(setup)
-    fitting, aliased = sensors.beyond_the_mirror(setup, calibration, segments, 2)
+    setup, sky = case.setup, preparing.training_sky(case.setup, 2)
+    calibration = preparing.calibration_of(setup, None, 2)
+    turbulence = designing.open_loop_power(setup, sky)
+    fitting, aliased = calibrating.beyond_the_mirror(setup, sky, calibration, segments, 2)
 
     def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         frequency = np.linspace(0, 0.5, power.shape[1])

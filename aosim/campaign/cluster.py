@@ -13,7 +13,7 @@ import time
 import uuid
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from importlib import metadata
 from multiprocessing import resource_tracker
 from typing import Any
@@ -126,7 +126,7 @@ class Cluster:
 
     def outcomes(
         self, tasks: Iterable[Task], counter: FrameCounter
-    ) -> Iterator[tuple[Task, Outcome]]:
+    ) -> Generator[tuple[Task, Outcome], None, None]:
         """Run the tasks, and yield each with its outcome in their own order."""
         topic, waiting = f"aosim-{uuid.uuid4().hex}", enumerate(tasks)
         events: queue.SimpleQueue[list[int]] = queue.SimpleQueue()

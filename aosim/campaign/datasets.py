@@ -1,5 +1,6 @@
 """Writes data sets of varied episodes, for training."""
 
+import contextlib
 import json
 import math
 import os
@@ -199,12 +200,13 @@ class _Writing:
         noted = space.saved / "troubled.json"
         troubled = dict((space.finished() or {}).get("troubled_episodes", {}))
         troubled |= json.loads(noted.read_bytes()) if noted.exists() else {}
-        for task, outcome in executor.outcomes(self._tasks(finished), counter):
-            pairs = zip(task.numbers, outcome.healths, strict=True)
-            if new := {str(n): text for n, x in pairs if (text := " ".join(x.doubts()))}:
-                with replacing(noted) as file:
-                    file.write(json.dumps(troubled := troubled | new).encode())
-            saved.note(0, task.numbers.stop, [], task.lease)
+        with contextlib.closing(executor.outcomes(self._tasks(finished), counter)) as outcomes:
+            for task, outcome in outcomes:
+                pairs = zip(task.numbers, outcome.healths, strict=True)
+                if new := {str(n): text for n, x in pairs if (text := " ".join(x.doubts()))}:
+                    with replacing(noted) as file:
+                        file.write(json.dumps(troubled := troubled | new).encode())
+                saved.note(0, task.numbers.stop, [], task.lease)
         facts = {
             "episodes": self._count,
             "device": executor.kind,

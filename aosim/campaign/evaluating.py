@@ -225,16 +225,19 @@ class _Contest:
             dict[str, list[Any]](),
         )
         counter = FrameCounter(frames * len(self._pairs), frames * len(scores), progress)
-        for task, outcome in self._executor.outcomes(self._tasks(designs, len(scores)), counter):
-            (tally,), (case,) = outcome.tallies, task.cases
-            scores.append(_score(case.stage, tally))
-            if isinstance(tally, Tally) and tally.controllers:
-                learnt.setdefault(case.name, []).extend(tally.controllers)
-            if self._space is not None and task.lease is not None:
-                archives.write_archive(
-                    self._space.saved / "scores.npz", [("scores", np.array(json.dumps(scores)))]
-                )
-                task.lease.remove_files()
+        with contextlib.closing(
+            self._executor.outcomes(self._tasks(designs, len(scores)), counter)
+        ) as outcomes:
+            for task, outcome in outcomes:
+                (tally,), (case,) = outcome.tallies, task.cases
+                scores.append(_score(case.stage, tally))
+                if isinstance(tally, Tally) and tally.controllers:
+                    learnt.setdefault(case.name, []).extend(tally.controllers)
+                if self._space is not None and task.lease is not None:
+                    archives.write_archive(
+                        self._space.saved / "scores.npz", [("scores", np.array(json.dumps(scores)))]
+                    )
+                    task.lease.remove_files()
         return {
             name: tuple(scores[index :: len(names)]) for index, name in enumerate(names)
         }, learnt

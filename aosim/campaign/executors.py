@@ -4,15 +4,16 @@ import contextlib
 import functools
 import importlib.util
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
-from aosim.campaign import arguments, planning
+from aosim.campaign import arguments, planning, side_by_side
 from aosim.campaign.devices import choose_device, may_be_gpu
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
+from aosim.device import Device
 from aosim.errors import InputError
 
 
@@ -28,23 +29,31 @@ class TaskExecutor(Protocol):
 
     def outcomes(
         self, tasks: Iterable[Task], counter: FrameCounter
-    ) -> Iterator[tuple[Task, Outcome]]:
+    ) -> Generator[tuple[Task, Outcome], None, None]:
         """Run the tasks, and yield each with its outcome in their own order."""
 
 
 class _ThisProcess:
     local_processes = 1
 
-    def __init__(self, runner: TaskRunner) -> None:
-        self._runner = runner
-        self.kind, self.name = runner.device.kind, runner.device.name
-        self.free_memory: Callable[[], int] = runner.device.free_memory
+    def __init__(self, device: Device, cores: int, demand: planning.Demand) -> None:
+        self._device, self._cores, self._demand = device, cores, demand
+        self.kind, self.name = device.kind, device.name
+        self.free_memory: Callable[[], int] = device.free_memory
 
     def outcomes(
         self, tasks: Iterable[Task], counter: FrameCounter
-    ) -> Iterator[tuple[Task, Outcome]]:
+    ) -> Generator[tuple[Task, Outcome], None, None]:
+        count, together = self._demand.tasks, 1
+        if self.kind == "cpu":
+            needed = self._demand.task_bytes("cpu")
+            together = side_by_side.tasks_at_once(count, self._cores, needed, self.free_memory())
+        runner = TaskRunner(self._device, self._cores, together)
+        if together > 1:
+            yield from side_by_side.outcomes(runner, tasks, counter, count, together, self._cores)
+            return
         for number, task in enumerate(tasks):
-            yield task, self._runner.run(task, functools.partial(counter.report, number))
+            yield task, runner.run(task, functools.partial(counter.report, number))
             counter.finish(number, task.frames)
 
 
@@ -70,7 +79,7 @@ def open_executor(
         if workers is None and scheduler is None:
             chosen = choose_device(device)
             with chosen.activate():
-                yield _ThisProcess(TaskRunner(chosen, cores))
+                yield _ThisProcess(chosen, cores, demand)
             return
         if importlib.util.find_spec("distributed") is None:
             raise InputError(

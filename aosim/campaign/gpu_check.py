@@ -28,7 +28,7 @@ _TINY = {
     "controller.gain": 0.3,
 }
 #: Between them, these use every kernel of ours, cuBLAS and cuFFT.
-_SYSTEMS = {
+_SYSTEMS: dict[str, dict[str, object]] = {
     "the ideal loop": {},
     "the Wiener controller": {
         "controller.kind": "wiener",
@@ -42,6 +42,7 @@ _SYSTEMS = {
         "mirror.response_time": 1e-4,
         "science.coronagraph": "lyot",
     },
+    "the Shack-Hartmann sensor": {"sensor.kind": "shack-hartmann"},
 }
 
 

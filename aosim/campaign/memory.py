@@ -18,7 +18,7 @@ from aosim.scenario.schema import WIENER_KINDS, Setup
 from aosim.system.atmosphere import wavefronts
 from aosim.system.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
 
-_PROGRAM_BYTES = 400e6
+PROGRAM_BYTES = 400e6
 _MODEL_THREAD_BYTES = 150e6
 
 
@@ -49,6 +49,10 @@ def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
     tables = 0.6 * (1 + 2 * derived.counts_photons(setup)) + 1.5 * bool(setup.record.sensor_image)
     total = in_flight * detector * tables + 200 * detector
     total += 60 * pupil * derived.is_misregistered(setup)
+    if on_gpu:  # every point of a modulation, in each frame of a step
+        total += (
+            (setup.loop.delay + 0.5) * 200 * detector * (setup.sensor.modulation_points or 1) / 4
+        )
     if setup.upstream is not None:
         total += block * pupil * (8 + _views(setup)) + _instrument_bytes(
             setup.upstream, block, on_gpu
@@ -102,7 +106,7 @@ def stepped_loops_bytes(setup: Setup, loops: int, block: int) -> float:
     """The memory of loops that their caller steps."""
     frame = 6 * _views(setup) * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
     each = _screen_bytes(setup) + block * frame + _instrument_bytes(setup, block, False)
-    return _PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
+    return PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
 
 
 def _learning_bytes(setup: Setup) -> float:
@@ -156,7 +160,7 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
 def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> float:
     """The memory at the peak of the semi-analytic model."""
     total = (
-        _PROGRAM_BYTES
+        PROGRAM_BYTES
         + threads * _MODEL_THREAD_BYTES
         + (2 + 3 * monte_carlo) * sum(map(result_bytes, setups))
     )
@@ -187,4 +191,4 @@ def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> flo
             setup, block
         )
         stepping += 4 * result_bytes(setup) + runs * recording
-    return _PROGRAM_BYTES + max(design + 3 * modes**2, stepping, _set_up_bytes(first))
+    return PROGRAM_BYTES + max(design + 3 * modes**2, stepping, _set_up_bytes(first))

@@ -6,7 +6,7 @@ import os
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -221,13 +221,18 @@ class _Run:
                 self._note_failure(case.name, str(error))
 
     def finish(self, progress: Progress | None) -> Result:
+        """The result. Whatever happens, no task is still running when it ends."""
+        with ExitStack() as stack:
+            return self._gather(progress, stack)
+
+    def _gather(self, progress: Progress | None, stack: ExitStack) -> Result:
         saved = saved_totals.SavedTotals(self._space, self._interval)
         executor, cases, results = self._executor, self._scenario.cases, dict[str, CaseResult]()
         finished = [saved.finished(index) for index in range(len(self._batches))]
         total = sum(x.frames(x.cases[0].setup.realizations) for x in self._batches)
         done = sum(x.frames(count) for x, count in zip(self._batches, finished, strict=True))
         counter, seconds = FrameCounter(total, done, progress), Counter[str]()
-        outcomes = executor.outcomes(self._tasks(finished), counter)
+        outcomes = stack.enter_context(closing(executor.outcomes(self._tasks(finished), counter)))
         for index, batch in enumerate(self._batches):
             totals = saved.totals(index, len(batch.cases)) if finished[index] else []
             # In order, whichever worker ends first, so that the sums round the same way.

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import json
 import os
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -116,10 +117,11 @@ def _saved_failures(lease: Lease | None) -> dict[str, str] | None:
 
 
 class TaskRunner:
-    """The runner of tasks on one device, which keeps the last calibration for the next task."""
+    """The runner of tasks on one device, so many `together`. It keeps their last calibrations."""
 
-    def __init__(self, device: Device, threads: int) -> None:
-        self.device, self._threads = device, threads
+    def __init__(self, device: Device, threads: int, together: int = 1) -> None:
+        self.device, self._threads, self._together = device, threads, together
+        self._calibrating = threading.Lock()
         self._calibrated: dict[object, Calibrated] = {}
 
     def _calibrate(self, task: Task) -> Calibrated:
@@ -127,11 +129,13 @@ class TaskRunner:
         is_trained = kinds.sensor(setup).forms_image or setup.upstream is not None
         optics = sensors.sensing_inputs if is_trained else mirror_inputs
         key = optics(setup), setup.mirror.stroke, task.basis, task.lease and task.lease.token
-        if key not in self._calibrated:
-            self._calibrated = {}  # before the next one is built
-            factors = read_basis(task.basis) if task.basis else None
-            self._calibrated[key] = calibrate(self.device, setup, factors, self._threads)
-        return self._calibrated[key]
+        with self._calibrating:
+            if key not in self._calibrated:
+                while len(self._calibrated) >= self._together:  # before the next one is built
+                    del self._calibrated[next(iter(self._calibrated))]
+                factors = read_basis(task.basis) if task.basis else None
+                self._calibrated[key] = calibrate(self.device, setup, factors, self._threads)
+            return self._calibrated[key]
 
     def _build(self, task: Task, execution: Execution) -> BatchRun:
         setups, calibrated = [case.stage for case in task.cases], self._calibrate(task)
@@ -145,7 +149,7 @@ class TaskRunner:
         else:
             if not designs:  # which no more know of a drawn error in the sensor's gain
                 own = task.realizations[0].setup.model_copy(update={"sensor": setups[0].sensor})
-                designs = design_controllers([own], self._threads)
+                designs = design_controllers([own], execution.threads)
             controller = build_controller(setups, designs, calibrated, task.realizations)
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
         parts = system, controller, writers, execution
@@ -174,13 +178,14 @@ class TaskRunner:
                 if task.interval:  # an interval of 0 asks for every one
                     interval = max(task.interval, _WORK_PER_SAVING * (time.monotonic() - began))
 
-    def run(self, task: Task, report: Report) -> Outcome:
-        """Run a task from its checkpoint, if it has one, to its end.
+    def run(self, task: Task, report: Report, threads: int | None = None) -> Outcome:
+        """Run a task from its checkpoint, if it has one, to its end, on `threads` or all of them.
 
         When a case diverges, the others begin again without it, so that nothing of it reaches them.
         """
         lease, loops = task.lease, len(task.cases) * len(task.realizations)
-        execution = Execution(self._threads if self.device.kind == "cpu" else 1, task.block_frames)
+        threads = (threads or self._threads) if self.device.kind == "cpu" else 1
+        execution = Execution(threads, task.block_frames)
         tallies: dict[str, Tally] = {}
         with lease.held() if lease else contextlib.nullcontext(), self.device.task():
             saved = _saved_failures(lease)

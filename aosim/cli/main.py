@@ -35,7 +35,7 @@ Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Folder for the result. Default: runs/NAME.")
 ]
 Device = Annotated[str, typer.Option(help="auto, cpu, gpu or gpu:N.")]
-Threads = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
+Threads = Annotated[int | None, typer.Option(help="Cores to use. Default: all that the work can.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a local Dask cluster.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster.")]

@@ -15,6 +15,7 @@ from aosim.cpu import (
     detector,
     fold,
     image,
+    lenslets,
     named_modes,
     panels,
     pyramid,
@@ -24,6 +25,7 @@ from aosim.cpu import (
     shift,
     statistics,
     waves,
+    whole_pupil,
 )
 from aosim.device import Device
 
@@ -42,7 +44,7 @@ class Cpu:
     free_memory = staticmethod(machine.free_memory)
     empty = staticmethod(arrays.empty)
     zeros = staticmethod(arrays.zeros)
-    matrix = staticmethod(panels.PanelProduct)
+    matrix = serial_matrix = staticmethod(panels.PanelProduct)
     normal_table = staticmethod(random.normal_table)
     shift_and_sum = staticmethod(shift.shift_and_sum)
     fold = staticmethod(fold.fold)
@@ -50,6 +52,9 @@ class Cpu:
     combine_waves = staticmethod(named_modes.combine_waves)
     focal_field = staticmethod(image.focal_field)
     pyramid_images = staticmethod(pyramid.pyramid_images)
+    lenslet_images = staticmethod(lenslets.lenslet_images)
+    centre = staticmethod(whole_pupil.centre)
+    pupil_fields = staticmethod(whole_pupil.pupil_fields)
     detect = staticmethod(detector.detect)
     cell_signals = staticmethod(detector.cell_signals)
     spread_actuators = staticmethod(actuators.spread_actuators)

@@ -10,11 +10,8 @@ from aosim.cpu.compile import helper, kernel
 from aosim.cpu.fold import butterfly
 from aosim.cpu.separable import multiply
 from aosim.cpu.simd import LANES, fma, load, nearest_integer, splat, store
+from aosim.cpu.whole_pupil import COSINE, SINE
 from aosim.device import ImagingTables
-
-# Taylor series of sin(pi t) / t and cos(pi t) in t², good to 1e-7 for |t| <= 1/2.
-_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6))
-_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(7))
 
 
 def focal_field(
@@ -53,10 +50,10 @@ def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
     """
     turns = turns - nearest_integer(turns)
     square = turns * turns
-    sine, cosine = splat(_SINE[5]), fma(splat(_COSINE[6]), square, splat(_COSINE[5]))
+    sine, cosine = splat(SINE[5]), fma(splat(COSINE[6]), square, splat(COSINE[5]))
     for power in range(4, -1, -1):
-        sine = fma(sine, square, splat(_SINE[power]))
-        cosine = fma(cosine, square, splat(_COSINE[power]))
+        sine = fma(sine, square, splat(SINE[power]))
+        cosine = fma(cosine, square, splat(COSINE[power]))
     sine = sine * turns
     return sine * sine, sine * cosine
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.compile import helper, kernel
-from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
+from aosim.cpu.simd import LANES, broadcast, fma, load, negated, splat, store
 
 _SIN_3 = math.sin(2 * math.pi / 3)
 _COS_5, _COS_25 = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 5)
@@ -49,7 +49,9 @@ def put(buffer: Array, sample: int, value: Any) -> None:
 def times(value: Any, pairs: Array, index: int) -> Any:
     """A value times one complex number of a table."""
     real, imaginary = broadcast(pairs, 2 * index), broadcast(pairs, 2 * index + 1)
-    return value[0] * real - value[1] * imaginary, fma(value[0], imaginary, value[1] * real)
+    return fma(value[0], real, negated(value[1] * imaginary)), fma(
+        value[0], imaginary, value[1] * real
+    )
 
 
 @helper
@@ -71,7 +73,8 @@ def _put_turned(buffer: Array, first: int, second: int, a: Any, scale: float, b:
 
 
 @helper
-def _four(buffer: Array, at: int, span: int, a: Any, b: Any, c: Any, d: Any) -> None:
+def four(buffer: Array, at: int, span: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    """Write the transform of four values to the samples at, at + span, and so on."""
     (even, even_change), (odd, odd_change) = _both(a, c), _both(b, d)
     total, alternating = _both(even, odd)
     put(buffer, at, total)
@@ -95,7 +98,7 @@ def _butterfly(buffer: Array, radix: int, at: int, span: int, twiddles: Array, t
         return
     d = times(get(buffer, at + 3 * span), twiddles, 3 * turn)
     if radix == 4:
-        _four(buffer, at, span, a, b, c, d)
+        four(buffer, at, span, a, b, c, d)
         return
     outer, outer_change = _both(b, times(get(buffer, at + 4 * span), twiddles, 4 * turn))
     inner, inner_change = _both(c, d)
@@ -108,22 +111,35 @@ def _butterfly(buffer: Array, radix: int, at: int, span: int, twiddles: Array, t
     _put_turned(buffer, at + 2 * span, at + 3 * span, far, _SIN_25, mixed)
 
 
+@helper
+def _pass(buffer: Array, radix: int, span: int, twiddles: Array) -> None:
+    blocks = len(buffer) // (span * radix)
+    for offset in range(span):
+        for block in range(blocks):
+            _butterfly(
+                buffer, radix, block * span * radix + offset, span, twiddles, offset * blocks
+            )
+
+
+@kernel
+def finish_transform(buffer: Array, radices: Array, twiddles: Array, span: int) -> None:
+    """The passes of these `radices`, on a buffer that holds transforms of the length `span`."""
+    for radix in radices:
+        if radix == 4:  # each branch is compiled for its own radix
+            _pass(buffer, 4, span, twiddles)
+        elif radix == 5:
+            _pass(buffer, 5, span, twiddles)
+        elif radix == 3:
+            _pass(buffer, 3, span, twiddles)
+        else:
+            _pass(buffer, 2, span, twiddles)
+        span *= radix
+
+
 @kernel
 def transform(buffer: Array, radices: Array, twiddles: Array) -> None:
     """Fourier transform each lane of a buffer.
 
     In place: out[k] = Σ x[n] exp(+2πi k n / length), with x[n] put at its place in the plan.
     """
-    length, span = len(buffer), 1
-    for radix in radices:
-        if span == 1 and radix == 4:  # no twiddles
-            for at in range(0, length, 4):
-                a, b = get(buffer, at), get(buffer, at + 1)
-                _four(buffer, at, 1, a, b, get(buffer, at + 2), get(buffer, at + 3))
-        else:
-            blocks = length // (span * radix)
-            for block in range(blocks):
-                for offset in range(span):
-                    at = block * span * radix + offset
-                    _butterfly(buffer, radix, at, span, twiddles, offset * blocks)
-        span *= radix
+    finish_transform(buffer, radices, twiddles, 1)

@@ -1,11 +1,13 @@
 """The pyramid's convolutions, eight rows or columns at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from aosim.arrays import Array, empty, require_float32, zeros
 from aosim.cpu.compile import helper, kernel
-from aosim.cpu.lane_fft import get, plan, put, times, transform
-from aosim.cpu.simd import LANES, fma, load, store
+from aosim.cpu.lane_fft import finish_transform, four, get, plan, times
+from aosim.cpu.simd import LANES, fma, load, splat, store, transposed
 from aosim.device import PyramidTables
 
 
@@ -19,8 +21,8 @@ def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
     require_float32(down, rows, 2 * length)
     require_float32(along, rows, sides, 2 * length)
     require_float32(out, images, side, side)
-    if length < max(count, 2 * side + LANES):
-        raise ValueError("the transforms are too short")
+    if length < max(count, 2 * side + LANES) or length % 4:
+        raise ValueError("the transforms are too short, or no multiple of 4")
     column_groups, row_groups = -(-count // LANES), -(-2 * side // LANES)
     work = (
         empty(column_groups, length, 2, LANES),
@@ -35,12 +37,52 @@ def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
 
 
 @helper
-def _filter(spectrum: Array, transfer: Array, places: Array, out: Array) -> None:
+def _padded_transform(samples: Array, count: int, plan: Any, out: Array) -> None:
+    """The transform of `count` samples and then zeros, whose first pass gathers them."""
+    (radices, twiddles, places), quarter, zero = plan, len(out) // 4, (splat(0.0), splat(0.0))
+    for x in range(quarter):
+        a = get(samples, x) if x < count else zero
+        b = get(samples, x + quarter) if x + quarter < count else zero
+        c = get(samples, x + 2 * quarter) if x + 2 * quarter < count else zero
+        d = get(samples, x + 3 * quarter) if x + 3 * quarter < count else zero
+        four(out, places[np.uint64(x)], 1, a, b, c, d)
+    finish_transform(out, radices[1:], twiddles, 4)
+
+
+@helper
+def _convolve(spectrum: Array, transfer: Array, plan: Any, out: Array) -> None:
     """`spectrum` came from the inverse transform, so its frequencies run backwards."""
-    length = len(places)
-    put(out, places[0], times(get(spectrum, 0), transfer, 0))
-    for index in range(1, length):
-        put(out, places[np.uint64(index)], times(get(spectrum, length - index), transfer, index))
+    (radices, twiddles, places), quarter = plan, len(out) // 4
+    for k in range(quarter):
+        a = times(get(spectrum, 4 * quarter - k if k else 0), transfer, k)
+        b = times(get(spectrum, 3 * quarter - k), transfer, k + quarter)
+        c = times(get(spectrum, 2 * quarter - k), transfer, k + 2 * quarter)
+        d = times(get(spectrum, quarter - k), transfer, k + 3 * quarter)
+        four(out, places[np.uint64(k)], 1, a, b, c, d)
+    finish_transform(out, radices[1:], twiddles, 4)
+
+
+@helper
+def _turn(source: Array, first: int, target: Array, start: int) -> None:
+    """Exchange the lanes with eight samples, from `first` of one buffer to `start` of another."""
+    step = 2 * LANES
+    for part in range(0, step, LANES):
+        at = first * step + part
+        near = (
+            load(source, at),
+            load(source, at + step),
+            load(source, at + 2 * step),
+            load(source, at + 3 * step),
+        )
+        at += 4 * step
+        far = (
+            load(source, at),
+            load(source, at + step),
+            load(source, at + 2 * step),
+            load(source, at + 3 * step),
+        )
+        for index, column in enumerate(transposed(near + far)):
+            store(target, (start + index) * step + part, column)
 
 
 @kernel
@@ -57,33 +99,26 @@ def _add_light(
     light: Array,
 ) -> None:
     count, side, spectrum, result = len(field), light.shape[1], buffers[0], buffers[1]
-    columns[:] = 0
-    for y in range(count):
-        for x in range(count):
-            for part in range(2):
-                columns[x // LANES, places[y], part, x % LANES] = field[y, 2 * x + part]
+    plan = radices, twiddles, places
     for group in range(len(columns)):
-        transform(columns[group], radices, twiddles)
+        result[:count] = 0
+        for y in range(count):
+            for lane in range(min(LANES, count - group * LANES)):
+                for part in range(2):
+                    result[y, part, lane] = field[y, 2 * (group * LANES + lane) + part]
+        _padded_transform(result, count, plan, columns[group])
+
     for row in range(len(down)):
         for group in range(len(columns)):
-            _filter(columns[group], down[row], places, result)
-            transform(result, radices, twiddles)
+            _convolve(columns[group], down[row], plan, result)
             for band in range(len(rows)):
-                source, target = result[band * LANES :], rows[band, group * LANES :]
-                for x in range(LANES):
-                    for part in range(2):
-                        for y in range(LANES):
-                            target[x, part, y] = source[y, part, x]
+                _turn(result, band * LANES, rows[band], group * LANES)
         for band in range(len(rows)):
-            spectrum[:] = 0
-            own, total = rows[band], light[band]
-            for x in range(count):
-                put(spectrum, places[np.uint64(x)], get(own, x))
-            transform(spectrum, radices, twiddles)
+            total = light[band]
+            _padded_transform(rows[band], count, plan, spectrum)
             for point in range(along.shape[1]):
-                _filter(spectrum, along[row, point], places, result)
-                transform(result, radices, twiddles)
+                _convolve(spectrum, along[row, point], plan, result)
                 for x in range(side):
                     (a, b), (c, d) = get(result, 2 * x), get(result, 2 * x + 1)
-                    sums = fma(a, a, fma(b, b, fma(c, c, fma(d, d, load(total, x * LANES)))))
+                    sums = fma(a, a, b * b) + fma(c, c, fma(d, d, load(total, x * LANES)))
                     store(total, x * LANES, sums)

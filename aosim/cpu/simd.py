@@ -111,6 +111,32 @@ def reverse(_: Any, value: Any) -> Any:
     return _vector(_vector), lambda _c, builder, _s, args: builder.shuffle_vector(*args * 2, order)
 
 
+@intrinsic
+def negated(_: Any, value: Any) -> Any:
+    """Each lane with the other sign, which a fused multiply-add takes for nothing."""
+    return _vector(_vector), lambda _c, builder, _s, args: builder.fneg(args[0])
+
+
+@intrinsic
+def transposed(_: Any, rows: Any) -> Any:
+    """The columns of a tuple of eight vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        for step in 1, 2, 4:  # each exchanges one bit between a row's number and a lane's
+            low = [lane + (LANES - step) * bool(lane & step) for lane in range(LANES)]
+            orders = _INDICES(low), _INDICES([lane + step for lane in low])
+            values = [
+                builder.shuffle_vector(
+                    values[row & ~step], values[row | step], orders[bool(row & step)]
+                )
+                for row in range(LANES)
+            ]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return rows(rows), generate
+
+
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

@@ -21,11 +21,13 @@ from aosim.device import (
     DetectorTables,
     FilterBank,
     ImagingTables,
+    LensletTables,
     Moments,
+    PyramidTables,
     WaveBank,
 )
 from aosim.errors import InputError, SimulationError, UnusableCard
-from aosim.gpu import products, pyramid
+from aosim.gpu import products
 from aosim.gpu.launcher import THREADS, compile_kernels
 
 _TILES = 8  # of series, however many there are: it bounds both the launches and cuFFT's memory
@@ -59,9 +61,9 @@ class Gpu:
     kind = "gpu"
     xp = cupy
     fft = cupy.fft
-    matrix = staticmethod(products.DenseProduct)
+    matrix = staticmethod(products.product)
+    serial_matrix = staticmethod(products.DenseProduct)
     transform = staticmethod(products.transform)
-    pyramid_images = staticmethod(pyramid.pyramid_images)
 
     def __init__(self, index: int) -> None:
         count = cupy.cuda.runtime.getDeviceCount()
@@ -254,6 +256,38 @@ class Gpu:
         settings = reach, width, remove_mean, len(field) > 0
         launch = self._kernels["coronagraph"]
         launch(count, side**2, sums, flat_field, *settings, field, intensity, peak)
+
+    def pyramid_images(self, fields: Array, tables: PyramidTables, out: Array) -> None:
+        """Convolve the `fields` for all the points in one batch, and sum the intensities."""
+        (rows, sides, length), (count, side, _) = tables.along.shape, out.shape
+        spectra = cupy.ascontiguousarray(cupy.fft.fft2(fields, (length, length)))
+        filtered = cupy.empty((count, rows * sides, length, length), np.complex64)
+        pairs = (x.view(np.float32) for x in (spectra, *tables))
+        launch, sizes = self._kernels["pyramid_spectra"], (rows, sides, length)
+        launch(count * rows * sides, length**2, *pairs, *sizes, filtered.view(np.float32))
+        behind = cupy.ascontiguousarray(cupy.fft.ifft2(filtered, norm="forward")).view(np.float32)
+        self._kernels["pyramid_light"](count, side**2, behind, rows * sides, length, side, out)
+
+    def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
+        """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
+        (count, reach), (side, samples) = tables.under.shape, tables.binning.shape
+        require_float32(out, len(fields), count * side, count * side)
+        spots, sizes = self.empty(len(fields), (count * samples) ** 2), (count, samples)
+        optics = fields.view(np.float32), tables.under, tables.focusing, fields.shape[1], reach
+        self._kernels["lenslet_spots"](len(fields), spots.shape[1], *optics, *sizes, spots)
+        launch = self._kernels["lenslet_pixels"]
+        launch(len(fields), (count * side) ** 2, spots, tables.binning, side, *sizes, out)
+
+    def centre(self, images: Array, weight: Array, out: Array) -> None:
+        """Take their mean from `images` [image, y, x or padded x], and blank them off the pupil."""
+        require_float32(out, len(images), *weight.shape)
+        self._kernels["centre"](len(images), THREADS, images, weight, *images.shape[1:], out)
+
+    def pupil_fields(self, paths: Array, amplitudes: Array, wavelength: float, out: Array) -> None:
+        """Write amplitudes × exp(2πi paths / wavelength) to `out` [image, pixel, 2]."""
+        require_float32(out, *paths.shape, 2)
+        sizes = len(amplitudes), paths.shape[1]
+        self._kernels["pupil_fields"](*paths.shape, paths, amplitudes, 1 / wavelength, *sizes, out)
 
     def detect(
         self,

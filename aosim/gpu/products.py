@@ -9,7 +9,8 @@ from aosim.device import Factor
 
 
 class DenseProduct:
-    """The factors multiplied out. On a GPU the zeros cost less than the launches to skip them."""
+    """The factors multiplied out. In a step of the loop, the zeros cost less than launches
+    would."""
 
     def __init__(self, *factors: Factor) -> None:
         self._transpose = _dense_transpose(factors[0])
@@ -39,18 +40,89 @@ def _dense_transpose(factor: Factor) -> Array:
     return dense
 
 
-def transform(left: Array, images: Array, right: Array, out: Array) -> None:
-    """`Device.transform`, with all images side by side in one product per axis and parity."""
-    count, _, rows, _ = images.shape
-    depth, width = right.shape[1:]
-    require_float32(out, count, 4, left.shape[1], width)
-    sectors = images.reshape(count, 2, 2, rows, -1)[..., :depth]
-    by_x_parity = cupy.ascontiguousarray(sectors.transpose(2, 0, 1, 3, 4))
-    across = cupy.matmul(by_x_parity.reshape(2, -1, depth), right)
-    del by_x_parity
-    across = cupy.ascontiguousarray(
-        across.reshape(2, count, 2, rows, width).transpose(2, 3, 1, 0, 4)
+class BlockProduct:
+    """A product whose factors are each one batched call, on their blocks padded to one size.
+
+    For the mirror those are its parity sectors and its rings, which hold a quarter of the whole.
+    """
+
+    def __init__(self, *factors: Factor) -> None:
+        self._steps = []
+        places: Array = np.arange(factors[0].shape[1])
+        for shape, parts in factors:
+            rows, columns = (max(len(part[axis]) for part in parts) for axis in (0, 1))
+            # One more column of zeros stands for the rows that no block has.
+            values = np.zeros((len(parts), rows + 1, columns), np.float32)
+            taken, made = (
+                np.zeros((len(parts), columns), np.int32),
+                np.full(shape[0], rows, np.int32),
+            )
+            for index, part in enumerate(parts):
+                values[index, : len(part.rows), : len(part.columns)] = part.values
+                taken[index, : len(part.columns)] = places[part.columns]
+                made[part.rows] = index * (rows + 1) + np.arange(len(part.rows))
+            self._steps.append((cupy.asarray(taken), cupy.asarray(values)))
+            places = made
+        self._places = cupy.asarray(places)
+
+    def apply(self, vectors: Array, out: Array | None = None) -> Array:
+        """The product with each of `vectors` [..., column]."""
+        shape = *vectors.shape[:-1], len(self._places)
+        if out is None:
+            out = cupy.empty(shape, np.float32)
+        require_float32(out, *shape)
+        columns = vectors.reshape(-1, vectors.shape[-1]).T
+        for taken, values in self._steps:
+            columns = cupy.matmul(values, cupy.take(columns, taken, axis=0)).reshape(
+                -1, columns.shape[1]
+            )
+        cupy.take(columns.T, self._places, axis=1, out=stacked(out, 1))
+        return out
+
+    def add_to(self, vectors: Array, out: Array) -> None:
+        """Add the product with each of `vectors` to `out`."""
+        out += self.apply(vectors)
+
+
+def product(*factors: Factor) -> DenseProduct | BlockProduct:
+    """`Device.matrix`."""
+    is_whole = all(len(factor.submatrices) == 1 for factor in factors)
+    return DenseProduct(*factors) if is_whole else BlockProduct(*factors)
+
+
+def _each(
+    count: int, sizes: tuple[int, int, int], *matrices: tuple[cupy.ndarray, int, int]
+) -> None:
+    """For `count` of each, out [m, n] = first [m, k] @ second [k, n], where they already lie.
+
+    Each of the three matrices is given by its first element's array, its pitch and its stride.
+    """
+    (rows, columns, depth), single = sizes, cupy.cuda.runtime.CUDA_R_32F
+    first, second, out = ((x.data.ptr, single, pitch, stride) for x, pitch, stride in matrices)
+    one, zero, handle = (
+        np.ones(1, np.float32),
+        np.zeros(1, np.float32),
+        cupy.cuda.get_cublas_handle(),
     )
-    both = cupy.matmul(left[:, :, :rows], across.reshape(2, rows, -1))
-    sectors = both.reshape(2, -1, count, 2, width).transpose(2, 0, 3, 1, 4)
-    out.reshape(count, 2, 2, -1, width)[...] = sectors
+    # cuBLAS reads by columns, so it is given the transposed product.
+    cupy.cuda.cublas.gemmStridedBatchedEx(
+        *(handle, 0, 0, columns, rows, depth, one.ctypes.data, *second, *first, zero.ctypes.data),
+        *(*out, count, cupy.cuda.cublas.CUBLAS_COMPUTE_32F, cupy.cuda.cublas.CUBLAS_GEMM_DEFAULT),
+    )
+
+
+def transform(left: Array, images: Array, right: Array, out: Array) -> None:
+    """`Device.transform`, in strided products that read and write each sector where it lies."""
+    (count, _, rows, pitch), (depth, width), kept = images.shape, right.shape[1:], left.shape[1]
+    require_float32(images, count, 4, rows, pitch)
+    require_float32(out, count, 4, kept, width)
+    across = cupy.empty((count, 4, rows, width), np.float32)
+    for x in range(2):
+        operands = (images[0, x], pitch, 2 * rows * pitch), (right[x], width, 0)
+        _each(2 * count, (rows, width, depth), *operands, (across[0, x], width, 2 * rows * width))
+    for sector in range(4):
+        operands = (
+            (left[sector // 2], left.shape[2], 0),
+            (across[0, sector], width, 4 * rows * width),
+        )
+        _each(count, (kept, width, rows), *operands, (out[0, sector], width, 4 * kept * width))

@@ -102,7 +102,9 @@ class Feedback:
             dither=dither,
             excess=excess,
             drive=empty(count, *loops, mirror.drive_size) if mirror.drive_size else made_now,
-            mirror_fourier=empty(count, *loops, mirror.fourier_size),
+            mirror_fourier=empty(count, *loops, mirror.fourier_size)
+            if self.sensor.makes_waves
+            else None,
             seen_command=made_now if self.sensor.sees_all else empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
             sensor_image=None if self._image is None else empty(count, *loops, *self._image),

@@ -68,7 +68,7 @@ class Block:
     #: What the mirror's stroke kept from being made, from the frame before the block on.
     excess: Array | None
     drive: Array  #: what the mirror makes its shape from
-    mirror_fourier: Array  #: the shape's Fourier vector
+    mirror_fourier: Array | None  #: the shape's Fourier vector, if the sensor has had to make it
     seen_command: Array  #: what the sensor makes of that shape
     measurement: Array
     sensor_image: Array | None  #: if it was asked for
@@ -113,8 +113,7 @@ class Mirror(Protocol):
     is_misregistered: bool  #: then its true shape is not that of its `command`
 
     def move(self, block: Block, step: slice) -> None:
-        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
-        `excess`."""
+        """Fill `drive`, and move what cannot be made from `command` to `excess`."""
 
 
 class Sensor(Protocol):
@@ -123,6 +122,7 @@ class Sensor(Protocol):
     side: int  #: of its image
     signals: int  #: how many slopes it makes of that
     needs_pixels: bool
+    makes_waves: bool  #: whether it fills a block's `mirror_fourier`
     needs_mirror: bool  #: more of it than its `command`
     sees_all: bool  #: then a block's `seen_command` is its `command`
 

@@ -36,7 +36,8 @@ class Disc:
         self._back = device.upload(basis.astype("f4")), device.upload(basis.T.astype("c8"))
 
     def __call__(self, fields: Array) -> Array:
-        """What the disc passes of complex64 `fields` [image, y, x]."""
+        """What the disc passes of `fields` [image, y, x], as complex64."""
+        fields = fields.astype(np.complex64, copy=False)
         inside = sandwich(self._into[0], fields, self._into[1])
         pairs = inside.view(np.float32).reshape(len(fields), -1, 2)
         passed = (self._core @ pairs).reshape(*inside.shape[:2], -1).view(np.complex64)

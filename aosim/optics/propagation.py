@@ -12,32 +12,37 @@ def pupil_coordinates(pixels: int) -> Array:
 
 
 def complex_field(device: Device, paths: Array, amplitude: Array, wavelength: float) -> Array:
-    """The field amplitude × exp(2πi paths / wavelength), in complex64.
+    """The field amplitude × exp(2πi paths / wavelength) [image, y, x], in complex64.
 
-    Both lengths are in metres.
+    Both lengths are in metres. There is one `amplitude` [y, x], or one for each image.
     """
-    xp, phase = device.xp, paths * np.float32(2 * np.pi / wavelength)
-    pairs = device.empty(*phase.shape, 2)
-    xp.multiply(xp.cos(phase), amplitude, out=pairs[..., 0])
-    xp.multiply(xp.sin(phase), amplitude, out=pairs[..., 1])
+    pairs, pixels = device.empty(*paths.shape, 2), paths.shape[1] * paths.shape[2]
+    flat = (device.xp.ascontiguousarray(x).reshape(-1, pixels) for x in (paths, amplitude))
+    device.pupil_fields(next(flat), next(flat), wavelength, pairs.reshape(-1, pixels, 2))
     return pairs.view(np.complex64)[..., 0]
 
 
 def sandwich(left: Array, images: Array, right: Array) -> Array:
     """The product left @ image @ right for each of `images` [image, y, x].
 
-    A real `left` takes complex64 images at half the cost, so it goes where they are larger.
+    A real matrix takes complex64 images at half the cost of a complex one.
     """
+
+    def down(matrix: Array, values: Array) -> Array:
+        if matrix.dtype != np.float32 or values.dtype != np.complex64:
+            return matrix @ values
+        values = values if values.flags.c_contiguous else values.copy()
+        return (matrix @ values.view(np.float32)).view(np.complex64)
 
     def across(values: Array) -> Array:
         return (values.reshape(-1, values.shape[2]) @ right).reshape(*values.shape[:2], -1)
 
-    def down(values: Array) -> Array:
-        return (left @ values.view(np.float32)).view(np.complex64)
-
-    if left.dtype != np.float32 or images.dtype != np.complex64 or not images.flags.c_contiguous:
+    if images.dtype != np.complex64 or left.dtype != np.float32:
         return left @ across(images)
-    return across(down(images)) if len(left) < images.shape[1] else down(across(images))
+    if right.dtype == np.float32:
+        return down(left, down(right.T, images.swapaxes(1, 2)).swapaxes(1, 2))
+    # The real one goes where the images are larger.
+    return across(down(left, images)) if len(left) < images.shape[1] else down(left, across(images))
 
 
 def squared_modulus(field: Array) -> Array:

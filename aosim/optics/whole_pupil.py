@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aosim.arrays import Array, padded
+from aosim.arrays import Array, padded, stacked
 from aosim.device import Device
 from aosim.optics.propagation import pupil_coordinates, sandwich
 from aosim.optics.pupil import Pupil
@@ -20,16 +20,16 @@ class WholePupil(Pupil):
         #: Of the rows and columns, in diameters from the centre.
         self.coordinates = pupil_coordinates(self.pixels)
         self.weight = mask.astype(float) / self.area
-        self.support = device.upload((mask > 0).astype(np.float32))
+
         self._weight = device.upload(self.weight.astype(np.float32))
         self.parts_shape = (1, *mask.shape)
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
         """The parts of `images` [..., y, x or padded x], masked and less their mean."""
-        whole = images[..., None, :, : self.pixels]
-        mean = self.weighted(whole).sum(axis=(-2, -1), keepdims=True)
-        out = self.device.xp.subtract(whole, mean, out=out)
-        out *= self.support
+        if out is None:
+            out = self.device.empty(*images.shape[:-2], *self.parts_shape)
+        whole = self.device.xp.ascontiguousarray(images, np.float32)
+        self.device.centre(stacked(whole, 2), self._weight, stacked(out, 2))
         return out
 
     def unfold(self, parts: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.results.types import FORMAT
 
 _IMAGINARY = "_IMAG"  # FITS images cannot be complex

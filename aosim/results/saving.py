@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
 from aosim.errors import InputError, printable
@@ -97,7 +99,8 @@ def save_result(result: Result, out: Path) -> str | None:
         (out / case.name).mkdir(exist_ok=True)
         for name, extensions in ((folder.MAPS, _CASE_MAPS), (folder.SPECTRA, _CASE_SPECTRA)):
             write_arrays(out / case.name / name, case, extensions, case.setup.science.sampling)
-        if derived.needs_training(case.stage) and len(case.gains) == derived.modes(case.setup):
+        count = derived.fourier_modes if np.iscomplexobj(case.coefficients) else derived.modes
+        if derived.needs_training(case.stage) and len(case.gains) == count(case.stage):
             units = controller_units(
                 case.stage, Design(case.gains, case.coefficients, case.start_gains)
             )

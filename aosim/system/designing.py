@@ -44,9 +44,13 @@ def _open_loop(
 ) -> Iterator[Turbulence]:
     step = 4 * CPU.chunk_frames(mirror.grid.pupil.pixels**2)
     entrance = source(mirror.grid, step, with_camera)
-    for start in range(0, frames, step):
-        span = range(start, min(start + step, frames))
-        yield entrance.block(span, [span] * pixels)
+    spans = [range(start, min(start + step, frames)) for start in range(0, frames, step)]
+    with ThreadPoolExecutor(1) as drawing:  # one block ahead of the caller
+        ahead = drawing.submit(entrance.block, spans[0], spans[:1] * pixels)
+        for span in spans[1:]:
+            ready, ahead = ahead.result(), drawing.submit(entrance.block, span, [span] * pixels)
+            yield ready
+        yield ahead.result()
 
 
 def open_loop_power(setup: Setup, source: TrainingSky) -> Array:

@@ -48,7 +48,9 @@ class DivergenceGuard:
         """Take the next finished block."""
         xp = self._device.xp
         # A Fourier vector's norm is never much below the rms of the modes that it drives.
-        turbulence = block.turbulence.fourier[::16].reshape(1, -1, block.mirror_fourier.shape[3])
+        turbulence = block.turbulence.fourier[::16].reshape(
+            1, -1, block.turbulence.fourier.shape[2]
+        )
         with np.errstate(all="ignore"):
             squares = [(x * x).sum(axis=2).max(axis=1) for x in (turbulence, block.command[-1])]
         copy = self._device.download(xp.concatenate(squares))

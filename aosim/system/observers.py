@@ -127,13 +127,13 @@ class ScienceObserver:
         if not frames:
             return
         with times("coronagraph and image"):
-            fourier = path.fourier(block, frames)
-            images = path.images(block, frames, path.camera, fourier=fourier)
+            waves = path.waves(block, frames, surfaces := path.surfaces(block, frames))
+            images = path.images(block, frames, path.camera, False, waves, surfaces)
             self._peak += images.peak.sum(axis=(0, 2), dtype=np.float64)
         with times("lifetime analyzer"):
             self._analyzer.add(images.intensity)
         with times("modal spectra"):
-            self._spectra.add(fourier)
+            self._spectra.add(path.less(block.turbulence, frames, waves))
         sampled = every(frames, self._stride, self._analysed.start)
         if path.spatial_filter and sampled:
             shape, drives = (len(sampled), 1, self._runs), path.drives(block, sampled)

@@ -37,13 +37,21 @@ class SciencePath:
         self.spatial_filter, self._aberrations, self.dimming = spatial_filter, aberrations, dimming
         self.camera, self.pixel_camera = camera, pixel_camera or camera
 
-    def fourier(self, block: Block, frames: range, air: Turbulence | None = None) -> Array:
-        """Fourier vectors of the true residual at the sensor, or in another view of the `air`."""
-        rows = block.turbulence.rows(frames)
-        mirror = block.mirror_fourier[rows, self.cases]
-        out = self.device.empty(*mirror.shape)
-        self.device.xp.subtract((air or block.turbulence).fourier[rows, None], mirror, out=out)
-        return out
+    def surfaces(self, block: Block, frames: range) -> Array | None:
+        """The mirror's shapes, if the camera needs them. Many frames at once are far cheaper."""
+        return None if self.spatial_filter else self.mirror.surface(self.drives(block, frames))
+
+    def waves(self, block: Block, frames: range, surfaces: Array | None = None) -> Array:
+        """The Fourier vectors of the mirror's shapes. Pass their `surfaces` if those are at
+        hand."""
+        if block.mirror_fourier is not None:
+            return block.mirror_fourier[block.turbulence.rows(frames), self.cases]
+        return self.mirror.waves(self.drives(block, frames), surfaces)
+
+    def less(self, air: Turbulence, frames: range, waves: Array) -> Array:
+        """The Fourier vectors of what those `waves` leave of a view of the `air`."""
+        out = self.device.empty(*waves.shape)
+        return self.device.xp.subtract(air.fourier[air.rows(frames), None], waves, out=out)
 
     def drives(self, block: Block, frames: range) -> Array:
         """A copy of what the mirror makes its shape from, in those frames."""
@@ -90,28 +98,26 @@ class SciencePath:
         frames: range,
         camera: Band,
         with_field: bool = False,
-        fourier: Array | None = None,
+        waves: Array | None = None,
+        surfaces: Array | None = None,
     ) -> Images:
-        """The frames of one of its cameras. Pass `fourier` if it is already at hand."""
+        """The frames of one of its cameras. Pass the mirror's `waves` and `surfaces` if at hand."""
         air, (cases, runs) = block.turbulence, block.command[:, self.cases].shape[1:3]
         images, (paths, amplitudes) = (
             camera.allocate((len(frames), cases, runs), with_field),
             _views(air),
         )
         step = self.device.chunk_frames(2 * cases * runs * self.mirror.grid.pupil.pixels**2)
-        if self.spatial_filter:
-            vectors = [
-                fourier if x is air and fourier is not None else self.fourier(block, frames, x)
-                for x in paths
-            ]
+        surfaces = self.surfaces(block, frames) if surfaces is None else surfaces
+        if surfaces is None:
+            waves = self.waves(block, frames) if waves is None else waves
+            vectors = [self.less(view, frames, waves) for view in paths]
             logarithms = [
                 self.device.xp.ascontiguousarray(x.fourier[air.rows(frames)]) for x in amplitudes
             ]
-        else:  # a product with a whole block is far cheaper than with a few frames at a time
-            surfaces = self.mirror.surface(self.drives(block, frames))
         for rows in (slice(start, start + step) for start in range(0, len(frames), step)):
             some = frames[rows]
-            if self.spatial_filter:
+            if surfaces is None:
                 residual = self._filtered(vectors, rows, (len(some), cases, runs))
                 amplitude = self._filtered(logarithms, rows, (len(some), 1, runs))
                 if self._aberrations is not None:

@@ -8,13 +8,26 @@ import numpy as np
 from aosim.arrays import padded, round_up
 from aosim.campaign.devices import choose_device
 from aosim.cpu.device import CPU
-from aosim.device import PATCH_MARGIN, CellTables, DetectorTables, FilterBank, Moments, WaveBank
+from aosim.device import (
+    PATCH_MARGIN,
+    CellTables,
+    DetectorTables,
+    Factor,
+    FilterBank,
+    Moments,
+    Submatrix,
+    WaveBank,
+)
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.masks import annulus
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
+from aosim.optics.propagation import complex_field
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.sensors.pyramid import Pyramid
+from aosim.optics.sensors.shack_hartmann import ShackHartmann
+from aosim.optics.whole_pupil import WholePupil
 
 
 class Inputs:
@@ -70,7 +83,7 @@ def optics(device, given):
 
 
 def pyramid(device, given):
-    """The GPU's is the plain form, in library calls. The lengths have every radix."""
+    """The GPU's is the plain form, a convolution in two axes. The lengths have every radix."""
     results = []
     for subapertures, separation, modulation in (
         (5, 1.2, 0),
@@ -81,6 +94,32 @@ def pyramid(device, given):
         optics = Pyramid(device, circular_mask(21, 0.2), subapertures, separation, modulation, 8)
         results.append(optics.images(given(2, 21, 42).view(np.complex64)))
     return results
+
+
+def whole_pupils(device, given):
+    pupil, results = WholePupil(device, annulus(21, 1, 0.3)), []
+    for images, amplitudes in (
+        (given(3, 21, 32), given(21, 21)),
+        (given(3, 21, 21), given(3, 21, 21)),
+    ):
+        paths = pupil.unfold(pupil.fold(images))
+        results += [paths, fields := complex_field(device, paths, amplitudes, 1.7)]
+    for count, pixels, sampling in (5, 4, 1.3), (7, 5, 2):
+        results.append(ShackHartmann(device, pupil.mask, count, pixels, sampling).images(fields))
+    return results
+
+
+def products(device, given):
+    first = [
+        Submatrix(np.array([4, 0]), np.array([1, 2, 6]), given.host(2, 3)),
+        Submatrix(np.array([2]), np.array([0]), given.host(1, 1)),
+    ]
+    second = [
+        Submatrix(np.array([1]), np.array([0, 3]), given.host(1, 2)),
+        Submatrix(np.array([2, 3]), np.array([2, 4]), given.host(2, 2)),
+    ]
+    factors = Factor((5, 7), first), Factor((4, 5), second)
+    return [make(*factors).apply(given(3, 2, 7)) for make in (device.matrix, device.serial_matrix)]
 
 
 def feedback(device, given):
@@ -170,6 +209,8 @@ CHECKS = (
     shifting,
     optics,
     pyramid,
+    whole_pupils,
+    products,
     feedback,
     landing,
     detectors,

@@ -83,9 +83,7 @@ class ActuatorMirror:
         return twin
 
     def move(self, block: Block, step: slice) -> None:
-        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
-        `excess`.
-        """
+        """Fill `drive`, and move what cannot be made from `command` to `excess`."""
         command, drive = block.command[step], block.drive[step]
         self._to_drive.apply(command, drive)
         if block.excess is not None:
@@ -98,12 +96,17 @@ class ActuatorMirror:
                 excess[...] = self.coefficients(self._surface(lost, None))
                 command -= excess
                 drive[...] = reached
-        for start in range(step.start, step.stop, chunk := self._chunk(drive[:1])):
-            rows = slice(start, min(start + chunk, step.stop))
-            self.grid.analyse(self.surface(block.drive[rows]), block.mirror_fourier[rows])
 
-    def _chunk(self, frame: Array) -> int:
-        return self.grid.device.chunk_frames(frame[..., 0].size * self._pupil.pixels**2)
+    def waves(self, drive: Array, surface: Array | None = None, out: Array | None = None) -> Array:
+        """The Fourier vectors of the true shapes. Pass their `surface` if it is at hand."""
+        if out is None:
+            out = self.grid.device.empty(*drive.shape[:-1], self.grid.size)
+        step = self.grid.device.chunk_frames(drive[0, ..., 0].size * self._pupil.pixels**2)
+        for rows in (slice(start, start + step) for start in range(0, len(drive), step)):
+            self.grid.analyse(
+                self.surface(drive[rows]) if surface is None else surface[rows], out[rows]
+            )
+        return out
 
     def drive(self, commands: Array) -> Array:
         """What the `commands` ask of the actuators, whatever their stroke."""

@@ -48,15 +48,19 @@ class FourierMirror:
         self._rotation = Factor((self.modes, self.modes), rotations)
         triangle = self._triangle = Factor((self.modes, grid.size), triangles)
         filtered = [part._replace(values=grid.fill * part.values) for part in triangles]
-        self._to_waves = grid.device.matrix(self._rotation.transposed(), triangle.transposed())
-        self._from_waves = grid.device.matrix(Factor(triangle.shape, filtered), self._rotation)
+        self._there = self._rotation.transposed(), triangle.transposed()
+        self._back = Factor(triangle.shape, filtered), self._rotation
+        self._to_waves, self._from_waves = (
+            grid.device.matrix(*x) for x in (self._there, self._back)
+        )
         self._parts_size = math.prod(grid.pupil.parts_shape)
 
     def move(self, block: Block, step: slice) -> None:
-        """Fill `drive` and `mirror_fourier`, and move what cannot be made from `command` to
-        `excess`.
-        """
-        self.fourier(block.command[step], block.mirror_fourier[step])
+        """Nothing, since it makes every command as it is."""
+
+    def waves(self, drive: Array, surface: Array | None = None, out: Array | None = None) -> Array:
+        """The Fourier vectors of the shapes."""
+        return self.fourier(drive, out)
 
     def drive(self, commands: Array) -> Array:
         """The commands themselves, since this mirror has no actuators."""
@@ -69,6 +73,17 @@ class FourierMirror:
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """Modal coefficients of the low-pass filtered images that have these Fourier vectors."""
         return self._from_waves.apply(vectors, out)
+
+    @functools.cached_property
+    def _filtering(self) -> Matrix:
+        return self.grid.device.serial_matrix(*self._there, *self._back)
+
+    def seen(self, commands: Array, waves: Array | None, out: Array) -> None:
+        """Write the modes of the shapes through the low-pass filter, and any of their `waves`."""
+        if waves is None:
+            self._filtering.apply(commands, out)
+        else:
+            self.filtered_coefficients(self.fourier(commands, waves), out)
 
     def fitting(self, damping: float) -> Matrix:
         """The matrix from Fourier vectors to the commands that make them, by damped least

@@ -5,10 +5,12 @@ two, with falling variance.
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import fft, linalg
 
+from aosim import machine
 from aosim.arrays import Array
 from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
 
@@ -33,13 +35,24 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
     pixels = len(weight)
     size = fft.next_fast_len(2 * pixels - 1, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size)) / pixels
-    kernel = fft.rfft2(-(np.hypot(lag[:, None], lag) ** (5 / 3))).real
+    kernel = fft.rfft2(-(np.hypot(lag[:, None], lag) ** (5 / 3))).real.T.copy()
     result = np.empty((len(y), len(y)))
-    for index, (row, column) in enumerate(zip(y, x, strict=True)):
-        image = weight * np.outer(profiles[:, row], profiles[:, column])
-        spectrum = fft.fft(fft.rfft(image, size), size, axis=0) * kernel
-        blurred = fft.irfft(fft.ifft(spectrum, axis=0)[:pixels], size)[:, :pixels]
-        result[index] = (profiles.T @ (weight * blurred) @ profiles)[y, x]
+    reached = [np.flatnonzero(profile) for profile in profiles.T]
+
+    def fill(index: int) -> None:
+        """Its row from the diagonal on. The later functions lie no further down the pupil."""
+        row, column = y[index], x[index]
+        top, bottom = reached[row][0], reached[row][-1] + 1
+        image = weight[top:bottom] * np.outer(profiles[top:bottom, row], profiles[:, column])
+        spectrum = fft.fft(fft.rfft(image, size).T, size)
+        spectrum *= kernel
+        lines = fft.ifft(spectrum, overwrite_x=True)[:, : pixels - top]
+        blurred = fft.irfft(lines.T, size)[:, :pixels] * weight[top:]
+        means = (profiles[top:].T @ (blurred @ profiles))[y[index:], x[index:]]
+        result[index, index:] = result[index:, index] = means
+
+    with ThreadPoolExecutor(machine.cores()) as threads:
+        list(threads.map(fill, range(len(y))))
     return result
 
 

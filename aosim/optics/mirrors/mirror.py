@@ -33,6 +33,9 @@ class DeformableMirror(Mirror, Protocol):
     def coefficients(self, parts: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""
 
+    def waves(self, drive: Array, surface: Array | None = None, out: Array | None = None) -> Array:
+        """The Fourier vectors of the true shapes. Pass their `surface` if it is at hand."""
+
     def fourier(self, commands: Array, out: Array | None = None) -> Array:
         """The Fourier vectors of the shapes that `commands` make as calibrated."""
 

@@ -8,7 +8,7 @@ from scipy import fft, linalg
 
 from aosim.arrays import Array
 from aosim.device import Device
-from aosim.optics.disc import disc_kernel
+from aosim.optics.disc import Disc, disc_kernel
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
 
 
@@ -66,26 +66,39 @@ class FocalMask:
     From pupil to pupil such a mask is a convolution. `kernel` [2 pixels - 1, 2 pixels - 1] has
     every lag that matters, so the mask is in effect sampled infinitely finely.
 
-    `direct` [y, x] is a share of the pupil's own field that is added behind the stop.
+    `direct` [y, x] is a share of the pupil's own field that is added behind the stop. For an opaque
+    `disc`, that stands in for the kernel.
     """
 
     is_dark_on_axis = False
 
     def __init__(
-        self, device: Device, mask: Array, kernel: Array, stop: Array, direct: Array | None = None
+        self,
+        device: Device,
+        mask: Array,
+        kernel: Array,
+        stop: Array,
+        direct: Array | None = None,
+        disc: Disc | None = None,
     ) -> None:
         self._host_direct = np.zeros(mask.shape) if direct is None else direct
-        self._direct = device.upload(self._host_direct.astype(np.complex64))
+        self._disc, direct = disc, self._host_direct + (0 if disc is None else stop)
+        self._direct = device.upload(direct.astype(np.complex64))
         self._has_direct = self._host_direct.any()
         self._device, self._mask, self._kernel, self._host_stop = device, mask, kernel, stop
         pixels = len(mask)
         self._size = fft.next_fast_len(2 * pixels - 1, real=True)
-        wrapped = np.roll(np.pad(kernel, (0, self._size - len(kernel))), 1 - pixels, (0, 1))
-        self._transfer = device.upload(fft.fft2(wrapped).astype(np.complex64))
+        if disc is None:
+            wrapped = np.roll(np.pad(kernel, (0, self._size - len(kernel))), 1 - pixels, (0, 1))
+            self._transfer = device.upload(fft.fft2(wrapped).astype(np.complex64))
         self._stop = device.upload(stop.astype(np.complex64))
 
     def __call__(self, field: Array) -> Array:
         """`field` is complex64 [image, y, x]."""
+        if self._disc is not None:
+            blocked = self._disc(field)
+            blocked *= self._stop
+            return self._device.xp.subtract(field * self._direct, blocked, out=blocked)
         transforms, pixels = self._device.fft, len(self._mask)
         focal = transforms.fft(transforms.fft(field, self._size, -1), self._size, -2)
         focal *= self._transfer

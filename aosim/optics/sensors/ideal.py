@@ -6,6 +6,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.loop.stages import Block, Turbulence
+from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
 
 
@@ -32,6 +33,9 @@ class IdealSensor:
     ) -> None:
         self.needs_pixels = self.sees_all = not spatial_filter
         self.needs_mirror = spatial_filter or mirror.is_misregistered
+        # A GPU is quicker to filter the commands in one launch, and leave their waves for later.
+        is_direct = isinstance(mirror, FourierMirror) and mirror.grid.device.kind == "gpu"
+        self.makes_waves = spatial_filter and not is_direct
         self._is_exact = not self.needs_mirror and all(gain == 1 for gain in gains)
         self._gains = mirror.grid.device.upload(np.array(gains, np.float32))
         self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
@@ -69,14 +73,17 @@ class IdealSensor:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
         seen, noise = prepared
         mirror, sensed = self._mirror, block.seen_command[step]
-        if not mirror.is_misregistered:
-            if not self.sees_all:
-                mirror.filtered_coefficients(block.mirror_fourier[step], sensed)
-        elif self.sees_all:
-            sensed = mirror.coefficients(mirror.surface(block.drive[step]))
-        else:  # `seen_command` is what the controller believes of the filter
-            mirror.filtered_coefficients(mirror.fourier(block.command[step]), sensed)
-            sensed = mirror.filtered_coefficients(block.mirror_fourier[step])
+        waves = None if block.mirror_fourier is None else block.mirror_fourier[step]
+        if self.sees_all:
+            if mirror.is_misregistered:
+                sensed = mirror.coefficients(mirror.surface(block.drive[step]))
+        elif isinstance(mirror, FourierMirror):
+            mirror.seen(block.command[step], waves, sensed)
+        else:
+            mirror.filtered_coefficients(mirror.waves(block.drive[step], out=waves), sensed)
+            if mirror.is_misregistered:  # `seen_command` is what the controller believes
+                believed, sensed = sensed, sensed.copy()
+                mirror.filtered_coefficients(mirror.fourier(block.command[step]), believed)
         is_first = block.turbulence.frames.start + step.start == 0
         inputs = seen[step], noise[step], self._noise_rms, self._gains, sensed
         self._device.sense(*inputs, is_first, self._previous, block.measurement[step])

@@ -61,9 +61,7 @@ class Pyramid:
         distance = (np.arange(count)[:, None] - (count - 1) / 2) / across
         distance = distance - pupil_coordinates(pixels)
         resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
-        self._resampling = [
-            device.upload(x.astype(np.complex64)) for x in (resampling, resampling.T)
-        ]
+        self._resampling = [device.upload(x.astype(np.float32)) for x in (resampling, resampling.T)]
 
         size = 8 * fft.next_fast_len(-(-(count + 2 * self.side - 1) // 8), real=True)
         lags = np.arange(1 - count, 2 * self.side)

@@ -127,11 +127,12 @@ class RealSensor:
         self._reconstructor = device.matrix(dense(np.float32(gains[0]) * calibration.reconstructor))
         ratios = np.array(gains, np.float32)[:, None] / np.float32(gains[0])
         self._gains = device.upload(ratios) if np.ptp(gains) else None
+        self.makes_waves = spatial_filter
         self._reference = device.upload(calibration.reference)
         self._unseen: Matrix | None = None
         if not self.sees_all:
             directions = dense(calibration.unseen)
-            self._unseen = device.matrix(directions, directions.transposed())
+            self._unseen = device.serial_matrix(directions, directions.transposed())
         self._units = device.upload(units.astype(np.float32)[..., None, None])
         self._previous = device.zeros(*units.shape, self.side, self.side)
 
@@ -157,8 +158,9 @@ class RealSensor:
 
     def _residual(self, block: Block, step: slice) -> Array:
         air = block.turbulence
-        if not self.needs_pixels:
-            return self._filtered(air.fourier[step, None] - block.mirror_fourier[step])
+        if block.mirror_fourier is not None:
+            waves = self._mirror.waves(block.drive[step], out=block.mirror_fourier[step])
+            return self._filtered(air.fourier[step, None] - waves)
         parts = self._mirror.surface(block.drive[step])
         return self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
 

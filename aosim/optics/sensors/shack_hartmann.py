@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.device import Device
+from aosim.device import Device, LensletTables
 from aosim.optics.masks import overlaps
-from aosim.optics.propagation import fourier_matrix, squared_modulus
+from aosim.optics.propagation import fourier_matrix
 
 _LEAST_LIGHT = 0.3  # of a full lenslet's; a sliver's spot is too wide to measure
 _REACH = 2  # of the interpolation, in pixels either way
@@ -58,9 +58,9 @@ class ShackHartmann:
         edges = np.arange(lenslets + 1) * len(mask) / lenslets
         centres = np.arange(pixels) - (pixels - 1) / 2
         under, focusing, binning = self._along_one_axis(mask, edges, centres, sampling)
-        self._under = device.upload(under.astype(np.int32))
-        self._focusing = device.upload(focusing.astype(np.complex64))
-        self._binning = [device.upload(x.astype(np.float32)) for x in (binning, binning.T)]
+        real = np.block([[focusing.real, -focusing.imag], [focusing.imag, focusing.real]])
+        tables = under.astype(np.int32), real.astype(np.float32), binning.astype(np.float32)
+        self._tables = LensletTables(*map(device.upload, tables))
 
         shares = overlaps(edges, len(mask))
         is_used = shares @ mask @ shares.T >= _LEAST_LIGHT * pitch**2
@@ -103,17 +103,11 @@ class ShackHartmann:
             binning * pitch / math.sqrt(mask.sum(dtype=float)),
         )
 
-    def _focus_rows(self, fields: Array) -> Array:
-        under = self._device.xp.take(fields, self._under, axis=1)
-        return (self._focusing @ under).reshape(len(fields), -1, fields.shape[2])
-
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x], for fields in the pupil."""
-        xp, (left, right) = self._device.xp, self._binning
-        columns = self._focus_rows(xp.ascontiguousarray(fields.swapaxes(1, 2)))
-        spots = squared_modulus(self._focus_rows(xp.ascontiguousarray(columns.swapaxes(1, 2))))
-        rows = left @ spots.reshape(-1, len(right), spots.shape[2])
-        return (rows.reshape(-1, len(right)) @ right).reshape(-1, self.side, self.side)
+        out = self._device.empty(len(fields), self.side, self.side)
+        self._device.lenslet_images(self._device.xp.ascontiguousarray(fields), self._tables, out)
+        return out
 
 
 class PointShackHartmann(ShackHartmann):

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 from aosim.arrays import Array
 from aosim.device import Device
+from aosim.optics.disc import Disc
 from aosim.optics.science import coronagraphs
 from aosim.optics.science.coronagraphs import CoronagraphOptics
 from aosim.optics.science.custom import CustomCoronagraph
 from aosim.scenario import mask_files, pupil_maps, pupils
 from aosim.scenario.kinds.kind import Kind
 from aosim.scenario.schema import OwnScience, Setup
+
+_WIDEST_DISC = 8  # λ/D in radius, beyond which Fourier transforms are quicker than its low rank
 
 
 class CoronagraphKind(Kind):
@@ -57,7 +60,7 @@ class _Perfect(CoronagraphKind):
 
 class _FocalMask(CoronagraphKind):
     has_stop = True
-    #: It leaves the field as it is, less a wave that is smooth within a pixel.
+    #: It leaves the field as it is, less the wave of a disc, which is smooth within a pixel.
     diffracts_smoothly = False
     keys: tuple[str, ...] = "stop", "stop_diameter", "stop_obscuration", "stop_margin"
 
@@ -85,7 +88,11 @@ class _FocalMask(CoronagraphKind):
         mask, stop = pupils.pupil_mask(setup).astype(float), pupils.stop_mask(setup)
         passed = coronagraphs.passed_share(mask, stop) if setup.revision > 1 else stop
         if self.diffracts_smoothly:  # that light meets the stop's own share of a pixel
-            return coronagraphs.FocalMask(device, entering, self.kernel(setup), stop, passed - stop)
+            radius = setup.science.mask_radius
+            disc = Disc(device, len(mask), radius) if radius <= _WIDEST_DISC else None
+            return coronagraphs.FocalMask(
+                device, entering, self.kernel(setup), stop, passed - stop, disc
+            )
         return coronagraphs.FocalMask(device, entering, self.kernel(setup), passed)
 
 
