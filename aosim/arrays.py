@@ -1,6 +1,7 @@
 """Array allocation for the vectorised kernels."""
 
 import ctypes
+import functools
 import math
 from typing import Any
 
@@ -50,3 +51,9 @@ def stacked(array: Array, kept: int) -> Array:
     if not array.flags.c_contiguous:  # reshaping would copy, and what is written would be lost
         raise ValueError("need a contiguous array")
     return array.reshape(-1, *array.shape[array.ndim - kept :])
+
+
+@functools.singledispatch
+def from_the_left(images: Array, matrix: Array) -> Array:
+    """The product matrix @ image for each of `images` [image, y, x]. A GPU has its own form."""
+    return matrix @ images

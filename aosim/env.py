@@ -51,14 +51,12 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     The `observation` of the measurement and the `action` are each "modes" [mode], a "map" [y, x]
     over the pupil, or the path at the "actuators" [y, x]. They are in multiples of `unit` metres,
     or of their own `observation_unit` and `action_unit`. The observation may also be the
-    "sensor_image",
-    whose unit is in electrons. An `incremental` action is added to the last command, and any action
-    adds to an integrator of the gain `base_gain`.
+    "sensor_image" [y, x], whose unit is in electrons. An `incremental` action is added to the last
+    command, and any action adds to an integrator of the gain `base_gain`.
 
     The `reward` is the "strehl" ratio, or minus the residual "variance" [rad²], the "measurement"'s
-    variance or the dark hole's "contrast", or else any function of a `Frame`. `info["frame"]` is
-    that
-    frame. An episode is terminated when the mirror runs away. Until `reset` is given a seed, each
+    variance or the dark hole's "contrast", or else any function of the `Frame` in `info["frame"]`.
+    An episode is terminated when the mirror runs away. Until `reset` is given a seed, each
     environment has a sky of its own.
     """
 
@@ -95,8 +93,7 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode, and return its first observation and info. `options` may name its
-        "episode"."""
+        """Begin an episode, which `options` may name as "episode", and observe it."""
         super().reset(seed=seed)
         return self._agents.reset([seed], self.np_random, options)[0], {
             "frame": self._agents.frames()[0]

@@ -2,6 +2,7 @@ import copy
 import pickle
 import warnings
 
+import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
@@ -145,3 +146,64 @@ def test_a_loop_and_its_frame_pickle():
     np.testing.assert_array_equal(
         twin.step(kept.measurement).phase, loop.step(frame.measurement).phase
     )
+
+
+ACTUATORS = {"sensor.kind": "shack-hartmann", "duration": 0.1, "settle": 0}
+
+
+@pytest.mark.parametrize(
+    ("keys", "options"),
+    [
+        ({}, {"render_mode": "rgb_array"}),
+        (
+            ACTUATORS,
+            {"observation": "sensor_image", "action": "actuators", "reward": "measurement"},
+        ),
+    ],
+)
+def test_the_registered_environment_suits_a_learner(keys, options):
+    env = gymnasium.make("aosim.env:aosim/Loop-v0", scenario=tiny(keys), **options)
+    with warnings.catch_warnings(action="error"):
+        check_env(env.unwrapped)
+    env.reset(seed=1)
+    env.action_space.seed(1)
+    for _ in range(150):
+        seen, _, terminated, _, info = env.step(env.action_space.sample())
+    assert not terminated and info["frame"].strehl > 0.3  # an open loop's is under 0.1
+    assert 0.1 < np.sqrt(np.mean(seen**2)) < 10
+
+
+@pytest.mark.parametrize("incremental", [True, False])
+def test_no_action_on_a_base_gain_is_that_integrator(run, incremental):
+    env = LoopEnv(tiny(KEYS), base_gain=GAIN, incremental=incremental, reward=lambda x: x.strehl)
+    env.reset(seed=1)
+    rewards = [env.step(np.zeros(80))[1] for _ in range(100)]
+    np.testing.assert_allclose(rewards, run.strehl[1:101], 1e-3)
+
+
+def test_actuators_and_units_are_other_forms_of_the_same_action():
+    scenario = tiny(ACTUATORS)
+    modal = LoopEnv(scenario, reward="measurement")
+    mapped = LoopEnv(
+        scenario,
+        observation="actuators",
+        action="actuators",
+        reward="measurement",
+        observation_unit=1e-7,
+        action_unit=2e-7,
+    )
+    (one, _), (other, _) = modal.reset(seed=1), mapped.reset(seed=1)
+    assert other.shape == (8, 8)
+    for _ in range(20):
+        (one, expected, *_), (other, found, *_) = modal.step(0.4 * one), mapped.step(0.2 * other)
+    assert found == pytest.approx(expected, rel=1e-3)
+    assert expected == pytest.approx(-((2 * np.pi / 0.8 * one) ** 2).sum(), rel=1e-4)
+    with pytest.raises(aosim.InputError, match="Fourier mirror has no actuators"):
+        LoopEnv(tiny(), action="actuators")
+
+
+def test_an_episode_ends_when_the_mirror_runs_away():
+    env = LoopEnv(tiny())
+    env.reset(seed=1)
+    ended = [env.step(np.ones(80))[2] for _ in range(40)]
+    assert ended[-1] and not ended[0]

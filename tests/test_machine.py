@@ -102,7 +102,7 @@ def test_workers_start_only_if_they_have_a_task_and_fit(monkeypatch):
 
 
 def test_a_users_matplotlib_settings_change_nothing(tmp_path, real_figures):
-    from aosim.results.figures import Curve, Plot, plot_figure
+    from aosim.figures import Curve, Plot, plot_figure
 
     axis = aosim.sensitivity.legendre_high_pass([1, 2, 3], 1, 1)
     plots = [Plot("λ/D", "y", [Curve("a_b", axis, axis, 0)])]

@@ -12,12 +12,12 @@ import aosim
 from aosim import sensitivity
 from aosim.analysis.legendre import legendre_basis
 from aosim.arrays import Array
+from aosim.figures import Curve, Plot, plot_figure
 from aosim.postprocess.comparing import compare
 from aosim.results import comparison_report as drawing
 from aosim.results.comparison import Comparison
-from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section, page
-from aosim.results.types import analysed_pixels
+from aosim.results.values import analysed_pixels
 from aosim.scenario import derived
 from validation import trends
 

@@ -37,6 +37,22 @@ def mean_error(errors: Array, pixels_per_speckle: float) -> float:
     return float(np.sqrt(np.mean(errors**2) * min(1, pixels_per_speckle / len(errors))))
 
 
+def median_error(values: Array, shares: Array, pixels_per_speckle: float) -> float:
+    """The standard error of the median of some pixels, whose errors are these `shares` of them.
+
+    It is the scatter of the count below the median, over the pixels' density there.
+    """
+    is_noisy = (values > 0) & (shares > 0)
+    if not is_noisy.any() or not (median := np.median(values)) > 0:
+        return 0.0
+    shares = shares[is_noisy]
+    distance = np.log(values[is_noisy] / median) / shares
+    below, density = special.ndtr(-distance), np.exp(-(distance**2) / 2) / shares
+    scatter = np.sqrt(2 * np.pi * pixels_per_speckle * (below * (1 - below)).sum())
+    nearest = shares[abs(distance).argmin()]  # a median is never worse than its own pixel
+    return float(median * min(scatter / max(density.sum(), 1e-300), nearest))
+
+
 def differing_zones(
     x: Array, y: Array, ratio: Array, error: Array, pixels_per_speckle: float, circle: int = 180
 ) -> list[Zone]:

@@ -1,39 +1,110 @@
 """The lifetime τ, defined by var(mean over t) = σ² τ / t for t ≫ τ, and what goes with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import fft
 
-from aosim.analysis import bandwidth
+from aosim import figures
+from aosim.analysis import agreement, bandwidth
 from aosim.analysis.analyzer import Sums
 from aosim.analysis.spectra import hann
 from aosim.arrays import Array
+from aosim.notebook import html_form
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FEWEST_LIFETIMES = 50
 
 
 @dataclass(frozen=True, eq=False)
 class LifetimeEstimate:
-    """Statistics of each pixel. Maps have the shape of one frame."""
+    """The statistics of each pixel of a series of images. Maps have the shape of one frame.
+
+    Attributes:
+        mean: A map, in the images' own unit.
+        variance: A map of one frame's variance, in that unit squared.
+        lifetime: A map, in seconds. It is zero where the pixel never changes.
+        error: A map of the lifetime's standard deviation, in seconds.
+        frequency: [frequency], in Hz.
+        psd: [frequency, ...], per Hz and one-sided. Its trapezoidal integral is the variance.
+        exposure: [exposure], in seconds.
+        variance_of_mean: [exposure, ...], measured directly.
+        warnings: Reasons to doubt it, as sentences.
+        noise_variance: A map of the white noise's variance, if that was taken out of the rest.
+        rejected_samples: How many were blank, saturated or hit by a cosmic ray.
+    """
 
     mean: Array
     variance: Array
-    lifetime: Array  #: s; zero where the pixel never changes
-    error: Array  #: s, one standard deviation of `lifetime`
-    frequency: Array  #: Hz
-    psd: Array  #: [frequency, ...], per Hz and one-sided; its trapezoidal integral is the variance
-    exposure: Array  #: s
-    variance_of_mean: Array  #: [exposure, ...], measured directly
+    lifetime: Array
+    error: Array
+    frequency: Array
+    psd: Array
+    exposure: Array
+    variance_of_mean: Array
     warnings: tuple[str, ...]
-    noise_variance: Array | None = None  #: of the white noise, if it was taken out of the rest
-    rejected_samples: int = 0  #: of a camera's blank or saturated frames and cosmic rays
+    noise_variance: Array | None = None
+    rejected_samples: int = 0
 
     @property
     def median_lifetime(self) -> float:
         """The median lifetime [s] over the pixels that vary."""
         varying = self.lifetime[(self.variance > 0) & ~np.isnan(self.lifetime)]
         return float(np.median(varying)) if varying.size else 0.0
+
+    def _panels(self) -> list[figures.Image | figures.Plot]:
+        """Its maps if it is of images, and the mean spectrum and averaging of its pixels."""
+        known = np.isfinite(self.mean)
+        plots = series_plots([("", self, known)], "unit")
+        if self.mean.ndim != 2:
+            return [*plots]
+        extent = -0.5, known.shape[1] - 0.5, -0.5, known.shape[0] - 0.5
+        mean = figures.Map("Mean", self.mean, extent, known)
+        lifetime = figures.Map("Lifetime (ms)", 1e3 * self.lifetime, extent, known)
+        scale = "log" if 0 < 10 * np.nanmin(self.mean) < np.nanmax(self.mean) else "linear"
+        images = (
+            figures.Image(mean, "pixels", "inferno", scale),
+            figures.Image(lifetime, "pixels", "viridis"),
+        )
+        return [*images, *plots]
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the maps, the mean PSD and the variance of the mean."""
+        return figures.open_figure(self._panels())
+
+    def _repr_html_(self) -> str:
+        row = str(self.lifetime.size), median_as_text(self)
+        picture = figures.plot_figure(self._panels()[:2])
+        return html_form(("Pixels", "Median lifetime (ms)"), [row], self.warnings, picture)
+
+
+def median_as_text(estimate: LifetimeEstimate) -> str:
+    """The median lifetime in ms, with the error that it has if the pixels vary independently."""
+    varying = (estimate.variance > 0) & (estimate.lifetime > 0)
+    lifetimes = estimate.lifetime[varying]
+    error = agreement.median_error(lifetimes, estimate.error[varying] / lifetimes, 1)
+    return f"{1e3 * estimate.median_lifetime:.4g} ± {1e3 * error:.2g}"
+
+
+def series_plots(sources: Sequence[tuple[str, Any, Array]], unit: str) -> list[figures.Plot]:
+    """The PSD and the variance of the mean, for each label, estimate or case, and region of it."""
+    spectra, averaging = [], []
+    for group, (label, source, region) in enumerate(sources):
+        psd = source.psd[:, region].mean(axis=1)
+        spectra.append(figures.Curve(label, source.frequency[1:], psd[1:], group))
+        measured = source.variance_of_mean[:, region].mean(axis=1)
+        law = np.nan_to_num(source.variance * source.lifetime)[region].mean() / source.exposure
+        averaging.append(figures.Curve(label, source.exposure, measured, group))
+        shown = law <= 1.5 * measured[0]
+        averaging.append(figures.Curve("", source.exposure[shown], law[shown], group, "dashed"))
+    return [
+        figures.Plot("Frequency (Hz)", f"Intensity PSD ({unit}² / Hz)", spectra),
+        figures.Plot("Exposure time (s)", f"Variance of the mean ({unit}²)", averaging),
+    ]
 
 
 def estimate_lifetime(

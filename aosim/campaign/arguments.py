@@ -10,6 +10,7 @@ from aosim.control.custom import fingerprint
 from aosim.errors import InputError, warn
 from aosim.results.types import Result
 from aosim.results.workspace import Workspace
+from aosim.scenario import derived
 from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.schema import Scenario, Setup
 
@@ -31,6 +32,18 @@ def require_one_case(scenario: Scenario, caller: str) -> None:
         raise InputError(
             f"{scenario.source}: sweep: makes {len(scenario.cases)} cases, and only one can be run "
             f"this way. Set {swept} to one value each, or use [randomize]."
+        )
+
+
+def require_no_streams(scenario: Scenario) -> None:
+    """Refuse a scenario that records, for a call that has no folder."""
+    if names := dict.fromkeys(name for x in scenario.cases for name in derived.strides(x.stage)):
+        off = {f"record.{x}": 0 for x in names if x != "counts"}
+        both = off | dict.fromkeys(["detector.exposure"] * ("counts" in names))
+        both |= {"record.average_intensity": None} if scenario.record.average_intensity else {}
+        raise InputError(
+            f"{scenario.source}: [record] or [detector] needs a folder to write to. Give out=..., "
+            f"or turn the streams off by loading it with the overrides {both}."
         )
 
 
@@ -56,8 +69,7 @@ def with_controller(scenario: Scenario, controller: Any) -> Scenario:
 def controller_facts(
     out: Path, controller: Any, earlier: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """What the work in `out` keeps of its controller. One that differs from `earlier` is
-    refused."""
+    """What the work in `out` keeps of its controller, which must be the `earlier` one."""
     own = "none" if controller is None else fingerprint(controller)
     if own is None:
         warn("The controller cannot be pickled, so this work saves no checkpoints.")

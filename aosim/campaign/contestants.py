@@ -15,7 +15,7 @@ from aosim.scenario.readers import known_name, nearest
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import CONTROLLER_KEYS, SECOND, WIENER_KINDS, Case, Scenario
 
-_BUILT_IN = [kind for kind in CONTROLLER_KEYS if kind != "custom"]
+_BUILT_IN = [controller for controller in CONTROLLER_KEYS if controller != "custom"]
 
 
 class Contestant(NamedTuple):

@@ -86,10 +86,10 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
         timing = derived.analysed_frames(setup), setup.realizations, derived.lag(setup)
         sky = setup.atmosphere.changes, setup.atmosphere.r0, sky_inputs(setup)
         parts = setup.sensor.gain, setup.mirror.stroke, setup.mirror.shift, setup.mirror.rotation
-        keys = setup.controller
+        controller = setup.controller
         family = (
-            keys.kind in ("custom", *WIENER_KINDS) and keys.kind,
-            keys.kind == "adaptive" and (derived.schedule(setup), keys.taps),
+            controller.kind in ("custom", *WIENER_KINDS) and controller.kind,
+            controller.kind == "adaptive" and (derived.schedule(setup), controller.taps),
         )
         groups[sensing_inputs(setup), timing, sky, parts, family].append(case)
     room = _GPU_SHARE * device.free_memory()
@@ -119,9 +119,7 @@ def plan_episodes(scenario: Scenario, device: Capacity, most: int) -> Batch:
 
 
 def describe_plan(batches: Sequence[Batch]) -> list[dict[str, Any]]:
-    """The batches as JSON, because a resumed run must keep to its batches whatever memory is free
-    then.
-    """
+    """The batches as JSON, since a resumed run must keep them whatever memory is free."""
     return [vars(batch) | {"cases": [case.name for case in batch.cases]} for batch in batches]
 
 

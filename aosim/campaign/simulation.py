@@ -21,7 +21,8 @@ from aosim.errors import InputError, SimulationError
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import folder, saving
 from aosim.results.streams import create_store
-from aosim.results.types import CaseResult, FailedCase, Result
+from aosim.results.types import CaseResult, Result
+from aosim.results.values import FailedCase
 from aosim.results.workspace import Workspace, bytes_used, was_begun
 from aosim.scenario import derived, own_optics, pupils
 from aosim.scenario.revisions import as_begun
@@ -66,10 +67,8 @@ def simulate(
     keys_alone = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
     scenario = own_optics.attach(keys_alone, sensor=sensor, coronagraph=coronagraph)
     arguments.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
-    if out is None and any(derived.strides(case.stage) for case in scenario.cases):
-        raise InputError(
-            f"{scenario.source}: [record] or [detector] needs a folder to write to. Give out=..."
-        )
+    if out is None:
+        arguments.require_no_streams(scenario)
     if out is None and resume:
         raise InputError("resume: needs the folder to resume. Give out=...")
     target, entries = None if out is None else Path(out), saving.run_entries(scenario)

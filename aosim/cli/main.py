@@ -212,6 +212,21 @@ def model(
 
 
 @app.command()
+def movie(
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO_HELP)],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The GIF to write.")] = Path("loop.gif"),
+    settings: Settings = None,
+    frames: Annotated[int, typer.Option(metavar="N", help="How many pictures it has.")] = 50,
+    stride: Annotated[int, typer.Option(metavar="N", help="The loop's frames per picture.")] = 4,
+    force: Annotated[bool, typer.Option("--force", help="Replace that file.")] = False,
+) -> None:
+    """Film the turbulence, the residual, the sensor and the image, once the loop has settled."""
+    from aosim.cli.filming import write_movie
+
+    write_movie(_load(scenario, settings), out, frames, stride, force)
+
+
+@app.command()
 def compare(
     folder: Run,
     mode: Annotated[

@@ -20,8 +20,7 @@ _LOG_SECONDS = 10  # between lines of progress where there is no terminal to red
 def progress_bar(
     preparing: str, working: str, unit: str = "frames"
 ) -> Iterator[Callable[[int, int], None]]:
-    """A function of the work done and the work in all, shown on standard error with the time
-    left."""
+    """A function of the work done and in all, which shows them on standard error."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield _progress_log(working, unit, console)

@@ -61,8 +61,7 @@ class AdaptiveController:
         return self._is_exact and bool(self._is_learnt.all())
 
     def failures(self) -> list[tuple[int, int]]:
-        """How often each loop has fallen back to the integrator, and the frame of the first
-        time."""
+        """How often each loop has fallen back to the integrator, and at which frame first."""
         is_running = self._device.fetch(self._watch[3]) > 0
         lately = (self._is_learnt & ~is_running).tolist()
         return [

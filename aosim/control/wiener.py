@@ -27,8 +27,7 @@ _AT_ONCE = 16  # frequencies, so that the work stays in the cache
 
 
 class Aim(NamedTuple):
-    """How the field to be cancelled follows from the path that the sensor sees, [frequency,
-    bin]."""
+    """How the field to be cancelled follows from the sensor's path, [frequency, bin]."""
 
     ratio: Array  #: their cross-spectrum, over the path's own
     rest: Array  #: the field's spectrum that does not follow from the path, over the same
@@ -104,8 +103,7 @@ class WienerProblem:
     def _least_exposure(
         self, spectra: _Spectra, filters: Array, level: float, start: Array | None
     ) -> None:
-        """In place. It is convex, and is reached by weighting the variance with its own
-        gradient."""
+        """Improve the `filters` in place, by weighting the variance with the cost's gradient."""
         spectrum, _ = self._residual(filters, spectra)
 
         def improves(trial: Array) -> Array:

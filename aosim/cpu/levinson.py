@@ -8,8 +8,7 @@ from aosim.cpu.compile import kernel
 
 @kernel
 def solve_toeplitz(columns: Array, wanted: Array) -> Array:
-    """The x [system, tap] of T x = `wanted`, for Hermitian Toeplitz T with these first
-    `columns`."""
+    """The x [system, tap] of T x = `wanted`, for Hermitian Toeplitz T of first `columns`."""
     solutions = np.zeros(wanted.shape, np.complex128)
     ahead, earlier = np.empty((2, wanted.shape[1]), np.complex128)
     for system in range(len(wanted)):

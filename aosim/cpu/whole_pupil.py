@@ -15,8 +15,7 @@ COSINE = tuple(np.float32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)
 
 
 def centre(images: Array, weight: Array, out: Array) -> None:
-    """Take their mean from `images` [image, y, x or padded x], and blank them where `weight` is
-    0."""
+    """Take their mean from `images` [image, y, x], and blank them where `weight` is 0."""
     require_float32(images, len(out), len(weight), max(len(weight), images.shape[2]))
     require_float32(out, len(images), *weight.shape)
     _centre(images, weight, out)

@@ -4,13 +4,12 @@ import cupy
 import cupy.cublas
 import numpy as np
 
-from aosim.arrays import Array, require_float32, stacked
+from aosim.arrays import Array, from_the_left, require_float32, stacked
 from aosim.device import Factor
 
 
 class DenseProduct:
-    """The factors multiplied out. In a step of the loop, the zeros cost less than launches
-    would."""
+    """The factors multiplied out. In a step of the loop, zeros cost less than launches."""
 
     def __init__(self, *factors: Factor) -> None:
         self._transpose = _dense_transpose(factors[0])
@@ -109,6 +108,19 @@ def _each(
         *(handle, 0, 0, columns, rows, depth, one.ctypes.data, *second, *first, zero.ctypes.data),
         *(*out, count, cupy.cuda.cublas.CUBLAS_COMPUTE_32F, cupy.cuda.cublas.CUBLAS_GEMM_DEFAULT),
     )
+
+
+@from_the_left.register(cupy.ndarray)
+def _from_the_left(images: Array, matrix: Array) -> Array:
+    """One strided call. CuPy's own broadcasting takes three more launches, to list the operands."""
+    if not (images.size and images.dtype == matrix.dtype == np.float32):
+        return matrix @ images
+    images, matrix = cupy.ascontiguousarray(images), cupy.ascontiguousarray(matrix)
+    (count, depth, width), rows = images.shape, len(matrix)
+    out = cupy.empty((count, rows, width), np.float32)
+    operands = (matrix, depth, 0), (images, width, depth * width), (out, width, rows * width)
+    _each(count, (rows, width, depth), *operands)
+    return out
 
 
 def transform(left: Array, images: Array, right: Array, out: Array) -> None:

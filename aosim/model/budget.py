@@ -43,8 +43,7 @@ class Halo:
         self._size, self._patterns = size, fft.rfft2([pattern**2, pattern])
 
     def imaged(self, winds: Sequence[Wind], left: Callable[[Wind, Array, Array], Array]) -> Array:
-        """The contrast [n, m], if `left` gives the share of a layer's power at each kx, ky
-        [1/m]."""
+        """The contrast [n, m], if `left` gives a layer's share that is left at kx, ky [1/m]."""
         frequencies = self.waves / self._diameter, self.waves[:, None] / self._diameter
         power = self._spectrum * sum(x.r0 ** (-5 / 3) * left(x, *frequencies) for x in winds)
         shape, places = (self._size, self._size), 2 * np.arange(len(self._pixels)) + 1

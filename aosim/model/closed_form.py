@@ -65,8 +65,7 @@ def intensity_power(field: FieldSpectra, kept: Array | None = None) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _averaging(bins: int, levels: int) -> Array:
-    """From the power in each bin up to half the rate, to the variance of means of 1, 2, 4 …
-    frames."""
+    """The matrix from the bins' power to the variance of means of 1, 2, 4 … frames."""
     return 2 * bins * legendre.averaging_weights(fft.rfftfreq(bins), 2.0 ** np.arange(levels), 1)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.arrays import Array, from_the_left
 from aosim.device import Device
 
 
@@ -30,15 +30,15 @@ def sandwich(left: Array, images: Array, right: Array) -> Array:
 
     def down(matrix: Array, values: Array) -> Array:
         if matrix.dtype != np.float32 or values.dtype != np.complex64:
-            return matrix @ values
+            return from_the_left(values, matrix)
         values = values if values.flags.c_contiguous else values.copy()
-        return (matrix @ values.view(np.float32)).view(np.complex64)
+        return from_the_left(values.view(np.float32), matrix).view(np.complex64)
 
     def across(values: Array) -> Array:
         return (values.reshape(-1, values.shape[2]) @ right).reshape(*values.shape[:2], -1)
 
     if images.dtype != np.complex64 or left.dtype != np.float32:
-        return left @ across(images)
+        return down(left, across(images))
     if right.dtype == np.float32:
         return down(left, down(right.T, images.swapaxes(1, 2)).swapaxes(1, 2))
     # The real one goes where the images are larger.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aosim.figures import Curve, Plot, plot_figure
 from aosim.results import plots
-from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section
 from aosim.results.types import CaseResult
 

@@ -9,7 +9,8 @@ import numpy as np
 from aosim.analysis import agreement
 from aosim.arrays import Array
 from aosim.results.labels import with_error
-from aosim.results.types import CaseResult, analysed_pixels, speckle_pixels
+from aosim.results.types import CaseResult
+from aosim.results.values import analysed_pixels, relative_errors, speckle_pixels
 from aosim.scenario import derived, sky
 
 _ZONES_NAMED = 3
@@ -113,11 +114,7 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
 
 def compare_case(label: str, simulated: CaseResult, model: CaseResult) -> Comparison:
     """A simulated case's contrast and lifetime over the model's, with their sampling errors."""
-    setup = simulated.stage
-    seconds = setup.realizations * len(derived.analysed_frames(setup)) / setup.loop.rate
-    contrast_error = np.sqrt(simulated.variance * simulated.lifetime / seconds)
-    with np.errstate(invalid="ignore"):  # pixels that are dark or constant
-        errors = contrast_error / simulated.contrast, simulated.lifetime_error / simulated.lifetime
+    errors = relative_errors(simulated)
     contrast = _agreement(model, simulated.contrast, model.contrast, errors[0])
     lifetime = _agreement(model, simulated.lifetime, model.lifetime, errors[1])
     return Comparison(label, simulated, model, contrast, lifetime)

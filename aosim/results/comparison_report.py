@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from aosim.analysis.legendre import variance_of_mean
+from aosim.figures import Curve, Plot, map_figure, plot_figure
 from aosim.results import plots
 from aosim.results.comparison import Comparison
-from aosim.results.figures import Curve, Plot, map_figure, plot_figure
 from aosim.results.labels import with_error
 from aosim.results.page import Section
 from aosim.scenario import derived

@@ -7,8 +7,8 @@ import numpy as np
 
 from aosim.analysis.halo import Halo
 from aosim.arrays import Array
+from aosim.figures import Curve, Plot, plot_figure
 from aosim.results import labels, plots
-from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section
 from aosim.results.planets import planet_throughput
 from aosim.results.types import CaseResult

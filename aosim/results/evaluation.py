@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosim.arrays import Array
+from aosim.figures import Curve, Plot, plot_figure
+from aosim.notebook import html_form
 from aosim.results import labels
-from aosim.results.figures import Curve, Plot, plot_figure
 from aosim.results.page import Section, page
 from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import to_toml
@@ -32,13 +33,20 @@ class Evaluation:
 
     A cost is the dark hole's median of variance × lifetime, which is proportional to the exposure
     that speckles call for. A gain is the first controller's cost over another's.
+
+    Attributes:
+        scenario: The `Scenario` that the episodes were drawn from.
+        episodes: Their numbers.
+        design: "nominal" or "each".
+        scores: For each episode, the `cost` in contrast² s, the median `contrast`, the median
+            `lifetime` in seconds, the `strehl` ratio, and a `remark` if something went wrong.
+        controllers: The copies of your own, as the episodes that this call ran left them.
     """
 
     scenario: Scenario = field(repr=False)
-    episodes: tuple[int, ...]  #: their numbers
-    design: str  #: "nominal" or "each"
-    scores: dict[str, tuple[Score, ...]] = field(repr=False)  #: one for each episode
-    #: The copies of your own as each episode left them, of the episodes that this call ran.
+    episodes: tuple[int, ...]
+    design: str
+    scores: dict[str, tuple[Score, ...]] = field(repr=False)
     controllers: dict[str, list[Any]] = field(default_factory=dict, repr=False)
 
     @property
@@ -100,6 +108,9 @@ class Evaluation:
                 (name, gain, won, f"{contrast:.2e}", f"{1e3 * lifetime:.1f}", f"{strehl:.3f}")
             )
         return rows
+
+    def _repr_html_(self) -> str:
+        return html_form(HEADINGS, self.table_rows(), self.warnings)
 
     def as_json(self) -> dict[str, Any]:
         """The contents of evaluation.json."""

@@ -165,8 +165,7 @@ def remove_result(out: Path, files: Path) -> None:
 
 
 def move_up(files: Path, out: Path) -> None:
-    """Merge `files` into `out`. What describes other files goes after them, and the summary
-    last."""
+    """Merge `files` into `out`, with those that describe others after them."""
     for source in sorted(files.iterdir(), key=lambda path: (path.name == SUMMARY, path.is_file())):
         target = out / source.name
         if source.is_dir() and target.is_dir():

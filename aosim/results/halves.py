@@ -51,6 +51,6 @@ def half_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     if not halves:
         return []
     caption = "Medians on the half that controller.dark_side points to, and on the other."
-    rows = [labels.table_row(*half)[:3] for half in halves]
+    rows = [labels.row_with_errors(*half)[:3] for half in halves]
     limits = [x._replace(title="Sensitivity on each half") for x in detection_sections(halves)]
     return [Section("The two halves", caption, b"", labels.HEADINGS[:3], rows), *limits]

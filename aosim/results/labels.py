@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from aosim.results.types import CaseResult, Result
+from aosim.results.values import CaseValues, RunValues, median_errors
 from aosim.scenario import kinds
 from aosim.scenario.schema import FILE_KEYS, SECOND, WIENER_KINDS, Setup
 
@@ -33,7 +33,7 @@ def _setting(key: str, value: Any) -> str:
     return f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}".lower()
 
 
-def case_labels(result: Result) -> list[str]:
+def case_labels(result: RunValues) -> list[str]:
     """A short description of each case, or its folder's name where those would not differ."""
     labels = [
         ", ".join(
@@ -70,16 +70,28 @@ def sky_terms(setup: Setup) -> list[str]:
     return [name for name, is_on in terms.items() if is_on]
 
 
-def table_row(label: str, case: CaseResult) -> tuple[str, ...]:
+def table_row(label: str, case: CaseValues) -> tuple[str, ...]:
     """A case under `HEADINGS`."""
     strehl = f"{case.strehl:.3f}".replace("nan", "unknown")
     return label, f"{case.median_contrast:.2e}", f"{1e3 * case.median_lifetime:.1f}", strehl
 
 
-def table_rows(result: Result) -> list[tuple[str, ...]]:
+def row_with_errors(label: str, case: CaseValues) -> tuple[str, ...]:
+    """A case under `HEADINGS`, with the sampling errors of its medians if it has any."""
+    (_, contrast, lifetime, strehl), (first, second) = table_row(label, case), median_errors(case)
+    if first:
+        contrast += f" ± {first:.0e}"
+    if second:
+        decimals = max(1, -math.floor(math.log10(1e3 * second)))
+        lifetime = f"{1e3 * case.median_lifetime:.{decimals}f} ± {1e3 * second:.{decimals}f}"
+    return label, contrast, lifetime, strehl
+
+
+def table_rows(result: RunValues, with_errors: bool = False) -> list[tuple[str, ...]]:
     """Every case under `HEADINGS`, with those that failed last."""
     failed = [(case.name, "failed", "", "") for case in result.failed_cases]
-    return [*map(table_row, case_labels(result), result.cases), *failed]
+    row = row_with_errors if with_errors else table_row
+    return [*map(row, case_labels(result), result.cases), *failed]
 
 
 def with_error(value: float, error: float) -> str:
@@ -96,7 +108,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
-def speed(result: Result) -> str:
+def speed(result: RunValues) -> str:
     """How fast it ran, and on what."""
     device = f"{result.device.upper()} ({result.device_name})"
     return f"{result.frames_per_second:,.0f} frames/s on the {device}"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.results.figures import Curve, Map, Plot
-from aosim.results.types import CaseResult, analysed_pixels
+from aosim.figures import Curve, Image, Map, Plot
+from aosim.results.values import CaseValues, analysed_pixels, median_errors
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
@@ -15,22 +15,35 @@ MOST_CASES_DRAWN = 48
 SEPARATION = "Separation (λ/D)"
 
 
-def case_map(label: str, case: CaseResult, values: Array) -> Map:
+def case_map(label: str, case: CaseValues, values: Array) -> Map:
     """One of a case's maps, with axes in λ/D."""
     edge = (derived.reach(case.stage) + 0.5) / case.stage.science.sampling
     return Map(label, values, (-edge, edge, -edge, edge), analysed_pixels(case))
+
+
+def case_images(case: CaseValues) -> list[Image]:
+    """A case's contrast and lifetime, each with its own colour bar."""
+    return [
+        Image(case_map("Contrast", case, case.contrast), "λ/D", "inferno"),
+        Image(case_map("Lifetime (ms)", case, 1e3 * case.lifetime), "λ/D", "viridis"),
+    ]
+
+
+def _rings(setup: Setup, values: Array) -> dict[float, Array]:
+    """The pixels of each ring one λ/D wide, by its radius, leaving out a map's NaN."""
+    axis = derived.separations(setup)
+    rings = np.where(np.isnan(values), 0, np.hypot(axis[:, None], axis).round())
+    if setup.model.modes is None:  # only whole rings, unless there are but a few pixels
+        rings[rings > axis[-1]] = 0
+    return {radius: rings == radius for radius in np.unique(rings[rings > 0])}
 
 
 def ring_medians(
     setup: Setup, values: Array, average: Callable[[Array], Any] = np.median
 ) -> tuple[Array, Array]:
     """The radii [λ/D] of rings one λ/D wide, and a map's `average` in each, leaving out NaN."""
-    axis = derived.separations(setup)
-    rings = np.where(np.isnan(values), 0, np.hypot(axis[:, None], axis).round())
-    if setup.model.modes is None:  # only whole rings, unless there are but a few pixels
-        rings[rings > axis[-1]] = 0
-    radii = np.unique(rings[rings > 0])
-    return radii, np.array([average(values[rings == radius]) for radius in radii])
+    rings = _rings(setup, values)
+    return np.array(list(rings)), np.array([average(values[x]) for x in rings.values()])
 
 
 def profile(label: str, group: int, setup: Setup, values: Array, style: str = "solid") -> Curve:
@@ -39,10 +52,18 @@ def profile(label: str, group: int, setup: Setup, values: Array, style: str = "s
     return Curve(label, *ring_medians(setup, values), group, style)
 
 
-def profile_plots(cases: Sequence[tuple[str, CaseResult, int, str]]) -> list[Plot]:
+def profile_plots(cases: Sequence[tuple[str, CaseValues, int, str]]) -> list[Plot]:
     """Contrast and lifetime against separation, for each (label, case, group, style)."""
-    contrasts = [profile(x, i, case.stage, case.contrast, style) for x, case, i, style in cases]
-    lifetimes = [profile(x, i, case.stage, 1e3 * case.lifetime, s) for x, case, i, s in cases]
+    contrasts, lifetimes = [], []
+    for label, case, group, style in cases:
+        rings = _rings(case.stage, case.contrast + case.lifetime).values()
+        errors = np.reshape([median_errors(case, ring) for ring in rings], (-1, 2)).T
+        contrast, lifetime = (
+            profile(label, group, case.stage, x, style)
+            for x in (case.contrast, 1e3 * case.lifetime)
+        )
+        contrasts.append(contrast._replace(error=errors[0]))
+        lifetimes.append(lifetime._replace(error=1e3 * errors[1]))
     return [
         Plot(SEPARATION, "Contrast", contrasts, log_x=False),
         Plot(SEPARATION, "Lifetime (ms)", lifetimes, log_x=False),
@@ -57,7 +78,7 @@ def example_mode(setups: Sequence[Setup]) -> tuple[int, int]:
     return round(10 * order / 24), round(14 * order / 24)
 
 
-def mode_spectrum(case: CaseResult, spectra: Array, mode: tuple[int, int]) -> Array:
+def mode_spectrum(case: CaseValues, spectra: Array, mode: tuple[int, int]) -> Array:
     """The mean of `spectra` [frequency, mode] over the two modes of one spatial frequency."""
     frequencies = case.modes[:, :2]
     pair = (frequencies == mode).all(axis=1) | (-frequencies == mode).all(axis=1)

@@ -5,40 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from aosim.analysis.lifetime import LifetimeEstimate
-from aosim.arrays import Array
+from aosim.analysis.lifetime import LifetimeEstimate, median_as_text, series_plots
+from aosim.figures import Curve, Map, Plot, map_figure, plot_figure
 from aosim.results import labels, plots
 from aosim.results.budget import budget_sections
 from aosim.results.detection import detection_sections
-from aosim.results.figures import Curve, Map, Plot, map_figure, plot_figure
 from aosim.results.halves import half_sections
 from aosim.results.page import Section, page
 from aosim.results.ranking import ranking_sections
-from aosim.results.types import CaseResult, Result, analysed_pixels
+from aosim.results.types import CaseResult, Result
+from aosim.results.values import analysed_pixels
 from aosim.scenario import derived
 from aosim.scenario.loading import changed_defaults
 from aosim.scenario.writing import to_toml
 
 _LIFETIME_CAPTION = "The τ for which the variance of the mean over a long time t is σ² τ / t."
-
-
-def _series_plots(
-    sources: Sequence[tuple[str, CaseResult | LifetimeEstimate, Array]], unit: str
-) -> list[Plot]:
-    """The PSD and the variance of the mean, each as the mean over a region of pixels."""
-    spectra, averaging = [], []
-    for group, (label, source, region) in enumerate(sources):
-        psd = source.psd[:, region].mean(axis=1)
-        spectra.append(Curve(label, source.frequency[1:], psd[1:], group))
-        measured = source.variance_of_mean[:, region].mean(axis=1)
-        law = np.nan_to_num(source.variance * source.lifetime)[region].mean() / source.exposure
-        averaging.append(Curve(label, source.exposure, measured, group))
-        shown = law <= 1.5 * measured[0]
-        averaging.append(Curve("", source.exposure[shown], law[shown], group, "dashed"))
-    return [
-        Plot("Frequency (Hz)", f"Intensity PSD ({unit}² / Hz)", spectra),
-        Plot("Exposure time (s)", f"Variance of the mean ({unit}²)", averaging),
-    ]
 
 
 def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, int], list[Plot]]:
@@ -97,7 +78,11 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
                 [plots.case_map(*item) for item in lifetimes], "Lifetime (ms)", "λ/D", "viridis"
             ),
         ),
-        Section("Radial profiles", "Medians in rings one λ/D wide.", plot_figure(profiles)),
+        Section(
+            "Radial profiles",
+            "Medians in rings one λ/D wide, with any sampling error shaded.",
+            plot_figure(profiles),
+        ),
         *budget_sections(cases),
         *detection_sections(cases),
         *half_sections(cases),
@@ -105,7 +90,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
         Section(
             "How the speckles average",
             "Means over the controlled region. The dashed lines are σ² τ / t.",
-            plot_figure(_series_plots(regions, "contrast")),
+            plot_figure(series_plots(regions, "contrast")),
         ),
         Section(
             f"Fourier mode {mode}",
@@ -131,7 +116,8 @@ def run_report(result: Result) -> str:
     ]
     if result.method != "closed-form":
         facts.append(f"{count} × {scenario.duration - scenario.settle:g} s analysed")
-    note = "Contrast and lifetime are medians over the controlled region."
+    note = "Contrast and lifetime are medians over the controlled region"
+    note += "." if result.method == "closed-form" else ", with their 1σ sampling errors."
     if result.method != "simulation":
         facts.insert(0, f"{result.method} model")
         note += (
@@ -147,7 +133,7 @@ def run_report(result: Result) -> str:
         title=scenario.name,
         facts=facts,
         headings=labels.HEADINGS,
-        rows=labels.table_rows(result),
+        rows=labels.table_rows(result, with_errors=True),
         note=note,
         warnings=[
             *(case.reason for case in result.failed_cases),
@@ -181,7 +167,7 @@ def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> 
         Section(
             "How the pixels average",
             "Means over all pixels. The dashed line is σ² τ / t.",
-            plot_figure(_series_plots([("", estimate, everywhere)], "unit")),
+            plot_figure(series_plots([("", estimate, everywhere)], "unit")),
         ),
     ]
     return page(
@@ -194,7 +180,7 @@ def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> 
             *["white noise removed"] * (estimate.noise_variance is not None),
         ],
         headings=("File", "Lifetime (ms)"),
-        rows=[(source, f"{1e3 * estimate.median_lifetime:.4g}")],
-        note="The median over the pixels that vary.",
+        rows=[(source, median_as_text(estimate))],
+        note="The median over the pixels that vary, with its 1σ error if they vary independently.",
         warnings=estimate.warnings,
     )

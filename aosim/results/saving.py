@@ -20,7 +20,8 @@ from aosim.results.evaluation import Evaluation, Score, evaluation_report
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.page import Section, with_part
 from aosim.results.report import measurement_report, run_report
-from aosim.results.types import FORMAT, CaseResult, FailedCase, Result
+from aosim.results.types import FORMAT, CaseResult, Result
+from aosim.results.values import FailedCase
 from aosim.scenario import derived
 from aosim.scenario.controller_files import controller_units
 from aosim.scenario.loading import load_saved, with_sections
@@ -145,8 +146,7 @@ def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Pat
 
 
 def save_evaluation(evaluation: Evaluation, facts: dict[str, Any], out: Path) -> str | None:
-    """Write an evaluation, with the `facts` in its summary. It returns any trouble with the
-    report."""
+    """Write an evaluation with these `facts`, and return any trouble with the report."""
     (out / folder.SCENARIO).write_text(to_toml(evaluation.scenario), encoding="utf-8")
     write_json(out / folder.EVALUATION, evaluation.as_json())
     write_json(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from aosim.analysis.subtraction import Subtracted
+from aosim.figures import map_figure
 from aosim.results import folder, plots, saving
-from aosim.results.figures import map_figure
 from aosim.results.fits_files import Extension, write_arrays
 from aosim.results.page import Section
 from aosim.results.planets import planet_map

@@ -1,117 +1,129 @@
 """What a run returns."""
 
-import math
-from dataclasses import dataclass, field
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from aosim.arrays import Array
-from aosim.control.transfer import Responses
-from aosim.scenario import derived
-from aosim.scenario.pupils import open_fraction
-from aosim.scenario.schema import Scenario, Setup
+from aosim import figures
+from aosim.notebook import html_form
+from aosim.results import labels, plots, tables
+from aosim.results.values import CaseValues, RunValues
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 #: Of the summary, the FITS files and the stream stores.
 FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
-class CaseResult:
-    """One case, over all its realizations. Maps are [n, m], with the star in the middle."""
+class CaseResult(CaseValues):
+    """One case of a run or a model, over all its realizations.
 
-    name: str
-    settings: dict[str, Any]  #: the swept keys
-    setup: Setup = field(repr=False)  #: all keys
-    strehl: float
-    warnings: tuple[str, ...]
-    contrast: Array = field(repr=False)
-    variance: Array = field(repr=False)  #: of one frame, in contrast²
-    lifetime: Array = field(repr=False)  #: s
-    lifetime_error: Array = field(repr=False)  #: s, one standard deviation
-    frequency: Array = field(repr=False)  #: Hz
-    psd: Array = field(repr=False)  #: [frequency, n, m], contrast² per Hz
-    exposure: Array = field(repr=False)  #: s
-    variance_of_mean: Array = field(repr=False)  #: [exposure, n, m], contrast²
-    modes: Array = field(repr=False)  #: [mode, (m, n, p)]
-    gains: Array = field(repr=False)  #: [mode], of the orthonormalised modes
-    coefficients: Array = field(repr=False)  #: [tap, mode], of their filters
-    modal_frequency: Array = field(repr=False)  #: Hz
-    open_loop_psd: Array = field(repr=False)  #: [modal frequency, mode] of cos + p sin, m² per Hz
-    residual_psd: Array = field(repr=False)  #: the same after the mirror
-    #: [mode], of the integrator that closes the loop for a designed controller
-    start_gains: Array | None = field(default=None, repr=False)
-    #: s, of the cross term with static light. Only a model gives it.
-    pinned_lifetime: Array | None = field(default=None, repr=False)
-    #: m rms of piston between the pupil's separate parts: 0 if it has one, and NaN if unknown
-    petal_rms: float = 0.0
-    #: With controller.dark_side: median_contrast, median_lifetime_s and sensitivity on each half
-    dark_half: dict[str, Any] | None = field(default=None, repr=False)
-    bright_half: dict[str, Any] | None = field(default=None, repr=False)
-    #: s from the start, and the dark hole's mean contrast then, if the controller may learn
-    history_time: Array | None = field(default=None, repr=False)
-    history_contrast: Array | None = field(default=None, repr=False)
-    #: The copies of your own controller as each realization left them. They are not saved.
-    controllers: tuple[Any, ...] = field(default=(), repr=False)
-    #: The model's mean contrast of each term, in rings at each "separation" [λ/D]
-    budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    Maps are [n, m], which is y and x in λ/D, with the star in the middle. PSDs are one-sided.
 
-    @property
-    def stage(self) -> Setup:
-        """Its keys as the loop next to the camera has them. The gains and spectra are that
-        loop's."""
-        return self.setup.last_stage
+    Attributes:
+        name: Its folder's name.
+        settings: Its values of the swept keys.
+        setup: All its keys, as attributes in SI and degrees.
+        strehl: The mean Strehl ratio at the science wavelength.
+        warnings: Reasons to doubt it, as sentences.
+        contrast: [n, m]. The mean intensity over the mean peak without a coronagraph.
+        variance: [n, m]. Of one frame's intensity, in contrast².
+        lifetime: [n, m], in seconds.
+        lifetime_error: [n, m], in seconds. One standard deviation, or 0 in the closed form.
+        frequency: [frequency], in Hz.
+        psd: [frequency, n, m]. Of the intensity, in contrast²/Hz.
+        exposure: [exposure], in seconds.
+        variance_of_mean: [exposure, n, m], in contrast².
+        modes: [mode, 3]. The m, n and p of each Fourier mode, cos + p sin.
+        gains: [mode]. The controller's, on the mirror's own modes. NaN if they are not fixed.
+        coefficients: [tap, mode]. Of the controller's filters.
+        modal_frequency: [modal frequency], in Hz.
+        open_loop_psd: [modal frequency, mode]. Of the Fourier modes ahead of the mirror, in m²/Hz.
+        residual_psd: [modal frequency, mode]. The same behind the mirror.
+        start_gains: [mode]. Of the integrator that closes the loop first, or None.
+        pinned_lifetime: [n, m], in seconds. Of the cross term with static light, in a model only.
+        petal_rms: Piston between the pupil's separate parts, in metres. NaN if it is unknown.
+        dark_half: With `controller.dark_side`, that half's `median_contrast`, `median_lifetime_s`
+            and `sensitivity`. Otherwise None.
+        bright_half: The same for the other half.
+        history_time: [time], in seconds, if the controller may learn. Otherwise None.
+        history_contrast: [time]. The dark hole's mean contrast at those times.
+        controllers: The copies of your own controller, as each realization left them.
+        budget: The model's mean contrast from each cause, in rings at each "separation" in λ/D.
+    """
 
-    def transfer_functions(self) -> tuple[Array, Array]:
-        """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
-        frequency = self.modal_frequency / self.stage.loop.rate
-        responses = Responses(frequency, derived.lag(self.stage), len(self.coefficients))
-        error, noise = responses.closed_loop(
-            self.gains, self.coefficients.T, self.stage.sensor.gain
-        )
-        return error.T, noise.T
+    def _panels(self) -> list[figures.Image | figures.Plot]:
+        return [*plots.case_images(self), *plots.profile_plots([("", self, 0, "solid")])]
 
-    @property
-    def median_contrast(self) -> float:
-        """The median contrast over the controlled region, less the star's pixel."""
-        return float(np.median(self.contrast[analysed_pixels(self)]))
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the contrast and the lifetime, as maps and against separation."""
+        return figures.open_figure(self._panels())
 
-    @property
-    def median_lifetime(self) -> float:
-        """The median lifetime [s] over the controlled region, less the star's pixel."""
-        return float(np.median(self.lifetime[analysed_pixels(self)]))
-
-
-def speckle_pixels(setup: Setup) -> float:
-    """How many pixels a speckle covers: the Airy pattern's area, which a band draws out."""
-    science = setup.science
-    length = math.hypot(1, 0.6 * science.bandwidth * min(science.radius, derived.hole_order(setup)))
-    return length * max(1, 4 / math.pi / open_fraction(setup) * science.sampling**2)
-
-
-def analysed_pixels(case: CaseResult) -> Array:
-    """A map that is true in the dark hole, but for the pixels that a model was not asked for."""
-    return derived.dark_hole(case.stage) & ~np.isnan(case.contrast)
-
-
-@dataclass(frozen=True)
-class FailedCase:
-    """A case whose loop diverged, and so has no result."""
-
-    name: str
-    settings: dict[str, Any]  #: the swept keys
-    reason: str
+    def _repr_html_(self) -> str:
+        row, png = labels.row_with_errors(self.name, self), figures.plot_figure(self._panels()[:2])
+        return html_form(labels.HEADINGS, [row], self.warnings, png)
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    """A finished run or model."""
+class Result(RunValues):
+    """A finished run or model. `result[name]` and `result[number]` give one of its cases.
 
-    scenario: Scenario = field(repr=False)
+    Attributes:
+        scenario: The `Scenario` that was run.
+        cases: A `CaseResult` for each combination of the swept keys.
+        method: "simulation", "closed-form" or "monte-carlo".
+        device: "cpu" or "gpu".
+        device_name: Which one.
+        frames_per_second: Over all cases, from the end of the set-up to the last statistic.
+        stage_seconds: The time in each stage, summed over threads. Empty on a GPU.
+        failed_cases: The `name`, `settings` and `reason` of each case that diverged. Those are not
+            among `cases`.
+    """
+
     cases: tuple[CaseResult, ...]
-    method: str  #: "simulation", "closed-form" or "monte-carlo"
-    device: str  #: "cpu" or "gpu"
-    device_name: str
-    frames_per_second: float  #: over all cases, from the end of the set-up to the last statistic
-    stage_seconds: dict[str, float] = field(repr=False)  #: summed over threads; empty on a GPU
-    failed_cases: tuple[FailedCase, ...] = ()  #: they are not among `cases`
+
+    def __getitem__(self, name: str | int) -> CaseResult:
+        if not isinstance(name, str):
+            return self.cases[name]
+        known = dict(self._labelled()) | {case.name: case for case in self.cases}
+        if name not in known:
+            reasons = [x.reason for x in self.failed_cases if x.name == name]
+            names = ", ".join(case.name for case in self.cases)
+            raise KeyError(reasons[0] if reasons else f"No case is {name!r}. Choose from: {names}.")
+        return known[name]
+
+    def _labelled(self) -> list[tuple[str, CaseResult]]:
+        return list(zip(labels.case_labels(self), self.cases, strict=True))
+
+    def _panels(self) -> list[figures.Plot]:
+        cases = self._labelled()[: plots.MOST_CASES_DRAWN]
+        return plots.profile_plots([(*case, i, "solid") for i, case in enumerate(cases)])
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of every case's contrast and lifetime against separation."""
+        return self.cases[0].plot() if len(self.cases) == 1 else figures.open_figure(self._panels())
+
+    def to_xarray(self) -> Dataset:
+        """The arrays of all cases, under their attributes' names and with their units.
+
+        The first dimension is `case`, along which the swept keys are coordinates. Where the cases
+        differ in size, the smaller ones are filled with NaN.
+        """
+        return tables.as_dataset(self)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each case: its swept keys, medians and Strehl ratio.
+
+        Lifetimes are in seconds, and `petal_rms` is in metres.
+        """
+        return tables.as_table(self)
+
+    def _repr_html_(self) -> str:
+        warnings = [x.reason for x in self.failed_cases]
+        warnings += [f"{label}: {x}" for label, case in self._labelled() for x in case.warnings]
+        png = figures.plot_figure(self._panels()) if self.cases else b""
+        return html_form(labels.HEADINGS, labels.table_rows(self, True), warnings, png)

@@ -148,8 +148,7 @@ def _image_faults(setup: Setup) -> Iterator[str]:
 
 
 def require_fitting(setup: Setup, saved: SavedController) -> None:
-    """Refuse a saved controller that cannot run in a case, and warn of one made for another
-    loop."""
+    """Refuse a saved controller that cannot run in a case, or warn if it suits another."""
     if setup.controller.kind != saved.kind:
         raise InputError(
             f'controller.file: holds the kind "{saved.kind}". Leave controller.kind out, or give '
@@ -196,7 +195,7 @@ def _sky_faults(setup: Setup) -> Iterator[str]:
 def _record_faults(setup: Setup) -> Iterator[str]:
     record, frames = setup.record, derived.analysed_frames(setup).stop
     if record.average_intensity:
-        if record.intensity is None:
+        if not record.intensity:
             yield (
                 "record.average_intensity: needs the frames in one exposure. Set record.intensity."
             )

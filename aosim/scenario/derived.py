@@ -46,8 +46,7 @@ def rate_ratio(setup: Setup) -> int:
 
 
 def whole_frames(setup: Setup, count: int) -> int:
-    """The next number from `count` on of a last stage's frames that fill whole ones of the
-    first."""
+    """`count` of a last stage's frames, rounded up to whole frames of the first stage."""
     return round_up(count, rate_ratio(setup))
 
 
@@ -100,8 +99,7 @@ def dark_hole(setup: Setup) -> Array:
 
 
 def dark_signs(setup: Setup, m: Array, n: Array) -> Array:
-    """1 at the places [λ/D] on the controller's dark side, -1 opposite, and 0 on the line
-    between."""
+    """1 at the places [λ/D] on the controller's dark side, -1 opposite, and 0 between."""
     angle = math.radians(setup.controller.dark_side or 0)
     return np.sign((m * math.cos(angle) + n * math.sin(angle)).round(9))
 
@@ -176,7 +174,7 @@ def schedule(setup: Setup) -> Schedule:
 
 def strides(setup: Setup) -> dict[str, int]:
     """The streams to record."""
-    asked = setup.record.model_dump(exclude_none=True, exclude={"average_intensity"})
+    asked = {name: x for name, x in setup.record if x and name != "average_intensity"}
     exposure = setup.detector.exposure
     return asked if exposure is None else asked | {"counts": frames(setup, exposure)}
 

@@ -39,7 +39,7 @@ Contrast = Annotated[float, quantity("", 1e-15, 1, "1e-6")]
 Share = Annotated[float, quantity("", 0, 1, "0.3, a share of the diameter")]
 Electrons = Annotated[float, quantity("electron", 0, 1e4, "0.5")]
 Aberration = Annotated[float, quantity("m", 0, 1e-5, '"30 nm", rms of path')]
-Stride = Annotated[int, count(1, 10**12, "frames")]
+Stride = Annotated[int, count(0, 10**12, "frames")]
 
 
 class Section(BaseModel):
@@ -287,7 +287,7 @@ class Model(Section):
 
 
 class Record(Section):
-    """The stride of each stream to keep."""
+    """The keys of [record]: the stride of each stream to keep, or 0 to turn it off."""
 
     open_loop: Stride | None = None
     command: Stride | None = None
@@ -393,8 +393,7 @@ class Case(Section):
 
 
 class Draw(Section):
-    """An entry of [randomize]: a distribution of the `kind` "uniform", "log_uniform" or
-    "choice"."""
+    """An entry of [randomize], of the `kind` "uniform", "log_uniform" or "choice"."""
 
     key: str
     kind: str
@@ -402,7 +401,17 @@ class Draw(Section):
 
 
 class Scenario(Setup):
-    """A checked scenario, from `aosim.load`. Its own keys are those of its first case."""
+    """A checked scenario, from `aosim.load`, which cannot be changed.
+
+    Its keys are attributes, like `scenario.loop.rate`. They are in SI, but for angles in degrees,
+    the seeing and the guide star's offset in arcseconds, places in the image in λ/D, and the delay
+    in frames. With a sweep they are those of its first case.
+
+    Attributes:
+        source: Its file, or its bundled name.
+        cases: The `name`, the swept `settings` and the whole `setup` of each case.
+        randomize: The `key`, the `kind` of distribution and the `values` of each draw.
+    """
 
     source: str
     cases: tuple[Case, ...]

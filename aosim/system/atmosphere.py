@@ -82,8 +82,7 @@ def build_atmosphere(
 
 
 class TrainingSky(Protocol):
-    """What makes the source of the turbulence that designs and calibrations see, and no run
-    does."""
+    """The maker of the turbulence that designs and calibrations see, and no run does."""
 
     def __call__(self, grid: FourierGrid, block_frames: int, with_camera: bool = False) -> Entrance:
         """The source for a mirror's `grid`, with the sensor's views and perhaps the camera's."""

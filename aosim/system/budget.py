@@ -53,8 +53,7 @@ def _halo(setup: Setup) -> Halo:
 
 
 def _alone(setup: Setup, halo: Halo, key: str | None) -> Array:
-    """The contrast that one of `_SWITCHES` leaves by itself, or with none the guide star's
-    offset."""
+    """The contrast left by one of `_SWITCHES` alone, or else by the guide star's offset."""
     switches = {name: name == key for name in _SWITCHES.values()}
     sensor = setup.sensor.model_copy(update={"offset": (0.0, 0.0)} if key else {})
     air = setup.atmosphere.model_copy(update=switches)

@@ -63,9 +63,7 @@ def build_aberrations(
 def build_detector(
     setups: Sequence[Setup], group: slice, realizations: Sequence[Realization]
 ) -> Detector | None:
-    """The science detector, if there is one, for a `group` of a batch's cases that are imaged
-    together.
-    """
+    """The science detector, if any, of a `group` of cases that are imaged together."""
     first, exposure = setups[group][0], setups[group][0].detector.exposure
     if exposure is None:
         return None

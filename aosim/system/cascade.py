@@ -1,5 +1,4 @@
-"""The first of two stages, which runs by itself and hands what it leaves to the second as its
-sky."""
+"""The first of two stages, which runs by itself and leaves the second its sky."""
 
 from collections.abc import Callable, Sequence
 

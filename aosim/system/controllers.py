@@ -69,8 +69,7 @@ def build_controller(
 
 
 def safe_gain(setup: Setup) -> float:
-    """An integrator's gain that suits any sky: 0.4 at the paper's delay, and less at a longer
-    one."""
+    """An integrator's gain for any sky: 0.4 at the paper's delay, and less at a longer."""
     return min(0.4, round(transfer.integrator_gain_limit(derived.lag(setup)) / 2, 3))
 
 

@@ -71,8 +71,7 @@ def open_loop_power(setup: Setup, source: TrainingSky) -> Array:
 
 
 def _vectors(mirror: DeformableMirror, air: Turbulence) -> Array:
-    """The Fourier vectors [frame, ...] of a view's modes. The Fourier mirror's are the view's
-    own."""
+    """The Fourier vectors [frame, ...] of the part of a view that the mirror can make."""
     if not isinstance(mirror, FourierMirror):
         return mirror.fourier(mirror.coefficients(air.parts(air.frames)))[:, 0]
     if not len(vectors := air.fourier):

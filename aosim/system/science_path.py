@@ -42,8 +42,7 @@ class SciencePath:
         return None if self.spatial_filter else self.mirror.surface(self.drives(block, frames))
 
     def waves(self, block: Block, frames: range, surfaces: Array | None = None) -> Array:
-        """The Fourier vectors of the mirror's shapes. Pass their `surfaces` if those are at
-        hand."""
+        """The Fourier vectors of the mirror's shapes, from their `surfaces` if given."""
         if block.mirror_fourier is not None:
             return block.mirror_fourier[block.turbulence.rows(frames), self.cases]
         return self.mirror.waves(self.drives(block, frames), surfaces)

@@ -48,8 +48,7 @@ def wave_power(field: FieldSpectra, bins: int) -> Array:
 
 
 def dark_side_aim(model: FieldModel, setup: Setup, points: Array, camera: int) -> Aim:
-    """How the field of the view `camera` follows from the sensor's, on the dark side of
-    `points`."""
+    """How the `camera`'s field follows from the sensor's, on the dark side of `points`."""
     signs, bins = derived.dark_signs(setup, *points.T)[:, None], design_bins(model.bins)
     cross = model.cross_spectra(np.where(signs < 0, -points, points))
     own, crossed, other = (

@@ -62,12 +62,12 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(tmp_path):
         ("SIGTERM", r"loops-0-2\.npz", 2),
         ("SIGKILL", r"out/report\.html", 1),
     ]:
-        starts.append(die(tmp_path, RUN, *point, "run"))
+        starts.append(die(tmp_path, RUN, *point, "run", "--threads=1"))  # so, in this order
         with pytest.raises(aosim.InputError, match="no finished result"):
             aosim.open_result(tmp_path / "out")
     assert starts == sorted(starts)
     assert len(set(starts)) >= 4
-    simulate(tiny(RUN), tmp_path / "out", resume=True, threads=1)
+    simulate(tiny(RUN), tmp_path / "out", resume=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("AOSIM_CHECKPOINT_SECONDS")
         simulate(tiny(RUN), tmp_path / "unbroken")

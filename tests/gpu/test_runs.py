@@ -51,32 +51,39 @@ SKY = {
     "sensor.offset": [0.3, 0],
 }
 LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
+ADAPTIVE = {"controller": {"kind": "adaptive", "taps": 16, "memory": 0.25, "update_interval": 0.1}}
 
 
 @pytest.mark.parametrize(
     "changes",
     [
-        CONTROLLERS | {"realizations": 3, "record": EVERY_STREAM},
+        CONTROLLERS | {"duration": 0.3, "realizations": 2, "record": EVERY_STREAM},
         CONTROLLERS
         | {
             "telescope.pixels": 33,
             "telescope.obscuration": 0.3,
             "loop.delay": 0.8,
+            "duration": 0.3,
             "mirror.dither": "2 nm",
         },
-        {"duration": 3.6, "realizations": 2, "atmosphere.outer_scale": "inf"},
+        pytest.param(
+            {"duration": 3.6, "realizations": 2, "atmosphere.outer_scale": "inf"},
+            marks=pytest.mark.long,
+        ),
         {
             "sweep": {"science.spatial_filter": [True, False], "star.magnitude": ["-inf", 7]},
             "sensor.spatial_filter": False,
             "science": {"coronagraph": "none", "sampling": 2},
             "science.planets": [{"x": 2.2, "y": -3, "contrast": 1e-3}],
             "loop.delay": 3,
+            "duration": 0.25,
             "realizations": 2,
             "record": EVERY_STREAM,
         },
         UNSTEADY
         | {
             "controller.kind": "wiener",
+            "duration": 0.35,
             "realizations": 2,
             "sweep.sensor.gain": [0.9, 1],
         },
@@ -101,6 +108,7 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
             "atmosphere.r0": 0.3,
             "realizations": 2,
         },
+        ADAPTIVE | {"duration": 0.45, "sensor.gain": 0.9, "realizations": 2},
     ],
     ids=[
         "even grid",
@@ -114,6 +122,7 @@ LENSLETS = {"sensor.kind": "shack-hartmann", "science.order": 4}
         "a band under the real sky",
         "lenslets under the real sky",
         "two stages",
+        "adaptive",
     ],
 )
 def test_a_run_gives_the_cpus_answer(gpu, tmp_path, changes):
@@ -196,7 +205,7 @@ def test_the_environment_gives_the_cpus_answer(gpu, reward):
 
 
 def test_auto_takes_the_gpu_and_results_repeat_exactly(gpu):
-    one, other = (simulate(tiny(), device=device) for device in ("auto", "GPU:0"))
+    one, other = (simulate(tiny({"duration": 0.25}), device=device) for device in ("auto", "GPU:0"))
     assert one.device == "gpu"
     np.testing.assert_array_equal(one.cases[0].lifetime, other.cases[0].lifetime)
 
@@ -224,7 +233,7 @@ def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
     with pytest.raises(aosim.InputError, match=r"needs about .* on the GPU.*--device cpu"):
         shapes(paper, 1e8)
 
-    scenario = tiny(CONTROLLERS | {"realizations": 3})
+    scenario = tiny(CONTROLLERS | {"realizations": 3, "duration": 0.22})
     (whole,) = shapes(scenario, 1e10) and planning.plan(scenario, gpu)
     assert shapes(scenario, whole.device_bytes("gpu")) == [(3, 2)]
     assert_same_cases(simulate(scenario, device="gpu"), simulate(scenario))
@@ -257,16 +266,15 @@ def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
 
 
 def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
-    one = {"duration": 2.5, "controller.kind": "predictor"}
+    one = {"duration": 1, "controller.kind": "predictor"}
     planet = {"science.planets": [{"x": 2, "y": 1, "contrast": 1e-4}]}
-    many = one | planet | {"duration": 1, "realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
-    cameras = one | {"duration": 1, "sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
-    dithered = one | {"duration": 1, "mirror.dither": "1 nm"}
-    wiener = {"duration": 1.5, "controller.kind": "wiener"}
-    real = (keys | {"duration": 0.45} for keys in (PYRAMID, LENSLETS))
-    scenarios = map(json.dumps, (one, many, cameras, dithered, wiener, *real))
+    many = one | planet | {"realizations": 3, "sweep.star.magnitude": [4, 5, 6, 7]}
+    cameras = one | {"sweep.science.wavelength": ["1 um", "2 um", "3 um"]}
+    dithered = one | {"mirror.dither": "1 nm"}
+    wiener = {"duration": 1, "controller.kind": "wiener"}
+    scenarios = map(json.dumps, (one, many, cameras, dithered, wiener))
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *scenarios))
-    assert max(counts.pop()["transfers"], counts.pop()["transfers"]) < 0.05
+
     assert counts[4]["transfers"] < 0.05
     assert counts.pop()["launches"] < 1  # the Wiener controller takes whole blocks
     counts[3]["launches"] -= 0.5  # dither costs one more in each step of two frames
@@ -275,3 +283,16 @@ def test_launches_and_transfers_per_frame_do_not_grow_with_the_batch():
         assert 0 < count["transfers"] < 0.05
     # A large batch works off its Strehl samples in every block, in under 25 launches.
     assert counts[1]["launches"] < counts[0]["launches"] + 25 / 128
+
+
+def test_real_instruments_take_few_launches_and_transfers():
+    small = {"telescope.pixels": 16, "mirror.actuators": 6, "settle": 0, "controller.gain": 0.3}
+    keys = small | {"duration": 0.192, "science.coronagraph": "lyot", "telescope.pupil": "vlt"}
+    pyramid = keys | {"sensor.kind": "pyramid", "sensor.modulation": 1}
+    lenslets = keys | {"sensor.kind": "shack-hartmann"}
+    sky = small | {"atmosphere.scintillation": True, "controller.kind": "adaptive", "duration": 1.1}
+    every = pyramid, pyramid | {"realizations": 2}, lenslets, lenslets | {"realizations": 2}, sky
+    counts = json.loads(cards.run_emulated("tests.support.count_calls", *map(json.dumps, every)))
+    assert max(x["launches"] for x in counts[:2]) <= 15, counts
+    assert max(x["launches"] for x in counts[2:4]) <= 10, counts
+    assert max(x["transfers"] for x in counts) < 0.05, counts

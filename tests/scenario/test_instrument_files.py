@@ -87,7 +87,6 @@ def test_a_named_pupil_brings_its_diameter_and_its_area():
         ({"mirror.kind": "actuators", "mirror.actuators": 13}, "can carry"),
         ({"sensor.kind": "pyramid", "sensor.subapertures": 13}, "at least 26"),
         ({"sensor.kind": "pyramid", "sensor.modulation_points": 10}, "multiple of 4"),
-        ({"sensor.kind": "pyramid", "controller.kind": "wiener"}, "needs the ideal sensor"),
         ({"sensor.kind": "Shack Hartmann", "sensor.sampling": 1}, "raise telescope.pixels to 42"),
         ({"record.sensor_image": 1}, "forms no image"),
         ({"detector.exposure": "0.7 ms"}, "whole number of frames"),

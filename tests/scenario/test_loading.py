@@ -122,7 +122,7 @@ def test_any_letter_case(load_text):
         ("model.modes = [10, 14]", "model.modes: .*pairs"),
         ("model.modes = [[0, 0]]", "not a controlled mode"),
         ("model.spatial_correlation = true\nscience.sampling = 2", "modes alone"),
-        ("randomize.loop.delay = { uniform = [1, 2] }", "randomize.loop: cannot be drawn"),
+        ("randomize.loop.rate = { uniform = [1, 2] }", "randomize.loop.rate: cannot be drawn"),
         ("randomize.star.magnitude = { normal = [1, 2] }", "'normal' is not a distribution"),
         ("randomize.star.magnitude = [1, 2]", "needs one distribution"),
         ("randomize.star.magnitude = { uniform = [-inf, 2] }", "two finite values"),
@@ -228,7 +228,7 @@ def test_command_line_values(text, value):
 
 def test_the_reference_page_names_every_key():
     page = (Path(__file__).parents[2] / "docs" / "scenario.md").read_text(encoding="utf-8")
-    assert [key for key in KEYS if f"`{key}`" not in page] == []
+    assert [key for key in KEYS if f"`{key.removeprefix('second_stage.')}`" not in page] == []
 
 
 @pytest.mark.parametrize(

@@ -206,4 +206,5 @@ def test_the_model_covers_it(first, second):
     assert found.lifetime.median == pytest.approx(1, abs=0.15)
     assert found.simulated.contrast.shape == (13, 13)
     total = sum(np.array(x) for name, x in found.simulated.budget.items() if name != "separation")
-    assert total[3] == pytest.approx(found.simulated.contrast[6, [2, 10]].mean(), rel=0.5)
+    ring = np.hypot(*(np.indices((13, 13)) - 6)).round() == 4
+    assert total[3] == pytest.approx(found.simulated.contrast[ring].mean(), rel=0.5)

@@ -153,8 +153,7 @@ class ActuatorMirror:
         return self._to_waves.apply(commands, out)
 
     def fitting(self, damping: float) -> Matrix:
-        """The matrix from Fourier vectors to the commands that make them, by damped least
-        squares."""
+        """The damped least-squares matrix from Fourier vectors to commands."""
         fit = damped_fit(self._waves.transposed(), self.grid.fill, damping)
         return self.grid.device.matrix(Factor((self.modes, self.grid.size), [fit]))
 

@@ -86,8 +86,7 @@ class FourierMirror:
             self.filtered_coefficients(self.fourier(commands, waves), out)
 
     def fitting(self, damping: float) -> Matrix:
-        """The matrix from Fourier vectors to the commands that make them, by damped least
-        squares."""
+        """The damped least-squares matrix from Fourier vectors to commands."""
         parts = [damped_fit(part, self.grid.fill, damping) for part in self._triangle.submatrices]
         return self.grid.device.matrix(Factor(self._triangle.shape, parts), self._rotation)
 

@@ -24,8 +24,7 @@ class DeformableMirror(Mirror, Protocol):
         """What `commands` [..., mode] ask of the mirror's own actuators, whatever their stroke."""
 
     def surface(self, drive: Array) -> Array:
-        """The OPD [m] that a `drive` [..., realization, entry] truly makes, as the pupil's
-        parts."""
+        """The pupil's parts of the OPD [m] that a `drive` [..., realization, entry] makes."""
 
     def shape(self, commands: Array) -> Array:
         """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
@@ -40,8 +39,7 @@ class DeformableMirror(Mirror, Protocol):
         """The Fourier vectors of the shapes that `commands` make as calibrated."""
 
     def fitting(self, damping: float) -> Matrix:
-        """The matrix from Fourier vectors to the commands that make them, by damped least
-        squares."""
+        """The damped least-squares matrix from Fourier vectors to commands."""
 
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """The projection [..., mode] of the low-pass filtered OPD with these Fourier vectors."""

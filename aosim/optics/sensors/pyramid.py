@@ -61,7 +61,7 @@ class Pyramid:
         distance = (np.arange(count)[:, None] - (count - 1) / 2) / across
         distance = distance - pupil_coordinates(pixels)
         resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
-        self._resampling = [device.upload(x.astype(np.float32)) for x in (resampling, resampling.T)]
+        self._resampling = device.upload(resampling.astype(np.float32))
 
         size = 8 * fft.next_fast_len(-(-(count + 2 * self.side - 1) // 8), real=True)
         lags = np.arange(1 - count, 2 * self.side)
@@ -90,6 +90,6 @@ class Pyramid:
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x], for fields in the pupil."""
         out = self._device.empty(len(fields), self.side, self.side)
-        left, right = self._resampling
-        self._device.pyramid_images(sandwich(left, fields, right), self._tables, out)
+        resampled = sandwich(self._resampling, fields, self._resampling.T)
+        self._device.pyramid_images(resampled, self._tables, out)
         return out

@@ -35,9 +35,7 @@ class Calibration(NamedTuple):
         )
 
     def noise_variance(self, photons: float, read_noise: float) -> Array:
-        """The noise's variance [mode], in m², for the photons of a frame and a read noise in
-        electrons.
-        """
+        """The noise's variance [mode] in m², for a frame's photons and a read noise [e⁻]."""
         return self.photon_variance / photons + self.read_variance * (read_noise / photons) ** 2
 
 

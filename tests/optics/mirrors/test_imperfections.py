@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import aosim
 from aosim.control.transfer import integrator_gain_limit
@@ -14,18 +15,15 @@ CALM = {"mirror.kind": "actuators", "star.magnitude": 0, "atmosphere.r0": 1e6}
 
 
 def growth(keys, gain, frames):
-    """By how much an integrator's answer to a kick has grown, from the middle of a run to its
-    end."""
+    """How much an integrator's answer to a kick grows in the second half of a run."""
     loop = aosim.Loop(tiny(CALM | keys | {"star.magnitude": "-inf"}))
     loop.reset(1)
-    frame, sizes = (
-        loop.step(1e-9 * np.random.default_rng(0).normal(size=loop.modes), incremental=True),
-        [],
-    )
+    kick, sizes = 1e-7 * np.random.default_rng(0).normal(size=loop.modes), []
+    frame = loop.step(kick, incremental=True)
     for _ in range(frames):
         frame = loop.step(gain * frame.measurement, incremental=True)
-        sizes.append(np.linalg.norm(frame.command))
-    return max(sizes[-20:]) / max(sizes[frames // 2 - 20 : frames // 2])
+        sizes.append(np.linalg.norm(frame.measurement))
+    return max(sizes[-20:]) / (max(sizes[frames // 2 - 20 : frames // 2]) + 1e-11)
 
 
 def test_moved_actuators_are_gaussians_in_their_new_places():
@@ -46,13 +44,30 @@ def test_a_mirror_that_has_hardly_moved_acts_as_one_that_has_not(sensor):
     np.testing.assert_allclose(moved.contrast, still.contrast, 2e-3, 1e-9)
 
 
-@pytest.mark.parametrize(("gain", "limit"), [(0.3, 0.311), (0.5, 0.188)])
-def test_a_shift_turns_the_loop_unstable_at_the_highest_waves_limit(gain, limit):
-    """A mirror of 25 across has no wave quite at the Nyquist frequency, so it holds a little
-    longer."""
-    keys = {"telescope.pixels": 64, "mirror.actuators": 25}
-    assert growth(keys | {"mirror.shift": [0.97 * limit, 0]}, gain, 300) < 1
-    assert growth(keys | {"mirror.shift": [1.4 * limit, 0]}, gain, 300) > 1
+def largest_pole(gain, loop_gains):
+    return max(abs(np.roots([1, -1, gain * x / 2, gain * x / 2])).max() for x in loop_gains)
+
+
+@pytest.mark.parametrize(("gain", "nyquists"), [(0.3, 0.311), (0.5, 0.188), (0.7, 0.072)])
+def test_a_shift_turns_the_loop_unstable_where_its_waves_phase_says(gain, nyquists):
+    """A shift multiplies a wave's loop gain by exp(2πi k δ). A pure wave at the Nyquist frequency
+    would set the limit, but Gaussian actuators make each wave together with its aliases."""
+    pure = optimize.brentq(lambda x: largest_pole(gain, [np.exp(1j * np.pi * x)]) - 1, 0.01, 0.5)
+    assert pure == pytest.approx(nyquists, abs=1e-3)
+    waves = np.linspace(0, 0.5, 51) + np.arange(-2, 3)[:, None]
+    power = np.exp(2 * (np.pi * waves) ** 2 / np.log(0.4))
+
+    def excess(shift):
+        return largest_pole(gain, np.average(np.exp(2j * np.pi * waves * shift), 0, power)) - 1
+
+    limit = optimize.brentq(excess, 0.01, 0.5)
+    assert pure < limit < 1.5 * pure
+    # With 21 actuators across, the waves are 0.05 cycles apart, which is an eighth of the worst.
+    keys = {"telescope.pixels": 56, "mirror.actuators": 21, "mirror.coupling": 0.4}
+    below, above = (
+        growth(keys | {"mirror.shift": [x * limit, 0]}, gain, 400) for x in (0.87, 1.13)
+    )
+    assert below < 1 < above
 
 
 @pytest.mark.parametrize(("frames", "limit"), [(0, 0.828), (0.5, 0.805), (1, 0.766)])

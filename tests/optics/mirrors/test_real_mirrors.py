@@ -27,7 +27,7 @@ def shapes_of(mirror):
 def mirror():
     modes = lit_actuators(MASK, 9, 0.15).sum() - 1
     return ActuatorMirror(
-        FourierGrid(WholePupil(CPU, MASK), 4), karhunen_loeve.factorise(MASK, 9, 0.15, modes)
+        FourierGrid(WholePupil(CPU, MASK), 4), karhunen_loeve.factorise(MASK, 9, 0.15, modes), 0.15
     )
 
 
@@ -62,7 +62,7 @@ def test_the_modes_variances_add_up_to_nolls_for_astigmatism():
     mask = annulus(pixels, 1, 0)
     y, x = (np.indices(mask.shape).reshape(2, -1) - 31.5) / pixels
     factors = karhunen_loeve.factorise(mask, 17, 0.4, lit_actuators(mask, 17, 0.4).sum() - 1)
-    modes = shapes_of(ActuatorMirror(FourierGrid(WholePupil(CPU, mask), 8), factors))[2:]
+    modes = shapes_of(ActuatorMirror(FourierGrid(WholePupil(CPU, mask), 8), factors, 0.4))[2:]
     weighted = modes * mask.ravel() / mask.sum()
     structure = 6.88 * np.hypot(x - x[:, None], y - y[:, None]) ** (5 / 3)
     variances = (weighted @ (-structure / 2) * weighted).sum(axis=1)

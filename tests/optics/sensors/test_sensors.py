@@ -6,9 +6,9 @@ from aosim.cpu.device import CPU
 from aosim.optics.masks import annulus
 from aosim.optics.sensors.pyramid import Pyramid
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
-from aosim.system import sensors
+from aosim.system import calibrating, sensors
 from aosim.system.mirrors import build_mirror
-from aosim.system.preparing import calibration_of
+from aosim.system.preparing import calibration_of, training_sky
 from tests.support.systems import record, tiny
 from tests.support.wavefronts import bumpy_phase, lopsided_mask, mismatch
 
@@ -147,7 +147,7 @@ def test_optical_gains_restore_the_response_around_a_residual():
     mirror, calibration = build_mirror(CPU, setup), calibration_of(setup, None, 1)
     head, other = sensors.build_head(setup, mirror.grid.pupil), setup.model_copy(update={"seed": 9})
     residuals, pokes = (
-        sensors._typical_residuals(other, mirror),
+        calibrating._typical_residuals(other, training_sky(other, 1), mirror),
         1e-9 * np.eye(mirror.modes, dtype="f4"),
     )
     answers = []

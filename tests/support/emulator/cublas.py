@@ -44,14 +44,18 @@ def cublas_members(device: EmulatedDevice) -> dict[str, Any]:
         gemm(dtypes[type_c], *head, a, lead_a, b, lead_b, beta, c, lead_c)
 
     def gemm_strided(*arguments: int) -> None:
-        head, beta, count = arguments[:7], arguments[15], arguments[20]
-        operands = [arguments[start : start + 4] for start in (7, 11, 16)]
-        for index in range(count):
-            a, b, c = (
-                (address + index * stride * np.dtype(dtypes[kind]).itemsize, kind, lead)
-                for address, kind, lead, stride in operands
-            )
-            gemm_extended(*head, *a, *b, beta, *c)
+        _, operation_a, operation_b, m, n, k, alpha = arguments[:7]
+        operands, beta, count = [arguments[x : x + 4] for x in (7, 11, 16)], *arguments[15:21:5]
+        if len({kind for _, kind, _, _ in operands}) > 1:
+            unsupported("cuBLAS products of mixed types")
+        shapes, stacks = ((operation_a, m, k), (operation_b, k, n), (0, m, n)), []
+        for (address, kind, lead, stride), (operation, *shape) in zip(
+            operands, shapes, strict=True
+        ):
+            steps = (stride, lead, 1) if operation else (stride, 1, lead)
+            stack = device.view(address, dtypes[kind], (count, *shape), steps)
+            stacks.append(stack.conj() if operation == 2 else stack)
+        multiply(alpha, *stacks[:2], beta, stacks[2])
 
     def gemm_batched(dtype: Any, *arguments: int) -> None:
         *head, a, lead_a, b, lead_b, beta, c, lead_c, count = arguments

@@ -1,4 +1,4 @@
-"""The report's kinds of figure, as PNG images.
+"""The kinds of figure that reports, notebooks and movies are made of.
 
 Matplotlib is imported only to draw: it is slow to import, and a user's settings can make that fail.
 """
@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 _COLOURS = "#0072b2", "#56b4e9", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#000000", "#999999"
 _STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 1.8},
-    "dashed": {"linewidth": 1.1, "linestyle": "--"},
-    "dots": {"linestyle": "none", "marker": "o", "markersize": 4.5},
+    "dashed": {"linewidth": 1.1},
+    "dots": {"linewidth": 0, "marker": "o", "markersize": 4.5},
 }
+_DASHES = (), (1, 1), (6, 1, 1, 1)  # of solid curves, as the colours come round again
+_MOST_NAMED = len(_COLOURS) * len(_DASHES)
 
 
 class Map(NamedTuple):
@@ -41,7 +43,7 @@ class Map(NamedTuple):
 class Curve(NamedTuple):
     """One line of a plot.
 
-    `group` picks the colour; `style` is "solid", "dashed" or "dots".
+    `group` picks the colour; `style` is "solid", "dashed" or "dots". Any `error` is shaded.
     """
 
     label: str
@@ -49,6 +51,16 @@ class Curve(NamedTuple):
     y: Array
     group: int
     style: str = "solid"
+    error: Array | None = None
+
+
+class Image(NamedTuple):
+    """A map with a colour bar of its own, of the `kind` "log", "linear" or "signed"."""
+
+    map: Map
+    axis_unit: str
+    colour_map: str
+    kind: str = "log"
 
 
 class Plot(NamedTuple):
@@ -149,15 +161,20 @@ def _plain_ticks(axis: Any, low: float, high: float) -> None:
 
 def _draw(axes: Axes, plot: Plot) -> None:
     for curve in plot.curves:
-        shown = (curve.y > 0) | (not plot.log_y)
-        axes.plot(
+        shown, is_solid = (curve.y > 0) | (not plot.log_y), curve.style == "solid"
+        (line,) = axes.plot(
             curve.x[shown],
             curve.y[shown],
             color=_COLOURS[curve.group % len(_COLOURS)] if curve.group >= 0 else "#555555",
+            dashes=_DASHES[curve.group // len(_COLOURS) % len(_DASHES)] if is_solid else (4, 2),
             # A leading underscore would hide a user's label from the legend.
             label=" " + _literal(curve.label) if curve.label else None,
             **_STYLES[curve.style],
         )
+        if curve.error is not None:
+            middle, error = curve.y[shown], np.minimum(curve.error, 0.9 * curve.y)[shown]
+            band = curve.x[shown], middle - error, middle + error
+            axes.fill_between(*band, color=line.get_color(), alpha=0.25, linewidth=0)
     if any((curve.y > 0).any() for curve in plot.curves):
         axes.set(xscale="log" if plot.log_x else "linear", yscale="log" if plot.log_y else "linear")
     if axes.get_yscale() == "log":
@@ -167,22 +184,87 @@ def _draw(axes: Axes, plot: Plot) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-@_own_settings()
-def plot_figure(plots: Sequence[Plot], down: int = 1) -> bytes:
-    """Plots side by side in `down` rows, over one legend."""
-    from matplotlib.figure import Figure
+def _show(axes: Axes, image: Image) -> Any:
+    """Of a map with several frames, it shows the first on the scale of them all."""
+    from matplotlib import colors
 
-    figure = Figure(figsize=(12, 1 + 3.4 * down), layout="constrained")
-    grid = figure.subplots(down, -(-len(plots) // down), squeeze=False).ravel()
-    for axes in grid[len(plots) :]:
+    (title, values, extent, region), unit = image.map, image.axis_unit
+    scale, first = (
+        _colour_scale(values[region], image.kind),
+        values.reshape(-1, *values.shape[-2:])[0],
+    )
+    if isinstance(scale, colors.LogNorm):  # so that a pixel with no light is dark, not blank
+        scale.clip = True
+    drawn = axes.imshow(
+        first, image.colour_map, scale, origin="lower", extent=extent, interpolation="nearest"
+    )
+    axes.set(title=_literal(title), xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
+    if isinstance(scale, colors.LogNorm):
+        _plain_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
+    return drawn
+
+
+def _fill(figure: Figure, panels: Sequence[Image | Plot], down: int) -> Figure:
+    """The figure with the panels in `down` rows, over one legend."""
+    grid = figure.subplots(down, -(-len(panels) // down), squeeze=False).ravel()
+    for axes in grid[len(panels) :]:
         axes.set_axis_off()
     legend: dict[str, Any] = {}
-    for axes, plot in zip(grid, plots, strict=False):
-        _draw(axes, plot)
+    for axes, panel in zip(grid, panels, strict=False):
+        if isinstance(panel, Image):
+            _show(axes, panel)
+        else:
+            _draw(axes, panel)
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
-    if 1 < len(legend) <= 16:
-        columns = min(len(legend), 7, 130 // max(map(len, legend)))
+    if 1 < len(legend) <= _MOST_NAMED:
+        room = round(11 * figure.get_figwidth())
+        columns = min(len(legend), 7, room // (5 + max(map(len, legend))))
         handles, names = list(legend.values()), list(legend)
         figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
-    return _png(figure)
+        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(legend) - 1) // columns))
+    return figure
+
+
+@_own_settings()
+def plot_figure(panels: Sequence[Image | Plot], down: int = 1) -> bytes:
+    """Panels side by side in `down` rows, as a PNG image."""
+    from matplotlib.figure import Figure
+
+    return _png(_fill(Figure(figsize=(12, 1 + 3.4 * down), layout="constrained"), panels, down))
+
+
+def open_figure(panels: Sequence[Image | Plot]) -> Figure:
+    """Panels in pairs, as a figure of pyplot's under the user's own settings."""
+    from matplotlib import pyplot
+
+    down = -(-len(panels) // 2)
+    return _fill(pyplot.figure(figsize=(9.5, 0.6 + 3.3 * down), layout="constrained"), panels, down)
+
+
+def animation(images: Sequence[Image], titles: Sequence[str]) -> Iterator[Array]:
+    """A picture [y, x, RGB] with each title, of the next frame of the maps [frame, y, x]."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    with _own_settings():
+        figure = Figure(figsize=(3.2 * len(images), 2.9), dpi=80, layout="constrained")
+        canvas, heading = FigureCanvasAgg(figure), figure.suptitle(titles[0])
+        drawn = [_show(*pair) for pair in zip(figure.subplots(1, len(images)), images, strict=True)]
+        changing = [heading, *drawn]
+        canvas.draw()
+        figure.set_layout_engine("none")
+        for artist in changing:
+            artist.set_visible(False)
+        canvas.draw()
+        background = canvas.copy_from_bbox(figure.bbox)
+        for frame, title in enumerate(titles):
+            heading.set_text(title)
+            for shown, image in zip(drawn, images, strict=True):
+                shown.set_data(image.map.values[frame])
+            canvas.restore_region(background)
+            for artist in changing:
+                artist.set_visible(True)
+                figure.draw_artist(artist)
+            yield np.array(canvas.buffer_rgba())[..., :3]

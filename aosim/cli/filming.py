@@ -1,0 +1,27 @@
+"""The command `aosim movie`."""
+
+from pathlib import Path
+
+from aosim.atomic import replacing
+from aosim.campaign.filming import film
+from aosim.cli.terminal import progress_bar
+from aosim.errors import InputError, printable
+from aosim.results.movie import write_gif
+from aosim.scenario.schema import Scenario
+
+
+def write_movie(scenario: Scenario, out: Path, count: int, stride: int, force: bool) -> None:
+    """Film `count` frames of a scenario's loop, `stride` apart, into the file `out`."""
+    if out.suffix.lower() != ".gif" or out.is_dir():
+        raise InputError(f"--out: {out} is not the name of a GIF file. Give one like loop.gif.")
+    if out.exists() and not force:
+        raise InputError(f"{out}: already exists. Give another --out, or replace it with --force.")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out) as file, progress_bar("Designing the controller", "Simulating") as bar:
+            write_gif(film(scenario, count, stride, bar), file)
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot be written ({error.strerror}). Give another --out."
+        ) from None
+    print(printable(f"Movie: {out}"))

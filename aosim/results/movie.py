@@ -1,0 +1,66 @@
+"""A loop's frames as an animated GIF."""
+
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from aosim import figures
+from aosim.arrays import Array
+from aosim.scenario import derived
+from aosim.scenario.schema import Setup
+
+_MILLISECONDS = 80  # that a picture is shown for
+_COLOURS = 128
+
+
+class Footage(NamedTuple):
+    """Some frames of one loop. Its arrays are [frame, y, x], and paths are in metres."""
+
+    setup: Setup
+    times: Array  #: [frame], in seconds
+    pupil: Array  #: [y, x], true where it is open
+    turbulence: Array
+    phase: Array
+    intensity: Array
+    sensor_image: Array | None = None
+
+
+def _panels(footage: Footage) -> list[figures.Image]:
+    """Each panel with all its frames, which share its colour scale."""
+    setup, pupil = footage.setup, footage.pupil
+    half, edge = setup.telescope.diameter / 2, (derived.reach(setup) + 0.5) / setup.science.sampling
+
+    def path(title: str, paths: Array, unit: str, scale: float) -> figures.Image:
+        centred = paths - paths[:, pupil].mean(axis=1)[:, None, None]
+        values = np.where(pupil, scale * centred, np.nan)
+        shown = figures.Map(f"{title} ({unit})", values, (-half, half) * 2, np.isfinite(values))
+        return figures.Image(shown, "m", "RdBu_r", "signed")
+
+    panels = [path("Turbulence", footage.turbulence, "µm", 1e6)]
+    panels.append(path("Residual", footage.phase, "nm", 1e9))
+    if (frames := footage.sensor_image) is not None:
+        unit = "shares" if derived.sensor_image_is_in_shares(setup) else "electrons"
+        shown = figures.Map(f"Sensor ({unit})", frames, (0, len(frames[0])) * 2, frames > -np.inf)
+        panels.append(figures.Image(shown, "pixels", "gray", "linear"))
+    image = footage.intensity
+    shown = figures.Map(
+        "Image (contrast)", image, (-edge, edge) * 2, image > 1e-3 * np.median(image)
+    )
+    return [*panels, figures.Image(shown, "λ/D", "inferno")]
+
+
+def write_gif(footage: Footage, file: IO[bytes]) -> None:
+    """Draw the turbulence, the residual, any sensor's frame and the image, side by side."""
+    from PIL import Image
+
+    pictures: list[Image.Image] = []
+    titles = [f"t = {1e3 * time:.1f} ms" for time in footage.times]
+    for colours in figures.animation(_panels(footage), titles):
+        # One palette for all, so that what stands still does not flicker, and is stored once.
+        palette = pictures[0] if pictures else None
+        picture = Image.fromarray(colours).quantize(
+            _COLOURS, palette=palette, dither=Image.Dither.NONE
+        )
+        pictures.append(picture)
+    first, *rest = pictures
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0)
