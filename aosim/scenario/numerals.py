@@ -2,7 +2,7 @@
 
 import re
 
-_PLAIN = str.maketrans("−–⁻⁺\u202f\u2009\xa0", "---+   ", "\u200b")
+_PLAIN = str.maketrans("−–⁻⁺（）［］\u202f\u2009\xa0", "---+()[]   ", "\u200b")
 _SUPERSCRIPT = re.compile("(?<=10)[⁻⁺-]?[⁰¹²³⁴⁵⁶⁷⁸⁹]{1,3}")
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 _TIMES = r" ?(?:[x×*·⋅∙]|\\times|\\cdot) ?"

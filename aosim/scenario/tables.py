@@ -127,6 +127,12 @@ def plain_heading(text: str) -> str:
     )
 
 
+def _with_unit(heading: str, below: str = "") -> str:
+    """A row of units may repeat what the heading has in its brackets."""
+    is_repeated = re.search(rf"[(\[]{re.escape(below.strip('()[]'))}[)\]]$", heading)
+    return heading if is_repeated else f"{heading} {below}".strip()
+
+
 def _headings(
     above: list[str], separator: str, width: int, knows: Callable[[str], bool]
 ) -> list[str]:
@@ -148,7 +154,7 @@ def _headings(
     best = max(reversed(range(len(rows))), key=lambda i: sum(map(knows, rows[i])), default=None)
     if best is None:
         return []
-    return [" ".join(cells).strip() for cells in zip(*rows[best : best + 2], strict=True)]
+    return [_with_unit(*cells) for cells in zip(*rows[best : best + 2], strict=True)]
 
 
 def _ecsv_columns(above: list[str], width: int) -> tuple[list[str], list[str]]:
@@ -202,6 +208,7 @@ def read_table(path: Path, knows: Callable[[str], bool], most_bytes: int) -> Tab
         not any(map(_is_value, rows[-1][1])) or re.match(r"total|sum\b", rows[-1][1][0], re.I)
     ):
         rows.pop()  # a note or a sum under the table
+    headings = _headings(above, separator, width, knows)
     while not any(any(cells[width - 1 :]) for _, cells in rows):
         width -= 1
     for number, cells in rows:
@@ -212,7 +219,7 @@ def read_table(path: Path, knows: Callable[[str], bool], most_bytes: int) -> Tab
             )
     decimal_comma = _has_decimal_commas([cell for _, cells in rows for cell in cells])
     marks = [i for i, line in enumerate(above) if re.match(r"\s*+# ?%ECSV", line, re.I)]
-    headings, units = _headings(above, separator, width, knows), [""] * width
+    headings, units = _headings(above, separator, width, knows) or headings, [""] * width
     if marks:
         headings, units = _ecsv_columns(above[marks[0] :], width)
     used = [column for column in range(width) if any(cells[column] for _, cells in rows)]

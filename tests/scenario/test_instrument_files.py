@@ -198,3 +198,18 @@ def test_a_result_keeps_swept_profiles_whose_files_are_gone(tmp_path):
     assert [x.setup for x in aosim.open_result(tmp_path / "out").cases] == [
         x.setup for x in result.cases
     ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "height （km）,weight,speed\n2,3,8\n9,1,20\n",
+        "height (km),weight,speed\nkm,,m/s\n2,3,8\n9,1,20\n",
+        "height (km),weight,speed,remarks\n2,3,8,\n9,1,20,\n",
+    ],
+    ids=["wide brackets", "a unit twice", "an empty column"],
+)
+def test_a_profile_may_be_typed_in_other_ways(text, tmp_path):
+    (tmp_path / "site.csv").write_text(text, encoding="utf-8")
+    layers = tiny({"atmosphere.profile": tmp_path / "site.csv"}).atmosphere.layers
+    assert [(x.height, x.speed) for x in layers] == [(2000, 8), (9000, 20)]
