@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA [UMD ]*Version *: *\(1[23]\).*/cuda\1/p')
 COMMA := ,
 
-.PHONY: demo test quick lint bench validate paper
+.PHONY: demo test quick lint docs bench validate paper
 
 demo: $(VENV)/.run
 	$(BIN)/aosim run demo --out runs/demo --force
@@ -31,21 +31,33 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# With TUTORIALS=0 their pages have the text and the code, but are not run.
+TUTORIALS ?= 1
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --define plot_gallery=$(TUTORIALS) docs site
+
 bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python -m benchmarks.model
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.instruments
+	$(BIN)/python -m benchmarks.features
 
-validate: $(VENV)/.test $(VENV)/.bench
-	$(BIN)/python -m pytest -m long
+validate: $(VENV)/.test $(VENV)/.bench docs
+	$(PYTEST) -m long
 	$(BIN)/aosim run paper --out runs/paper --force
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks
 	$(BIN)/python -m validation.controllers
+	$(BIN)/python -m validation.real_sky
+	$(BIN)/python -m validation.adaptive
+	$(BIN)/python -m validation.learning
 	$(BIN)/python -m validation.instruments
+	$(BIN)/python -m validation.peers
 	$(BIN)/python -m validation.specula_peer
 
 # From the full run of `make validate` if there is one, or else from the demo.
@@ -67,6 +79,10 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[test,$(or $(CUDA),emulator)]'
+	@touch $@ $(VENV)/.run
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[docs]'
 	@touch $@ $(VENV)/.run
 
 $(VENV)/.bench: pyproject.toml | $(BIN)/python

@@ -28,7 +28,8 @@ class SensorOptics(Protocol):
     """The optics of a WFS, from the pupil to a square detector. Each pixel is a signal."""
 
     def images(self, fields: Array, /) -> Array:
-        """Intensities [image, side, side] in the unit of |fields|². Binned pixels are sums."""
+        """Intensities [image, side, side] in the unit of `abs(fields)**2`. Binned pixels are
+        sums."""
 
 
 class _HcipyOptics:

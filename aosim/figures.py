@@ -171,7 +171,7 @@ def _draw(axes: Axes, plot: Plot) -> None:
             label=" " + _literal(curve.label) if curve.label else None,
             **_STYLES[curve.style],
         )
-        if curve.error is not None:
+        if curve.error is not None and len(plot.curves) <= len(_COLOURS):
             middle, error = curve.y[shown], np.minimum(curve.error, 0.9 * curve.y)[shown]
             band = curve.x[shown], middle - error, middle + error
             axes.fill_between(*band, color=line.get_color(), alpha=0.25, linewidth=0)
@@ -199,7 +199,7 @@ def _show(axes: Axes, image: Image) -> Any:
         first, image.colour_map, scale, origin="lower", extent=extent, interpolation="nearest"
     )
     axes.set(title=_literal(title), xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
+    bar = axes.figure.colorbar(drawn, ax=axes, pad=0.03)
     if isinstance(scale, colors.LogNorm):
         _plain_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
     return drawn

@@ -1,4 +1,4 @@
-"""Checks the tables of docs/controllers.md: the Wiener controller on the paper's system."""
+"""Checks the tables of docs/controllers.md: the controllers on the paper's system."""
 
 import argparse
 import tempfile
@@ -15,6 +15,7 @@ from aosim.scenario import derived
 from validation import published
 
 PAGE = "docs/controllers.md"
+SECONDS = 8
 SWEEP = {
     "controller.kind": ["predictor", "wiener"],
     "controller.objective": ["contrast", "exposure"],
@@ -36,26 +37,48 @@ def run(keys: dict[str, Any], seconds: float, out: Path | None = None) -> aosim.
     return aosim.simulate(aosim.load("demo", common | {"duration": seconds + 0.5} | keys), out)
 
 
+def _shown(name: str, case: aosim.CaseResult, baseline: aosim.CaseResult) -> np.ndarray:
+    """Print a case, and return its gains without and with photon noise."""
+    gains = times(baseline) / times(case)
+    print(*labels.row_with_errors(name, case), gains.round(2), sep="  ", flush=True)
+    return gains
+
+
 def magnitudes() -> None:
-    every, gains = [], []
-    for magnitude, seconds in (0, 6), (5, 6), (8, 64.5), (10, 6):
-        result = run({"sweep": SWEEP, "star.magnitude": magnitude}, seconds)
-        cases, names = list(result.cases), labels.case_labels(result)
-        if magnitude == 10:
-            keys = {"kind": "wiener", "objective": "exposure", "photon_noise": True}
-            cases += run({"controller": keys, "star.magnitude": magnitude}, seconds).cases
-            names.append("wiener, for exposure with photons")
-        rows = [
-            (*labels.table_row(name, case), *(f"{x:.1f}" for x in times(cases[0]) / times(case)))
-            for name, case in zip(names, cases, strict=True)
-        ]
-        print(f"Magnitude {magnitude}, {seconds:g} s")
-        print_table((*labels.HEADINGS, "Gain", "With photons"), rows, numeric=True)
-        every += [(x.median_contrast, 1e3 * x.median_lifetime, x.strehl) for x in cases]
-        gains += [times(cases[0]) / times(case) for case in cases[1:]]
-    columns = *np.transpose(every), *np.transpose(gains)
-    headings = *labels.HEADINGS[1:], "Gain", "With photons"
-    published.hold(PAGE, "What it gains", dict(zip(headings, columns, strict=True)))
+    columns: dict[str, Any] = {}
+    for is_real in True, False:
+        keys = {"atmosphere.scintillation": is_real}
+        result = run(keys | {"sweep": SWEEP | {"star.magnitude": [0, 5, 8]}}, SECONDS)
+        named = zip(labels.case_labels(result), result.cases, strict=True)
+        cases = sorted(named, key=lambda pair: pair[1].setup.star.magnitude)
+        learning = keys | {"controller.kind": "adaptive", "settle": 3, "duration": SECONDS + 3}
+        cases.append(("adaptive, mag 8", run(learning, SECONDS).cases[0]))
+        print(f"{'With' if is_real else 'Without'} scintillation")
+        gains = [_shown(*pair, cases[min(i // 3, 2) * 3][1]) for i, pair in enumerate(cases)]
+        gains = np.delete(gains, [0, 3, 6], axis=0).T
+        if is_real:
+            every = [(x.median_contrast, 1e3 * x.median_lifetime, x.strehl) for _, x in cases]
+            headings = *labels.HEADINGS[1:], "Gain", "With photons"
+            columns = dict(zip(headings, (*np.transpose(every), *gains), strict=True))
+            dark_side(cases[3][1], cases[4][1])
+    published.hold(PAGE, "What they gain", columns | {"Without scintillation": gains[0]})
+
+
+def dark_side(predictor: aosim.CaseResult, wiener: aosim.CaseResult) -> None:
+    """The gains on each half at magnitude 5, over the predictor's on that half."""
+    keys = {"atmosphere.scintillation": True, "star.magnitude": 5}
+    (aimed,) = run(keys | {"controller": {"kind": "wiener", "dark_side": 90}}, SECONDS).cases
+    above = derived.dark_hole(aimed.setup) & (derived.separations(aimed.setup)[:, None] > 0)
+
+    def cost(case: aosim.CaseResult, half: np.ndarray) -> float:
+        return float(np.median(case.contrast[half]) ** 2 * np.median(case.lifetime[half]))
+
+    columns = {
+        name: [cost(predictor, half) / cost(x, half) for x in (wiener, aimed)]
+        for name, half in (("Above the star", above), ("Below it", above[::-1]))
+    }
+    print("The plain Wiener controller, and with a dark side:", columns, flush=True)
+    published.hold(PAGE, "Darkening one half", columns)
 
 
 def robustness(folder: Path, seconds: float = 3) -> None:
@@ -85,10 +108,7 @@ def robustness(folder: Path, seconds: float = 3) -> None:
         "As designed": {},
         "Wind 10 % faster": wind(1.1, 0),
         "Wind turned by 20°": wind(1, 20),
-        "Both": wind(1.1, 20),
         "Sensor gain 0.8": {"sensor.gain": 0.8},
-        "Sensor gain 1.2": {"sensor.gain": 1.2},
-        "Boiling in 300 ms": {"atmosphere.decorrelation_time": 0.3},
         "Boiling in 30 ms": {"atmosphere.decorrelation_time": 0.03},
     }.items():
         chosen = {"controller.kind": None, "sweep.controller.file": files[1:]}

@@ -11,7 +11,10 @@ import numpy as np
 import xarray
 
 import aosim
+from aosim.atmosphere.screen import unresolved_variance
 from aosim.control.transfer import Responses
+from aosim.results import plots
+from aosim.results.detection import detection
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
 from aosim.system import calibrating, designing, preparing
@@ -19,33 +22,52 @@ from validation import published
 
 
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
-    """Variances [m²] that are worked out with the loop open, from the case's controller alone."""
-    setup, sky = case.setup, preparing.training_sky(case.setup, 2)
+    """Variances [m²] that are worked out with the last loop open, from its controller alone."""
+    setup, sky = case.stage, preparing.training_sky(case.stage, 2)
     calibration = preparing.calibration_of(setup, None, 2)
-    turbulence = designing.open_loop_power(setup, sky)
+    briefly = setup.controller.model_copy(update={"training": 2})
+    turbulence = designing.open_loop_power(setup.model_copy(update={"controller": briefly}), sky)
     fitting, aliased = calibrating.beyond_the_mirror(setup, sky, calibration, segments, 2)
 
     def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         frequency = np.linspace(0, 0.5, power.shape[1])
-        loop = Responses(frequency, setup.loop.delay, len(case.coefficients))
+        loop = Responses(frequency, derived.lag(setup), len(case.coefficients))
         return loop.closed_loop(case.gains, case.coefficients.T)
 
     error, noise = responses(turbulence)
     photons = derived.photon_rate(setup) / setup.loop.rate
     white = calibration.noise_variance(photons, setup.sensor.read_noise)
+    rings = {name: np.array(x) for name, x in case.budget.items()}
+    # The halo's sum over pixels of one λ/D is its variance in rad², times the Airy pattern's area.
+    unsensed = (
+        2 * np.pi * rings["separation"] @ (rings["scintillation"] + rings["colour"]) * np.pi / 4
+    )
+    pitch = setup.telescope.diameter / setup.telescope.pixels
+    finer = unresolved_variance(pitch, setup.atmosphere.outer_scale) * derived.r0(setup) ** (-5 / 3)
     return {
-        "Fitting": fitting,
+        "Fitting": fitting + finer,
         "Lag": (turbulence * abs(error) ** 2).sum(),
         "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum(),
         "Noise": white @ (abs(noise) ** 2).mean(axis=1),
+        "Sky": unsensed * (setup.science.wavelength / (2 * np.pi)) ** 2,
         "Static": setup.aberrations.static**2,
     }
 
 
+def at_separation(case: aosim.CaseResult, separation: int) -> tuple[float, float, float]:
+    """The median contrast, lifetime [ms] and time to a detection [h] in one ring."""
+    rings = [plots.ring_medians(case.stage, x) for x in (case.contrast, 1e3 * case.lifetime)]
+    limits = detection(case)
+    rings.append((limits.separation, limits.time_to_detect_s / 3600))
+    return tuple(float(values[radii == separation][0]) for radii, values in rings)
+
+
 def check_budgets() -> None:
-    rows = []
-    for name in "magaox", "sphere":
-        (case,) = aosim.simulate(aosim.load(name), f"runs/{name}", force=True).cases
+    rows, cases = [], []
+    for name in "magaox", "sphere", "saxo", "saxo-plus":
+        (case,) = aosim.simulate(
+            aosim.load(name, {"duration": 4.5}), f"runs/{name}", force=True
+        ).cases
         terms = error_budget(case)
         terms["Total"] = total = sum(terms.values())
         row = {label: 1e9 * math.sqrt(variance) for label, variance in terms.items()} | {
@@ -56,10 +78,19 @@ def check_budgets() -> None:
             "Contrast": case.median_contrast,
             "Lifetime (ms)": 1e3 * case.median_lifetime,
         }
-        print(f"{name}:", ", ".join(f"{label} {value:.3g}" for label, value in row.items()))
+        print(f"{name}:", ", ".join(f"{label} {x:.3g}" for label, x in row.items()), flush=True)
         rows.append(row)
+        cases.append(case)
     columns = {label: [row[label] for row in rows] for label in rows[0]}
     published.hold("docs/instruments.md", "Bundled instruments", columns)
+    rings = np.array([at_separation(case, radius) for radius in (4, 10) for case in cases[2:]])
+    print("saxo and saxo-plus at 4 λ/D, and then at 10:", rings, sep="\n")
+    headings = "Contrast", "Lifetime (ms)", "Time to 5σ (h)"
+    published.hold(
+        "docs/instruments.md",
+        "What a second stage gains",
+        dict(zip(headings, rings.T, strict=True)),
+    )
 
 
 def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ import yaml
 
 import aosim
 from aosim.importing.converting import convert_file
+from aosim.scenario import derived
 
 Objects = dict[str, dict[str, Any]]
 MAIN = {"simul_params_ref": "main"}
@@ -191,6 +192,17 @@ def limits(objects: Objects, steps: int, delay: float) -> tuple[float, float]:
     return _limit(lambda x: strehl(changed(calm, control={"int_gain": [x]})) > 0.99), _limit(ours)
 
 
+def faint_star(objects: Objects, photons: float, read_noise: float) -> tuple[float, float]:
+    """The two Strehl ratios with so many `photons` in each subaperture and frame."""
+    bright = imported(objects)
+    own = derived.photon_rate(bright) * 1e-3 * 0.2**2 / (np.pi / 4 * bright.telescope.diameter**2)
+    star = {"magnitude": objects["star"]["magnitude"] + 2.5 * float(np.log10(own / photons))}
+    detector = {"readout_noise": True, "readout_level": read_noise}
+    faint = changed(objects, star=star, ccd=detector, main={"total_time": 1.1})
+    ours = aosim.simulate(imported(faint, settle=0.1, realizations=4)).cases[0].strehl
+    return strehl(faint), ours
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
@@ -202,6 +214,11 @@ def main() -> None:
             # A lag that was wrong by half a frame would move the limit by 0.14.
             "The same, with two time steps in a frame": (limits(objects, 2, 1.5), 0.05),
         }
+    for label, is_pyramid, photons in ("pyramid", True, 3), ("Shack-Hartmann", False, 10):
+        with tempfile.TemporaryDirectory() as folder:
+            calibrate(objects := system(Path(folder), 64, 16, 120, is_pyramid))
+            name = f"Strehl ratio of a {label} with {photons} photons and 1 electron of read noise"
+            pairs[name] = faint_star(objects, photons, 1), 0.05
     for name, ((theirs, ours), _) in pairs.items():
         print(f"{name}: SPECULA {theirs:.3f}, aosim {ours:.3f}")
     if failed := [name for name, (pair, allowed) in pairs.items() if np.ptp(pair) > allowed]:

@@ -25,15 +25,24 @@ class Halo:
 
     A mean over t seconds has the variance (contrast / star_peak + σ² τ) / t, for speckles of
     variance σ² and lifetime τ (Males et al. 2021).
+
+    Attributes:
+        star_peak: Photons/s per (λ/D)² without a coronagraph. It may be infinite.
+        contrast: Of the atmosphere's speckles.
+        lifetime: Theirs, in seconds.
+        speckle_variance: Of one frame, in contrast². The default is the square of the contrast.
+        static: The contrast of diffraction and of aberrations that never change.
+        quasi_static: The contrast of the instrument's slow speckles.
+        quasi_static_lifetime: Theirs, in seconds.
     """
 
-    star_peak: Value  #: photons/s per (λ/D)² without a coronagraph; may be infinite
-    contrast: Value  #: of the atmosphere's speckles
+    star_peak: Value
+    contrast: Value
     lifetime: Value
     _: KW_ONLY
-    speckle_variance: Value | None = None  #: of one frame; the default is contrast²
-    static: Value = 0.0  #: contrast of diffraction and of aberrations that never change
-    quasi_static: Value = 0.0  #: contrast of the instrument's slow speckles
+    speckle_variance: Value | None = None
+    static: Value = 0.0
+    quasi_static: Value = 0.0
     quasi_static_lifetime: Value | None = None
     pinned_lifetime: Value | None = None
     pinning: str = "field"

@@ -10,7 +10,7 @@ from aosim.scenario import derived
 from aosim.scenario.schema import Setup
 
 _MILLISECONDS = 80  # that a picture is shown for
-_COLOURS = 128
+_SHADES = 48  # of each colour map
 
 
 class Footage(NamedTuple):
@@ -51,16 +51,16 @@ def _panels(footage: Footage) -> list[figures.Image]:
 
 def write_gif(footage: Footage, file: IO[bytes]) -> None:
     """Draw the turbulence, the residual, any sensor's frame and the image, side by side."""
+    from matplotlib import colormaps
     from PIL import Image
 
-    pictures: list[Image.Image] = []
+    # One palette for all, so that what stands still does not flicker, and is stored once.
+    maps = (colormaps[x].resampled(_SHADES) for x in ("gray", "RdBu_r", "inferno"))
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(b"".join(x(np.arange(_SHADES), bytes=True)[:, :3].tobytes() for x in maps))
     titles = [f"t = {1e3 * time:.1f} ms" for time in footage.times]
-    for colours in figures.animation(_panels(footage), titles):
-        # One palette for all, so that what stands still does not flicker, and is stored once.
-        palette = pictures[0] if pictures else None
-        picture = Image.fromarray(colours).quantize(
-            _COLOURS, palette=palette, dither=Image.Dither.NONE
-        )
-        pictures.append(picture)
-    first, *rest = pictures
+    first, *rest = (
+        Image.fromarray(colours).quantize(palette=palette, dither=Image.Dither.NONE)
+        for colours in figures.animation(_panels(footage), titles)
+    )
     first.save(file, "GIF", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0)

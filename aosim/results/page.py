@@ -25,6 +25,7 @@ def _render(template: str, **content: Any) -> str:
         loader=jinja2.PackageLoader("aosim.results", "templates"), autoescape=True
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    environment.filters["png_width"] = lambda data: int.from_bytes(data[16:20])
     return environment.get_template(template).render(**content)
 
 

@@ -1,5 +1,6 @@
 """The reports of a run or a model, and of a user's own cube."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -80,7 +81,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
         ),
         Section(
             "Radial profiles",
-            "Medians in rings one λ/D wide, with any sampling error shaded.",
+            "Medians in rings one λ/D wide, with the sampling error shaded if there are few cases.",
             plot_figure(profiles),
         ),
         *budget_sections(cases),
@@ -98,6 +99,15 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
             plot_figure(modal_plots),
         ),
     ]
+
+
+def _doubts(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str], list[str]]:
+    """The first warning of each kind, and then those that differ from one only in numbers."""
+    kinds: dict[str, list[str]] = {}
+    for label, case in cases:
+        for doubt in case.warnings:
+            kinds.setdefault(re.sub(r"[\d.,e+-]*\d", "", doubt), []).append(f"{label}: {doubt}")
+    return [x[0] for x in kinds.values()], [doubt for x in kinds.values() for doubt in x[1:]]
 
 
 def run_report(result: Result) -> str:
@@ -128,6 +138,7 @@ def run_report(result: Result) -> str:
         note += " The line under the title describes the first case."
     if len(cases) > plots.MOST_CASES_DRAWN:
         note += f" The figures show the first {plots.MOST_CASES_DRAWN} cases."
+    doubts, repeated = _doubts(cases)
     return page(
         _run_sections(cases[: plots.MOST_CASES_DRAWN]),
         title=scenario.name,
@@ -138,8 +149,9 @@ def run_report(result: Result) -> str:
         warnings=[
             *(case.reason for case in result.failed_cases),
             *changed_defaults(scenario),
-            *(f"{label}: {doubt}" for label, case in cases for doubt in case.warnings),
+            *doubts,
         ],
+        repeated=repeated,
         scenario=to_toml(scenario),
         speed=result.method == "simulation" and labels.speed(result),
     )
