@@ -38,7 +38,8 @@ def arguments(name, function):
 
 def members(name, kind):
     fields = [x.name for x in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for attribute in [*fields, *vars(kind)]:
+    ours = [x for x in kind.__mro__ if x.__module__.startswith("aosim")]
+    for attribute in [*fields, *(attribute for x in ours for attribute in vars(x))]:
         if not attribute.startswith(("_", "model_")) or attribute == "__init__":
             yield f"{name}.{attribute}"
             if inspect.isfunction(method := getattr(kind, attribute, None)):

@@ -135,7 +135,8 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
     in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
     transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
     modal = 8 * transforms * derived.fourier_modes(first) * MODAL_SPECTRUM_FRAMES
-    keeps_pixels = not first.sensor.spatial_filter or any(
+    senses_pixels = kinds.sensor(first).forms_image or not first.sensor.spatial_filter
+    keeps_pixels = senses_pixels or any(
         derived.strides(setup) or not setup.science.spatial_filter for setup in setups
     )
     per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)

@@ -63,6 +63,9 @@ def doubts(setup: Setup) -> Iterator[str]:
     touched = {
         "the Strehl ratio and the image's brightness": True,
         "the lenslets' flux": "sampling" in kinds.sensor(setup).keys,
+        "the sensor's filter at the pupil's edge": (
+            setup.sensor.spatial_filter and kinds.sensor(setup).forms_image
+        ),
         "the stop": kinds.coronagraph(setup).has_stop,
         "the detector's counts": setup.detector.exposure,
         "the unit of sensor_image without noise": setup.record.sensor_image,

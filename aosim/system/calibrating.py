@@ -20,7 +20,7 @@ from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.mirrors import basis_factors, build_mirror, mirror_inputs
-from aosim.system.sensors import build_head, sensing_inputs
+from aosim.system.sensors import build_filter, build_head, sensing_inputs
 
 _ALIASING_FRAMES = 64
 _RESIDUALS = 48  # around which the optical gains are measured
@@ -44,12 +44,9 @@ def _typical_residuals(setup: Setup, sky: TrainingSky, mirror: DeformableMirror)
     return np.concatenate(residuals)
 
 
-def _through_filter(setup: Setup, mirror: DeformableMirror, parts: Array) -> Array:
-    """In place, if the sensor has one."""
-    if setup.sensor.spatial_filter:
-        mirror.grid.analyse(parts, vectors := CPU.empty(len(parts), mirror.grid.size))
-        mirror.grid.low_pass(vectors, parts)
-    return parts
+def _sensors_view(setup: Setup, mirror: DeformableMirror) -> calibration.Shapes:
+    """From paths to those that reach the sensor, which differ if it has a spatial filter."""
+    return build_filter(setup, mirror) or np.asarray
 
 
 def beyond_the_mirror(
@@ -61,17 +58,16 @@ def beyond_the_mirror(
     pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
     head, fitting = build_head(setup, pupil, threads), 0.0
     spectrum = StreamingSpectrum(CPU, mirror.modes, segments * length, length, False, np.float64)
-    entrance = sky(mirror.grid, length)
+    entrance, seen = sky(mirror.grid, length), _sensors_view(setup, mirror)
     for segment in range(segments):
         frames = range(4 * segment * length, (4 * segment + 1) * length)
         air = entrance.block(frames, [frames])
         parts, amplitudes = air.parts(frames)[:, 0], None
         if air.amplitude is not None:
-            logarithms = _through_filter(setup, mirror, air.amplitude.parts(frames)[:, 0])
-            amplitudes = head.amplitudes(logarithms)
+            amplitudes = head.amplitudes(seen(air.amplitude.parts(frames)[:, 0]))
         rest = parts - mirror.shape(mirror.coefficients(parts))
         fitting += float(pupil.mean_square(rest).mean()) / segments
-        images = head.images(_through_filter(setup, mirror, rest), amplitudes)
+        images = head.images(seen(rest), amplitudes)
         slopes = head.slopes(images) - known.reference
         spectrum.add((slopes @ known.reconstructor.T).astype(float))
     return fitting, bin_variances(spectrum.finish())
@@ -90,16 +86,16 @@ def calibrated(
 
     def measure(flat: Calibration | None) -> dict[str, Array]:
         mirror = build_mirror(CPU, setup, factors)
-        head = build_head(setup, mirror.grid.pupil, threads)
+        head, seen = build_head(setup, mirror.grid.pupil, threads), _sensors_view(setup, mirror)
 
         def shapes(commands: Array) -> Array:
-            return _through_filter(setup, mirror, mirror.shape(commands))
+            return seen(mirror.shape(commands))
 
         with threadpool_limits(1, "blas"):
             if flat is None:
                 least = kinds.sensor(setup).least_signal(setup)
                 return calibration.calibrate(head, shapes, mirror.modes, least)._asdict()
-            residuals = _through_filter(setup, mirror, _typical_residuals(setup, sky, mirror))
+            residuals = seen(_typical_residuals(setup, sky, mirror))
             found = {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
             if is_faint:
                 keys = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE), 1)])

@@ -11,6 +11,7 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration, RealSensor, SensorNoise
+from aosim.optics.sensors.spatial_filter import SpatialFilter
 from aosim.scenario import checks, derived, kinds, mask_files, sky
 from aosim.scenario.schema import SecondStage, Setup
 from aosim.seeds import Stream
@@ -52,12 +53,17 @@ def build_sensor(
         head,
         mirror,
         known,
-        sensor.spatial_filter,
+        build_filter(setups[0], mirror),
         noise,
         units,
         gains,
         checks.waiting_frames(setups[0]),
     )
+
+
+def build_filter(setup: Setup, mirror: DeformableMirror) -> SpatialFilter | None:
+    """A real sensor's spatial filter, if it has one."""
+    return SpatialFilter(mirror.grid, setup.revision > 1) if setup.sensor.spatial_filter else None
 
 
 def modal_noise(setup: Setup, known: Calibration | None) -> Array:

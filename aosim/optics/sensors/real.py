@@ -10,6 +10,7 @@ from aosim.device import DetectorTables, Device, Matrix, dense
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors.head import SensorHead
+from aosim.optics.sensors.spatial_filter import SpatialFilter
 
 
 class Calibration(NamedTuple):
@@ -101,14 +102,15 @@ class RealSensor:
     """
 
     SAVED = ("_previous",)
-    needs_mirror = True
+    needs_mirror = needs_pixels = True
+    makes_waves = False
 
     def __init__(
         self,
         head: SensorHead,
         mirror: DeformableMirror,
         calibration: Calibration,
-        spatial_filter: bool,
+        spatial_filter: SpatialFilter | None,
         noise: SensorNoise,
         units: Array,
         gains: Sequence[float],
@@ -116,7 +118,7 @@ class RealSensor:
     ) -> None:
         device: Device = mirror.grid.device
         self._head, self._mirror, self._device, self._opens = head, mirror, device, opens
-        self.needs_pixels, self.sees_all = not spatial_filter, not len(calibration.unseen)
+        self.sees_all = not len(calibration.unseen)
         self.side, self.signals, self._detector = (
             head.optics.side,
             head.signals,
@@ -125,7 +127,7 @@ class RealSensor:
         self._reconstructor = device.matrix(dense(np.float32(gains[0]) * calibration.reconstructor))
         ratios = np.array(gains, np.float32)[:, None] / np.float32(gains[0])
         self._gains = device.upload(ratios) if np.ptp(gains) else None
-        self.makes_waves = spatial_filter
+        self._filter = spatial_filter
         self._reference = device.upload(calibration.reference)
         self._unseen: Matrix | None = None
         if not self.sees_all:
@@ -138,29 +140,19 @@ class RealSensor:
         """All of the work that does not depend on the mirror."""
         frames, amplitudes = turbulence.frames, None
         if (logarithms := turbulence.amplitude) is not None:
-            parts = (
-                logarithms.parts(frames)
-                if self.needs_pixels
-                else self._filtered(logarithms.fourier)
-            )
-            amplitudes = self._head.amplitudes(parts)[:, None]
+            amplitudes = self._head.amplitudes(self._seen(logarithms.parts(frames)))[:, None]
         return _Prepared(self._detector.deviates(frames), amplitudes)
 
     def foresee(self, prepared: _Prepared, is_first: bool) -> None:
         """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
 
-    def _filtered(self, vectors: Array) -> Array:
-        parts = self._device.empty(*vectors.shape[:-1], *self._mirror.grid.pupil.parts_shape)
-        self._mirror.grid.low_pass(vectors, parts)
-        return parts
+    def _seen(self, parts: Array) -> Array:
+        return parts if self._filter is None else self._filter(parts)
 
     def _residual(self, block: Block, step: slice) -> Array:
-        air = block.turbulence
-        if block.mirror_fourier is not None:
-            waves = self._mirror.waves(block.drive[step], out=block.mirror_fourier[step])
-            return self._filtered(air.fourier[step, None] - waves)
-        parts = self._mirror.surface(block.drive[step])
-        return self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
+        air, parts = block.turbulence, self._mirror.surface(block.drive[step])
+        self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
+        return self._seen(parts)
 
     def measure(self, prepared: _Prepared, block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
