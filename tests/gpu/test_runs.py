@@ -94,7 +94,14 @@ ADAPTIVE = {"controller": {"kind": "adaptive", "taps": 16, "memory": 0.25, "upda
         SKY
         | UNSTEADY
         | {"duration": 0.35, "science.bandwidth": 0.2, "sweep.star.magnitude": [4, 6]},
-        SKY | LENSLETS | {"duration": 0.25, "realizations": 2, "sweep.star.magnitude": [4, 6]},
+        SKY
+        | LENSLETS
+        | {
+            "duration": 0.25,
+            "realizations": 2,
+            "sweep.star.magnitude": [4, 6],
+            "sensor.spatial_filter": True,
+        },
         {
             "duration": 0.21,
             "sensor.kind": "shack-hartmann",
@@ -120,7 +127,7 @@ ADAPTIVE = {"controller": {"kind": "adaptive", "taps": 16, "memory": 0.25, "upda
         "lenslets",
         "named pupil",
         "a band under the real sky",
-        "lenslets under the real sky",
+        "filtered lenslets under the real sky",
         "two stages",
         "adaptive",
     ],
