@@ -15,9 +15,9 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 # A module may import only those before it.
-LAYERS = """errors units arrays seeds atomic machine figures notebook cache device state cpu gpu
-    analysis sensitivity atmosphere loop optics extend control model scenario importing cubes
-    results system campaign theory postprocess env __init__ cli __main__""".split()
+LAYERS = """errors units arrays seeds atomic machine cores figures notebook cache device state cpu
+    gpu analysis sensitivity atmosphere loop optics extend control model scenario importing
+    cubes results system campaign theory postprocess env __init__ cli __main__""".split()
 
 
 def imported(module, tree):

@@ -11,6 +11,7 @@ from aosim.arrays import round_up
 from aosim.atmosphere.beams import Beam
 from aosim.device import TRANSFER_BYTES
 from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
+from aosim.optics.entrance import LEAST_CHUNK
 from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
 from aosim.scenario import derived, kinds, sky
@@ -141,6 +142,7 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
     )
     per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)
     per_run += block * pupil * (6 * keeps_pixels + 5 * on_gpu) * (views := _views(first))
+    per_run += min(block, LEAST_CHUNK) * pupil * (views + 1)
     per_run += in_flight * (
         vector * (views - 1) + pupil * (views > 1 and not derived.is_ideal(first))
     )

@@ -108,11 +108,11 @@ def _cell_signals(
     (count, size), signals = cells.shape, len(weights) - 1
     # A row of cells at a time, so that the sums run side by side.
     values, sums = np.empty(count, np.float32), np.empty((signals + 1, count), np.float32)
-    for index, image in enumerate(images):
+    for index in range(len(images)):
         sums[:] = 0
         for member in range(size):
             for cell in range(count):
-                values[cell] = image[np.uint32(cells[cell, member])]
+                values[cell] = images[index, np.uint32(cells[cell, member])]
             if len(thresholds):
                 threshold = thresholds[index % len(thresholds)]
                 for cell in range(count):

@@ -2,28 +2,54 @@
 
 import numpy as np
 
-from aosim.arrays import Array, empty, require_float32, round_up, zeros
-from aosim.cpu.compile import kernel
+from aosim.arrays import Array, empty, padded, require_float32, round_up, zeros
+from aosim.cpu.compile import helper, kernel
 from aosim.cpu.separable import multiply
+from aosim.cpu.simd import LANES, fma, load, store
 from aosim.device import LensletTables
 
 
 def lenslet_images(fields: Array, tables: LensletTables, out: Array) -> None:
     """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
-    (count, rows, depth), (side, samples), pixels = (
-        tables.focusing.shape,
-        tables.binning.shape,
-        fields.shape[1],
-    )
-    pairs = fields.view(np.float32)
+    (count, rows, depth), (side, samples) = tables.focusing.shape, tables.binning.shape
+    pairs, pixels = fields.view(np.float32), fields.shape[1]
     require_float32(pairs, len(out), pixels, 2 * pixels)
     require_float32(out, len(fields), count * side, count * side)
     if (rows, depth) != (2 * samples, 2 * tables.under.shape[1]) or tables.under.max() >= pixels:
         raise ValueError("the tables do not fit each other, or the fields")
-    wide, narrow = round_up(samples * count), round_up(pixels)
-    down = zeros(depth, narrow), empty(rows, narrow), zeros(pixels, 2, wide)
-    along = empty(depth, wide), empty(rows, wide), empty(side, wide)
-    _lenslet_images(pairs, *tables, down, along, out)
+    wide, narrow = round_up(samples * count + LANES), round_up(rows + LANES - 1)
+    along = empty(pixels, depth), zeros(depth, narrow), empty(pixels, narrow)
+    down = zeros(pixels, 2, wide), empty(depth, wide), empty(rows, wide), empty(side, wide)
+    last = padded(tables.binning.T), empty(count, round_up(side))
+    _lenslet_images(pairs, *tables, along, down, last, out)
+
+
+@helper
+def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """In whole vectors, so up to seven values too many."""
+    for offset in range(0, count, LANES):
+        store(target, at + offset, load(source, start + offset))
+
+
+@helper
+def _focus_rows(
+    field: Array, under: Array, focusing: Array, work: tuple[Array, Array, Array], out: Array
+) -> None:
+    """Focus along x, into `out` [y, (real, imaginary), lenslet and sample]."""
+    (count, reach), (strip, matrix, focused) = under.shape, work
+    samples, narrow, wide = focusing.shape[1] // 2, focused.shape[1], out.shape[2]
+    for lenslet in range(count):
+        for k in range(reach):
+            x = np.uint64(2 * under[lenslet, k])
+            for y in range(len(field)):
+                strip[y, k], strip[y, reach + k] = field[y, x], field[y, x + np.uint64(1)]
+        for k, row in np.ndindex(2 * reach, 2 * samples):
+            matrix[k, row] = focusing[lenslet, row, k]
+        multiply(strip, matrix, focused)
+        for y in range(len(field)):
+            at = 2 * y * wide + lenslet * samples
+            _copy(focused, y * narrow, out, at, samples)
+            _copy(focused, y * narrow + samples, out, at + wide, samples)
 
 
 @kernel
@@ -32,43 +58,28 @@ def _lenslet_images(
     under: Array,
     focusing: Array,
     binning: Array,
-    down: tuple[Array, Array, Array],
     along: tuple[Array, Array, Array],
+    down: tuple[Array, Array, Array, Array],
+    last: tuple[Array, Array],
     out: Array,
 ) -> None:
-    (count, reach), (side, samples), pixels = under.shape, binning.shape, fields.shape[1]
-    (strip, focused, columns), (band, spots, binned) = down, along
-    sums = np.empty(count, np.float32)
-    for field, image in zip(fields, out):  # noqa: B905 (Numba has no strict)
-        for lenslet in range(count):
-            for k in range(reach):
-                line = field[under[lenslet, k]]
-                for x in range(pixels):
-                    strip[k, x], strip[reach + k, x] = line[2 * x], line[2 * x + 1]
-            multiply(focusing[lenslet], strip, focused)
-            for x in range(pixels):  # from here on the lenslets along y lie side by side
-                for sample in range(samples):
-                    place = np.uint64(sample * count + lenslet)
-                    columns[x, 0, place] = focused[sample, x]
-                    columns[x, 1, place] = focused[samples + sample, x]
-
-        for lenslet in range(count):
-            for k in range(reach):
-                for part in range(2):
-                    source, target = columns[under[lenslet, k], part], band[part * reach + k]
-                    for at in range(len(target)):
-                        target[at] = source[at]
+    (count, reach), (side, samples) = under.shape, binning.shape
+    (rows, band, spots, binned), (transposed_binning, line) = down, last
+    wide = band.shape[1]
+    for index in range(len(out)):
+        _focus_rows(fields[index], under, focusing, along, rows)
+        for lenslet in range(count):  # a row of them at a time
+            for k, part in np.ndindex(reach, 2):
+                start = (2 * under[lenslet, k] + part) * wide
+                _copy(rows, start, band, (part * reach + k) * wide, wide)
             multiply(focusing[lenslet], band, spots)
-            for sample in range(samples):
-                real, imaginary = spots[sample], spots[samples + sample]
-                for at in range(len(real)):
-                    real[at] = real[at] * real[at] + imaginary[at] * imaginary[at]
+            for at in range(0, samples * wide, LANES):
+                real, imaginary = load(spots, at), load(spots, at + samples * wide)
+                store(spots, at, fma(real, real, imaginary * imaginary))
             multiply(binning, spots[:samples], binned)
-            for x, y in np.ndindex(side, side):
-                sums[:] = 0
-                for sample in range(samples):
-                    weight, light = binning[y, sample], binned[x, sample * count :]
+            for y in range(side):
+                multiply(binned[y, : count * samples].reshape(count, -1), transposed_binning, line)
+                pixels = out[index, lenslet * side + y]
+                for x in range(side):
                     for other in range(count):
-                        sums[other] += weight * light[other]
-                for other in range(count):
-                    image[np.uint64(other * side + y), np.uint64(lenslet * side + x)] = sums[other]
+                        pixels[np.uint64(other * side + x)] = line[other, x]

@@ -9,11 +9,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from aosim.arrays import Array, empty, require_float32, zeros
+from aosim.cores import split
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
 from aosim.device import Factor, Submatrix
 
 _HEIGHT = 3 * LANES  # with four vectors, twelve sums: as many as AVX2 has registers for
+_LARGE_BYTES = 1 << 23  # beyond this, two cores read a matrix from memory faster than one does
 
 
 class PanelProduct:
@@ -63,8 +65,11 @@ class _PanelMatrix:
 
     def apply(self, vectors: Array, out: Array) -> Array:
         require_float32(vectors, len(vectors), self.shape[1])
-        layout = self._starts, self._columns, self._rows, self._heights, self._blank
-        _multiply(self._values, *layout, vectors, out)
+        layout = self._values, self._starts, self._columns, self._rows, self._heights, self._blank
+        if self._values.nbytes < _LARGE_BYTES:
+            _multiply(*layout, 0, len(self._rows), vectors, out)
+        else:
+            split(lambda x: _multiply(*layout, x.start, x.stop, vectors, out), len(self._rows))
         return out
 
 
@@ -118,13 +123,15 @@ def _multiply(
     rows: Array,
     heights: Array,
     blank: Array,
+    start_panel: int,
+    stop_panel: int,
     vectors: Array,
     out: Array,
 ) -> None:
     sums = np.empty((4, _HEIGHT), np.float32)
     count = len(vectors)
     for group in range(0, count, 32):  # as many vectors as stay in cache while the panels pass
-        for panel in range(len(heights)):
+        for panel in range(start_panel, stop_panel):
             start, stop = starts[panel], starts[panel + 1]
             for first in range(group, min(group + 32, count), 4):
                 if count - first > 2:

@@ -7,6 +7,8 @@ from aosim.cpu.compile import kernel
 from aosim.cpu.simd import LANES, broadcast, fma, load, store
 from aosim.device import PATCH_MARGIN
 
+_LAYERS_AT_ONCE = 4
+
 
 def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, out: Array) -> None:
     """Evaluate the splines `patches` [realization, layer, y, x], and sum the layers in `out`."""
@@ -30,10 +32,11 @@ def _shift_and_sum(
     layers, height, pitch = patches.shape
     frames, runs, pixels, width = out.shape
     # Rows outermost: frames move little, so they find the same few rows in the first-level cache.
-    for row in range(pixels):
+    for row, group in np.ndindex(pixels, -(-layers // _LAYERS_AT_ONCE)):
+        some = range(group * _LAYERS_AT_ONCE, min(layers, (group + 1) * _LAYERS_AT_ONCE))
         start, stop = spans[row, 0] // LANES * LANES, min(spans[row, 1], width)
         for frame in range(frames):
-            for layer in range(layers):
+            for layer in some:
                 at = (frame * layers + layer) * 8
                 w0, w1 = broadcast(weights, at), broadcast(weights, at + 1)
                 w2, w3 = broadcast(weights, at + 2), broadcast(weights, at + 3)
@@ -45,7 +48,7 @@ def _shift_and_sum(
                     near = fma(w2, load(patches, at + 2 * pitch), near)
                     store(blended, target + column, fma(w3, load(patches, at + 3 * pitch), near))
             target = ((frame * runs + run) * pixels + row) * width
-            for layer in range(layers):
+            for layer in some:
                 at = (frame * layers + layer) * 8 + 4
                 w0, w1 = broadcast(weights, at), broadcast(weights, at + 1)
                 w2, w3 = broadcast(weights, at + 2), broadcast(weights, at + 3)

@@ -25,17 +25,16 @@ def centre(images: Array, weight: Array, out: Array) -> None:
 def _centre(images: Array, weight: Array, out: Array) -> None:
     pixels = len(weight)
     sums = np.empty(pixels, np.float32)
-    for image, result in zip(images, out):  # noqa: B905 (Numba has no strict)
+    for index in range(len(out)):  # iterating over an array would keep the loops from vectorising
         sums[:] = 0
         for y in range(pixels):
-            values, shares = image[y], weight[y]
             for x in range(pixels):
-                sums[x] += values[x] * shares[x]
+                sums[x] += images[index, y, x] * weight[y, x]
         mean = np.float32(sums.astype(np.float64).sum())
         for y in range(pixels):
-            values, shares, row = image[y], weight[y], result[y]
             for x in range(pixels):
-                row[x] = values[x] - mean if shares[x] > 0 else np.float32(0)
+                centred = images[index, y, x] - mean
+                out[index, y, x] = centred if weight[y, x] > 0 else np.float32(0)
 
 
 def pupil_fields(paths: Array, amplitudes: Array, wavelength: float, out: Array) -> None:

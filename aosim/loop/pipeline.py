@@ -1,6 +1,5 @@
 """Runs the turbulence ahead of the loop and the observers behind it, on several cores."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
+from aosim.cores import Cores
 from aosim.loop.feedback import Feedback
 from aosim.loop.stages import Controller, Observer, Source, Turbulence
 from aosim.loop.timing import StageTimes
@@ -52,11 +52,11 @@ def run_pipeline(
     on a GPU keeps it in one stream.
     """
     threads, times = execution.threads, execution.times
-    cores = threading.Semaphore(threads)
+    cores = Cores(threads)
     waiting: Iterator[int] = iter(starts)
 
     def on_a_core(work: Callable[..., Any], *arguments: Any) -> Any:
-        with cores:
+        with cores.one():
             return work(*arguments)
 
     def look_ahead(start: int) -> tuple[Turbulence, Any]:
@@ -83,7 +83,7 @@ def run_pipeline(
         while ahead:
             turbulence, prepared = ahead.popleft().result()
             ahead.extend(producer.submit(on_a_core, look_ahead, s) for s in islice(waiting, 1))
-            with cores, times("sensor, controller and mirror"):
+            with cores.one(), times("sensor, controller and mirror"):
                 block = feedback.close(turbulence, prepared, controller)
             observations = [
                 consumer.submit(on_a_core, observer.observe, block)

@@ -9,6 +9,8 @@ from aosim.loop.stages import Turbulence, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
 
+LEAST_CHUNK = 16  # frames that are drawn together, to share one reading of the layers
+
 
 class Render(Protocol):
     """What draws the sky."""
@@ -28,7 +30,8 @@ class Wavefront(NamedTuple):
 class Entrance:
     """A source of `realizations` wavefronts, in blocks of about `block_frames` frames.
 
-    The first of the `wavefronts` is the sensor's, and any others are the camera's.
+    The first of the `wavefronts` is the sensor's, and any others are the camera's. With
+    `for_spectra`, the sensor's path has its Fourier vectors even if no filter needs them.
     """
 
     def __init__(
@@ -39,12 +42,15 @@ class Entrance:
         block_frames: int,
         times: StageTimes,
         wavefronts: Sequence[Wavefront] = (Wavefront(),),
+        for_spectra: bool = True,
     ) -> None:
         self._render, self._grid, self._times, self._wavefronts = render, grid, times, wavefronts
         views = 1 + max(max(x.path, x.amplitude or 0) for x in wavefronts)
-        self._analysed = {0, *(view for x in wavefronts if x.is_filtered for view in x[:2])}
+        self._analysed = {view for x in wavefronts if x.is_filtered for view in x[:2]}
+        if for_spectra:
+            self._analysed.add(0)
         device, pixels = grid.device, grid.pupil.pixels
-        chunk = min(block_frames, device.chunk_frames(realizations * pixels**2))
+        chunk = min(block_frames, max(LEAST_CHUNK, device.chunk_frames(realizations * pixels**2)))
         self._images = device.zeros(views, chunk, realizations, pixels, round_up(pixels))
         self._parts = device.empty(chunk, realizations, *grid.pupil.parts_shape)
 

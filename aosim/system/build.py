@@ -53,7 +53,7 @@ def build_system(
     sky = ahead[0].render if ahead else draw(views)
     entrance = Entrance(sky, grid, len(realizations), block, execution.times, wavefronts)
 
-    mirror, feedback = build_loop(setups, realizations, calibrated, execution.threads, keeps_images)
+    mirror, feedback = build_loop(setups, realizations, calibrated, keeps_images)
 
     science = []
     for group in cameras.imaged_together(setups, grid.device.kind):

@@ -11,6 +11,7 @@ from aosim.arrays import Array
 from aosim.cache import cached
 from aosim.control import transfer
 from aosim.control.design import REAL_GAIN_MARGIN
+from aosim.cores import Cores
 from aosim.cpu.device import CPU
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors import calibration
@@ -56,7 +57,7 @@ def beyond_the_mirror(
     [mode, frequency bin] of what the sensor takes it and any scintillation for: its aliasing."""
     mirror = build_mirror(CPU, setup)
     pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
-    head, fitting = build_head(setup, pupil, threads), 0.0
+    head, fitting = build_head(setup, pupil), 0.0
     spectrum = StreamingSpectrum(CPU, mirror.modes, segments * length, length, False, np.float64)
     entrance, seen = sky(mirror.grid, length), _sensors_view(setup, mirror)
     for segment in range(segments):
@@ -67,7 +68,8 @@ def beyond_the_mirror(
             amplitudes = head.amplitudes(seen(air.amplitude.parts(frames)[:, 0]))
         rest = parts - mirror.shape(mirror.coefficients(parts))
         fitting += float(pupil.mean_square(rest).mean()) / segments
-        images = head.images(seen(rest), amplitudes)
+        with Cores(threads).one():
+            images = head.images(seen(rest), amplitudes)
         slopes = head.slopes(images) - known.reference
         spectrum.add((slopes @ known.reconstructor.T).astype(float))
     return fitting, bin_variances(spectrum.finish())
@@ -86,12 +88,12 @@ def calibrated(
 
     def measure(flat: Calibration | None) -> dict[str, Array]:
         mirror = build_mirror(CPU, setup, factors)
-        head, seen = build_head(setup, mirror.grid.pupil, threads), _sensors_view(setup, mirror)
+        head, seen = build_head(setup, mirror.grid.pupil), _sensors_view(setup, mirror)
 
         def shapes(commands: Array) -> Array:
             return seen(mirror.shape(commands))
 
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), Cores(threads).one():
             if flat is None:
                 least = kinds.sensor(setup).least_signal(setup)
                 return calibration.calibrate(head, shapes, mirror.modes, least)._asdict()

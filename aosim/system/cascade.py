@@ -42,7 +42,7 @@ class FirstStage:
         own = self._realizations = [
             Realization(x.first_stage, number) for x, number in realizations
         ]
-        self._mirror, self._feedback = build_loop([setup], own, calibrated, 1, False)
+        self._mirror, self._feedback = build_loop([setup], own, calibrated, False)
         self._controller = build_controller([setup], [design], calibrated, own)
         grid, self._ratio = self._mirror.grid, derived.rate_ratio(last)
 

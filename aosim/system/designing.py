@@ -42,7 +42,8 @@ def _open_loop(
     pixels: bool,
     with_camera: bool = False,
 ) -> Iterator[Turbulence]:
-    step = 4 * CPU.chunk_frames(mirror.grid.pupil.pixels**2)
+    pixels_across = mirror.grid.pupil.pixels
+    step = max(4 * CPU.chunk_frames(pixels_across**2), min(32, 2**21 // pixels_across**2))
     entrance = source(mirror.grid, step, with_camera)
     spans = [range(start, min(start + step, frames)) for start in range(0, frames, step)]
     with ThreadPoolExecutor(1) as drawing:  # one block ahead of the caller
@@ -93,13 +94,13 @@ def wave_power(setup: Setup, source: TrainingSky, noise: Array) -> tuple[Array, 
         stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE),)]),
         np.sqrt(noise).astype(np.float32),
     )
-    hop, last = SPECTRUM_FRAMES // 2, None
+    hop, last, is_filtered = SPECTRUM_FRAMES // 2, None, setup.sensor.spatial_filter
     segments = max(1, frames // hop - 1)
     used = min(frames, (segments + 1) * hop)
     spectrum = StreamingSpectrum(
         CPU, len(grid.modes) // 2, used, SPECTRUM_FRAMES, dtype=np.complex64
     )
-    for turbulence in _open_loop(source, mirror, used, not has_waves):
+    for turbulence in _open_loop(source, mirror, used, not (has_waves and is_filtered)):
         now, span = _vectors(mirror, turbulence), turbulence.frames
         vectors = (now + np.concatenate([now[:1] if last is None else last, now[:-1]])) / 2
         last = now[-1:]

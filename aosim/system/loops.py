@@ -26,12 +26,11 @@ def build_loop(
     setups: Sequence[Setup],
     realizations: Sequence[Realization],
     calibrated: Calibrated,
-    threads: int,
     keeps_images: bool,
 ) -> tuple[DeformableMirror, Feedback]:
     """The mirror as it truly stands, and the loop around it that a controller closes."""
     mirror = mirrors.as_placed(calibrated.mirror, realizations)
     dither = mirrors.build_dither(setups, mirror, realizations)
-    sensor = sensors.build_sensor(setups, mirror, realizations, calibrated.sensor, threads)
+    sensor = sensors.build_sensor(setups, mirror, realizations, calibrated.sensor)
     loops, lags = (len(setups), len(realizations)), [derived.lag(x.setup) for x in realizations]
     return mirror, Feedback(mirror.grid.device, sensor, mirror, loops, lags, dither, keeps_images)

@@ -48,7 +48,7 @@ def training_sky(setup: Setup, threads: int) -> TrainingSky:
                 setup, [Realization(setup, _TRAINING_NUMBER)], prepared, draw, views, 32 * ratio
             )
             render = _behind(first, ratio * checks.closing_frames(setup.upstream))
-        return Entrance(render, grid, 1, block_frames, StageTimes(), fronts)
+        return Entrance(render, grid, 1, block_frames, StageTimes(), fronts, for_spectra=False)
 
     return entrance
 

@@ -19,12 +19,10 @@ from aosim.system.mirrors import mirror_inputs
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
 
 
-def build_head(setup: Setup, pupil: Pupil, threads: int = 1) -> SensorHead:
+def build_head(setup: Setup, pupil: Pupil) -> SensorHead:
     """A real sensor's optics and slopes, without its detector's noise."""
     optics = kinds.sensor(setup).build(pupil.device, pupil.mask, setup)
-    return SensorHead(
-        pupil, optics, setup.sensor.wavelength, kinds.sensor(setup).estimator(setup), threads
-    )
+    return SensorHead(pupil, optics, setup.sensor.wavelength, kinds.sensor(setup).estimator(setup))
 
 
 def build_sensor(
@@ -32,7 +30,6 @@ def build_sensor(
     mirror: DeformableMirror,
     realizations: Sequence[Realization],
     known: Calibration | None = None,
-    threads: int = 1,
 ) -> Sensor:
     """The wavefront sensor (WFS) of some cases, with each loop's noise.
 
@@ -44,7 +41,7 @@ def build_sensor(
     if known is None:
         noise_rms = of_each_loop(derived.noise_rms, setups, realizations)
         return IdealSensor(mirror, sensor.spatial_filter, noise_rms, keys, gains)
-    head = build_head(setups[0], mirror.grid.pupil, threads)
+    head = build_head(setups[0], mirror.grid.pupil)
     photons = of_each_loop(derived.photon_rate, setups, realizations) / setups[0].loop.rate
     in_shares = of_each_loop(derived.sensor_image_is_in_shares, setups, realizations)
     noise = SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys)

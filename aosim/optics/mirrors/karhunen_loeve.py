@@ -81,8 +81,9 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
     covariance = _covariance(profiles, weight, y, x)
     random = np.random.default_rng(0)
     stretch = 1 + _TIE_BREAK * random.normal(size=count)
-    for _ in range(2):
-        covariance = linalg.solve_triangular(root, covariance.T, lower=True, overwrite_b=True)
+    covariance = linalg.lapack.dsygst(covariance.T, root, lower=True, overwrite_a=True)[0]
+    covariance = np.tril(covariance)  # of root⁻¹ covariance root⁻ᵀ
+    covariance += np.tril(covariance, -1).T
     for scale in 1.0, stretch:  # the first pass keeps the planes' great variance out of the stretch
         for _ in range(2):
             covariance = covariance.T * scale

@@ -1,11 +1,11 @@
 """A real sensor without its noise: from paths to images, and from images to slopes."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from aosim.arrays import Array, stacked
+from aosim.cores import split
 from aosim.device import CellTables
 from aosim.optics.propagation import complex_field
 from aosim.optics.pupil import Pupil
@@ -37,12 +37,7 @@ class SensorHead:
     """
 
     def __init__(
-        self,
-        pupil: Pupil,
-        optics: WavefrontSensorOptics,
-        wavelength: float,
-        estimator: Estimator,
-        threads: int = 1,
+        self, pupil: Pupil, optics: WavefrontSensorOptics, wavelength: float, estimator: Estimator
     ) -> None:
         self.optics, self.wavelength, self.estimator = optics, wavelength, estimator
         self._pupil, self._device, upload = pupil, pupil.device, pupil.device.upload
@@ -58,8 +53,6 @@ class SensorHead:
         )
         self._tables = CellTables(cells, weights, estimator.is_normalised and estimator.by_cell)
         self._no_threshold = pupil.device.zeros(int(estimator.is_normalised))
-        self._threads = ThreadPoolExecutor(threads - 1) if threads > 1 else None
-        self._shares = threads
 
     def amplitudes(self, logarithms: Array) -> Array:
         """The field's modulus [..., y, x], from the parts of a log amplitude times λ / 2π [m].
@@ -84,26 +77,19 @@ class SensorHead:
                 -1, *shape
             )
 
-        def formed(rows: slice) -> Array:
-            moduli = self._amplitude if amplitudes is None else amplitudes[rows]
-            paths = self._pupil.unfold(each[rows])
-            return self.optics.images(complex_field(device, paths, moduli, self.wavelength))
+        step, formed = device.chunk_frames(8 * self._pupil.pixels**2), {}
 
-        step = device.chunk_frames(8 * self._pupil.pixels**2)
-        step = min(step, -(-len(each) // self._shares))
-        if step >= len(each):
-            return formed(slice(None)).reshape(*parts.shape[:-3], side, side)
-        out = device.empty(len(each), side, side)
+        def form(some: range) -> None:
+            for start in some[::step]:
+                rows = slice(start, min(start + step, some.stop))
+                moduli = self._amplitude if amplitudes is None else amplitudes[rows]
+                paths = self._pupil.unfold(each[rows])
+                fields = complex_field(device, paths, moduli, self.wavelength)
+                formed[start] = self.optics.images(fields)
 
-        def work(share: int) -> None:
-            for start in range(share * step, len(each), self._shares * step):
-                out[start : start + step] = formed(slice(start, start + step))
-
-        others = range(1, min(self._shares, len(each)))
-        helpers = [self._threads.submit(work, share) for share in others] if self._threads else []
-        work(0)
-        for helper in helpers:
-            helper.result()
+        split(form, len(each))
+        pieces = [formed[start] for start in sorted(formed)]
+        out = pieces[0] if len(pieces) == 1 else device.xp.concatenate(pieces)
         return out.reshape(*parts.shape[:-3], side, side)
 
     def slopes(self, images: Array, thresholds: Array | None = None) -> Array:
