@@ -112,4 +112,4 @@ def sum_runs(device: Device, values: Array, shape: tuple[int, int, int]) -> list
     """Each group's sum over its runs, on the host, of `values` [..., group * run * series]."""
     records = values.reshape(*values.shape[:-1], *shape)
     groups = (records[..., group, :, :].sum(axis=-2) for group in range(shape[0]))
-    return [np.array(device.fetch(total)) for total in groups]
+    return [device.fetch(total) for total in groups]

@@ -3,11 +3,13 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.loop.pipeline import Execution, run_pipeline
 from aosim.loop.stages import Controller, Observer
+from aosim.optics.sensors.real import Calibration
 from aosim.scenario import derived, pupils
 from aosim.scenario.schema import Case, Setup
 from aosim.system import health
@@ -19,6 +21,29 @@ from aosim.system.monitor import LoopMonitor
 from aosim.system.observers import ScienceObserver, Tally, TurbulenceObserver
 from aosim.system.realizations import Realization
 from aosim.system.recording import Recorder, Writer
+
+
+class _Noise(NamedTuple):
+    """What tells how much noise a batch's loops put on their mirrors.
+
+    It stands apart from the batch, which a circle of references would keep in memory.
+    """
+
+    setups: Sequence[Setup]
+    realizations: Sequence[Realization]
+    calibration: Calibration | None
+    designs: Sequence[Design]
+
+    def of_loop(self, case: int, run: int) -> tuple[Setup, float]:
+        """One loop's keys, and the variance [m²] that noise puts on its mirror."""
+        setup = self.setups[case] if len(self.setups) > 1 else self.realizations[run].setup
+        design = self.designs[case] if self.designs else None
+        return setup, health.noise_variance(setup, self.calibration, design)
+
+    def blame(self, case: int) -> str:
+        """A sentence that blames the noise for a case's failure, if it is large enough."""
+        loops = (self.of_loop(case, run) for run in range(len(self.realizations)))
+        return health.noise_to_blame(*max(loops, key=lambda x: x[1]))
 
 
 class BatchRun:
@@ -47,9 +72,9 @@ class BatchRun:
         self.frame, self.frames = 0, analysed.stop
         self._execution, self._controller = execution, controller
         self._entrance, self._feedback, paths, calibrated, self._first_stages = system
-        mirror, self._calibration = paths[0].mirror, calibrated.sensor
-        self._setups, self._realizations, self._designs = setups, realizations, designs
-        self._guard = DivergenceGuard(grid.device, cases, realizations, self._blame)
+        mirror, self._setups, self._realizations = paths[0].mirror, setups, realizations
+        self._noise = _Noise(setups, realizations, calibrated.sensor, designs)
+        self._guard = DivergenceGuard(grid.device, cases, realizations, self._noise.blame)
         self._monitors, petals = [], pupils.petals(setups[0])
         if len(petals) > 1 or any(map(health.can_lose_lock, setups)):
             loops, rate = (len(cases), runs), setups[0].loop.rate
@@ -80,16 +105,6 @@ class BatchRun:
         """Wait for any write that is under way."""
         self._disk.shutdown(cancel_futures=True)
 
-    def _noise(self, case: int, run: int) -> tuple[Setup, float]:
-        """One loop's keys, and the variance [m²] that noise puts on its mirror."""
-        setup = self._setups[case] if len(self._setups) > 1 else self._realizations[run].setup
-        design = self._designs[case] if self._designs else None
-        return setup, health.noise_variance(setup, self._calibration, design)
-
-    def _blame(self, case: int) -> str:
-        runs = range(len(self._realizations))
-        return health.noise_to_blame(*max((self._noise(case, x) for x in runs), key=lambda x: x[1]))
-
     def healths(self) -> list[list[health.Health]]:
         """How each case's loops held in each realization, once it has run to the end."""
         found = self._last_healths()
@@ -108,7 +123,7 @@ class BatchRun:
             return [[health.Health(runs=1) for _ in self._realizations] for _ in self._setups]
 
         def judged(case: int, run: int, history: health.History) -> health.Health:
-            setup, noise = self._noise(case, run)
+            setup, noise = self._noise.of_loop(case, run)
             label = f" in realization {self._realizations[run].number}" * (setup.realizations > 1)
             return health.judge(setup, history, noise, label)
 

@@ -114,12 +114,13 @@ def _lag(stages: Sequence[Stage], wind: Wind, along_x: Array, along_y: Array) ->
 def _noise(stages: Sequence[Stage], halo: Halo) -> Array:
     n, m = np.indices(halo.star.shape).reshape(2, -1) - len(halo.star) // 2.0
     total = np.zeros(len(m))
-    for index, stage in enumerate(stages):
-        hertz = (np.arange(-256, 256) + 0.5) / 512 * stage.setup.loop.rate
+    cycles = (np.arange(-256, 256).reshape(8, -1) + 0.5) / 512  # in parts, to save memory
+    for (index, stage), some in itertools.product(enumerate(stages), cycles):
+        hertz = some * stage.setup.loop.rate
         passed = abs(_transfer(stage, m, n, hertz)[1]) ** 2
         for later in stages[index + 1 :]:
             passed *= abs(_transfer(later, m, n, hertz)[0]) ** 2
-        total += _filters(stage, m, n)[2] * passed.mean(axis=1)
+        total += _filters(stage, m, n)[2] * passed.sum(axis=1) / cycles.size
     return halo.scale * total.reshape(halo.star.shape) * (1 - halo.star**2)
 
 

@@ -1,6 +1,7 @@
 """The first of two stages, which runs by itself and leaves the second its sky."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from aosim.arrays import Array, round_up
 from aosim.control.design import Design
@@ -17,6 +18,20 @@ from aosim.system.guard import DivergenceGuard
 from aosim.system.loops import Calibrated, build_loop
 from aosim.system.monitor import LoopMonitor
 from aosim.system.realizations import Realization
+
+
+@dataclass
+class _Means:
+    """A `Render` of some `views` of a block [view, frame, fast frame, ...], at the slow rate."""
+
+    images: Array
+    views: Sequence[int]
+    first: int = 0  #: the block's first frame
+
+    def __call__(self, start: int, *outs: Array) -> None:
+        for view, out in zip(self.views, outs, strict=True):
+            self.images[view, start - self.first :][: len(out)].sum(axis=1, out=out)
+            out *= 1 / self.images.shape[2]
 
 
 class FirstStage:
@@ -48,12 +63,13 @@ class FirstStage:
 
         sensed, fronts = wavefronts([setup], with_camera=False)
         drawn = list(dict.fromkeys([*views, *sensed]))
-        self._sky, self._sensed = draw(drawn), [drawn.index(view) for view in sensed]
+        self._sky = draw(drawn)
         self._paths = [index for index, view in enumerate(views) if not view.is_amplitude]
         slow, pixels = block_frames // self._ratio, grid.pupil.pixels
         self._images = grid.device.zeros(
             len(drawn), slow, self._ratio, len(own), pixels, round_up(pixels)
         )
+        self._means = _Means(self._images, [drawn.index(view) for view in sensed])
         self._entrance = Entrance(self._means, grid, len(own), slow, StageTimes(), fronts)
         self._done = 0  #: of its own frames
 
@@ -66,16 +82,12 @@ class FirstStage:
             watched = (1, len(own)), derived.analysed_frames(setup), setup.loop.rate
             self._monitors.append(LoopMonitor(self._mirror, pupils.petals(setup), *watched))
 
-    def _means(self, start: int, *outs: Array) -> None:
-        for view, out in zip(self._sensed, outs, strict=True):
-            self._images[view, start - self._done :][: len(out)].sum(axis=1, out=out)
-            out *= 1 / self._ratio
-
     def _advance(self) -> None:
         """Draw the next block, close the loop on it, and take the mirror from every path."""
         images, feedback, pupil = self._images, self._feedback, self._mirror.grid.pupil
         frames = range(self._done, self._done + images.shape[1])
         self._sky(frames.start * self._ratio, *images.reshape(len(images), -1, *images.shape[3:]))
+        self._means.first = frames.start
         wanted = [some for monitor in self._monitors for some in monitor.pixel_frames(frames)]
         air = self._entrance.block(frames, wanted + [frames] * feedback.sensor.needs_pixels)
         block = feedback.close(air, feedback.sensor.prepare(air), self._controller)

@@ -1,8 +1,11 @@
+import gc
+
 import numpy as np
 import pytest
 
 import aosim
 from aosim.campaign import planning
+from aosim.optics.entrance import Entrance
 from aosim.scenario.derived import dark_hole
 from tests.support.systems import simulate, tiny
 
@@ -91,3 +94,18 @@ def test_a_run_that_cannot_fit_is_refused_with_the_estimate(tmp_path, changes, m
 def test_realizations_side_by_side_equal_one_at_a_time(alone, monkeypatch):
     monkeypatch.setattr(planning, "_CPU_LOOPS", 1)
     assert_same_maps(simulate(tiny(ONE)).cases[0], alone)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"loop.rate": 1000, "second_stage.loop.rate": 2000, "second_stage.mirror.actuators": 6}],
+)
+def test_a_finished_task_frees_its_memory_without_the_garbage_collector(keys):
+    gc.collect()
+    before = sum(isinstance(x, Entrance) for x in gc.get_objects())
+    gc.disable()
+    try:
+        simulate(tiny(keys | {"duration": 0.7, "settle": 0.5, "realizations": 1}))
+        assert sum(isinstance(x, Entrance) for x in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -82,8 +82,8 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
     random = np.random.default_rng(0)
     stretch = 1 + _TIE_BREAK * random.normal(size=count)
     covariance = linalg.lapack.dsygst(covariance.T, root, lower=True, overwrite_a=True)[0]
-    covariance = np.tril(covariance)  # of root⁻¹ covariance root⁻ᵀ
-    covariance += np.tril(covariance, -1).T
+    for index in range(count):  # that was root⁻¹ covariance root⁻ᵀ, below the diagonal only
+        covariance[index, index:] = covariance[index:, index]
     for scale in 1.0, stretch:  # the first pass keeps the planes' great variance out of the stretch
         for _ in range(2):
             covariance = covariance.T * scale
