@@ -2,23 +2,25 @@
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
 
 COMMAND = [sys.executable, "-m", "aosim"]
+# A process's peak starts from its parent's, so a small one in between starts the command.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def peak_bytes(arguments: list[str]) -> int:
     """The largest resident size of one aosim command, any report included."""
     with tempfile.TemporaryDirectory() as folder:
         line = [*COMMAND, *arguments, "--device", "cpu", "--out", folder]
-        process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(line)} failed")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        peak = int(subprocess.check_output([sys.executable, "-c", _LAUNCHER, *line]))
+    return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def paper(seconds: float) -> list[str]:
