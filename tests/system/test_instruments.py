@@ -12,7 +12,7 @@ from aosim.postprocess.subtracting import subtract_folder
 from aosim.scenario import pupils
 from aosim.seeds import Stream
 from aosim.system import sensors
-from aosim.system.atmosphere import build_atmosphere
+from aosim.system.atmosphere import build_atmosphere, unresolved
 from aosim.system.mirrors import basis_factors, build_mirror
 from aosim.system.preparing import calibration_of
 from tests.support.systems import (
@@ -115,7 +115,9 @@ def test_a_real_sensors_loop_leaves_its_error_budget_under_both_controllers(kind
         error = np.sqrt(2 * scatter.variance * scatter.lifetime / 2).item()
         budget = error_budget(case, 48)
         assert min(budget["Aliasing"], budget["Lag"] + budget["Noise"]) > 3 * error
-        assert variance.mean() == pytest.approx(sum(budget.values()), abs=3 * error)
+        # The budget also has the turbulence that is too fine for the grid, and so for the stream.
+        on_the_grid = sum(budget.values()) - unresolved(case.setup, range(1))[0]
+        assert variance.mean() == pytest.approx(on_the_grid, abs=3 * error)
 
 
 def test_other_cases_threads_and_a_resume_change_nothing(pupil, tmp_path, monkeypatch):
