@@ -11,6 +11,7 @@ import numpy as np
 import xarray
 
 import aosim
+from aosim.analysis.spectra import hann
 from aosim.atmosphere.screen import unresolved_variance
 from aosim.control.transfer import Responses
 from aosim.results import plots
@@ -21,13 +22,31 @@ from aosim.system import calibrating, designing, preparing
 from validation import published
 
 
+def shared_variance(case: aosim.CaseResult, segments: list[calibrating.OpenLoopSegment]) -> float:
+    """Twice the covariance [m²] of the lag error and the aliasing, which come from one sky."""
+    length = len(segments[0].modes) - 1
+    # The modes' steps have a spectrum flat enough for short windows. It is taken between the bins,
+    # so that no frequency is 0.
+    frequency, times = np.fft.fftfreq(length) + 0.25 / length, np.arange(length)
+    transform = hann(length)[:, None] * np.exp(-2j * np.pi * np.outer(times, frequency))
+    cross = sum(
+        (np.diff(x.modes, axis=0).T @ transform) * (x.aliased[1:].T @ transform).conj()
+        for x in segments
+    )
+    loop = Responses(frequency, derived.lag(case.stage), len(case.coefficients))
+    error, _ = loop.closed_loop(case.gains, case.coefficients.T)
+    cross *= error / (1 - np.exp(-2j * np.pi * frequency)) * (error - 1).conj()
+    return 2 * cross.real.sum() / (length * len(segments))
+
+
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
     """Variances [m²] that are worked out with the last loop open, from its controller alone."""
     setup, sky = case.stage, preparing.training_sky(case.stage, 2)
     calibration = preparing.calibration_of(setup, None, 2)
     briefly = setup.controller.model_copy(update={"training": 2})
     turbulence = designing.open_loop_power(setup.model_copy(update={"controller": briefly}), sky)
-    fitting, aliased = calibrating.beyond_the_mirror(setup, sky, calibration, segments, 2)
+    sampled = list(calibrating.open_loop_segments(setup, sky, calibration, segments, 2))
+    fitting, aliased = np.mean([x.fitting for x in sampled]), calibrating.aliased_power(sampled)
 
     def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         frequency = np.linspace(0, 0.5, power.shape[1])
@@ -47,7 +66,8 @@ def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]
     return {
         "Fitting": fitting + finer,
         "Lag": (turbulence * abs(error) ** 2).sum(),
-        "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum(),
+        "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum()
+        + shared_variance(case, sampled),
         "Noise": white @ (abs(noise) ** 2).mean(axis=1),
         "Sky": unsensed * (setup.science.wavelength / (2 * np.pi)) ** 2,
         "Static": setup.aberrations.static**2,

@@ -1,7 +1,8 @@
 """Calibrates the real sensor that a case's keys describe. This is always done on the CPU."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -50,15 +51,21 @@ def _sensors_view(setup: Setup, mirror: DeformableMirror) -> calibration.Shapes:
     return build_filter(setup, mirror) or np.asarray
 
 
-def beyond_the_mirror(
+class OpenLoopSegment(NamedTuple):
+    """Consecutive frames of the training turbulence, split into what the mirror can make or not."""
+
+    modes: Array  #: [frame, mode] in metres
+    fitting: float  #: the variance [m²] of the rest
+    aliased: Array  #: [frame, mode]: what the sensor takes that rest and any scintillation for
+
+
+def open_loop_segments(
     setup: Setup, sky: TrainingSky, known: Calibration, segments: int, threads: int
-) -> tuple[float, Array]:
-    """The variance [m²] of the turbulence that the mirror cannot make, and the variance in each
-    [mode, frequency bin] of what the sensor takes it and any scintillation for: its aliasing."""
+) -> Iterator[OpenLoopSegment]:
+    """So many short `segments`, with gaps between them."""
     mirror = build_mirror(CPU, setup)
     pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
-    head, fitting = build_head(setup, pupil), 0.0
-    spectrum = StreamingSpectrum(CPU, mirror.modes, segments * length, length, False, np.float64)
+    head, cores = build_head(setup, pupil), Cores(threads)
     entrance, seen = sky(mirror.grid, length), _sensors_view(setup, mirror)
     for segment in range(segments):
         frames = range(4 * segment * length, (4 * segment + 1) * length)
@@ -66,13 +73,20 @@ def beyond_the_mirror(
         parts, amplitudes = air.parts(frames)[:, 0], None
         if air.amplitude is not None:
             amplitudes = head.amplitudes(seen(air.amplitude.parts(frames)[:, 0]))
-        rest = parts - mirror.shape(mirror.coefficients(parts))
-        fitting += float(pupil.mean_square(rest).mean()) / segments
-        with Cores(threads).one():
+        rest = parts - mirror.shape(modes := mirror.coefficients(parts))
+        with cores.one():
             images = head.images(seen(rest), amplitudes)
-        slopes = head.slopes(images) - known.reference
-        spectrum.add((slopes @ known.reconstructor.T).astype(float))
-    return fitting, bin_variances(spectrum.finish())
+        aliased = (head.slopes(images) - known.reference) @ known.reconstructor.T
+        yield OpenLoopSegment(modes, float(pupil.mean_square(rest).mean()), aliased)
+
+
+def aliased_power(segments: Sequence[OpenLoopSegment]) -> Array:
+    """The variance [m²] of their aliasing in each [mode, frequency bin]."""
+    length, modes = segments[0].aliased.shape
+    spectrum = StreamingSpectrum(CPU, modes, len(segments) * length, length, False, np.float64)
+    for segment in segments:
+        spectrum.add(segment.aliased.astype(float))
+    return bin_variances(spectrum.finish())
 
 
 def calibrated(

@@ -4,7 +4,6 @@ This is always done on the CPU: the search makes discrete choices, which another
 would change.
 """
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -28,7 +27,7 @@ from aosim.scenario.schema import Setup
 from aosim.seeds import Stream, stream_keys
 from aosim.system import controllers, sensors
 from aosim.system.atmosphere import TrainingSky
-from aosim.system.calibrating import beyond_the_mirror
+from aosim.system.calibrating import aliased_power, open_loop_segments
 from aosim.system.mirrors import build_mirror
 
 _ALIASING_SEGMENTS = 6
@@ -172,8 +171,8 @@ def designs_for(
             noise = sensors.modal_noise(setup, calibration)
             if calibration is None:
                 return noise
-            beyond = functools.partial(beyond_the_mirror, setups[0], source, calibration)
-            _, aliased = once("aliasing", lambda: beyond(_ALIASING_SEGMENTS, threads))
+            inputs = setups[0], source, calibration, _ALIASING_SEGMENTS, threads
+            aliased = once("aliasing", lambda: aliased_power(list(open_loop_segments(*inputs))))
             bins = aliased.shape[1] - 1
             return noise + bins * aliased[:, bins // 10 : bins // 2].mean(axis=1)
 
