@@ -179,6 +179,8 @@ def _draw(axes: Axes, plot: Plot) -> None:
         axes.set(xscale="log" if plot.log_x else "linear", yscale="log" if plot.log_y else "linear")
     if axes.get_yscale() == "log":
         _plain_ticks(axes.yaxis, *axes.get_ylim())
+    if axes.get_xscale() == "linear" and all(x.x.dtype.kind == "i" for x in plot.curves):
+        axes.locator_params("x", integer=True, min_n_ticks=1)
     axes.set(xlabel=plot.x_label, ylabel=plot.y_label, title=_literal(plot.title))
     axes.grid(color="#e6e6e6")
     axes.spines[["top", "right"]].set_visible(False)

@@ -37,3 +37,4 @@ html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # for 100 columns
 html_title = "aosim"
 html_show_copyright = False
+html_static_path, html_css_files = ["style"], ["tables.css"]
