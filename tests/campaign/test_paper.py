@@ -23,7 +23,9 @@ def test_medians_are_near_the_prototypes(cases):
         assert case.median_contrast == pytest.approx(contrast, rel=0.15)
         assert case.median_lifetime == pytest.approx(lifetime, rel=0.2)
         assert case.strehl > 0.6
-        assert not case.warnings
+        # Scintillation would add 2e-6, which is over half of the contrast only without noise.
+        expected = ["The air's scintillation is left out"] * (contrast < 4e-6)
+        assert [doubt.split(",")[0] for doubt in case.warnings] == expected
 
 
 def test_gains_and_contrast_are_the_closed_forms_at_magnitude_8(cases):
