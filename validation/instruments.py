@@ -12,13 +12,12 @@ import xarray
 
 import aosim
 from aosim.analysis.spectra import hann
-from aosim.atmosphere.screen import unresolved_variance
 from aosim.control.transfer import Responses
 from aosim.results import plots
 from aosim.results.detection import detection
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
-from aosim.system import calibrating, designing, preparing
+from aosim.system import atmosphere, calibrating, designing, preparing
 from validation import published
 
 
@@ -61,10 +60,8 @@ def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]
     unsensed = (
         2 * np.pi * rings["separation"] @ (rings["scintillation"] + rings["colour"]) * np.pi / 4
     )
-    pitch = setup.telescope.diameter / setup.telescope.pixels
-    finer = unresolved_variance(pitch, setup.atmosphere.outer_scale) * derived.r0(setup) ** (-5 / 3)
     return {
-        "Fitting": fitting + finer,
+        "Fitting": fitting + atmosphere.unresolved(setup, range(1))[0],
         "Lag": (turbulence * abs(error) ** 2).sum(),
         "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum()
         + shared_variance(case, sampled),
