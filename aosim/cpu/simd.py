@@ -137,6 +137,17 @@ def transposed(_: Any, rows: Any) -> Any:
     return rows(rows), generate
 
 
+@intrinsic
+def not_unrolled(_: Any) -> Any:
+    """No instruction, but LLVM then leaves its loop as it is, and so spills no sums to memory."""
+    nothing = ir.FunctionType(ir.VoidType(), [])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.asm(nothing, "", "", [], side_effect=True)
+
+    return types.void(), generate
+
+
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

@@ -81,3 +81,8 @@ class FourierGrid:
     def index(self, sector: int | Array, n: int | Array, m: int | Array) -> Array:
         """Positions in a Fourier vector."""
         return np.asarray(np.ravel_multi_index((sector, n, m), self.shape))
+
+    def transposed_index(self, positions: Array) -> Array:
+        """The positions of the waves that these become when x and y change places."""
+        sector, n, m = np.unravel_index(positions, self.shape)
+        return self.index(sector % 2 * 2 + sector // 2, m, n)

@@ -4,9 +4,13 @@ Orthonormalising cos + p sin in ring order is one large QR factorisation. It is 
 small steps that give the same modes. First each parity sector's separable waves are
 orthonormalised ring by ring. Whole rings span the same space either way, so what is left is one
 rotation within each ring. On a pupil with no symmetry, the four sectors are taken as one.
+
+If x and y can change places too, two sectors are each other's transposes, and the shapes of the
+other two are made symmetric or antisymmetric. `fourier_symmetry` uses that to halve the matrices.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +19,10 @@ from scipy import linalg
 from aosim.arrays import Array
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid, ring_modes
+
+#: Up to this condition number, float64 fixes the modes to 1e-3 however they are made. Beyond it,
+#: rounding chooses the outer rings, so they are made in the one way that stored commands rely on.
+_WORST_CONDITION = 3e14
 
 
 class Sector(NamedTuple):
@@ -51,6 +59,65 @@ def _positive_qr(matrix: Array) -> tuple[Array, Array]:
     return q, r * signs[:, None]
 
 
+def _weighted_waves(grid: FourierGrid, sector: Sector) -> Array:
+    """A sector's waves [pixel, wave], times the root of each pixel's weight."""
+    parity, n, m, y, x = sector
+    waves = grid.waves[parity // 2, n][:, y] * np.sqrt(grid.pupil.weight[y, x])
+    waves *= grid.waves[parity % 2, m][:, x]
+    return waves.T
+
+
+def _transposes(first: Sector, second: Sector) -> tuple[Array, Array]:
+    """Where the transposes of the pixels and of the waves of one sector are in another."""
+
+    def find(rows: Array, columns: Array, among: tuple[Array, Array]) -> Array:
+        table = np.zeros(np.max(among, axis=1) + 1, int)
+        table[among] = np.arange(len(among[0]))
+        return table[columns, rows]
+
+    return find(first.y, first.x, (second.y, second.x)), find(
+        first.n, first.m, (second.n, second.m)
+    )
+
+
+def _sums_and_differences(rows: Array, partners: Array) -> Array:
+    """The first row of each pair as their sum and the second as their difference, over √2.
+
+    It is its own inverse.
+    """
+    side = np.sign(partners - np.arange(len(partners)))[:, None]
+    return np.where(side, (side * rows + rows[partners]) * math.sqrt(0.5), rows)
+
+
+def _symmetric_qr(matrix: Array, pixels: Array, waves: Array) -> tuple[Array, Array]:
+    """A QR factorisation whose shapes keep or change their sign when `pixels` are exchanged."""
+    both = _sums_and_differences(_sums_and_differences(matrix.T, waves).T, pixels)
+    q, r = np.zeros(matrix.shape), np.zeros((len(waves),) * 2)
+    for is_sum in True, False:
+        rows, columns = ((x >= np.arange(len(x))) == is_sum for x in (pixels, waves))
+        if columns.any():
+            block = np.ix_(rows, columns)
+            q[block], r[np.ix_(columns, columns)] = _positive_qr(both[block])
+    return _sums_and_differences(q, pixels), _sums_and_differences(r.T, waves).T
+
+
+def _sector_factors(grid: FourierGrid, found: list[Sector]) -> Iterator[tuple[Array, Array]]:
+    """Each sector's weighted shapes [pixel, k], and their overlaps [k, wave] with its waves."""
+    mask = grid.pupil.mask
+    if len(found) == 4 and np.array_equal(mask, mask.T):
+        even, odd_in_x, odd_in_y, odd = found
+        q, r = _symmetric_qr(_weighted_waves(grid, even), *_transposes(even, even))
+        if np.linalg.cond(r) < _WORST_CONDITION:
+            yield q, r
+            q, r = _positive_qr(_weighted_waves(grid, odd_in_x))
+            yield q.copy(), r
+            pixels, waves = _transposes(odd_in_y, odd_in_x)
+            yield q[pixels], r[:, waves]
+            yield _symmetric_qr(_weighted_waves(grid, odd), *_transposes(odd, odd))
+            return
+    yield from (_positive_qr(_weighted_waves(grid, sector)) for sector in found)
+
+
 def factorise(grid: FourierGrid) -> Mapping[str, Array]:
     """The factors of the basis, in float32, for a grid on the CPU.
 
@@ -59,12 +126,10 @@ def factorise(grid: FourierGrid) -> Mapping[str, Array]:
     modes from its shapes, taken sector by sector.
     """
     factors, triangles, rings, positions = {}, [], [], []
-    for sector, (parity, n, m, y, x) in enumerate(sectors(grid)):
-        root_weight = np.sqrt(grid.pupil.weight[y, x])
-        waves = grid.waves[parity // 2, n][:, y] * root_weight
-        waves *= grid.waves[parity % 2, m][:, x]
-        q, r = _positive_qr(waves.T)
-        q /= root_weight[:, None]
+    found = sectors(grid)
+    for sector, (q, r) in enumerate(_sector_factors(grid, found)):
+        parity, n, m, y, x = found[sector]
+        q /= np.sqrt(grid.pupil.weight[y, x])[:, None]
         kept = slice(sector == 0, None)  # piston goes first, and is then dropped
         factors[f"shapes{sector}"] = q[:, kept].astype(np.float32)
         factors[f"triangle{sector}"] = r[kept, kept].astype(np.float32)

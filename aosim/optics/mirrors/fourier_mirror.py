@@ -11,6 +11,7 @@ from aosim.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid, ring_modes
 from aosim.optics.mirrors.fourier_basis import sectors
+from aosim.optics.mirrors.fourier_symmetry import symmetric_products
 from aosim.optics.mirrors.mirror import damped_fit
 
 
@@ -20,7 +21,7 @@ class FourierMirror:
     Moves between modal coefficients, Fourier vectors and folded images, with no inverse.
 
     Arrays may have any leading axes. Modes have unit rms over the pupil. `factors` come from
-    `basis.factorise`.
+    `fourier_basis.factorise`.
     """
 
     drive_size = 0
@@ -31,11 +32,12 @@ class FourierMirror:
         self.modes = len(grid.modes)
         self.fourier_size = grid.size
         rings: list[Array] = []
-        triangles, self._shapes = [], []
+        triangles, parities, self._shapes = [], [], []
         for sector, (*entries, y, x) in enumerate(sectors(grid)):
             parity, n, m = (index[sector == 0 :] for index in entries)
             shapes = sum(map(len, rings)) + np.arange(len(n))
             rings.append(np.maximum(n, m))
+            parities.append(parity)
             waves = grid.index(parity, n, m)
             triangles.append(Submatrix(shapes, waves, factors[f"triangle{sector}"]))
             pixels = np.ravel_multi_index((sector, y, x), grid.pupil.parts_shape)
@@ -46,14 +48,23 @@ class FourierMirror:
             for r in range(1, grid.order + 1)
         ]
         self._rotation = Factor((self.modes, self.modes), rotations)
-        triangle = self._triangle = Factor((self.modes, grid.size), triangles)
-        filtered = [part._replace(values=grid.fill * part.values) for part in triangles]
-        self._there = self._rotation.transposed(), triangle.transposed()
-        self._back = Factor(triangle.shape, filtered), self._rotation
-        self._to_waves, self._from_waves = (
-            grid.device.matrix(*x) for x in (self._there, self._back)
-        )
+        self._triangle = Factor((self.modes, grid.size), triangles)
         self._parts_size = math.prod(grid.pupil.parts_shape)
+        if grid.device.kind == "cpu":
+            is_even = np.isin(np.concatenate(parities), (0, 3))
+            products = symmetric_products(grid, self._triangle, self._rotation, is_even)
+        else:
+            products = tuple(grid.device.matrix(*x) for x in self._factors())
+        self._to_waves, self._from_waves = products
+
+    def _factors(self) -> tuple[tuple[Factor, Factor], tuple[Factor, Factor]]:
+        """Those from commands to Fourier vectors, and those back through the low-pass filter."""
+        shape, parts = self._triangle
+        filtered = Factor(shape, [x._replace(values=self.grid.fill * x.values) for x in parts])
+        return (self._rotation.transposed(), self._triangle.transposed()), (
+            filtered,
+            self._rotation,
+        )
 
     def move(self, block: Block, step: slice) -> None:
         """Nothing, since it makes every command as it is."""
@@ -76,7 +87,8 @@ class FourierMirror:
 
     @functools.cached_property
     def _filtering(self) -> Matrix:
-        return self.grid.device.serial_matrix(*self._there, *self._back)
+        there, back = self._factors()
+        return self.grid.device.serial_matrix(*there, *back)
 
     def seen(self, commands: Array, waves: Array | None, out: Array) -> None:
         """Write the modes of the shapes through the low-pass filter, and any of their `waves`."""
