@@ -5,6 +5,7 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from aosim.arrays import Array
+from aosim.cpu import spectra as lane_spectra
 from aosim.device import Device
 
 
@@ -95,12 +96,15 @@ class StreamingSpectrum:
 
     def _transform(self) -> None:
         device, oldest = self._device, (self._count - len(self._window)) % len(self._tapered)
+        self._segments += 1
+        if device.kind == "cpu" and lane_spectra.is_supported(self._tiles):
+            lane_spectra.add_spectra(self._tiles, oldest, self._window, self._power, self._lowest)
+            return
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
             device.taper_tile(tile, oldest, self._window, self._tapered)
             spectrum = (device.fft.rfft if self._is_real else device.fft.fft)(self._tapered, axis=0)
             device.add_power(spectrum, power)
             lowest += spectrum[:2].real
-        self._segments += 1
 
     def finish(self, mean: Array | float = 0.0) -> Array:
         """The spectrum [bin, series] about `mean`; white noise gives its variance in every bin.

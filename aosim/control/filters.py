@@ -45,8 +45,13 @@ class ModalFilters:
         """The last request [case, realization, mode], which is all of an integrator's state."""
         return self._bank.request
 
+    @property
+    def filters(self) -> tuple[float, FilterBank]:
+        """Its leak and its bank."""
+        return UNSEEN_LEAK, self._bank
+
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
         first = block.turbulence.frames.start + step.start
         vectors = block.unlimited_measurement(step), block.command[step], block.seen_command[step]
-        self._device.filter_modes(first, *vectors, UNSEEN_LEAK, self._bank, out)
+        self._device.filter_modes(first, *vectors, *self.filters, out)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array, empty, require_float32, round_up
+from aosim.arrays import Array, empty, require_float32, round_up, zeros
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.fold import butterfly
-from aosim.cpu.separable import multiply
+from aosim.cpu.separable import alternates, analyse_sector
 from aosim.cpu.simd import LANES, fma, load, nearest_integer, splat, store
 from aosim.cpu.whole_pupil import COSINE, SINE
 from aosim.device import ImagingTables
@@ -37,9 +37,17 @@ def focal_field(
     require_float32(field, frames if len(field) else 0, side, side, 2)
     require_float32(intensity, frames, side, side)
     require_float32(peak, frames)
-    work = empty(8, half, width), empty(reach, width), empty(8, *flat_field.shape)
+    # The spare row keeps the eight sectors from falling on the same sets of the cache.
+    work = zeros(8, half + 1, width), empty(half + reach, width), empty(8, *flat_field.shape)
     light = parts, amplitudes, 1 / wavelength
     _focal_field(*light, *tables, remove_mean, work, field, intensity, peak)
+
+
+@helper
+def _quartic(terms: Any, x: Any) -> Any:
+    """In Estrin's order, whose steps wait less for each other than Horner's."""
+    low, high = fma(splat(terms[1]), x, splat(terms[0])), fma(splat(terms[3]), x, splat(terms[2]))
+    return fma(x * x, fma(x * x, splat(terms[4]), high), low)
 
 
 @helper
@@ -49,13 +57,8 @@ def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
     Leaving out the 1 keeps faint speckles clear of the star's rounding errors.
     """
     turns = turns - nearest_integer(turns)
-    square = turns * turns
-    sine, cosine = splat(SINE[5]), fma(splat(COSINE[6]), square, splat(COSINE[5]))
-    for power in range(4, -1, -1):
-        sine = fma(sine, square, splat(SINE[power]))
-        cosine = fma(cosine, square, splat(COSINE[power]))
-    sine = sine * turns
-    return sine * sine, sine * cosine
+    sine = turns * _quartic(SINE, turns * turns)
+    return sine * sine, sine * _quartic(COSINE, turns * turns)
 
 
 @helper
@@ -91,10 +94,14 @@ def _store_sectors(out: Array, at: int, size: int, sectors: Any, scale: Any) -> 
 
 
 @helper
-def _pupil_field(parts: Array, amplitudes: Array, scale: Any, mask: Array, out: Array) -> None:
-    """The four sectors of the real part, then those of the imaginary part."""
-    size = mask.size
-    for at in range(0, size, LANES):
+def _pupil_field(
+    parts: Array, amplitudes: Array, scale: Any, mask: Array, lit: Array, out: Array
+) -> None:
+    """The four sectors of the real part, then those of the imaginary part, where `lit` vectors
+    start."""
+    size, pitch = mask.size, out.size // 8
+    for index in range(len(lit)):
+        at = lit[index]
         a, b, c, d = _quadrants(parts, at, size)
         real_a, imaginary_a = _phasor_less_one(a * scale)
         real_b, imaginary_b = _phasor_less_one(b * scale)
@@ -108,8 +115,8 @@ def _pupil_field(parts: Array, amplitudes: Array, scale: Any, mask: Array, out: 
             real_d, imaginary_d = _brightened(real_d, imaginary_d, d * scale)
         real = butterfly(real_a, real_b, real_c, real_d)
         imaginary = butterfly(imaginary_a, imaginary_b, imaginary_c, imaginary_d)
-        _store_sectors(out, at, size, real, load(mask, at) * splat(-0.5))
-        _store_sectors(out, at + 4 * size, size, imaginary, load(mask, at) * splat(0.5))
+        _store_sectors(out, at, pitch, real, load(mask, at) * splat(-0.5))
+        _store_sectors(out, at + 4 * pitch, pitch, imaginary, load(mask, at) * splat(0.5))
 
 
 @helper
@@ -151,14 +158,17 @@ def _focal_field(
     peak: Array,
 ) -> None:
     pupil, scratch, sums = work
-    reach = left.shape[1]
+    reach, folds = left.shape[1], alternates(left[:, :, : len(mask)])
+    lit, scale = (
+        LANES * np.flatnonzero(mask.reshape(-1, LANES).sum(axis=1)),
+        splat(inverse_wavelength),
+    )
     for frame in range(len(parts)):
-        _pupil_field(
-            parts[frame], amplitudes[frame : frame + 1], splat(inverse_wavelength), mask, pupil
-        )
+        _pupil_field(parts[frame], amplitudes[frame : frame + 1], scale, mask, lit, pupil)
         for sector in range(8):
-            multiply(left[sector // 2 % 2], pupil[sector], scratch)
-            multiply(scratch, right[sector % 2], sums[sector])
+            analyse_sector(
+                left, pupil[sector, :-1], right, sector % 4, folds, scratch, sums[sector]
+            )
         real, imaginary = np.float64(sums[0, 0, 0]), np.float64(sums[4, 0, 0])
         peak[frame] = (1 + real) ** 2 + imaginary**2
         if remove_mean:

@@ -11,7 +11,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.compile import helper, kernel
-from aosim.cpu.simd import LANES, broadcast, fma, load, negated, splat, store
+from aosim.cpu.simd import LANES, broadcast, fma, load, negated, not_unrolled, splat, store
 
 _SIN_3 = math.sin(2 * math.pi / 3)
 _COS_5, _COS_25 = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 5)
@@ -114,11 +114,10 @@ def _butterfly(buffer: Array, radix: int, at: int, span: int, twiddles: Array, t
 @helper
 def _pass(buffer: Array, radix: int, span: int, twiddles: Array) -> None:
     blocks = len(buffer) // (span * radix)
-    for offset in range(span):
-        for block in range(blocks):
-            _butterfly(
-                buffer, radix, block * span * radix + offset, span, twiddles, offset * blocks
-            )
+    for start in range(0, len(buffer), span * radix):
+        for offset in range(span):
+            not_unrolled()
+            _butterfly(buffer, radix, start + offset, span, twiddles, offset * blocks)
 
 
 @kernel

@@ -11,10 +11,11 @@ def combine_waves(
     vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
 ) -> None:
     """Turn separable waves [vector, sector, position] into the modes cos - sin and cos + sin."""
+    factors = scales.astype(out.dtype)
     for frame in range(len(vectors)):
-        waves = vectors[frame]
+        waves, pairs = vectors[frame], out[frame].reshape(-1, 2)
         for index in range(len(positions)):
-            at, sign, scale = np.uint64(positions[index]), signs[index], scales[index]
+            at, sign, scale = np.uint64(positions[index]), signs[index], factors[index]
             cosine = scale * (waves[0, at] - sign * waves[3, at])
             sine = scale * (waves[2, at] + sign * waves[1, at])
-            out[frame, 2 * index], out[frame, 2 * index + 1] = cosine - sine, cosine + sine
+            pairs[index, 0], pairs[index, 1] = cosine - sine, cosine + sine

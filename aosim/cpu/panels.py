@@ -7,16 +7,15 @@ sums of every panel, where the next factor's panels find them.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aosim.arrays import Array, empty, require_float32, round_up, zeros
 from aosim.cores import split
 from aosim.cpu.compile import helper, kernel
-from aosim.cpu.simd import LANES, broadcast, fma, load, splat, store
+from aosim.cpu.simd import LANES, broadcast, fma, load, not_unrolled, splat, store
 from aosim.device import Factor, Submatrix
-from aosim.cpu.simd import not_unrolled
 
 _HEIGHT = 3 * LANES  # with four vectors, twelve sums: as many as AVX2 has registers for
 _GROUP = 32  # as many vectors as stay in the cache while the panels pass
@@ -66,7 +65,7 @@ class PanelProduct:
     ) -> None:
         self._width, self._height = factors[0].shape[1], factors[-1].shape[0]
         places, start, listed = np.arange(self._width), 0, 0
-        self._entry, end = _gathering(before, places), round_up(self._width + 1)
+        entry, end = _gathering(before, places), round_up(self._width + 1)
         layout, columns, pieces, self._stages = list[Sequence[int]](), [], [], []
         for factor in factors:
             made, first = np.full(factor.shape[0], self._width), len(layout)  # where work has a 0
@@ -84,8 +83,10 @@ class PanelProduct:
         values = zeros(start, _HEIGHT)
         for start, panel, used in pieces:
             values[start : start + len(used), : len(panel)] = panel.T[used]
-        self._panels = values, np.concatenate(columns).astype(np.uint32), np.array(layout)
-        self._exit, self._pitch = _gathering(after, places), round_up(end)
+        panels = values, np.concatenate(columns).astype(np.uint32), np.array(layout)
+        #: All that the kernel `product` needs. A plain tuple is the quickest for Numba to take.
+        self.packed = *entry, *panels, *_gathering(after, places), round_up(end)
+        self.is_large = values.nbytes >= _LARGE_BYTES
 
     def apply(self, vectors: Array, out: Array | None = None) -> Array:
         """The product with each of `vectors` [..., column]."""
@@ -96,15 +97,16 @@ class PanelProduct:
         require_float32(rows, len(rows), self._width)
         require_float32(out, *shape)
         products = out.reshape(len(rows), self._height)
-        if self._panels[0].nbytes < _LARGE_BYTES:
-            _product(*self._entry, *self._panels, *self._exit, self._pitch, rows, products)
-        else:
+        if self.is_large:
             for first in range(0, len(rows), _GROUP):
                 self._on_idle_cores(rows[first : first + _GROUP], products[first : first + _GROUP])
+        else:
+            product(self.packed, rows, products)
         return out
 
     def _on_idle_cores(self, vectors: Array, out: Array) -> None:
-        (values, columns, layout), work = self._panels, _enter(*self._entry, vectors, self._pitch)
+        entries, entry_weights, values, columns, layout, exits, exit_weights, pitch = self.packed
+        work = _enter(entries, entry_weights, vectors, pitch)
 
         def multiply(stage: range) -> None:
             own = layout[stage.start : stage.stop]
@@ -112,7 +114,7 @@ class PanelProduct:
 
         for stage in self._stages:
             multiply(stage)
-        _gather(*self._exit, work[: len(out)], out)
+        _gather(exits, exit_weights, work[: len(out)], out)
 
     def add_to(self, vectors: Array, out: Array) -> None:
         """Add the product with each of `vectors` to `out`."""
@@ -196,7 +198,7 @@ def _two_pairs(
 @helper
 def _job(panel: Array, number: int, pitch: int) -> tuple[int, int, int]:
     _, length, listed, target, copies = panel
-    pair, copy = divmod(np.uint32(number), np.uint32(copies))
+    pair, copy = divmod(number, copies)
     return listed + copy * length, 2 * pair * pitch, 2 * pair * pitch + target + copy * _HEIGHT
 
 
@@ -215,18 +217,9 @@ def _multiply(values: Array, columns: Array, layout: Array, work: Array) -> None
 
 
 @kernel
-def _product(
-    entries: Array,
-    entry_weights: Array,
-    values: Array,
-    columns: Array,
-    layout: Array,
-    exits: Array,
-    exit_weights: Array,
-    pitch: int,
-    vectors: Array,
-    out: Array,
-) -> None:
+def product(packed: tuple[Any, ...], vectors: Array, out: Array) -> None:
+    """Apply a `PanelProduct.packed` to `vectors` [vector, column], with no check of their size."""
+    entries, entry_weights, values, columns, layout, exits, exit_weights, pitch = packed
     for first in range(0, len(vectors), _GROUP):
         some = vectors[first : first + _GROUP]
         work = _enter(entries, entry_weights, some, pitch)

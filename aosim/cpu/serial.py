@@ -1,9 +1,12 @@
-"""The element-wise steps of the loop's serial part."""
+"""The element-wise steps of the loop's serial part, and the paper's loop as one kernel."""
+
+from typing import Any
 
 import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.compile import kernel
+from aosim.cpu.panels import product
 from aosim.device import FilterBank
 
 
@@ -117,3 +120,36 @@ def _filter_modes(
                     total[mode] += weights[mode] * past[mode]
         for mode in range(modes):
             result[mode] = total[mode]
+
+
+@kernel
+def close_ideal_loop(
+    first_frame: int,
+    stride: int,
+    matrices: tuple[Any, Any],
+    sensor: tuple[Array, Array, Array, Array, Array],
+    leak: float,
+    bank: tuple[Array, Array, Array, Array, Array, Array, Array],
+    block: tuple[Array, Array, Array, Array],
+    requests: Array,
+) -> None:
+    """Step through a `block`, whose commands are a view of the `requests` from `stride` frames ago.
+
+    `matrices` lead from commands to Fourier vectors and back through the low-pass filter. `sensor`
+    has the arrays of `sense`.
+    """
+    turbulence, noise, noise_rms, gains, previous = sensor
+    commands, fourier, seen_commands, measurements = block
+    for start in range(0, len(requests), stride):
+        stop, frame = start + stride, first_frame + start
+        command, seen, measured = (
+            commands[start:stop],
+            seen_commands[start:stop],
+            measurements[start:stop],
+        )
+        waves = fourier[start:stop].reshape(-1, fourier.shape[3])
+        product(matrices[0], command.reshape(len(waves), -1), waves)
+        product(matrices[1], waves, seen.reshape(len(waves), -1))
+        air, deviates = turbulence[start:stop], noise[start:stop]
+        sense(air, deviates, noise_rms, gains, seen, frame == 0, previous, measured)
+        _filter_modes(frame, measured, command, seen, leak, *bank, requests[start:stop])

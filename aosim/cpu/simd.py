@@ -2,7 +2,7 @@
 
 The compiler will not keep a tile of sums in registers by itself, and that is most of a matrix
 product's speed. LLVM maps these vectors to whatever the processor has. Offsets count elements
-from an array's start and are not checked.
+in memory from an array's start, whatever its strides, and are not checked.
 """
 
 import operator
@@ -49,8 +49,8 @@ def _call_llvm(builder: Any, name: str, arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
-def _is_dense_float32(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _is_float32(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32
 
 
 @intrinsic
@@ -61,7 +61,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
 
-    return (_vector(array, types.intp), generate) if _is_dense_float32(array) else None
+    return (_vector(array, types.intp), generate) if _is_float32(array) else None
 
 
 @intrinsic
@@ -71,7 +71,7 @@ def broadcast(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _fill_lanes(builder, builder.load(_address(context, builder, signature, arguments)))
 
-    return (_vector(array, types.intp), generate) if _is_dense_float32(array) else None
+    return (_vector(array, types.intp), generate) if _is_float32(array) else None
 
 
 @intrinsic
@@ -82,7 +82,22 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
 
-    return (types.void(array, types.intp, _vector), generate) if _is_dense_float32(array) else None
+    return (types.void(array, types.intp, _vector), generate) if _is_float32(array) else None
+
+
+@intrinsic
+def add_squares(_: Any, array: Any, offset: Any, pair: Any) -> Any:
+    """Add the squares of a `pair` of vectors to eight float64 values from `offset` on."""
+    wide = ir.VectorType(ir.DoubleType(), LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        pointer = builder.bitcast(address, wide.as_pointer())
+        parts = [builder.fpext(x, wide) for x in cgutils.unpack_tuple(builder, arguments[2])]
+        total = builder.fadd(*(builder.fmul(x, x) for x in parts))
+        builder.store(builder.fadd(builder.load(pointer, align=8), total), pointer, align=8)
+
+    return (types.void(array, types.intp, pair), generate) if array.dtype == types.float64 else None
 
 
 @intrinsic

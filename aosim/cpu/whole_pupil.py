@@ -1,17 +1,22 @@
 """The element-wise steps on a pupil of any shape: its mean, and its complex field."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from aosim.arrays import Array, require_float32
 from aosim.cpu.compile import kernel
 
-# Taylor series of sin(pi t) / t and cos(pi t) in t², good to 1e-7 for |t| <= 1/2.
-SINE = tuple(
-    np.float32((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6)
-)
-COSINE = tuple(np.float32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)) for k in range(7))
+
+def _quartic(function: Callable[[Array], Array]) -> tuple[np.float32, ...]:
+    """The coefficients of a polynomial in t² that follows an even function for |t| <= 1/2."""
+    series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 4, [0, 0.25])
+    return tuple(series.convert(kind=Polynomial).coef.astype(np.float32))
+
+
+# sin(πt) / t and cos(πt), good to float32's rounding.
+SINE, COSINE = _quartic(lambda t: np.pi * np.sinc(t)), _quartic(lambda t: np.cos(np.pi * t))
 
 
 def centre(images: Array, weight: Array, out: Array) -> None:
@@ -53,11 +58,9 @@ def _pupil_fields(paths: Array, amplitudes: Array, scale: np.float32, out: Array
             turns = path[pixel] * scale
             turns -= np.rint(turns)
             x = turns * turns
-            sine = SINE[0] + x * (
-                SINE[1] + x * (SINE[2] + x * (SINE[3] + x * (SINE[4] + x * SINE[5])))
-            )
-            cosine = COSINE[3] + x * (COSINE[4] + x * (COSINE[5] + x * COSINE[6]))
-            cosine = COSINE[0] + x * (COSINE[1] + x * (COSINE[2] + x * cosine))
+            y = x * x
+            sine = SINE[0] + x * SINE[1] + y * (SINE[2] + x * SINE[3] + y * SINE[4])
+            cosine = COSINE[0] + x * COSINE[1] + y * (COSINE[2] + x * COSINE[3] + y * COSINE[4])
             sine *= turns  # both are of half the phase
             twice = np.float32(2) * modulus[pixel] * sine
             pairs[2 * pixel], pairs[2 * pixel + 1] = modulus[pixel] - twice * sine, twice * cosine

@@ -1,5 +1,6 @@
 """The serial part of the loop: sensor, controller, delay and mirror."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,16 @@ import numpy as np
 from aosim.arrays import Array
 from aosim.device import Device
 from aosim.loop.delay import Lag, split_delay
-from aosim.loop.stages import Block, Controller, FeedForward, Mirror, Sensor, Turbulence
+from aosim.loop.stages import (
+    Block,
+    ClosingSensor,
+    Controller,
+    FeedForward,
+    Mirror,
+    RecursiveFilters,
+    Sensor,
+    Turbulence,
+)
 
 
 class Feedback:
@@ -37,19 +47,27 @@ class Feedback:
         whole, shares = np.array([split_delay(lag.delay) for lag in lags]).T
         self._lag, self._memory = int(whole.min()), lags[0].memory
         self._in_flight = device.zeros(int(whole.max()) + 1, *loops, mirror.modes)
-        self._timing = tuple(
-            map(device.upload, ((whole.max() - whole).astype(np.int32), shares.astype(np.float32)))
-        )
+        skips = (whole.max() - whole).astype(np.int32)
+        self._timing = device.upload(skips), device.upload(shares.astype(np.float32))
         self._landing = device.zeros(*loops, mirror.modes)
         is_delay_alone = not (shares.any() or np.ptp(whole) or self._memory)
         #: Then a command is an earlier request, and needs no copy.
         self._is_direct = is_delay_alone and dither is None and not mirror.is_limited
+        self._closing = None
+        if self._is_direct and isinstance(sensor, ClosingSensor) and sensor.closes_blocks:
+            self._closing = sensor
         self._last_command = device.zeros(*loops, mirror.modes)
         self._last_excess = device.zeros(*loops, mirror.modes * mirror.is_limited)
 
     def close(self, turbulence: Turbulence, prepared: Any, controller: Controller) -> Block:
         """Step through the next frames. `prepared` is the sensor's work on `turbulence`."""
         frames, answers = turbulence.frames, None
+        if self._closing and isinstance(controller, RecursiveFilters):
+            with self._new_block(turbulence) as (block, requests):
+                self._closing.close(
+                    prepared, block, self._lag, controller, requests[-len(frames) :]
+                )
+            return block
         if isinstance(controller, FeedForward):
             foreseen = self.sensor.foresee(prepared, frames.start == 0)
             # Then nothing is fed back, so the whole block can go at once.
@@ -78,13 +96,28 @@ class Feedback:
         """Measure `stride` frames at a time, and yield them with room for the requests they lead
         to. `answers` are all those requests, if they are known already. Without `moves`, the
         mirror is left to the caller."""
+        with self._new_block(turbulence) as (block, requests):
+            made = requests[len(self._in_flight) :]
+            if answers is not None:
+                made[...] = answers
+            for start in range(0, len(made), stride):
+                step = slice(start, min(start + stride, len(made)))
+                if not self._is_direct:
+                    added = made[:0] if block.dither is None else block.dither[step]
+                    landing = *self._timing, self._memory, added, self._landing, block.command[step]
+                    self._device.land(requests[start:], *landing)
+                if moves:
+                    self._mirror.move(block, step)
+                self.sensor.measure(prepared, block, step)
+                yield block, step, made[step]
+
+    @contextlib.contextmanager
+    def _new_block(self, turbulence: Turbulence) -> Iterator[tuple[Block, Array]]:
+        """A block to fill, and the requests in flight followed by room for its own."""
         frames, empty = turbulence.frames, self._device.empty
         count, (carried, *loops, modes) = len(frames), self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
-        made = requests[carried:]
-        if answers is not None:
-            made[...] = answers
         dither = None if self._dither is None else self._dither(frames)
         commands, mirror = requests, self._mirror
         excess = empty(count + 1, *loops, modes) if mirror.is_limited else None
@@ -110,23 +143,7 @@ class Feedback:
             sensor_image=None if self._image is None else empty(count, *loops, *self._image),
             slopes=None if self._image is None else empty(count, *loops, self.sensor.signals),
         )
-        for start in range(0, count, stride):
-            step = slice(start, min(start + stride, count))
-            if not self._is_direct:
-                added, timing = made[:0] if dither is None else dither[step], self._timing
-                self._device.land(
-                    requests[start:],
-                    timing[0],
-                    timing[1],
-                    self._memory,
-                    added,
-                    self._landing,
-                    made_now[step],
-                )
-            if moves:
-                mirror.move(block, step)
-            self.sensor.measure(prepared, block, step)
-            yield block, step, made[step]
+        yield block, requests
         self._in_flight[:] = requests[count:]
         self._last_command[:] = block.command[-1]
         if excess is not None:

@@ -12,8 +12,9 @@ from aosim.loop.feedback import Feedback
 from aosim.loop.stages import Controller, Observer, Source, Turbulence
 from aosim.loop.timing import StageTimes
 
-BLOCKS_AHEAD = 2
-BLOCKS_BEHIND = 3
+# With fewer, a stage that has waited for a core later runs alone while the others wait for it.
+BLOCKS_AHEAD = 3
+BLOCKS_BEHIND = 5
 
 
 @dataclass(frozen=True)

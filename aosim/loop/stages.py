@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from aosim.arrays import Array
+from aosim.device import FilterBank
 from aosim.errors import SimulationError
 
 #: The vectors of `Block.known`.
@@ -153,6 +154,32 @@ class FeedForward(Protocol):
 
     def answer(self, first_frame: int, pseudo_open_loop: Array, out: Array) -> None:
         """Write the commands requested after any number of frames, before any delay."""
+
+
+@runtime_checkable
+class RecursiveFilters(Protocol):
+    """A controller whose `update` is `Device.filter_modes` and nothing else."""
+
+    @property
+    def filters(self) -> tuple[float, FilterBank]:
+        """Its leak and its bank."""
+
+
+@runtime_checkable
+class ClosingSensor(Protocol):
+    """A sensor that may take `RecursiveFilters` through a whole block in one kernel.
+
+    Python's own work in each step would keep the other threads waiting for its interpreter lock.
+    """
+
+    @property
+    def closes_blocks(self) -> bool:
+        """Whether it can, with its mirror and on its device."""
+
+    def close(
+        self, prepared: Any, block: Block, stride: int, controller: RecursiveFilters, out: Array
+    ) -> None:
+        """Do every `measure` and `update` of a block whose commands are earlier ones of `out`."""
 
 
 class Observer(Protocol):

@@ -4,6 +4,7 @@ A "Fourier vector" holds the means over the pupil of an image times f(n y) f(m x
 √2 cos or √2 sin. It is laid out as [sector, n, padded m], flattened.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -21,10 +22,15 @@ def ring_frequencies(ring: int) -> list[tuple[int, int]]:
     )
 
 
-def mode_table(order: int) -> Array:
-    """The (m, n, p) of each mode cos + p sin with |m|, |n| <= order, in the order of the basis."""
+@functools.lru_cache(maxsize=4)
+def _mode_table(order: int) -> Array:
     rings = range(1, order + 1)
     return np.array([(m, n, p) for r in rings for m, n in ring_frequencies(r) for p in (-1, 1)])
+
+
+def mode_table(order: int) -> Array:
+    """The (m, n, p) of each mode cos + p sin with |m|, |n| <= order, in the order of the basis."""
+    return _mode_table(order).copy()
 
 
 def ring_modes(ring: int) -> Array:

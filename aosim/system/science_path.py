@@ -106,7 +106,8 @@ class SciencePath:
             camera.allocate((len(frames), cases, runs), with_field),
             _views(air),
         )
-        step = self.device.chunk_frames(2 * cases * runs * self.mirror.grid.pupil.pixels**2)
+        # Twice what stays in the cache, since the calls for each chunk cost more than that gains.
+        step = self.device.chunk_frames(cases * runs * self.mirror.grid.pupil.pixels**2 // 2)
         surfaces = self.surfaces(block, frames) if surfaces is None else surfaces
         if surfaces is None:
             waves = self.waves(block, frames) if waves is None else waves

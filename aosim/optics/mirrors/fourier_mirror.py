@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,13 @@ class FourierMirror:
         self._rotation = Factor((self.modes, self.modes), rotations)
         self._triangle = Factor((self.modes, grid.size), triangles)
         self._parts_size = math.prod(grid.pupil.parts_shape)
+        #: Both products as a CPU's kernel takes them, unless they are worth several cores.
+        self.packed: tuple[Any, ...] = ()
+        products: Sequence[Matrix]
         if grid.device.kind == "cpu":
             is_even = np.isin(np.concatenate(parities), (0, 3))
-            products = symmetric_products(grid, self._triangle, self._rotation, is_even)
+            products = own = symmetric_products(grid, self._triangle, self._rotation, is_even)
+            self.packed = () if any(x.is_large for x in own) else tuple(x.packed for x in own)
         else:
             products = tuple(grid.device.matrix(*x) for x in self._factors())
         self._to_waves, self._from_waves = products

@@ -8,7 +8,7 @@ import numpy as np
 
 from aosim.arrays import Array
 from aosim.cpu.panels import PairMixing, PanelProduct
-from aosim.device import Factor, Matrix, Submatrix
+from aosim.device import Factor, Submatrix
 from aosim.optics.fourier import FourierGrid
 
 _ROUNDING = 3e-7  # of float32, in the elements of an orthogonal matrix
@@ -68,7 +68,7 @@ def split_rotation(rotation: Factor, is_even: Array) -> tuple[Factor, PairMixing
 
 def symmetric_products(
     grid: FourierGrid, triangle: Factor, rotation: Factor, is_even: Array
-) -> tuple[Matrix, ...]:
+) -> tuple[PanelProduct, PanelProduct]:
     """The products from commands to Fourier vectors, and back through the low-pass filter.
 
     `is_even` [shape] is true for those that are even about the pupil's centre.

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from aosim.arrays import Array
-from aosim.loop.stages import Block, Turbulence
+from aosim.cpu.serial import close_ideal_loop
+from aosim.loop.stages import Block, RecursiveFilters, Turbulence
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
 
@@ -36,6 +37,8 @@ class IdealSensor:
         # A GPU is quicker to filter the commands in one launch, and leave their waves for later.
         is_direct = isinstance(mirror, FourierMirror) and mirror.grid.device.kind == "gpu"
         self.makes_waves = spatial_filter and not is_direct
+        self._matrices = mirror.packed if isinstance(mirror, FourierMirror) else ()
+        self.closes_blocks = spatial_filter and bool(self._matrices)
         self._is_exact = not self.needs_mirror and all(gain == 1 for gain in gains)
         self._gains = mirror.grid.device.upload(np.array(gains, np.float32))
         self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
@@ -68,6 +71,21 @@ class IdealSensor:
             *prepared, self._noise_rms, self._gains, flat, is_first, self._previous_open, out
         )
         return out
+
+    def close(
+        self,
+        prepared: tuple[Array, Array],
+        block: Block,
+        stride: int,
+        controller: RecursiveFilters,
+        out: Array,
+    ) -> None:
+        """Do every `measure` and `update` of a block whose commands are earlier ones of `out`."""
+        assert block.mirror_fourier is not None
+        sensor = *prepared, self._noise_rms, self._gains, self._previous
+        arrays = block.command, block.mirror_fourier, block.seen_command, block.measurement
+        first, (leak, bank) = block.turbulence.frames.start, controller.filters
+        close_ideal_loop(first, stride, self._matrices, sensor, leak, bank[:], arrays, out)
 
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
