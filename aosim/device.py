@@ -99,7 +99,8 @@ class LensletTables(NamedTuple):
     """The constants of `Device.lenslet_images`, which are the same along both axes."""
 
     under: Array  #: int32 [lenslet, k], the pupil's pixels that each draws on
-    #: [lenslet, 2 samples, 2 k]: from their real and then imaginary parts to those of its spot
+    #: [lenslet, 2 samples, 2 k]: from their real and then imaginary parts to those of its spot. As
+    #: complex matrices, the rows on either side of the middle sample are each other's conjugates.
     focusing: Array
     binning: Array  #: [pixel, sample], from the spot's intensity to the detector
 

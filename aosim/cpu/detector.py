@@ -6,8 +6,10 @@ import numpy as np
 
 from aosim.arrays import Array, require_float32
 from aosim.cpu.compile import helper, kernel
+from aosim.cpu.simd import LANES, broadcast, fma, load, store
 from aosim.device import CellTables, DetectorTables
 
+_CELLS = 64  # summed side by side, whose pixels stay in the first-level cache
 _FEW_PHOTONS = 6.0  # below this mean the quantile is searched for, and above it a series serves
 
 
@@ -92,6 +94,7 @@ def cell_signals(
     """Sum the pixels of `images` [image, pixel] into `out` [image, cell, signal]."""
     require_float32(out, len(images), len(tables.cells), len(tables.weights) - 1)
     require_float32(light, *out.shape[:2])
+    require_float32(tables.weights, len(tables.weights), tables.cells.shape[1])
     _cell_signals(images, *tables, thresholds, out, light)
 
 
@@ -105,24 +108,31 @@ def _cell_signals(
     out: Array,
     light: Array,
 ) -> None:
-    (count, size), signals = cells.shape, len(weights) - 1
-    # A row of cells at a time, so that the sums run side by side.
-    values, sums = np.empty(count, np.float32), np.empty((signals + 1, count), np.float32)
-    for index in range(len(images)):
+    size, signals = cells.shape[1], len(weights) - 1
+    values, sums = np.zeros(_CELLS, np.float32), np.empty((signals + 1, _CELLS), np.float32)
+    for index, group in np.ndindex(len(images), -(-len(cells) // _CELLS)):
+        some = slice(group * _CELLS, (group + 1) * _CELLS)
+        own, image, results, totals = (
+            cells[some],
+            images[index],
+            out[index, some],
+            light[index, some],
+        )
         sums[:] = 0
         for member in range(size):
-            for cell in range(count):
-                values[cell] = images[index, np.uint32(cells[cell, member])]
+            for cell in range(len(own)):
+                values[cell] = image[np.uint32(own[cell, member])]
             if len(thresholds):
                 threshold = thresholds[index % len(thresholds)]
-                for cell in range(count):
+                for cell in range(_CELLS):
                     values[cell] = max(values[cell] - threshold, np.float32(0))
             for signal in range(signals + 1):
-                weight, total = weights[signal, member], sums[signal]
-                for cell in range(count):
-                    total[cell] += weight * values[cell]
-        for cell in range(count):
-            light[index, cell] = own = sums[signals, cell]
-            scale = np.float32(1) if not divides else 1 / own if own > 1e-30 else np.float32(0)
+                weight = broadcast(weights, signal * size + member)
+                for cell in range(0, _CELLS, LANES):
+                    at = signal * _CELLS + cell
+                    store(sums, at, fma(weight, load(values, cell), load(sums, at)))
+        for cell in range(len(own)):
+            totals[cell] = total = sums[signals, cell]
+            scale = np.float32(1) if not divides else 1 / total if total > 1e-30 else np.float32(0)
             for signal in range(signals):
-                out[index, cell, signal] = sums[signal, cell] * scale
+                results[cell, signal] = sums[signal, cell] * scale

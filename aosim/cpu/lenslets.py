@@ -1,11 +1,18 @@
-"""A Shack-Hartmann's spots, as real matrix products over whole rows and columns of lenslets."""
+"""A Shack-Hartmann's spots, as real matrix products on eight rows of lenslets at a time.
+
+A spot's samples lie in pairs about its middle, whose rows of `focusing` are conjugates. So the
+field is multiplied by their real and imaginary parts only, called cosines and sines here, which
+takes half the work of complex products.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array, empty, padded, require_float32, round_up, zeros
+from aosim.arrays import Array, require_float32, round_up
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.separable import multiply
-from aosim.cpu.simd import LANES, fma, load, store
+from aosim.cpu.simd import LANES, fma, load, splat, store, transpose_tile
 from aosim.device import LensletTables
 
 
@@ -15,41 +22,72 @@ def lenslet_images(fields: Array, tables: LensletTables, out: Array) -> None:
     pairs, pixels = fields.view(np.float32), fields.shape[1]
     require_float32(pairs, len(out), pixels, 2 * pixels)
     require_float32(out, len(fields), count * side, count * side)
-    if (rows, depth) != (2 * samples, 2 * tables.under.shape[1]) or tables.under.max() >= pixels:
+    is_within = tables.under.max() < pixels and samples % 2
+    if (rows, depth) != (2 * samples, 2 * tables.under.shape[1]) or not is_within:
         raise ValueError("the tables do not fit each other, or the fields")
-    wide, narrow = round_up(samples * count + LANES), round_up(rows + LANES - 1)
-    along = empty(pixels, depth), zeros(depth, narrow), empty(pixels, narrow)
-    down = zeros(pixels, 2, wide), empty(depth, wide), empty(rows, wide), empty(side, wide)
-    last = padded(tables.binning.T), empty(count, round_up(side))
-    _lenslet_images(pairs, *tables, along, down, last, out)
+    widths = round_up(2 * pixels), round_up(samples * LANES), round_up(count * side)
+    _lenslet_images(pairs, *tables, widths, out)
 
 
 @helper
-def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """In whole vectors, so up to seven values too many."""
-    for offset in range(0, count, LANES):
-        store(target, at + offset, load(source, start + offset))
+def _copy(source: Array, target: Array) -> None:
+    """As much of a row as both have. Numba's assignment of slices does not vectorise."""
+    for index in range(min(len(source), len(target))):
+        target[index] = source[index]
 
 
 @helper
-def _focus_rows(
-    field: Array, under: Array, focusing: Array, work: tuple[Array, Array, Array], out: Array
-) -> None:
-    """Focus along x, into `out` [y, (real, imaginary), lenslet and sample]."""
-    (count, reach), (strip, matrix, focused) = under.shape, work
-    samples, narrow, wide = focusing.shape[1] // 2, focused.shape[1], out.shape[2]
-    for lenslet in range(count):
-        for k in range(reach):
-            x = np.uint64(2 * under[lenslet, k])
-            for y in range(len(field)):
-                strip[y, k], strip[y, reach + k] = field[y, x], field[y, x + np.uint64(1)]
-        for k, row in np.ndindex(2 * reach, 2 * samples):
-            matrix[k, row] = focusing[lenslet, row, k]
-        multiply(strip, matrix, focused)
-        for y in range(len(field)):
-            at = 2 * y * wide + lenslet * samples
-            _copy(focused, y * narrow, out, at, samples)
-            _copy(focused, y * narrow + samples, out, at + wide, samples)
+def _focus(focusing: Array, band: Array, out: Array) -> None:
+    """Write the cosines from the middle sample outwards, and then the sines beyond it."""
+    samples, middle = len(focusing) // 2, len(focusing) // 4
+    multiply(focusing[middle:samples], band, out)
+    multiply(focusing[samples + middle + 1 :], band, out[middle + 1 :])
+
+
+@helper
+def _complex(spots: Array, x: int, y: int, is_there: bool) -> Any:
+    at, zero = x * spots.shape[1] + y * LANES, splat(0.0)
+    return (load(spots, at), load(spots, at + spots.shape[1] // 2)) if is_there else (zero, zero)
+
+
+@helper
+def _either_side(cosine: Any, sine: Any) -> Any:
+    """The field at a sample beyond the middle, cosine + i sine, and at its partner before it."""
+    return (cosine[0] - sine[1], cosine[1] + sine[0]), (cosine[0] + sine[1], cosine[1] - sine[0])
+
+
+@helper
+def _intensities(spots: Array, out: Array) -> None:
+    """From cosines and sines [x, (real, imaginary), y, lane] to `out` [sample, sample and lane]."""
+    middle, pitch = len(spots) // 2, out.shape[1]
+    for x in range(middle + 1):
+        for y in range(middle + 1):
+            cosines = _either_side(
+                _complex(spots, x, y, True), _complex(spots, x, middle + y, y > 0)
+            )
+            sines = _either_side(
+                _complex(spots, middle + x, y, x > 0),
+                _complex(spots, middle + x, middle + y, min(x, y) > 0),
+            )
+            _store_squares(out, middle + y, x, pitch, _either_side(cosines[0], sines[0]))
+            _store_squares(out, middle - y, x, pitch, _either_side(cosines[1], sines[1]))
+
+
+@helper
+def _store_squares(out: Array, sample: int, x: int, pitch: int, fields: Any) -> None:
+    (a, b), (c, d), at = fields[0], fields[1], len(out) // 2 * pitch + sample * LANES
+    store(out, at + x * pitch, fma(a, a, b * b))
+    store(out, at - x * pitch, fma(c, c, d * d))
+
+
+@helper
+def _rows(source: Array, rows: Array, band: Array) -> Array:
+    """Those `rows` of the `source`, which are copied to `band` unless they are a slice of it."""
+    if rows[-1] - rows[0] == len(rows) - 1 and source.shape[1] == band.shape[1]:
+        return source[rows[0] : rows[-1] + 1]
+    for index in range(len(rows)):
+        _copy(source[rows[index]], band[index])
+    return band
 
 
 @kernel
@@ -58,28 +96,35 @@ def _lenslet_images(
     under: Array,
     focusing: Array,
     binning: Array,
-    along: tuple[Array, Array, Array],
-    down: tuple[Array, Array, Array, Array],
-    last: tuple[Array, Array],
+    widths: tuple[int, int, int],
     out: Array,
 ) -> None:
-    (count, reach), (side, samples) = under.shape, binning.shape
-    (rows, band, spots, binned), (transposed_binning, line) = down, last
-    wide = band.shape[1]
-    for index in range(len(out)):
-        _focus_rows(fields[index], under, focusing, along, rows)
-        for lenslet in range(count):  # a row of them at a time
-            for k, part in np.ndindex(reach, 2):
-                start = (2 * under[lenslet, k] + part) * wide
-                _copy(rows, start, band, (part * reach + k) * wide, wide)
-            multiply(focusing[lenslet], band, spots)
-            for at in range(0, samples * wide, LANES):
-                real, imaginary = load(spots, at), load(spots, at + samples * wide)
-                store(spots, at, fma(real, real, imaginary * imaginary))
-            multiply(binning, spots[:samples], binned)
+    (count, reach), (side, samples), (wide, narrow, detector) = under.shape, binning.shape, widths
+    real, turned = np.float32, 2 * samples * LANES
+    band, down = np.zeros((reach, wide), real), np.zeros((LANES, samples, wide), real)
+    columns, strip = np.empty((wide // 2, turned), real), np.empty((reach, turned), real)
+    spots, light = np.empty((samples, turned), real), np.zeros((samples, narrow), real)
+    binned, lines = np.zeros((detector, narrow), real), np.empty((LANES, samples, detector), real)
+    pixels = np.empty((side, detector), real)
+    for index, group in np.ndindex(len(out), -(-count // LANES)):
+        rows = range(group * LANES, min((group + 1) * LANES, count))
+        for lane, row in enumerate(rows):
+            _focus(focusing[row], _rows(fields[index], under[row], band), down[lane])
+        for sample in range(samples):  # from here on, each row of lenslets is a lane
+            for x in range(0, wide, LANES):
+                to = (x * samples + sample) * LANES
+                transpose_tile(
+                    down, sample * wide + x, samples * wide, columns, to, samples * LANES
+                )
+        for column in range(count):
+            _focus(focusing[column], _rows(columns, under[column], strip), spots)
+            _intensities(spots, light)
+            multiply(binning, light, binned[column * side :])
+        for sample in range(samples):
+            for x in range(0, detector, LANES):
+                at, to = x * narrow + sample * LANES, sample * detector + x
+                transpose_tile(binned, at, narrow, lines, to, samples * detector)
+        for lane, row in enumerate(rows):
+            multiply(binning, lines[lane], pixels)
             for y in range(side):
-                multiply(binned[y, : count * samples].reshape(count, -1), transposed_binning, line)
-                pixels = out[index, lenslet * side + y]
-                for x in range(side):
-                    for other in range(count):
-                        pixels[np.uint64(other * side + x)] = line[other, x]
+                _copy(pixels[y], out[index, row * side + y])

@@ -80,9 +80,11 @@ class PanelProduct:
                     end += _HEIGHT
             places = made
             self._stages.append(range(first, len(layout)))
-        values = zeros(start, _HEIGHT)
+        values = zeros(_HEIGHT // LANES, start, LANES)
         for start, panel, used in pieces:
-            values[start : start + len(used), : len(panel)] = panel.T[used]
+            for stream, top in enumerate(range(0, len(panel), LANES)):
+                some = panel[top : top + LANES].T[used]
+                values[stream, start : start + len(used), : some.shape[1]] = some
         panels = values, np.concatenate(columns).astype(np.uint32), np.array(layout)
         #: All that the kernel `product` needs. A plain tuple is the quickest for Numba to take.
         self.packed = *entry, *panels, *_gathering(after, places), round_up(end)
@@ -148,6 +150,13 @@ def _enter(places: Array, weights: Array, vectors: Array, pitch: int) -> Array:
 
 
 @helper
+def _column(values: Array, index: int) -> tuple[Any, Any, Any]:
+    """A panel's column. Memory delivers three streams half as fast again as one."""
+    at, stream = index * LANES, values.strides[0] >> 2
+    return load(values, at), load(values, at + stream), load(values, at + 2 * stream)
+
+
+@helper
 def _store_sums(work: Array, at: int, sums: tuple[object, ...]) -> None:
     for index, total in enumerate(sums):
         store(work, at + index // 3 * work.shape[1] + index % 3 * LANES, total)
@@ -158,9 +167,8 @@ def _one_pair(values: Array, columns: Array, work: Array, job: tuple[int, int, i
     """A `job` is where a panel's columns are listed, its first vector's work, and its sums."""
     (listed, at_a, target), pitch = job, work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = splat(0.0)
-    for index in range(len(values)):
-        column, at = columns[np.uint64(listed + index)], index * _HEIGHT
-        m0, m1, m2 = load(values, at), load(values, at + LANES), load(values, at + 2 * LANES)
+    for index in range(values.shape[1]):
+        column, (m0, m1, m2) = columns[np.uint64(listed + index)], _column(values, index)
         x = broadcast(work, at_a + column)
         a0, a1, a2 = fma(m0, x, a0), fma(m1, x, a1), fma(m2, x, a2)
         x = broadcast(work, at_a + pitch + column)
@@ -178,10 +186,9 @@ def _two_pairs(
 ) -> None:
     (listed, at_a, target), (also_listed, at_c, next_target), pitch = job, other, work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0.0)
-    for index in range(len(values)):
+    for index in range(values.shape[1]):
         not_unrolled()
-        column, at = columns[np.uint64(listed + index)], index * _HEIGHT
-        m0, m1, m2 = load(values, at), load(values, at + LANES), load(values, at + 2 * LANES)
+        column, (m0, m1, m2) = columns[np.uint64(listed + index)], _column(values, index)
         x = broadcast(work, at_a + column)
         a0, a1, a2 = fma(m0, x, a0), fma(m1, x, a1), fma(m2, x, a2)
         x = broadcast(work, at_a + pitch + column)
@@ -209,7 +216,7 @@ def _multiply(values: Array, columns: Array, layout: Array, work: Array) -> None
     pitch = work.shape[1]
     for index in range(len(layout)):
         panel = layout[index]
-        own, jobs = values[panel[0] : panel[0] + panel[1]], panel[4] * (len(work) // 2)
+        own, jobs = values[:, panel[0] : panel[0] + panel[1]], panel[4] * (len(work) // 2)
         for job in range(0, jobs - 1, 2):
             _two_pairs(own, columns, work, _job(panel, job, pitch), _job(panel, job + 1, pitch))
         if jobs % 2:

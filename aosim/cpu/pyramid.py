@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array, empty, require_float32, zeros
+from aosim.arrays import Array, empty, require_float32
 from aosim.cpu.compile import helper, kernel
 from aosim.cpu.lane_fft import finish_transform, four, get, plan, times
-from aosim.cpu.simd import LANES, fma, load, splat, store, transposed
+from aosim.cpu.simd import LANES, fma, load, splat, store, transpose_tile
 from aosim.device import PyramidTables
+
+_PAIR = 2 * LANES  # the values of one sample
 
 
 def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
@@ -29,11 +31,7 @@ def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
         empty(row_groups, column_groups * LANES, 2, LANES),
         empty(2, length, 2, LANES),
     )
-    for field, image in zip(pairs, out, strict=True):
-        light = zeros(row_groups, side, LANES)
-        _add_light(field, down, along, *plan(length), *work, light)
-        binned = light[..., ::2] + light[..., 1::2]
-        image[...] = binned.transpose(0, 2, 1).reshape(-1, side)[:side]
+    _pyramid_images(pairs, down, along, plan(length), work, out)
 
 
 @helper
@@ -63,43 +61,17 @@ def _convolve(spectrum: Array, transfer: Array, plan: Any, out: Array) -> None:
 
 
 @helper
-def _turn(source: Array, first: int, target: Array, start: int) -> None:
-    """Exchange the lanes with eight samples, from `first` of one buffer to `start` of another."""
-    step = 2 * LANES
-    for part in range(0, step, LANES):
-        at = first * step + part
-        near = (
-            load(source, at),
-            load(source, at + step),
-            load(source, at + 2 * step),
-            load(source, at + 3 * step),
-        )
-        at += 4 * step
-        far = (
-            load(source, at),
-            load(source, at + step),
-            load(source, at + 2 * step),
-            load(source, at + 3 * step),
-        )
-        for index, column in enumerate(transposed(near + far)):
-            store(target, (start + index) * step + part, column)
-
-
-@kernel
 def _add_light(
     field: Array,
     down: Array,
     along: Array,
-    radices: Array,
-    twiddles: Array,
-    places: Array,
-    columns: Array,
-    rows: Array,
-    buffers: Array,
+    plan: tuple[Array, Array, Array],
+    work: tuple[Array, Array, Array],
     light: Array,
 ) -> None:
+    columns, rows, buffers = work
     count, side, spectrum, result = len(field), light.shape[1], buffers[0], buffers[1]
-    plan = radices, twiddles, places
+
     for group in range(len(columns)):
         result[:count] = 0
         for y in range(count):
@@ -111,8 +83,9 @@ def _add_light(
     for row in range(len(down)):
         for group in range(len(columns)):
             _convolve(columns[group], down[row], plan, result)
-            for band in range(len(rows)):
-                _turn(result, band * LANES, rows[band], group * LANES)
+            for band, part in np.ndindex(len(rows), 2):  # lanes and samples change places
+                at, to = band * LANES * _PAIR, (band * rows.shape[1] + group * LANES) * _PAIR
+                transpose_tile(result, at + part * LANES, _PAIR, rows, to + part * LANES, _PAIR)
         for band in range(len(rows)):
             total = light[band]
             _padded_transform(rows[band], count, plan, spectrum)
@@ -122,3 +95,20 @@ def _add_light(
                     (a, b), (c, d) = get(result, 2 * x), get(result, 2 * x + 1)
                     sums = fma(a, a, b * b) + fma(c, c, fma(d, d, load(total, x * LANES)))
                     store(total, x * LANES, sums)
+
+
+@kernel
+def _pyramid_images(
+    fields: Array,
+    down: Array,
+    along: Array,
+    plan: tuple[Array, Array, Array],
+    work: tuple[Array, Array, Array],
+    out: Array,
+) -> None:
+    for index in range(len(out)):
+        light = np.zeros((len(work[1]), out.shape[2], LANES), np.float32)
+        _add_light(fields[index], down, along, plan, work, light)
+        for y, x in np.ndindex(out.shape[1:]):
+            band, lane = divmod(2 * y, LANES)
+            out[index, y, x] = light[band, x, lane] + light[band, x, lane + 1]

@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from aosim.cpu.compile import helper
+
 LANES = 8
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -133,7 +135,7 @@ def negated(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transposed(_: Any, rows: Any) -> Any:
+def _transposed(_: Any, rows: Any) -> Any:
     """The columns of a tuple of eight vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -161,6 +163,16 @@ def not_unrolled(_: Any) -> Any:
         builder.asm(nothing, "", "", [], side_effect=True)
 
     return types.void(), generate
+
+
+@helper
+def transpose_tile(source: Any, at: int, pitch: int, target: Any, to: int, spacing: int) -> None:
+    """Copy 8 rows of 8 values, `pitch` apart from `at` on, into as many columns `spacing` apart."""
+    rows = load(source, at), load(source, at + pitch)
+    more = load(source, at + 2 * pitch), load(source, at + 3 * pitch), load(source, at + 4 * pitch)
+    last = load(source, at + 5 * pitch), load(source, at + 6 * pitch), load(source, at + 7 * pitch)
+    for index, column in enumerate(_transposed(rows + more + last)):
+        store(target, to + index * spacing, column)
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:

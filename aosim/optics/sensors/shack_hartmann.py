@@ -88,7 +88,8 @@ class ShackHartmann:
         angles, _ = _nodes(-field / 2, field / 2, 8 * len(centres) + 4 * math.ceil(field))
         middles = (np.arange(steps) + 0.5) / steps
         of_steps = np.sinc(angles / steps)[:, None] * fourier_matrix(angles, middles) / steps
-        fit = np.linalg.pinv(of_steps) @ (fourier_matrix(angles, places) * lengths)
+        # The angles lie in pairs about zero, which makes the fit real.
+        fit = (np.linalg.pinv(of_steps) @ (fourier_matrix(angles, places) * lengths)).real
         lags = np.arange(1 - steps, steps)
         focusing = fourier_matrix(lags / len(lags), np.arange(steps)) @ fit @ values / steps
         within, widths = _nodes(
