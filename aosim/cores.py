@@ -3,8 +3,13 @@
 import contextlib
 import contextvars
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _HELD: contextvars.ContextVar["Cores | None"] = contextvars.ContextVar("cores", default=None)
 
@@ -24,6 +29,25 @@ class Cores:
                 yield
             finally:
                 _HELD.reset(token)
+
+    def ahead(
+        self, work: Callable[[Item], Result], items: Iterable[Item], at_once: int
+    ) -> Iterator[Result]:
+        """The `work` on each of the `items` in order, with `at_once` of them ahead of the
+        caller."""
+
+        def on_a_core(item: Item) -> Result:
+            with self.one():
+                return work(item)
+
+        under_way: deque[Future[Result]] = deque()
+        with ThreadPoolExecutor(at_once) as workers:
+            for item in items:
+                under_way.append(workers.submit(on_a_core, item))
+                if len(under_way) > at_once:
+                    yield under_way.popleft().result()
+            while under_way:
+                yield under_way.popleft().result()
 
     def split(self, work: Callable[[range], None], count: int) -> None:
         """Call `work` on parts of range(count), one for this core and one for each idle one."""

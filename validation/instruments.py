@@ -13,6 +13,7 @@ import xarray
 import aosim
 from aosim.analysis.spectra import hann
 from aosim.control.transfer import Responses
+from aosim.cores import Cores
 from aosim.results import plots
 from aosim.results.detection import detection
 from aosim.scenario import derived
@@ -43,7 +44,9 @@ def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]
     setup, sky = case.stage, preparing.training_sky(case.stage, 2)
     calibration = preparing.calibration_of(setup, None, 2)
     briefly = setup.controller.model_copy(update={"training": 2})
-    turbulence = designing.open_loop_power(setup.model_copy(update={"controller": briefly}), sky)
+    turbulence = designing.open_loop_power(
+        setup.model_copy(update={"controller": briefly}), sky, Cores(2)
+    )
     sampled = list(calibrating.open_loop_segments(setup, sky, calibration, segments, 2))
     fitting, aliased = np.mean([x.fitting for x in sampled]), calibrating.aliased_power(sampled)
 

@@ -10,7 +10,7 @@ from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
 from aosim.arrays import round_up
 from aosim.atmosphere.beams import Beam
 from aosim.device import TRANSFER_BYTES
-from aosim.loop.pipeline import BLOCKS_AHEAD, BLOCKS_BEHIND
+from aosim.loop.pipeline import depths
 from aosim.optics.entrance import LEAST_CHUNK
 from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
@@ -43,10 +43,18 @@ def _set_up_bytes(setup: Setup) -> float:
     return own + (_set_up_bytes(setup.upstream) if setup.upstream else 0)
 
 
+def _senses_pixels(setup: Setup) -> bool:
+    return kinds.sensor(setup).forms_image or not setup.sensor.spatial_filter
+
+
+def _frames_in_flight(setup: Setup, block: int, on_gpu: bool) -> int:
+    return block * (2 if on_gpu else sum(depths(_senses_pixels(setup))) + 1)
+
+
 def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
     """What real optics add to one loop. A GPU takes a whole block through the camera at once."""
     pupil, detector = 4 * setup.telescope.pixels**2, 4 * kinds.sensor(setup).side(setup) ** 2
-    in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
+    in_flight = _frames_in_flight(setup, block, on_gpu)
     tables = 0.6 * (1 + 2 * derived.counts_photons(setup)) + 1.5 * bool(setup.record.sensor_image)
     total = in_flight * detector * tables + 200 * detector
     total += 60 * pupil * derived.is_misregistered(setup)
@@ -133,11 +141,10 @@ def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) ->
     first, on_gpu = setups[0], kind == "gpu"
     modes, pupil = derived.modes(first), _folded_bytes(first.telescope.pixels)
     vector = _folded_bytes(2 * derived.order(first) + 1)
-    in_flight = block * (2 if on_gpu else BLOCKS_AHEAD + BLOCKS_BEHIND + 1)
+    in_flight = _frames_in_flight(first, block, on_gpu)
     transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
     modal = 8 * transforms * derived.fourier_modes(first) * MODAL_SPECTRUM_FRAMES
-    senses_pixels = kinds.sensor(first).forms_image or not first.sensor.spatial_filter
-    keeps_pixels = senses_pixels or any(
+    keeps_pixels = _senses_pixels(first) or any(
         derived.strides(setup) or not setup.science.spatial_filter for setup in setups
     )
     per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)

@@ -11,6 +11,7 @@ from aosim import machine
 from aosim.campaign import memory
 from aosim.cpu.device import CPU
 from aosim.errors import InputError
+from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived
 from aosim.scenario.schema import WIENER_KINDS, Case, Scenario
@@ -72,7 +73,7 @@ def block_frames(cases: Sequence[Case], kind: str) -> int:
 
     On a CPU, few enough to stay in the cache; on a GPU, enough to make launches rare.
     """
-    count = max(8, min(512, 2**21 // cases[0].stage.telescope.pixels ** 2))
+    count = max(8, min(512, BLOCK_PIXELS // cases[0].stage.telescope.pixels ** 2))
     if kind == "gpu":  # each camera has launches of its own
         count = 128 * len({observing_inputs(case.stage) for case in cases})
     return derived.whole_frames(cases[0].stage, count)

@@ -14,7 +14,7 @@ from aosim.campaign.devices import choose_device, read_request
 from aosim.control.custom import read_only
 from aosim.control.filters import UNSEEN_LEAK
 from aosim.errors import InputError, warn
-from aosim.loop.pipeline import Execution
+from aosim.loop.pipeline import BLOCK_PIXELS, Execution
 from aosim.loop.stages import KNOWN
 from aosim.scenario import derived, own_optics
 from aosim.scenario.quantities import Count
@@ -27,7 +27,6 @@ from aosim.system.preparing import calibrate
 from aosim.system.realizations import Realization
 from aosim.system.streams import Streams
 
-_BLOCK_PIXELS = 1 << 21  # of all loops, in the frames of turbulence that are made ahead
 _FIRST = "first_stage."
 _PLAIN_STATE = """setup episodes _draws _count _block_frames _seeds _numbers _device_request
     _factors""".split()
@@ -80,7 +79,7 @@ class SteppedLoops:
         scenario = own_optics.attach(own_optics.with_own_kinds(scenario, **objects), **objects)
         self.setup, self._draws = scenario.cases[0].stage, scenario.randomize
         self.device, self._count = choose_device(device), count
-        frames = max(4, min(128, _BLOCK_PIXELS // (count * self.setup.telescope.pixels**2)))
+        frames = max(4, min(128, BLOCK_PIXELS // (count * self.setup.telescope.pixels**2)))
         self._block_frames = derived.whole_frames(self.setup, frames)
         needed = memory.stepped_loops_bytes(self.setup, count, self._block_frames)
         planning.require_memory(scenario.source, needed)

@@ -12,9 +12,16 @@ from aosim.loop.feedback import Feedback
 from aosim.loop.stages import Controller, Observer, Source, Turbulence
 from aosim.loop.timing import StageTimes
 
-# With fewer, a stage that has waited for a core later runs alone while the others wait for it.
-BLOCKS_AHEAD = 3
-BLOCKS_BEHIND = 5
+BLOCK_PIXELS = 1 << 21  #: in all the frames of a block, which then stays in a CPU's cache
+
+
+def depths(senses_pixels: bool) -> tuple[int, int]:
+    """How many blocks may be ahead of the loop, and how many behind it.
+
+    With few, a stage that has waited for a core later runs alone while the others wait for it. But
+    blocks that hold the sensor's pixels are large, and then the loop is the slowest stage anyway.
+    """
+    return (2, 3) if senses_pixels else (3, 5)
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ def run_pipeline(
 
     workers = [ThreadPoolExecutor(1) if threads > 1 else _AtOnce() for _ in (source, *observers)]
     producer, *consumers = workers
-    lead, lag = (BLOCKS_AHEAD, BLOCKS_BEHIND) if threads > 1 else (1, 1)
+    lead, lag = depths(feedback.sensor.needs_pixels) if threads > 1 else (1, 1)
     behind: deque[tuple[int, list[Future[None]]]] = deque()
     try:
         ahead = deque(producer.submit(on_a_core, look_ahead, s) for s in islice(waiting, lead))

@@ -16,7 +16,9 @@ from aosim.arrays import Array
 from aosim.cache import cached
 from aosim.control import design, spectra
 from aosim.control.wiener import Aim
+from aosim.cores import Cores
 from aosim.cpu.device import CPU
+from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.loop.stages import Turbulence
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
@@ -38,22 +40,18 @@ def _open_loop(
     source: TrainingSky,
     mirror: DeformableMirror,
     frames: int,
+    cores: Cores,
     pixels: bool,
     with_camera: bool = False,
 ) -> Iterator[Turbulence]:
-    pixels_across = mirror.grid.pupil.pixels
-    step = max(4 * CPU.chunk_frames(pixels_across**2), min(32, 2**21 // pixels_across**2))
+    area = mirror.grid.pupil.pixels**2
+    step = max(4 * CPU.chunk_frames(area), min(32, BLOCK_PIXELS // area))
     entrance = source(mirror.grid, step, with_camera)
     spans = [range(start, min(start + step, frames)) for start in range(0, frames, step)]
-    with ThreadPoolExecutor(1) as drawing:  # one block ahead of the caller
-        ahead = drawing.submit(entrance.block, spans[0], spans[:1] * pixels)
-        for span in spans[1:]:
-            ready, ahead = ahead.result(), drawing.submit(entrance.block, span, [span] * pixels)
-            yield ready
-        yield ahead.result()
+    return cores.ahead(lambda span: entrance.block(span, [span] * pixels), spans, 1)
 
 
-def open_loop_power(setup: Setup, source: TrainingSky) -> Array:
+def open_loop_power(setup: Setup, source: TrainingSky, cores: Cores) -> Array:
     """The variance [m²] that an ideal sensor sees in each [mode, frequency bin], without noise.
 
     A real one would saturate with the loop open.
@@ -64,8 +62,9 @@ def open_loop_power(setup: Setup, source: TrainingSky) -> Array:
         mirror, setup.sensor.spatial_filter, np.zeros((1, 1)), np.zeros((1, 2)), [1]
     )
     spectrum = StreamingSpectrum(CPU, mirror.modes, frames, SPECTRUM_FRAMES)
-    for turbulence in _open_loop(source, mirror, frames, sensor.needs_pixels):
-        spectrum.add(sensor.see(turbulence)[:, 0])
+    blocks = _open_loop(source, mirror, frames, cores, sensor.needs_pixels)
+    for seen in cores.ahead(sensor.see, blocks, 2):  # which can take twice as long as drawing
+        spectrum.add(seen[:, 0])
     # About zero, not about the mean: a wavefront that stands still needs correcting too.
     return bin_variances(spectrum.finish(0.0))
 
@@ -81,7 +80,9 @@ def _vectors(mirror: DeformableMirror, air: Turbulence) -> Array:
     return vectors[:, 0]
 
 
-def wave_power(setup: Setup, source: TrainingSky, noise: Array) -> tuple[Array, Array | float]:
+def wave_power(
+    setup: Setup, source: TrainingSky, noise: Array, cores: Cores
+) -> tuple[Array, Array | float]:
     """The turbulence's two-sided spectra [spatial frequency, bin] in m², and each one's noise.
 
     They are estimated from what a linear sensor would record with the loop open: means of two
@@ -99,7 +100,7 @@ def wave_power(setup: Setup, source: TrainingSky, noise: Array) -> tuple[Array, 
     spectrum = StreamingSpectrum(
         CPU, len(grid.modes) // 2, used, SPECTRUM_FRAMES, dtype=np.complex64
     )
-    for turbulence in _open_loop(source, mirror, used, not (has_waves and is_filtered)):
+    for turbulence in _open_loop(source, mirror, used, cores, not (has_waves and is_filtered)):
         now, span = _vectors(mirror, turbulence), turbulence.frames
         vectors = (now + np.concatenate([now[:1] if last is None else last, now[:-1]])) / 2
         last = now[-1:]
@@ -118,7 +119,7 @@ def wave_power(setup: Setup, source: TrainingSky, noise: Array) -> tuple[Array, 
     return spectra.without_sensor(measured, own, segments, max(1, SPECTRUM_FRAMES / frames)), own
 
 
-def dark_side_aim(setup: Setup, source: TrainingSky) -> Aim:
+def dark_side_aim(setup: Setup, source: TrainingSky, cores: Cores) -> Aim:
     """How the camera's field on the dark side follows from the sensor's path, without noise.
 
     This is the one place where a design knows the layers' heights.
@@ -130,7 +131,7 @@ def dark_side_aim(setup: Setup, source: TrainingSky) -> Aim:
     def waves(air: Turbulence) -> Array:
         return spectra.complex_waves(mirror.grid.named_modes(_vectors(mirror, air)))
 
-    for air in _open_loop(source, mirror, frames, True, with_camera=True):
+    for air in _open_loop(source, mirror, frames, cores, True, with_camera=True):
         camera = air.at_camera[len(air.at_camera) // 2] if air.at_camera else air
         path = waves(air)
         rest = waves(camera) - path
@@ -157,6 +158,7 @@ def designs_for(
     # One thread measures, so cases that wait for the same spectra get them from one measurement.
     with ThreadPoolExecutor(1) as measuring, ThreadPoolExecutor(threads) as designing:
         measured: dict[object, Any] = {}
+        cores = Cores(threads)
 
         def once(key: object, measure: Callable[[], Any]) -> Any:
             def first_time() -> Any:
@@ -180,16 +182,17 @@ def designs_for(
             keys, noise = setup.controller, noise_of(setup)
             if keys.kind == "wiener":
                 power, own = once(
-                    (keys.training, noise.tobytes()), lambda: wave_power(setup, source, noise)
+                    (keys.training, noise.tobytes()),
+                    lambda: wave_power(setup, source, noise, cores),
                 )
                 aim = None
                 if keys.dark_side is not None and sky.heights_matter(setup):
                     which = keys.training, keys.dark_side, sky.sky_inputs(setup)
-                    aim = once(which, lambda: dark_side_aim(setup, source))
+                    aim = once(which, lambda: dark_side_aim(setup, source, cores))
                 return controllers.wiener_design(
                     setup, controllers.over_tolerances(setup, power), own, aim
                 )
-            power = once(keys.training, lambda: open_loop_power(setup, source))
+            power = once(keys.training, lambda: open_loop_power(setup, source, cores))
             if calibration is None:
                 return controllers.design_from(setup, power)
             # Each mode has its own noise, so each is taken in the unit that makes its noise 1.

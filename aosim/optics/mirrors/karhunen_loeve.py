@@ -4,7 +4,7 @@ They are orthonormal on the pupil, and Kolmogorov turbulence is uncorrelated in 
 two, with falling variance.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +16,7 @@ from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
 
 # Symmetry gives pairs of modes one variance, and rounding would then choose their orientation.
 _TIE_BREAK = 1e-4
+_VECTORS_AT_ONCE = 512  # not a share for each core, so that rounding is the same on any number
 
 
 def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
@@ -56,6 +57,27 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
     return result
 
 
+def _map_eigenvectors(matrix: Array, function: Callable[[Array], Array], out: Array) -> None:
+    """Fill `out` with a `function` of the leading eigenvectors of a `matrix`, which is overwritten.
+
+    These are the steps of `linalg.eigh`, of which the last is shared between the cores.
+    """
+    room = 128 * max(len(matrix), _VECTORS_AT_ONCE)
+    reduced, *bands, scales, _ = linalg.lapack.dsytrd(matrix, True, room, overwrite_a=True)
+    vectors = linalg.eigh_tridiagonal(*bands)[1][:, ::-1][:, : out.shape[1]]
+    reflectors = np.asfortranarray(reduced[1:, :-1])
+    np.fill_diagonal(reflectors, 1)  # LAPACK may write these for a while, and then restore them
+
+    def fill(start: int) -> None:
+        some = slice(start, start + _VECTORS_AT_ONCE)
+        own = vectors[:, some]
+        own[1:] = linalg.lapack.dormqr("L", "N", reflectors, scales, own[1:], room)[0]
+        out[:, some] = function(own)
+
+    with ThreadPoolExecutor(machine.cores()) as threads:
+        list(threads.map(fill, range(0, out.shape[1], _VECTORS_AT_ONCE)))
+
+
 def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mapping[str, Array]:
     """The arrays that define an actuator mirror's modes.
 
@@ -88,8 +110,12 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
         for _ in range(2):
             covariance = covariance.T * scale
             covariance -= (covariance @ planes) @ planes.T
-    vectors = linalg.eigh(covariance, overwrite_a=True, driver="evd")[1][:, ::-1][:, : modes - 2]
-    vectors *= np.sign(random.normal(size=count) @ vectors)
-    drives[:count, 2:] = linalg.solve_triangular(root, vectors, lower=True, trans="T")
+    positive = random.normal(size=count)  # a direction that settles each mode's sign
+
+    def as_drives(vectors: Array) -> Array:
+        signed = vectors * np.sign(positive @ vectors)
+        return linalg.solve_triangular(root, signed, trans="T", lower=True, check_finite=False)
+
+    _map_eigenvectors(covariance, as_drives, drives[:count, 2:])
     entries = every[0] * (actuators + 2) + every[1]
     return {"profiles": profiles.astype(np.float32), "entries": entries, "drives": drives}
