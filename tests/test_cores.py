@@ -45,6 +45,16 @@ def test_the_parts_run_at_once_and_a_helpers_error_is_raised():
         assert len(parts_of(2)) == 2
 
 
+@pytest.mark.parametrize("at_once", [1, 3])
+def test_work_ahead_comes_in_order_and_no_further_ahead_than_asked(at_once):
+    taken = []
+    items = (taken.append(x) or x for x in range(20))
+    for index, result in enumerate(Cores(2).ahead(lambda x: x * x, items, at_once)):
+        assert result == index**2
+        assert len(taken) == min(20, index + 1 + at_once)
+    assert index == 19
+
+
 def test_a_large_product_has_the_same_bits_on_any_cores():
     random = np.random.default_rng(0)
     values, vectors = (random.normal(size=(rows, 2000)).astype("f4") for rows in (1100, 2))

@@ -4,8 +4,10 @@ import pytest
 import aosim
 from aosim.campaign import simulation
 from aosim.control.design import constant_integrator
+from aosim.loop import feedback
+from aosim.optics.sensors import ideal
 from tests.support import reference
-from tests.support.systems import record, run_on, simulate, tiny
+from tests.support.systems import assert_identical, record, run_on, simulate, tiny
 
 
 @pytest.mark.parametrize(
@@ -23,6 +25,27 @@ def test_rejection_is_the_transfer_function(delay, lag):
     measured = np.fft.fft(residual, axis=0)[cycles, range(6)] / 100 / 1e-8
     loop = gain / (1 - 1 / z) * (1 + 1 / z) / 2 * sum(share * z**-k for k, share in lag.items())
     np.testing.assert_allclose(measured, 1 / (1 + loop), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"controller.gain": 0.4},
+        {"controller.kind": "predictor", "loop.delay": 2.5},
+        {"controller.gain": 0.3, "loop.delay": 0.5, "sensor.gain": 0.7, "realizations": 3},
+    ],
+)
+def test_a_block_closed_in_one_kernel_has_the_bits_of_single_steps(monkeypatch, tmp_path, changes):
+    scenario, calls = tiny(changes | {"record": {"measurement": 1, "command": 1}}), []
+    kernel = ideal.close_ideal_loop
+    monkeypatch.setattr(ideal, "close_ideal_loop", lambda *x: calls.append(kernel(*x)))
+    simulate(scenario, tmp_path / "kernel")
+    assert calls
+    calls.clear()
+    monkeypatch.setattr(feedback, "ClosingSensor", type(None))
+    simulate(scenario, tmp_path / "steps")
+    assert not calls
+    assert_identical(tmp_path / "kernel", tmp_path / "steps")
 
 
 def test_photon_noise_has_the_stated_variance_and_is_white(tmp_path):

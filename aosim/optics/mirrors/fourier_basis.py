@@ -20,8 +20,8 @@ from aosim.arrays import Array
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid, ring_modes
 
-#: Up to this condition number, float64 fixes the modes to 1e-3 however they are made. Beyond it,
-#: rounding chooses the outer rings, so they are made in the one way that stored commands rely on.
+#: Up to this condition number, which the paper's order 24 is within, rounding moves the outermost
+#: modes by 2 % at most. Beyond it rounding chooses them, so they are made as they always were.
 _WORST_CONDITION = 3e14
 
 
@@ -103,8 +103,9 @@ def _symmetric_qr(matrix: Array, pixels: Array, waves: Array) -> tuple[Array, Ar
 
 def _sector_factors(grid: FourierGrid, found: list[Sector]) -> Iterator[tuple[Array, Array]]:
     """Each sector's weighted shapes [pixel, k], and their overlaps [k, wave] with its waves."""
-    mask = grid.pupil.mask
-    if len(found) == 4 and np.array_equal(mask, mask.T):
+    mask, last = grid.pupil.mask, found[-1]
+    has_room = (last.y > last.x).sum() >= math.comb(grid.order + 2, 2)  # in half a quadrant
+    if len(found) == 4 and has_room and np.array_equal(mask, mask.T):
         even, odd_in_x, odd_in_y, odd = found
         q, r = _symmetric_qr(_weighted_waves(grid, even), *_transposes(even, even))
         if np.linalg.cond(r) < _WORST_CONDITION:
@@ -122,8 +123,8 @@ def factorise(grid: FourierGrid) -> Mapping[str, Array]:
     """The factors of the basis, in float32, for a grid on the CPU.
 
     `shapes{s}` [pixel, k] are sector s's orthonormal shapes, of unit rms, and `triangle{s}` [k, k]
-    their overlaps with its waves, both without piston. `rotation{M}` [mode, shape] makes ring M's
-    modes from its shapes, taken sector by sector.
+    their overlaps with its waves, which are triangular ring by ring. Both are without piston.
+    `rotation{M}` [mode, shape] makes ring M's modes from its shapes, taken sector by sector.
     """
     factors, triangles, rings, positions = {}, [], [], []
     found = sectors(grid)

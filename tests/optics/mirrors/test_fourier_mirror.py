@@ -7,8 +7,10 @@ from aosim.cpu.device import CPU
 from aosim.optics.aperture import circular_mask, quadrant_pixels
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid, mode_table
+from aosim.optics.mirrors import fourier_basis
 from aosim.optics.mirrors.fourier_basis import factorise
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
+from aosim.optics.whole_pupil import WholePupil
 from tests.support import reference
 
 
@@ -30,6 +32,43 @@ def test_modes_equal_one_plain_qr(size):
     np.testing.assert_allclose(
         modes_as_pixels(*size), reference.orthonormal_modes(*size), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("size", [(8, 2, 0), (9, 2, 0.3), (12, 2, 0.7), (16, 3, 0.75)])
+def test_a_pupil_with_barely_enough_pixels_has_orthonormal_modes(size):
+    modes = modes_as_pixels(*size)
+    np.testing.assert_allclose(modes.T @ modes / len(modes), np.eye(modes.shape[1]), atol=1e-5)
+
+
+def products_and_their_bytes(pupil, order):
+    """Both ways between commands and Fourier vectors, each checked against the way by pixels."""
+    grid = FourierGrid(pupil, order)
+    mirror = FourierMirror(grid, factorise(grid))
+    commands = np.random.default_rng(0).normal(size=(5, mirror.modes)).astype(np.float32)
+    vectors, parts = CPU.empty(5, grid.size), CPU.empty(5, *pupil.parts_shape)
+    grid.analyse(mirror.shape(commands), vectors)
+    np.testing.assert_allclose(mirror.fourier(commands), vectors, atol=2e-5)
+    grid.low_pass(vectors, parts)
+    seen = mirror.filtered_coefficients(vectors)
+    np.testing.assert_allclose(seen, mirror.coefficients(parts), atol=2e-5)
+    return seen, mirror.packed[0][2].nbytes
+
+
+@pytest.mark.parametrize(("pixels", "order"), [(64, 16), (63, 15)])
+def test_symmetry_shrinks_the_matrices_and_changes_no_product(monkeypatch, pixels, order):
+    mask = circular_mask(pixels, 0)
+    seen, size = products_and_their_bytes(FoldedPupil(CPU, mask), order)
+    monkeypatch.setattr(fourier_basis, "_WORST_CONDITION", 0)  # as the first release stored them
+    plain, plain_size = products_and_their_bytes(FoldedPupil(CPU, mask), order)
+    np.testing.assert_allclose(seen, plain, atol=1e-4)
+    assert size < 0.7 * plain_size
+
+
+@pytest.mark.parametrize("closed", [np.s_[:0], np.s_[10:14, :9]])
+def test_products_are_right_on_a_pupil_that_is_not_folded(closed):
+    mask = circular_mask(32, 0.2).astype(float)
+    mask[closed] = 0
+    products_and_their_bytes(WholePupil(CPU, mask), 5)
 
 
 @pytest.mark.long

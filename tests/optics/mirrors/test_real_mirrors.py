@@ -107,3 +107,12 @@ def test_projections_and_filters_equal_their_plain_forms(kind, mirror):
     np.testing.assert_allclose(
         mirror.filtered_coefficients(vectors)[0], modes * WEIGHT @ filtered, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("count", [0, 7, 50])
+def test_eigenvectors_shared_between_cores_are_numpys(monkeypatch, count):
+    monkeypatch.setattr(karhunen_loeve, "_VECTORS_AT_ONCE", 8)
+    matrix, out = np.cov(np.random.default_rng(0).normal(size=(50, 80))), np.empty((50, count))
+    expected = np.linalg.eigh(matrix)[1][:, ::-1][:, :count]
+    karhunen_loeve._map_eigenvectors(matrix, np.abs, out)
+    np.testing.assert_allclose(out, abs(expected), atol=1e-10)
