@@ -118,7 +118,7 @@ def test_a_full_disk_and_a_damaged_checkpoint(tmp_path, monkeypatch):
 def test_a_users_controller_resumes_and_nothing_else_does(tmp_path):
     scenario, out = tiny({"duration": 2.5}), tmp_path / "out"
     with pytest.raises(Stop):
-        simulate(scenario, out, controller=Integrator(0.4), progress=stop_at(4000))
+        simulate(scenario, out, controller=Integrator(0.4), threads=1, progress=stop_at(4000))
     for other, options, message in [
         (scenario, {}, "unfinished work.*--resume"),
         (

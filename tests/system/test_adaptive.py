@@ -105,7 +105,8 @@ def test_it_resumes_to_the_same_bits_and_reports_its_progress(keys, tmp_path, mo
     whole = simulate(scenario, tmp_path / "whole", threads=1)
     monkeypatch.setenv("AOSIM_CHECKPOINT_SECONDS", "0")
     with pytest.raises(Stop):
-        simulate(scenario, tmp_path / "broken", progress=stop_at(1100))
+        simulate(scenario, tmp_path / "broken", threads=1, progress=stop_at(1100))
+    assert list((tmp_path / "broken").rglob("loops-*.npz"))
     simulate(scenario, tmp_path / "broken", resume=True)
     assert_identical(tmp_path / "whole", tmp_path / "broken")
     found = aosim.open_result(tmp_path / "broken").cases[0]
