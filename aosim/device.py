@@ -89,10 +89,18 @@ class ImagingTables(NamedTuple):
 
 
 class PyramidTables(NamedTuple):
-    """The complex64 transfer functions of `Device.pyramid_images`, over their length."""
+    """What a pyramid does along each axis, on the host: it resamples a field, and convolves it.
 
-    down: Array  #: [row, frequency], along y
-    along: Array  #: [row, point, frequency], along x
+    The modulation's points pair each apex in x with the one as far from the list's other end in y,
+    on both sides of both axes. Their intensities' mean over the sides is summed over the apexes,
+    and binned 2 by 2. Lags run from the detector's first sample less the field's last one.
+    """
+
+    resampling: Array  #: [sample, pixel], the same when both are reversed
+    kernels: Array  #: [apex, lag], complex. Reversed, they are for the other side of the axis.
+    faces: Array  #: [2, lag]: the parts of the kernel of an apex on the axis
+    phases: Array  #: [apex], in radians: what the first face gains, and the second loses
+    side: int  #: the pixels across the detector, an even number
 
 
 class LensletTables(NamedTuple):
@@ -245,9 +253,8 @@ class Device(Protocol):
         [image], the intensity on the axis before any mean is removed.
         """
 
-    def pyramid_images(self, fields: Array, tables: PyramidTables, out: Array) -> None:
-        """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
-        intensities. `out` [image, y, x] has the first of the samples, binned 2 by 2."""
+    def pyramid(self, tables: PyramidTables) -> Callable[[Array], Array]:
+        """The function from complex64 fields [image, y, x] to a pyramid's images of them."""
 
     def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
         """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""

@@ -51,7 +51,7 @@ class Cpu:
     transform = staticmethod(separable.transform)
     combine_waves = staticmethod(named_modes.combine_waves)
     focal_field = staticmethod(image.focal_field)
-    pyramid_images = staticmethod(pyramid.pyramid_images)
+    pyramid = staticmethod(pyramid.PyramidImager)
     lenslet_images = staticmethod(lenslets.lenslet_images)
     centre = staticmethod(whole_pupil.centre)
     pupil_fields = staticmethod(whole_pupil.pupil_fields)

@@ -1,4 +1,9 @@
-"""The pyramid's convolutions, eight rows or columns at a time."""
+"""A pyramid's images, from the factors in `pyramid_factors.py`.
+
+A field is folded into four parity sectors, whose real and imaginary parts are its eight *planes*.
+Only a quarter of the detector is worked out, and the sectors' signs give the other three.
+The modulation treats both axes alike, so here x is the first axis of a field and of its image.
+"""
 
 from typing import Any
 
@@ -6,109 +11,206 @@ import numpy as np
 
 from aosim.arrays import Array, empty, require_float32
 from aosim.cpu.compile import helper, kernel
-from aosim.cpu.lane_fft import finish_transform, four, get, plan, times
-from aosim.cpu.simd import LANES, fma, load, splat, store, transpose_tile
+from aosim.cpu.lane_fft import both
+from aosim.cpu.pyramid_factors import PyramidFactors, factorise
+from aosim.cpu.separable import multiply
+from aosim.cpu.simd import LANES, broadcast, fma, load, not_unrolled, splat, store, transpose_tile
 from aosim.device import PyramidTables
 
-_PAIR = 2 * LANES  # the values of one sample
+_PLANES = 8  # [y parity, x parity, (real, imaginary)]
+_BAND = 2 * LANES  # the columns that are worked out together, and stay in the cache
 
 
-def pyramid_images(fields: Array, tables: PyramidTables, out: Array) -> None:
-    """Convolve the complex64 `fields` [image, y, x] for each point of each row, and sum the
-    intensities.
+class PyramidImager:
+    """`Device.pyramid`, as products of low rank."""
+
+    def __init__(self, tables: PyramidTables) -> None:
+        self._side, self._pixels = tables.side, tables.resampling.shape[1]
+        self._factors = factorise(tables)
+
+    def __call__(self, fields: Array) -> Array:
+        """The images [image, y, x] of complex64 `fields`."""
+        pairs, out = fields.view(np.float32), empty(len(fields), self._side, self._side)
+        require_float32(pairs, len(out), self._pixels, 2 * self._pixels)
+        _pyramid_images(pairs, self._factors, out)
+        return out
+
+
+@helper
+def _fold(field: Array, out: Array) -> None:
+    """The planes [plane, x, y] of a `field` [x, y and part]."""
+    pixels = len(field)
+    for x, part in np.ndindex(out.shape[1], 2):
+        near, far = field[pixels // 2 + x], field[(pixels - 1) // 2 - x]
+        for y in range(out.shape[1]):
+            above = np.uint64(2 * (pixels // 2 + y) + part)
+            below = np.uint64(2 * ((pixels - 1) // 2 - y) + part)
+            a, b = near[above] + far[above], near[above] - far[above]
+            c, d = near[below] + far[below], near[below] - far[below]
+            out[part, x, y], out[2 + part, x, y] = a + c, b + d
+            out[4 + part, x, y], out[6 + part, x, y] = a - c, b - d
+
+
+@kernel
+def _shared(factors: PyramidFactors, half: int, bit: int, band: Array, out: Array) -> None:
+    """The shared factor times a `band` [plane, row, column]. That `bit` of a plane's number is
+    its parity down the rows."""
+    for plane in range(_PLANES):
+        parity, turn = plane >> bit & 1, np.float32(2 * (plane & 1) - 1)
+        other, total, shifts = band[plane ^ 1], out[plane], factors.shifts[half, parity]
+        multiply(factors.shared[half, parity], band[plane, : factors.shared.shape[3]], total)
+        for index in range(len(shifts)):
+            to, at = factors.places[index, 0] * _BAND, factors.places[index, 1] * _BAND
+            scale = splat(turn * shifts[index])
+            for lane in 0, LANES:
+                store(total, to + lane, fma(load(other, at + lane), scale, load(total, to + lane)))
+
+
+@helper
+def _plus_lanes(total: Any, source: Array, at: int, step: int, scale: Any) -> Any:
+    return fma(load(source, at), scale, total[0]), fma(load(source, at + step), scale, total[1])
+
+
+@helper
+def _plus_number(total: Any, source: Array, at: int, scale: Any) -> Any:
+    real, imaginary = broadcast(source, at), broadcast(source, at + 1)
+    return fma(real, scale, total[0]), fma(imaginary, scale, total[1])
+
+
+@helper
+def _along_x(band: Array, row: int, lane: int, weight: Any, smooth: Array, strip: Array) -> Any:
+    """The four sectors of eight samples in a `row`, for an apex that is off the axis in x."""
+    zero, at, plane = (splat(0.0), splat(0.0)), row * _BAND + lane, band.shape[1] * _BAND
+    a = _plus_lanes(zero, band, at, plane, weight)
+    b = _plus_lanes(zero, band, at + 2 * plane, plane, weight)
+    c = _plus_lanes(zero, band, at + 4 * plane, plane, weight)
+    d = _plus_lanes(zero, band, at + 6 * plane, plane, weight)
+    for function in range(len(strip)):
+        not_unrolled()
+        even, odd = load(strip, 2 * function * LANES), load(strip, (2 * function + 1) * LANES)
+        at = (row * smooth.shape[1] + function) * _PLANES
+        a, b = _plus_number(a, smooth, at, even), _plus_number(b, smooth, at + 2, odd)
+        c, d = _plus_number(c, smooth, at + 4, even), _plus_number(d, smooth, at + 6, odd)
+    return a, b, c, d
+
+
+@helper
+def _add_squares(light: Array, at: int, fields: Any) -> None:
+    (a, b), (c, d) = fields
+    store(light, at, fma(a, a, fma(b, b, load(light, at))))
+    store(light, at + LANES, fma(c, c, fma(d, d, load(light, at + LANES))))
+
+
+@kernel
+def _add_points(
+    factors: PyramidFactors,
+    halves: tuple[int, int],
+    band: Array,
+    lane: int,
+    x: int,
+    smooth: Array,
+    light: Array,
+) -> None:
+    """Add every point's `light` [y, quarter, lane] in the eight columns of samples from `x` on.
+
+    They start at that `lane` of the `band` [plane, row, column]. `smooth` [row, function, plane]
+    has the coefficients along x.
     """
-    (images, count, _), side, (rows, sides, length) = fields.shape, out.shape[1], tables.along.shape
-    pairs, down, along = (x.view(np.float32) for x in (fields, *tables))
-    require_float32(pairs, images, count, 2 * count)
-    require_float32(down, rows, 2 * length)
-    require_float32(along, rows, sides, 2 * length)
-    require_float32(out, images, side, side)
-    if length < max(count, 2 * side + LANES) or length % 4:
-        raise ValueError("the transforms are too short, or no multiple of 4")
-    column_groups, row_groups = -(-count // LANES), -(-2 * side // LANES)
-    work = (
-        empty(column_groups, length, 2, LANES),
-        empty(row_groups, column_groups * LANES, 2, LANES),
-        empty(2, length, 2, LANES),
-    )
-    _pyramid_images(pairs, down, along, plan(length), work, out)
+    apexes, room, _, pitch = factors.strips.shape[1:]
+    strip, rows = np.empty((room, 2, LANES), np.float32), np.empty((room, 4, 2, LANES), np.float32)
+    for apex in range(apexes):
+        other = apexes - 1 - apex
+        down, along = factors.strips[halves[0], other], factors.strips[halves[1], apex]
+        scale, weight = splat(factors.weights[halves[0], other]), factors.weights[halves[1], apex]
+        rank, own = factors.ranks[other], strip[: factors.ranks[apex]]
+        for index in range(2 * len(own)):
+            store(own, index * LANES, load(along, index * pitch + x))
+        for row in range(rank):
+            sectors = _along_x(band, row, lane, splat(weight), smooth, own)
+            for sector, (real, imaginary) in enumerate(sectors):
+                store(rows, (row * _PLANES + 2 * sector) * LANES, real)
+                store(rows, (row * _PLANES + 2 * sector + 1) * LANES, imaginary)
+        for at in range(0, own.size, LANES):
+            store(own, at, scale * load(own, at))
+        scale = scale * splat(weight)
+        for y in range(2 * len(light)):
+            a, b, c, d = _along_x(band, room + y, lane, scale, smooth, own)
+            for row in range(rank):
+                not_unrolled()
+                at, even = row * _PLANES * LANES, broadcast(down, 2 * row * pitch + y)
+                odd = broadcast(down, (2 * row + 1) * pitch + y)
+                a = _plus_lanes(a, rows, at, LANES, even)
+                b = _plus_lanes(b, rows, at + 2 * LANES, LANES, even)
+                c = _plus_lanes(c, rows, at + 4 * LANES, LANES, odd)
+                d = _plus_lanes(d, rows, at + 6 * LANES, LANES, odd)
+            (a, c), (b, d) = both(a, c), both(b, d)
+            _add_squares(light, (y >> 1) * 4 * LANES, both(a, b))
+            _add_squares(light, ((y >> 1) * 4 + 2) * LANES, both(c, d))
 
 
 @helper
-def _padded_transform(samples: Array, count: int, plan: Any, out: Array) -> None:
-    """The transform of `count` samples and then zeros, whose first pass gathers them."""
-    (radices, twiddles, places), quarter, zero = plan, len(out) // 4, (splat(0.0), splat(0.0))
-    for x in range(quarter):
-        a = get(samples, x) if x < count else zero
-        b = get(samples, x + quarter) if x + quarter < count else zero
-        c = get(samples, x + 2 * quarter) if x + 2 * quarter < count else zero
-        d = get(samples, x + 3 * quarter) if x + 3 * quarter < count else zero
-        four(out, places[np.uint64(x)], 1, a, b, c, d)
-    finish_transform(out, radices[1:], twiddles, 4)
+def _turn(band: Array, out: Array, first: int) -> None:
+    """Write the columns of a `band` as rows of the bands `out`, from the `first` on."""
+    for group, plane in np.ndindex(band.shape[1] // LANES, _PLANES):
+        target = out[group // 2, plane]
+        for lane in 0, LANES:
+            at, to = group * LANES * _BAND + lane, (first + lane) * _BAND + group % 2 * LANES
+            transpose_tile(band[plane], at, _BAND, target, to, _BAND)
 
 
 @helper
-def _convolve(spectrum: Array, transfer: Array, plan: Any, out: Array) -> None:
-    """`spectrum` came from the inverse transform, so its frequencies run backwards."""
-    (radices, twiddles, places), quarter = plan, len(out) // 4
-    for k in range(quarter):
-        a = times(get(spectrum, 4 * quarter - k if k else 0), transfer, k)
-        b = times(get(spectrum, 3 * quarter - k), transfer, k + quarter)
-        c = times(get(spectrum, 2 * quarter - k), transfer, k + 2 * quarter)
-        d = times(get(spectrum, quarter - k), transfer, k + 3 * quarter)
-        four(out, places[np.uint64(k)], 1, a, b, c, d)
-    finish_transform(out, radices[1:], twiddles, 4)
+def _bin(light: Array, first: int, out: Array) -> None:
+    """From `light` [y, quarter, lane] to four rows in each quarter of the detector [x, y]."""
+    middle = len(out) // 2
+    for x, quarter in np.ndindex(min(LANES // 2, middle - first), 4):
+        row = out[middle - 1 - first - x if quarter & 1 else middle + first + x]
+        for y in range(middle):
+            at = np.uint64(middle - 1 - y if quarter & 2 else middle + y)
+            row[at] = light[y, quarter, 2 * x] + light[y, quarter, 2 * x + 1]
 
 
 @helper
 def _add_light(
-    field: Array,
-    down: Array,
-    along: Array,
-    plan: tuple[Array, Array, Array],
-    work: tuple[Array, Array, Array],
-    light: Array,
+    factors: PyramidFactors, x_half: int, bands: Array, band: Array, light: Array
 ) -> None:
-    columns, rows, buffers = work
-    count, side, spectrum, result = len(field), light.shape[1], buffers[0], buffers[1]
+    """Add the `light` of one half in x, whose shared factor has made the `bands`.
 
-    for group in range(len(columns)):
-        result[:count] = 0
-        for y in range(count):
-            for lane in range(min(LANES, count - group * LANES)):
-                for part in range(2):
-                    result[y, part, lane] = field[y, 2 * (group * LANES + lane) + part]
-        _padded_transform(result, count, plan, columns[group])
-
-    for row in range(len(down)):
-        for group in range(len(columns)):
-            _convolve(columns[group], down[row], plan, result)
-            for band, part in np.ndindex(len(rows), 2):  # lanes and samples change places
-                at, to = band * LANES * _PAIR, (band * rows.shape[1] + group * LANES) * _PAIR
-                transpose_tile(result, at + part * LANES, _PAIR, rows, to + part * LANES, _PAIR)
-        for band in range(len(rows)):
-            total = light[band]
-            _padded_transform(rows[band], count, plan, spectrum)
-            for point in range(along.shape[1]):
-                _convolve(spectrum, along[row, point], plan, result)
-                for x in range(side):
-                    (a, b), (c, d) = get(result, 2 * x), get(result, 2 * x + 1)
-                    sums = fma(a, a, b * b) + fma(c, c, fma(d, d, load(total, x * LANES)))
-                    store(total, x * LANES, sums)
+    Their first columns are the coefficients of the smooth functions, which all the others need.
+    """
+    (halves, _, rows, _), room = factors.shared.shape, factors.strips.shape[2]
+    smooth = np.empty((rows, room, _PLANES), np.float32)
+    for y_half, group in np.ndindex(halves, -(-rows // LANES)):
+        x, lane = group * LANES - room, group % 2 * LANES
+        if lane == 0:
+            _shared(factors, y_half, 2, bands[group // 2], band)
+        if x >= 0:
+            _add_points(factors, (y_half, x_half), band, lane, x, smooth, light[x // LANES])
+            continue
+        for row in range(rows):
+            to = ((row + 1) * room + x) * _PLANES
+            transpose_tile(band, row * _BAND + lane, band.shape[1] * _BAND, smooth, to, _PLANES)
 
 
 @kernel
-def _pyramid_images(
-    fields: Array,
-    down: Array,
-    along: Array,
-    plan: tuple[Array, Array, Array],
-    work: tuple[Array, Array, Array],
-    out: Array,
-) -> None:
+def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
+    (halves, _, rows, count), (_, pixels, narrow) = factors.shared.shape, factors.transposed.shape
+    real, side, pitch = np.float32, out.shape[1], factors.resampling.shape[2]
+    folded, between = np.zeros((_PLANES, pixels, pitch), real), np.empty((count, pitch), real)
+    planes = np.empty((narrow // _BAND, _PLANES, count, _BAND), real)
+    bands = np.empty((-(-rows // _BAND), _PLANES, narrow, _BAND), real)
+    band = np.zeros((_PLANES, len(bands) * _BAND, _BAND), real)
     for index in range(len(out)):
-        light = np.zeros((len(work[1]), out.shape[2], LANES), np.float32)
-        _add_light(fields[index], down, along, plan, work, light)
-        for y, x in np.ndindex(out.shape[1:]):
-            band, lane = divmod(2 * y, LANES)
-            out[index, y, x] = light[band, x, lane] + light[band, x, lane + 1]
+        _fold(fields[index], folded)
+        for plane in range(_PLANES):
+            multiply(factors.resampling[plane >> 1 & 1], folded[plane], between)
+            for y in range(len(planes)):
+                columns = factors.transposed[plane >> 2, :, y * _BAND : (y + 1) * _BAND]
+                multiply(between, columns, planes[y, plane])
+        light = np.zeros((-(-side // LANES), side // 2, 4, LANES), real)
+        for half in range(halves):
+            for y in range(len(planes)):
+                _shared(factors, half, 1, planes[y], band)
+                _turn(band, bands, y * _BAND)
+            _add_light(factors, half, bands, band, light)
+        for group in range(len(light)):
+            _bin(light[group], group * LANES // 2, out[index])

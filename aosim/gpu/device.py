@@ -29,6 +29,7 @@ from aosim.device import (
 from aosim.errors import InputError, SimulationError, UnusableCard
 from aosim.gpu import products
 from aosim.gpu.launcher import THREADS, compile_kernels
+from aosim.gpu.pyramid import PyramidImager
 
 _TILES = 8  # of series, however many there are: it bounds both the launches and cuFFT's memory
 _NOISE_SPAN = 128  # columns that one warp of `normal_table` fills
@@ -257,16 +258,9 @@ class Gpu:
         launch = self._kernels["coronagraph"]
         launch(count, side**2, sums, flat_field, *settings, field, intensity, peak)
 
-    def pyramid_images(self, fields: Array, tables: PyramidTables, out: Array) -> None:
-        """Convolve the `fields` for all the points in one batch, and sum the intensities."""
-        (rows, sides, length), (count, side, _) = tables.along.shape, out.shape
-        spectra = cupy.ascontiguousarray(cupy.fft.fft2(fields, (length, length)))
-        filtered = cupy.empty((count, rows * sides, length, length), np.complex64)
-        pairs = (x.view(np.float32) for x in (spectra, *tables))
-        launch, sizes = self._kernels["pyramid_spectra"], (rows, sides, length)
-        launch(count * rows * sides, length**2, *pairs, *sizes, filtered.view(np.float32))
-        behind = cupy.ascontiguousarray(cupy.fft.ifft2(filtered, norm="forward")).view(np.float32)
-        self._kernels["pyramid_light"](count, side**2, behind, rows * sides, length, side, out)
+    def pyramid(self, tables: PyramidTables) -> PyramidImager:
+        """The function from complex64 fields [image, y, x] to a pyramid's images of them."""
+        return PyramidImager(self._kernels, self.upload, tables)
 
     def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
         """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""

@@ -83,15 +83,10 @@ def optics(device, given):
 
 
 def pyramid(device, given):
-    """The GPU's is the plain form, a convolution in two axes. The lengths have every radix."""
+    """The GPU convolves by Fourier transforms, and the CPU by products of low rank."""
     results = []
-    for subapertures, separation, modulation in (
-        (5, 1.2, 0),
-        (7, 1.6, 1.5),
-        (9, 1.1, 2),
-        (16, 1.2, 1),
-    ):
-        optics = Pyramid(device, circular_mask(21, 0.2), subapertures, separation, modulation, 8)
+    for *sizes, points in (5, 1.2, 0, 1), (7, 1.6, 1.5, 4), (9, 1.1, 2, 8), (16, 1.2, 6, 12):
+        optics = Pyramid(device, circular_mask(21, 0.2), *sizes, points)
         results.append(optics.images(given(2, 21, 42).view(np.complex64)))
     return results
 
