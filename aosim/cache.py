@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from aosim import machine
 from aosim.arrays import Array
 from aosim.atomic import replacing
 from aosim.errors import warn
@@ -54,6 +55,7 @@ def cached(
     if notice:
         logging.getLogger("aosim").info("%s, once for this instrument", notice)
     arrays = dict(build())
+    machine.return_freed_memory()
     _store(path, arrays | {"key": np.array(f"{key} {sorted(arrays)}")})
     return arrays
 

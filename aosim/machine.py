@@ -1,6 +1,7 @@
 """What this process may use, and where it is installed."""
 
 import contextlib
+import ctypes
 import math
 import os
 import sys
@@ -92,6 +93,12 @@ def free_memory_for(processes: int) -> int:
     if _free_address_space() == math.inf:
         return free_memory()
     return int(min(_free_to_share(), processes * free_memory()))
+
+
+def return_freed_memory() -> None:
+    """Give the system back what has been freed, which glibc otherwise keeps for each thread."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def more_memory() -> str:

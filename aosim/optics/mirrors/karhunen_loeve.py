@@ -16,7 +16,7 @@ from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
 
 # Symmetry gives pairs of modes one variance, and rounding would then choose their orientation.
 _TIE_BREAK = 1e-4
-_VECTORS_AT_ONCE = 512  # not a share for each core, so that rounding is the same on any number
+_VECTORS_AT_ONCE = 256  # not a share for each core, so that rounding is the same on any number
 
 
 def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
@@ -65,7 +65,8 @@ def _map_eigenvectors(matrix: Array, function: Callable[[Array], Array], out: Ar
     room = 128 * max(len(matrix), _VECTORS_AT_ONCE)
     reduced, *bands, scales, _ = linalg.lapack.dsytrd(matrix, True, room, overwrite_a=True)
     vectors = linalg.eigh_tridiagonal(*bands)[1][:, ::-1][:, : out.shape[1]]
-    reflectors = np.asfortranarray(reduced[1:, :-1])
+    # reduced[1:, :-1] without a copy: LAPACK does not read the last row of this view.
+    reflectors = reduced.ravel("F")[1 : 1 - len(matrix)].reshape(len(matrix), -1, order="F")
     np.fill_diagonal(reflectors, 1)  # LAPACK may write these for a while, and then restore them
 
     def fill(start: int) -> None:
