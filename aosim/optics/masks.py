@@ -22,6 +22,7 @@ TELESCOPES = {
 }
 
 _SAMPLES_ACROSS = 3000  # 15 across a spider of 4 cm in 8 m
+_STRIPS = 8  # in which such fine samples are worked on: all at once, they take 400 MB
 
 
 def named_mask(name: str, pixels: int) -> tuple[Array, Array]:
@@ -32,9 +33,14 @@ def named_mask(name: str, pixels: int) -> tuple[Array, Array]:
     options = {"gap_padding": 1} if name == "keck" else {}
     aperture = getattr(hcipy, f"make_{name}_aperture")(normalized=True, **options)
     fine = -(-_SAMPLES_ACROSS // pixels)
-    values = np.asarray(aperture(hcipy.make_pupil_grid(fine * pixels)), float)
-    mask = values.reshape(pixels, fine, pixels, fine).mean(axis=(1, 3)).clip(0, 1)
-    return mask, values.reshape(fine * pixels, -1) > 0.5
+    x, y = hcipy.make_pupil_grid(fine * pixels).separated_coords
+    means, samples = [], []
+    for rows in np.array_split(y.reshape(pixels, fine), min(_STRIPS, pixels)):
+        grid = hcipy.CartesianGrid(hcipy.SeparatedCoords([x, rows.ravel()]))
+        values = np.asarray(aperture(grid), float).reshape(-1, fine, pixels, fine)
+        means.append(values.mean(axis=(1, 3)).clip(0, 1))
+        samples.append(values.reshape(-1, len(x)) > 0.5)
+    return np.concatenate(means), np.concatenate(samples)
 
 
 def annulus(pixels: int, outer: float, inner: float) -> Array:
@@ -60,7 +66,8 @@ def area_means(image: Array, pixels: int, centre: tuple[float, float], width: fl
     """The means of `image` over a new grid, `width` of its pixels wide around `centre` (x, y)."""
     edges = np.linspace(-width / 2, width / 2, pixels + 1) + 0.5
     down, across = (overlaps(edges + c, n) for c, n in zip(centre[::-1], image.shape, strict=True))
-    return down @ image @ across.T * (pixels / width) ** 2
+    strips = np.array_split(image, _STRIPS, axis=1)
+    return np.hstack([down @ strip for strip in strips]) @ across.T * (pixels / width) ** 2
 
 
 def resampled(image: Array, pixels: int, centre: tuple[float, float], width: float) -> Array:

@@ -12,6 +12,7 @@ SAMPLES = 2048  # across the diameter, at least
 #: Of the diameter. JWST's gaps between segments are 0.0011 wide, and Keck's spiders 0.0024.
 _WIDEST_GAP = 0.0016
 _SMALLEST_PART = 0.005  # of the pupil's area
+_ROWS_AT_ONCE = 256  # of distances, which take 40 bytes a sample while they are found
 
 
 class Outline(NamedTuple):
@@ -30,7 +31,7 @@ class Outline(NamedTuple):
         )
 
     def _on_grid(self, samples: Array, pixels: int) -> Array:
-        return resampled(samples * self.is_open, pixels, self.centre, self.diameter)
+        return resampled(samples, pixels, self.centre, self.diameter)
 
     def _without_gaps(self) -> Array:
         width = int(_WIDEST_GAP * self.diameter) + 1
@@ -41,15 +42,22 @@ class Outline(NamedTuple):
 
         The gaps between segments are no edges.
         """
-        distance = ndimage.distance_transform_edt(np.pad(self._without_gaps(), 1))[1:-1, 1:-1]
-        kept = self._on_grid((distance - margin * self.diameter).clip(0, 1), pixels)
-        return kept / np.maximum(self._on_grid(np.ones(1), pixels), 1e-9)
+        is_open, width = np.pad(self._without_gaps(), 1), margin * self.diameter
+        shares, reach = np.empty(is_open.shape), int(width) + 2  # no farther edge matters
+        for top in range(0, len(is_open), _ROWS_AT_ONCE):
+            first, stop = max(0, top - reach), top + _ROWS_AT_ONCE
+            distance = ndimage.distance_transform_edt(is_open[first : stop + reach])
+            shares[top:stop] = (distance[top - first : stop - first] - width).clip(0, 1)
+        shares[1:-1, 1:-1] *= self.is_open
+        kept = self._on_grid(shares[1:-1, 1:-1], pixels)
+        return kept / np.maximum(self._on_grid(self.is_open, pixels), 1e-9)
 
     def petals(self, pixels: int) -> Array:
         """The share [part, y, x] of each pixel that each separate part of the pupil covers."""
         labels, _ = ndimage.label(self._without_gaps())
         areas = np.bincount(labels.ravel())[1:]
         large = np.flatnonzero(areas >= min(areas.max(), _SMALLEST_PART * areas.sum())) + 1
+        labels *= self.is_open
         return np.array([self._on_grid(labels == label, pixels) for label in large])
 
 

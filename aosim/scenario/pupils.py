@@ -78,23 +78,37 @@ def _from_outline(
     return (cached("outline", inputs, draw) if name in masks.TELESCOPES else draw())["shares"]
 
 
-def _outlined(setup: Setup, margin: float | None) -> Array:
+def _drawing_inputs(setup: Setup) -> tuple[str, object, int, float]:
     keys = setup.telescope
     stamp = pupil_file(setup) and mask_files.file_stamp(keys.pupil)
-    return _from_outline(keys.pupil, stamp, keys.pixels, keys.obscuration, margin)
+    return keys.pupil, stamp, keys.pixels, keys.obscuration
+
+
+def _outlined(setup: Setup, margin: float | None) -> Array:
+    return _from_outline(*_drawing_inputs(setup), margin)
+
+
+@functools.lru_cache(maxsize=16)
+def _lit_shares(name: str, stamp: object, pixels: int, obscuration: float, count: int) -> Array:
+    def draw() -> dict[str, Array]:
+        side = count * -(-2048 // count)
+        if name in masks.TELESCOPES:
+            packed = _named(name, pixels)["samples"]
+            samples = np.unpackbits(packed, axis=1, count=len(packed))
+            fine = masks.resampled(samples, side, ((len(packed) - 1) / 2,) * 2, len(packed))
+        else:
+            fine = np.ones(1) if name == "circular" else mask_files.read_pupil(name, side)
+        ring = masks.annulus(side, 1 if name == "circular" else 2, obscuration)
+        squares = np.minimum(fine, ring).reshape(count, -1, count, side // count)
+        return {"shares": squares.mean(axis=(1, 3))}
+
+    inputs = name, metadata.version("hcipy"), pixels, obscuration, count
+    return (cached("lit", inputs, draw) if name in masks.TELESCOPES else draw())["shares"]
 
 
 def lit_shares(setup: Setup, count: int) -> Array:
     """The open share [y, x] of each of `count` squares across the pupil, whatever the grid is."""
-    keys, side = setup.telescope, count * -(-2048 // count)
-    if keys.pupil in masks.TELESCOPES:
-        packed = _named(keys.pupil, keys.pixels)["samples"]
-        samples = np.unpackbits(packed, axis=1, count=len(packed))
-        fine = masks.resampled(samples, side, ((len(packed) - 1) / 2,) * 2, len(packed))
-    else:
-        fine = mask_files.read_pupil(keys.pupil, side) if pupil_file(setup) else np.ones(1)
-    ring = masks.annulus(side, 1 if keys.pupil == "circular" else 2, keys.obscuration)
-    return np.minimum(fine, ring).reshape(count, -1, count, side // count).mean(axis=(1, 3))
+    return _lit_shares(*_drawing_inputs(setup), count)
 
 
 def petals(setup: Setup) -> Array:
