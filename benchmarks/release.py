@@ -10,6 +10,7 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+from typing import Any
 
 RELEASE, ROOT = "6a063d6", Path(__file__).parents[1]
 _GAIN = {"controller.kind": "integrator", "controller.gain": 0.4, "settle": 0}
@@ -40,30 +41,33 @@ def main() -> None:
     parser.add_argument("work", nargs="*", default=[*WORK, "elt"])
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
+    if unknown := set(options.work) - {*WORK, "elt"}:
+        parser.error(f"there is no work {min(unknown)!r}. Give {', '.join(WORK)} or elt.")
     kept = ROOT / "runs" / "release"  # with its compiled kernels
     if not kept.exists():
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(kept, filter="data")
     with tempfile.TemporaryDirectory() as folder:
-        sides = [(tree, Path(folder, tree.name)) for tree in (kept, ROOT)]
-        for label in (x for x in options.work if x in WORK):
-            name, seconds = WORK[label]
-            keys = _GAIN | {"duration": seconds, "star.magnitude": 6}
-            rounds = [[measure(*x, name, name, keys) for x in sides] for _ in range(options.rounds)]
-            rates = ", ".join(f"{new[0]:.0f} against {old[0]:.0f}" for old, new in rounds)
-            ratio = statistics.median(new[0] / old[0] for old, new in rounds)
-            memory = rounds[-1][1][2] / rounds[-1][0][2]
+
+        def in_turn(cache: str, *work: Any) -> list[list[float]]:
+            return [measure(x, Path(folder, cache, x.name), *work) for x in (kept, ROOT)]
+
+        for label in options.work:
+            if label == "elt":  # each round has an empty cache
+                keys, index, unit = {"duration": 0.05, "settle": 0}, 1, "s to set up"
+                rounds = [in_turn(str(x), "small", label, keys) for x in range(options.rounds)]
+                ratio = statistics.median(old[1] / new[1] for old, new in rounds)
+            else:
+                (name, seconds), index, unit = WORK[label], 0, "frames/s"
+                keys = _GAIN | {"duration": seconds, "star.magnitude": 6}
+                rounds = [in_turn("kept", name, name, keys) for _ in range(options.rounds)]
+                ratio = statistics.median(new[0] / old[0] for old, new in rounds)
+            pairs = ", ".join(f"{new[index]:.0f} against {old[index]:.0f}" for old, new in rounds)
+            memory = rounds[-1][1][2] / rounds[-1][0][2]  # by then, nothing is compiled
             print(
-                f"{label}: {ratio:.2f} times ({rates} frames/s), in {memory:.2f} of the memory",
+                f"{label}: {ratio:.2f} times ({pairs} {unit}), in {memory:.2f} of the memory",
                 flush=True,
-            )
-        if "elt" in options.work:
-            keys = {"duration": 0.05, "settle": 0}
-            old, new = (measure(*x, "small", "elt", keys) for x in sides)
-            print(
-                f"elt's first set-up: {old[1] / new[1]:.2f} times ({new[1]:.0f} against "
-                f"{old[1]:.0f} s), in {new[2] / old[2]:.2f} of the memory"
             )
 
 
