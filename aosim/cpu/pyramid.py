@@ -52,18 +52,34 @@ def _fold(field: Array, out: Array) -> None:
 
 
 @kernel
-def _shared(factors: PyramidFactors, half: int, bit: int, band: Array, out: Array) -> None:
-    """The shared factor times a `band` [plane, row, column]. That `bit` of a plane's number is
-    its parity down the rows."""
+def _shared(factors: PyramidFactors, bit: int, band: Array, out: Array) -> None:
+    """From a `band` [plane, row, column] to `out` [half, plane, row, column], whose rows are the
+    smooth functions and then the samples. That `bit` of a plane's number is its rows' parity."""
+    (_, side, _), room, count = factors.far.shape, factors.strips.shape[2], factors.shared.shape[2]
+    work = np.empty((factors.shared.shape[1], _BAND), np.float32)
     for plane in range(_PLANES):
-        parity, turn = plane >> bit & 1, np.float32(2 * (plane & 1) - 1)
-        other, total, shifts = band[plane ^ 1], out[plane], factors.shifts[half, parity]
-        multiply(factors.shared[half, parity], band[plane, : factors.shared.shape[3]], total)
-        for index in range(len(shifts)):
-            to, at = factors.places[index, 0] * _BAND, factors.places[index, 1] * _BAND
-            scale = splat(turn * shifts[index])
+        parity, even, odd = plane >> bit & 1, out[0, plane], out[1, plane]
+        multiply(factors.shared[parity], band[plane, :count], work)
+        multiply(factors.far[parity], work[room + side // 2 :], even[room:])
+        for at in range(0, room * _BAND, LANES):
+            store(even, at, load(work, at))
+            store(odd, at, load(work, at))
+        for row in range(side):
+            is_inner, at = row < side // 2, (room + row) * _BAND
+            source = (room + (side // 2 - 1 - row if is_inner else row - side // 2)) * _BAND
+            sign = splat(2 * parity - 1 if is_inner else 1)
             for lane in 0, LANES:
-                store(total, to + lane, fma(load(other, at + lane), scale, load(total, to + lane)))
+                near, far = sign * load(work, source + lane), load(even, at + lane)
+                store(even, at + lane, near + far)
+                store(odd, at + lane, near - far)
+        other, turn = band[plane ^ 1], np.float32(2 * (plane & 1) - 1)  # times i
+        for half in range(len(factors.shifts)):
+            total, shifts = out[half, plane, room:], factors.shifts[half, parity]
+            for index in range(len(shifts)):
+                to, at = factors.places[index, 0] * _BAND, factors.places[index, 1] * _BAND
+                scale = splat(turn * shifts[index])
+                for x in 0, LANES:
+                    store(total, to + x, fma(load(other, at + x), scale, load(total, to + x)))
 
 
 @helper
@@ -177,28 +193,29 @@ def _add_light(
 
     Their first columns are the coefficients of the smooth functions, which all the others need.
     """
-    (halves, _, rows, _), room = factors.shared.shape, factors.strips.shape[2]
-    smooth = np.empty((rows, room, _PLANES), np.float32)
-    for y_half, group in np.ndindex(halves, -(-rows // LANES)):
-        x, lane = group * LANES - room, group % 2 * LANES
-        if lane == 0:
-            _shared(factors, y_half, 2, bands[group // 2], band)
+    halves, room = len(factors.strips), factors.strips.shape[2]
+    rows = room + factors.far.shape[1]
+    smooth = np.empty((halves, rows, room, _PLANES), np.float32)
+    for group, y_half in np.ndindex(-(-rows // LANES), halves):
+        x, lane, own = group * LANES - room, group % 2 * LANES, band[y_half]
+        if lane == 0 and y_half == 0:
+            _shared(factors, 2, bands[group // 2], band)
         if x >= 0:
-            _add_points(factors, (y_half, x_half), band, lane, x, smooth, light[x // LANES])
+            _add_points(factors, (y_half, x_half), own, lane, x, smooth[y_half], light[x // LANES])
             continue
         for row in range(rows):
-            to = ((row + 1) * room + x) * _PLANES
-            transpose_tile(band, row * _BAND + lane, band.shape[1] * _BAND, smooth, to, _PLANES)
+            at, to = row * _BAND + lane, ((row + 1) * room + x) * _PLANES
+            transpose_tile(own, at, own.shape[1] * _BAND, smooth[y_half], to, _PLANES)
 
 
 @kernel
 def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
-    (halves, _, rows, count), (_, pixels, narrow) = factors.shared.shape, factors.transposed.shape
-    real, side, pitch = np.float32, out.shape[1], factors.resampling.shape[2]
+    (halves, _, room, _, _), (_, pixels, narrow) = factors.strips.shape, factors.transposed.shape
+    real, side, (_, count, pitch) = np.float32, out.shape[1], factors.resampling.shape
     folded, between = np.zeros((_PLANES, pixels, pitch), real), np.empty((count, pitch), real)
     planes = np.empty((narrow // _BAND, _PLANES, count, _BAND), real)
-    bands = np.empty((-(-rows // _BAND), _PLANES, narrow, _BAND), real)
-    band = np.zeros((_PLANES, len(bands) * _BAND, _BAND), real)
+    bands = np.empty((halves, -(-(room + side) // _BAND), _PLANES, narrow, _BAND), real)
+    band = np.zeros((2, _PLANES, bands.shape[1] * _BAND, _BAND), real)
     for index in range(len(out)):
         _fold(fields[index], folded)
         for plane in range(_PLANES):
@@ -207,10 +224,11 @@ def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
                 columns = factors.transposed[plane >> 2, :, y * _BAND : (y + 1) * _BAND]
                 multiply(between, columns, planes[y, plane])
         light = np.zeros((-(-side // LANES), side // 2, 4, LANES), real)
+        for y in range(len(planes)):
+            _shared(factors, 1, planes[y], band)
+            for half in range(halves):
+                _turn(band[half], bands[half], y * _BAND)
         for half in range(halves):
-            for y in range(len(planes)):
-                _shared(factors, half, 1, planes[y], band)
-                _turn(band, bands, y * _BAND)
-            _add_light(factors, half, bands, band, light)
+            _add_light(factors, half, bands[half], band, light)
         for group in range(len(light)):
             _bin(light[group], group * LANES // 2, out[index])

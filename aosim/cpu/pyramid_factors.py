@@ -22,16 +22,19 @@ _NEGLIGIBLE = 1e-6  # of a field's amplitude, which is about float32's rounding 
 class PyramidFactors(NamedTuple):
     """A pyramid along one axis, from a folded field to the samples beyond the detector's middle.
 
-    `shared` and `shifts` make the field's coefficients in the smooth functions, and then the
-    samples for an apex on the axis. Another apex has `weights` times those samples, plus `strips`
-    times the first `ranks` of those coefficients.
+    With the apex on the axis, the halves are the sum and the difference of the two faces' fields.
+    One face's is symmetric about the middle of these samples, where its pupil lies. The other's
+    pupil lies across the axis, so its field is smooth here, and of low rank. Another apex has
+    `weights` times those halves, plus `strips` times the first `ranks` of the smooth functions.
     """
 
     resampling: Array  #: [parity, sample, padded pixel]
     transposed: Array  #: [parity, pixel, padded sample], of the resampling
-    shared: Array  #: [half, parity, function and then detector's sample, sample]: the real part
+    #: [parity, row, sample]: the smooth functions, the near face's outer half, and the far one's
+    shared: Array
+    far: Array  #: [parity, detector's sample, function]: the far face, from those last rows
     shifts: Array  #: [half, parity, place]: the imaginary part, which is zero in other places
-    places: Array  #: [place, (row, column)]
+    places: Array  #: [place, (detector's sample, sample)]
     weights: Array  #: [half, apex]
     strips: Array  #: [half, apex, function, parity, padded detector's sample]
     ranks: Array  #: [apex]
@@ -83,16 +86,19 @@ def factorise(tables: PyramidTables) -> PyramidFactors:
     matters = (np.linalg.norm(strips, axis=-1) > _NEGLIGIBLE).any(axis=(0, 3))
     ranks = (matters * np.arange(1, room + 1)).max(axis=1, initial=0)
 
-    above = np.broadcast_to(functions, (halves, *functions.shape))
-    shared = np.concatenate([above, _folded(axial[:, lags])], axis=2)
-    places = np.argwhere((abs(shared.imag) > _NEGLIGIBLE).any(axis=(0, 1)))
-    shifts = shared.imag[:, :, places[:, 0], places[:, 1]]
+    near, far = _folded(1j * tables.faces[:, lags]).real
+    vectors, sizes, rows = np.linalg.svd(far, full_matrices=False)
+    rank = (sizes > _NEGLIGIBLE).sum(axis=1).max()
+    shared = np.concatenate([functions, near[:, side // 2 :], rows[:, :rank]], axis=1)
+    copies = _folded(axial[:, lags]).imag
+    places = np.argwhere((abs(copies) > _NEGLIGIBLE).any(axis=(0, 1)))
     resampling = 2 * _folded(tables.resampling)
     return PyramidFactors(
         padded(resampling),
         padded(resampling.swapaxes(1, 2)),
-        np.ascontiguousarray(shared.real, np.float32),
-        np.ascontiguousarray(shifts, np.float32),
+        np.ascontiguousarray(shared, np.float32),
+        np.ascontiguousarray((vectors * sizes[:, None])[..., :rank], np.float32),
+        np.ascontiguousarray(copies[:, :, places[:, 0], places[:, 1]], np.float32),
         np.ascontiguousarray(places),
         weights.astype(np.float32),
         padded(strips),
