@@ -17,6 +17,7 @@ from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
 # Symmetry gives pairs of modes one variance, and rounding would then choose their orientation.
 _TIE_BREAK = 1e-4
 _VECTORS_AT_ONCE = 256  # not a share for each core, so that rounding is the same on any number
+_ROWS_AT_ONCE = 128
 
 
 def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
@@ -57,6 +58,38 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
     return result
 
 
+def _in_parts(work: Callable[[slice], object], count: int) -> None:
+    """Do the `work` on slices of so many vectors, on all the cores."""
+    parts = (slice(x, x + _VECTORS_AT_ONCE) for x in range(0, count, _VECTORS_AT_ONCE))
+    with ThreadPoolExecutor(machine.cores()) as threads:
+        list(threads.map(work, parts))
+
+
+class _BandedRoot:
+    """The lower Cholesky factor of `overlaps`, in which only neighbouring actuators meet."""
+
+    def __init__(self, overlaps: Array) -> None:
+        root, self._blocks = linalg.cholesky(overlaps, lower=True), []
+        for top in range(0, len(root), _ROWS_AT_ONCE):
+            rows = slice(top, top + _ROWS_AT_ONCE)
+            earlier = slice(root[rows].any(axis=0).argmax(), top)
+            inverse = linalg.lapack.dtrtri(root[rows, rows], lower=True)[0]
+            self._blocks.append((rows, earlier, inverse, root[rows, earlier].copy()))
+
+    def solve(self, vectors: Array) -> Array:
+        """The factor's inverse times `vectors` [actuator, vector], in place."""
+        for rows, earlier, inverse, band in self._blocks:
+            vectors[rows] = inverse @ (vectors[rows] - band @ vectors[earlier])
+        return vectors
+
+    def solve_transposed(self, vectors: Array) -> Array:
+        """The same for the factor's transpose."""
+        for rows, earlier, inverse, band in reversed(self._blocks):
+            vectors[rows] = inverse.T @ vectors[rows]
+            vectors[earlier] -= band.T @ vectors[rows]
+        return vectors
+
+
 def _map_eigenvectors(matrix: Array, function: Callable[[Array], Array], out: Array) -> None:
     """Fill `out` with a `function` of the leading eigenvectors of a `matrix`, which is overwritten.
 
@@ -69,14 +102,12 @@ def _map_eigenvectors(matrix: Array, function: Callable[[Array], Array], out: Ar
     reflectors = reduced.ravel("F")[1 : 1 - len(matrix)].reshape(len(matrix), -1, order="F")
     np.fill_diagonal(reflectors, 1)  # LAPACK may write these for a while, and then restore them
 
-    def fill(start: int) -> None:
-        some = slice(start, start + _VECTORS_AT_ONCE)
+    def fill(some: slice) -> None:
         own = vectors[:, some]
         own[1:] = linalg.lapack.dormqr("L", "N", reflectors, scales, own[1:], room)[0]
         out[:, some] = function(own)
 
-    with ThreadPoolExecutor(machine.cores()) as threads:
-        list(threads.map(fill, range(0, out.shape[1], _VECTORS_AT_ONCE)))
+    _in_parts(fill, out.shape[1])
 
 
 def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mapping[str, Array]:
@@ -98,15 +129,15 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
     drives[count:, :2] = plane[:, 1:]
 
     # In coordinates in which the actuators are orthonormal, drop the shapes with any plane in them.
-    root = linalg.cholesky(overlaps[:count, :count], lower=True)
-    planes = linalg.orth(linalg.solve_triangular(root, overlaps[:count, count:], lower=True))
+    root = _BandedRoot(overlaps[:count, :count])
+    planes = linalg.orth(root.solve(overlaps[:count, count:]))
     del overlaps
     covariance = _covariance(profiles, weight, y, x)
     random = np.random.default_rng(0)
     stretch = 1 + _TIE_BREAK * random.normal(size=count)
-    covariance = linalg.lapack.dsygst(covariance.T, root, lower=True, overwrite_a=True)[0]
-    for index in range(count):  # that was root⁻¹ covariance root⁻ᵀ, below the diagonal only
-        covariance[index, index:] = covariance[index:, index]
+    _in_parts(lambda some: root.solve(covariance[:, some]), count)
+    _in_parts(lambda some: root.solve(covariance[some].T), count)
+    covariance = covariance.T  # LAPACK's order
     for scale in 1.0, stretch:  # the first pass keeps the planes' great variance out of the stretch
         for _ in range(2):
             covariance = covariance.T * scale
@@ -114,8 +145,7 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
     positive = random.normal(size=count)  # a direction that settles each mode's sign
 
     def as_drives(vectors: Array) -> Array:
-        signed = vectors * np.sign(positive @ vectors)
-        return linalg.solve_triangular(root, signed, trans="T", lower=True, check_finite=False)
+        return root.solve_transposed(vectors * np.sign(positive @ vectors))
 
     _map_eigenvectors(covariance, as_drives, drives[:count, 2:])
     entries = every[0] * (actuators + 2) + every[1]

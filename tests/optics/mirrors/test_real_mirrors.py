@@ -116,3 +116,12 @@ def test_eigenvectors_shared_between_cores_are_numpys(monkeypatch, count):
     expected = np.linalg.eigh(matrix)[1][:, ::-1][:, :count]
     karhunen_loeve._map_eigenvectors(matrix, np.abs, out)
     np.testing.assert_allclose(out, abs(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize("reach", [0, 40, 300])
+def test_the_banded_root_solves_as_the_whole_one_does(reach):
+    random = np.random.default_rng(reach)
+    root = np.triu(np.tril(random.normal(0, 0.03, (300, 300))), -reach) + np.eye(300)
+    banded, vectors = karhunen_loeve._BandedRoot(root @ root.T), random.normal(size=(300, 5))
+    np.testing.assert_allclose(root @ banded.solve(vectors.copy()), vectors, 0, 1e-12)
+    np.testing.assert_allclose(root.T @ banded.solve_transposed(vectors.copy()), vectors, 0, 1e-12)
