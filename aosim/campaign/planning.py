@@ -13,7 +13,7 @@ from aosim.cpu.device import CPU
 from aosim.errors import InputError
 from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.results.streams import stored_bytes
-from aosim.scenario import derived
+from aosim.scenario import derived, kinds
 from aosim.scenario.schema import WIENER_KINDS, Case, Scenario
 from aosim.scenario.sky import sky_inputs
 from aosim.system.cameras import observing_inputs
@@ -73,10 +73,12 @@ def block_frames(cases: Sequence[Case], kind: str) -> int:
 
     On a CPU, few enough to stay in the cache; on a GPU, enough to make launches rare.
     """
-    count = max(8, min(512, BLOCK_PIXELS // cases[0].stage.telescope.pixels ** 2))
+    setup = cases[0].stage
+    widest = max(setup.telescope.pixels, kinds.sensor(setup).side(setup))
+    count = max(8, min(512, BLOCK_PIXELS // widest**2))
     if kind == "gpu":  # each camera has launches of its own
         count = 128 * len({observing_inputs(case.stage) for case in cases})
-    return derived.whole_frames(cases[0].stage, count)
+    return derived.whole_frames(setup, count)
 
 
 def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
