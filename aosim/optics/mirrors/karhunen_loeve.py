@@ -18,6 +18,8 @@ from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
 _TIE_BREAK = 1e-4
 _VECTORS_AT_ONCE = 256  # not a share for each core, so that rounding is the same on any number
 _ROWS_AT_ONCE = 128
+_ACTUATORS_AT_ONCE = 4
+_MOST_THREADS = 8  # each takes some 30 MB on a large mirror
 
 
 def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
@@ -37,31 +39,33 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
     pixels = len(weight)
     size = fft.next_fast_len(2 * pixels - 1, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size)) / pixels
-    kernel = fft.rfft2(-(np.hypot(lag[:, None], lag) ** (5 / 3))).real.T.copy()
+    structure = np.hypot(np.arange(pixels)[:, None] / pixels, lag) ** (5 / 3)
+    kernel = -fft.rfft(structure).real.T  # [frequency in x, lag in y]
     result = np.empty((len(y), len(y)))
-    reached = [np.flatnonzero(profile) for profile in profiles.T]
 
-    def fill(index: int) -> None:
-        """Its row from the diagonal on. The later functions lie no further down the pupil."""
-        row, column = y[index], x[index]
-        top, bottom = reached[row][0], reached[row][-1] + 1
-        image = weight[top:bottom] * np.outer(profiles[top:bottom, row], profiles[:, column])
-        spectrum = fft.fft(fft.rfft(image, size).T, size)
-        spectrum *= kernel
-        lines = fft.ifft(spectrum, overwrite_x=True)[:, : pixels - top]
-        blurred = fft.irfft(lines.T, size)[:, :pixels] * weight[top:]
-        means = (profiles[top:].T @ (blurred @ profiles))[y[index:], x[index:]]
-        result[index, index:] = result[index:, index] = means
+    def fill(row: int) -> None:
+        """Its actuators' rows from the diagonal on. Later ones lie no further down the pupil."""
+        reached, own = np.flatnonzero(profiles[:, row]), np.flatnonzero(y == row)
+        top, near = reached[0], slice(reached[0], reached[-1] + 1)
+        # A function covers few rows, so along y a product is quicker than a transform.
+        blur = kernel.take(abs(np.arange(top, pixels)[:, None] - reached), axis=1)
+        for some in np.array_split(own, -(-len(own) // _ACTUATORS_AT_ONCE)):
+            images = (weight[near].T * profiles[near, row])[..., None] * profiles[:, None, x[some]]
+            lines = (blur @ fft.rfft(images, size, axis=0).view(float)).view(complex)
+            for index, line in zip(some, lines.T, strict=True):
+                blurred = fft.irfft(line, size)[:, :pixels] * weight[top:]
+                means = (profiles[top:].T @ (blurred @ profiles))[y[index:], x[index:]]
+                result[index, index:] = result[index:, index] = means
 
-    with ThreadPoolExecutor(machine.cores()) as threads:
-        list(threads.map(fill, range(len(y))))
+    with ThreadPoolExecutor(min(machine.cores(), _MOST_THREADS)) as threads:
+        list(threads.map(fill, np.unique(y)))
     return result
 
 
 def _in_parts(work: Callable[[slice], object], count: int) -> None:
-    """Do the `work` on slices of so many vectors, on all the cores."""
+    """Do the `work` on slices of so many vectors, on several cores."""
     parts = (slice(x, x + _VECTORS_AT_ONCE) for x in range(0, count, _VECTORS_AT_ONCE))
-    with ThreadPoolExecutor(machine.cores()) as threads:
+    with ThreadPoolExecutor(min(machine.cores(), _MOST_THREADS)) as threads:
         list(threads.map(work, parts))
 
 
