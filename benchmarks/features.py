@@ -1,4 +1,4 @@
-"""What the real sky, a band, a second stage and the adaptive controller cost, each as a ratio."""
+"""What the real sky, a band, a second stage and the other controllers cost, each as a ratio."""
 
 import statistics
 import sys
@@ -55,6 +55,9 @@ def speeds() -> None:
     print(f"Two stages take {statistics.median(shares):.2f} of the time of the two loops apart")
 
     unfiltered = PAPER | {"sensor.spatial_filter": False}
+    print(f"The sensor without its filter keeps {rate_ratio('demo', PAPER, unfiltered, 3):.2f}")
+    ratio = rate_ratio("demo", unfiltered, {"controller.kind": "wiener"}, 3)
+    print(f"The Wiener controller keeps {ratio:.2f} of that integrator's rate")
     for label, name, keys in (
         ("the ideal sensor", "demo", unfiltered),
         ("a pyramid", "challenge", PAPER),

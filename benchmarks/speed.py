@@ -70,18 +70,6 @@ def main() -> None:
     four = simulate({}, options.seconds / 2)
     print(f"The paper's four cases together: {four.frames_per_second:,.0f} frames/s\n")
 
-    rates = [
-        simulate(
-            ONE_CASE | {"controller.kind": kind, "sensor.spatial_filter": False},
-            options.seconds / 2,
-        ).frames_per_second
-        for kind in ("integrator", "wiener")
-    ]
-    print(
-        f"Without the sensor's filter: integrator {rates[0]:,.0f} frames/s, and Wiener "
-        f"{rates[1] / rates[0]:.2f} of that\n"
-    )
-
     print(f"{'µs of one core per frame':32} one case  four cases")
     per_frame = 1e6 / (2000 * options.seconds)
     for stage, seconds in one.stage_seconds.items():
