@@ -26,6 +26,8 @@ DATA = Path(__file__).parent / "data"
 LIST = DATA / "released.json"
 #: Checkpoints and users' files hold pickles of these modules' classes.
 PICKLED = "aosim.control.custom", "aosim.results.types", "aosim.scenario.schema"
+#: These had no underscore in 8ccc212, but were in no manual.
+PRIVATE = "upstream", "revision", "among_noiseless", "last_stage", "as_given", "stage"
 
 
 def arguments(name, function):
@@ -40,7 +42,8 @@ def members(name, kind):
     fields = [x.name for x in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     ours = [x for x in kind.__mro__ if x.__module__.startswith("aosim")]
     for attribute in [*fields, *(attribute for x in ours for attribute in vars(x))]:
-        if not attribute.startswith(("_", "model_")) or attribute == "__init__":
+        is_private = attribute.startswith(("_", "model_")) or attribute in PRIVATE
+        if not is_private or attribute == "__init__":
             yield f"{name}.{attribute}"
             if inspect.isfunction(method := getattr(kind, attribute, None)):
                 yield from arguments(f"{name}.{attribute}", method)
@@ -86,11 +89,12 @@ def test_no_released_name_argument_flag_or_key_has_gone():
 @pytest.mark.parametrize(
     ("key", "choices"),
     {
-        "sensor.kind": "ideal pyramid shack-hartmann",
+        "sensor.kind": "ideal pyramid shack-hartmann zernike custom",
+        "sensor.slopes": "linear normalised",
         "mirror.kind": "fourier actuators",
-        "controller.kind": "open integrator predictor wiener custom",
+        "controller.kind": "open integrator predictor wiener adaptive custom",
         "controller.objective": "contrast exposure",
-        "science.coronagraph": "perfect none lyot vortex",
+        "science.coronagraph": "perfect none lyot vortex custom",
         "dataset.design": "nominal each",
     }.items(),
 )
