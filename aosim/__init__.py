@@ -8,17 +8,17 @@ from aosim.errors import AosimWarning, InputError, SimulationError
 if TYPE_CHECKING:
     from aosim import extend, sensitivity
     from aosim.analysis.lifetime import LifetimeEstimate
-    from aosim.campaign.datasets import write_dataset
-    from aosim.campaign.evaluating import evaluate
+    from aosim.campaign.measuring import measure_lifetime
     from aosim.campaign.simulation import simulate
-    from aosim.campaign.stepping import Frame, Loop
-    from aosim.postprocess.measuring import measure_lifetime
+    from aosim.model.prediction import predict
     from aosim.results.evaluation import Evaluation
     from aosim.results.saving import open_result
     from aosim.results.types import CaseResult, Result
     from aosim.scenario.loading import load
     from aosim.scenario.schema import Scenario
-    from aosim.theory.prediction import predict
+    from aosim.training.datasets import write_dataset
+    from aosim.training.evaluating import evaluate
+    from aosim.training.stepping import Frame, Loop
 
 __all__ = [
     "AosimWarning",
@@ -46,18 +46,18 @@ __all__ = [
 _HOMES = {
     "CaseResult": "results.types",
     "Evaluation": "results.evaluation",
-    "evaluate": "campaign.evaluating",
-    "Frame": "campaign.stepping",
+    "evaluate": "training.evaluating",
+    "Frame": "training.stepping",
     "LifetimeEstimate": "analysis.lifetime",
-    "Loop": "campaign.stepping",
+    "Loop": "training.stepping",
     "Result": "results.types",
     "Scenario": "scenario.schema",
     "load": "scenario.loading",
-    "measure_lifetime": "postprocess.measuring",
+    "measure_lifetime": "campaign.measuring",
     "open_result": "results.saving",
-    "predict": "theory.prediction",
+    "predict": "model.prediction",
     "simulate": "campaign.simulation",
-    "write_dataset": "campaign.datasets",
+    "write_dataset": "training.datasets",
 }
 
 

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.campaign.agents import Agents, Options
-from aosim.campaign.stepping import Frame
 from aosim.errors import InputError
-from aosim.results.pictures import side_by_side
+from aosim.report.pictures import side_by_side
 from aosim.scenario import derived, kinds
 from aosim.scenario.loading import load
 from aosim.scenario.schema import Scenario
+from aosim.support.arrays import Array
 from aosim.system.controllers import safe_gain
+from aosim.training.agents import Agents, Options
+from aosim.training.stepping import Frame
 
 try:
     import gymnasium

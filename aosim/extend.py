@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.units import number
+from aosim.support.arrays import Array
+from aosim.support.units import number
 
 __all__ = ["Coronagraph", "HcipyCoronagraph", "HcipySensor", "SensorOptics"]
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 import aosim
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.scenario import derived, pupils
 from aosim.system import build, sensors
 from aosim.system.mirrors import build_mirror

@@ -23,7 +23,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def blank_figures():
     """Drawing is most of a tiny run's time. Tests that ask for `real_figures` do draw."""
-    from aosim import figures
+    from aosim.support import figures
 
     draw = figures._png
     with pytest.MonkeyPatch.context() as patch:
@@ -33,4 +33,4 @@ def blank_figures():
 
 @pytest.fixture
 def real_figures(blank_figures, monkeypatch):
-    monkeypatch.setattr("aosim.figures._png", blank_figures)
+    monkeypatch.setattr("aosim.support.figures._png", blank_figures)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim import cache
+from aosim.support import cache
 from aosim.system.preparing import design_controllers
 from tests.support.systems import tiny
 

@@ -3,9 +3,9 @@ import threading
 import numpy as np
 import pytest
 
-from aosim.cores import Cores, split
-from aosim.cpu.device import CPU
-from aosim.device import dense
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import dense
+from aosim.support.cores import Cores, split
 
 
 def parts_of(count):

@@ -14,8 +14,8 @@ from matplotlib import pyplot
 from typer.testing import CliRunner
 
 import aosim
+from aosim.backends.cpu.device import CPU
 from aosim.cli.main import app
-from aosim.cpu.device import CPU
 from aosim.scenario.loading import load
 from tests.support import cards
 from tests.support.systems import TINY
@@ -90,7 +90,7 @@ def test_every_block_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(aosim, "load", shrunken)
     monkeypatch.setattr("aosim.campaign.executors.choose_device", lambda _: CPU)  # not the emulator
-    monkeypatch.setattr("aosim.postprocess.subtracting.choose_device", lambda _: CPU)
+    monkeypatch.setattr("aosim.campaign.subtracting.choose_device", lambda _: CPU)
     cube = np.random.default_rng(1).random((300, 2, 2))
     Path("night").mkdir()
     for name in "cube.fits", "cube.fits.gz", "night/a.fits":

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import aosim
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -10,10 +10,10 @@ import pytest
 import xarray
 
 import aosim
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.campaign.subtracting import subtract_folder
 from aosim.extend import HcipyCoronagraph, HcipySensor
 from aosim.optics.sensors.pyramid import Pyramid
-from aosim.postprocess.subtracting import subtract_folder
 from aosim.scenario import pupils
 from tests.support.optics import MeanRemover, PhaseDot
 from tests.support.systems import Stop, assert_identical, dataset, record, simulate, stop_at, tiny

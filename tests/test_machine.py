@@ -12,9 +12,9 @@ from astropy import units
 from astropy.io import fits
 
 import aosim
-from aosim import machine
 from aosim.campaign import cluster
-from aosim.theory import prediction
+from aosim.model import prediction
+from aosim.support import machine
 from tests.support.systems import (
     TINY,
     Stop,
@@ -102,7 +102,7 @@ def test_workers_start_only_if_they_have_a_task_and_fit(monkeypatch):
 
 
 def test_a_users_matplotlib_settings_change_nothing(tmp_path, real_figures):
-    from aosim.figures import Curve, Plot, plot_figure
+    from aosim.support.figures import Curve, Plot, plot_figure
 
     axis = aosim.sensitivity.legendre_high_pass([1, 2, 3], 1, 1)
     plots = [Plot("λ/D", "y", [Curve("a_b", axis, axis, 0)])]

@@ -18,7 +18,8 @@ import typer
 import aosim
 import aosim.env
 from aosim.cli.main import app
-from aosim.scenario import files, schema
+from aosim.readers import files
+from aosim.scenario import schema
 from tests.support.systems import Stop, simulate, stop_at, tiny
 from tests.test_formats import KEYS, REAL, SWEEP
 

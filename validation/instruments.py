@@ -13,11 +13,11 @@ import xarray
 import aosim
 from aosim.analysis.spectra import hann
 from aosim.control.transfer import Responses
-from aosim.cores import Cores
 from aosim.results import plots
 from aosim.results.detection import detection
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
+from aosim.support.cores import Cores
 from aosim.system import atmosphere, calibrating, designing, preparing
 from validation import published
 

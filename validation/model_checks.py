@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 import aosim
+from aosim.campaign.subtracting import subtract_folder
 from aosim.cli.terminal import print_table
+from aosim.model.comparing import compare
 from aosim.optics.fourier import mode_table
-from aosim.postprocess.comparing import compare
-from aosim.postprocess.subtracting import subtract_folder
-from aosim.results import comparison_report, labels, subtraction
+from aosim.report import comparison_sections as comparison_report
+from aosim.results import labels, subtraction
 from aosim.scenario import derived
 from aosim.sensitivity import Halo
 from validation import published

@@ -11,14 +11,14 @@ import numpy as np
 import aosim
 from aosim import sensitivity
 from aosim.analysis.legendre import legendre_basis
-from aosim.arrays import Array
-from aosim.figures import Curve, Plot, plot_figure
-from aosim.postprocess.comparing import compare
-from aosim.results import comparison_report as drawing
+from aosim.model.comparing import compare
+from aosim.report import comparison_sections as drawing
+from aosim.report.page import Section, page
 from aosim.results.comparison import Comparison
-from aosim.results.page import Section, page
 from aosim.results.values import analysed_pixels
 from aosim.scenario import derived
+from aosim.support.arrays import Array
+from aosim.support.figures import Curve, Plot, plot_figure
 from validation import trends
 
 MODE = 10, 14

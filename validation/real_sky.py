@@ -3,7 +3,7 @@
 import warnings
 
 import aosim
-from aosim.postprocess.comparing import compare
+from aosim.model.comparing import compare
 from aosim.results import labels
 from validation import published
 

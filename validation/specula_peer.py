@@ -11,8 +11,8 @@ import numpy as np
 import yaml
 
 import aosim
-from aosim.importing.converting import convert_file
 from aosim.scenario import derived
+from aosim.scenario.importing import convert_file
 
 Objects = dict[str, dict[str, Any]]
 MAIN = {"simul_params_ref": "main"}

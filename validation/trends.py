@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 import aosim
-from aosim.arrays import Array
 from aosim.scenario import derived
+from aosim.support.arrays import Array
 
 DIAMETERS = 6.5, 10.0, 16.0, 25.0, 39.0  # m
 WINDS = 5.0, 10.0, 15.0, 20.0, 27.0, 35.0  # m/s

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 SIGMAS = 3.0
 

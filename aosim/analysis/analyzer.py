@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from aosim.analysis.spectra import StreamingSpectrum
-from aosim.arrays import Array
-from aosim.device import Device, Moments
+from aosim.backends.device import Device, Moments
+from aosim.support.arrays import Array
 
 SPECTRUM_FRAMES = 4096
 

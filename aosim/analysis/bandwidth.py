@@ -7,7 +7,7 @@ More cosines mean less noise, but they must all lie where the spectrum is still 
 import numpy as np
 from scipy import special
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 FEWEST_COSINES = 4.0
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from aosim.analysis.records import Records
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 _SAMPLE_FRAMES = 256
 _FLAT_SHARE = 0.9  # of a frame's pixels, that have one value

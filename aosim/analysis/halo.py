@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, dataclass, fields
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.units import in_unit
+from aosim.support.arrays import Array
+from aosim.support.units import in_unit
 
 Value = Array | float
 _TIMES = "lifetime", "quasi_static_lifetime", "pinned_lifetime", "exposure"

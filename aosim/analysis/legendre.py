@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from aosim.arrays import Array
 from aosim.errors import InputError
-from aosim.units import in_unit
+from aosim.support.arrays import Array
+from aosim.support.units import in_unit
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 

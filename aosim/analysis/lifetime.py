@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import fft
 
-from aosim import figures
 from aosim.analysis import agreement, bandwidth
 from aosim.analysis.analyzer import Sums
 from aosim.analysis.spectra import hann
-from aosim.arrays import Array
-from aosim.notebook import html_form
+from aosim.support import figures
+from aosim.support.arrays import Array
+from aosim.support.notebook import html_form
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,9 +11,9 @@ from aosim.analysis.analyzer import Analyzer, Sums, bin_frames
 from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
 from aosim.analysis.spectra import StreamingSpectrum
 from aosim.analysis.stationarity import Parts
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.errors import InputError
+from aosim.support.arrays import Array
 
 _LEAST_KEPT = 0.2  # of a pixel's samples
 

@@ -7,7 +7,7 @@ from scipy import fft
 
 from aosim.analysis.analyzer import slow_cosines
 from aosim.analysis.lifetime import LifetimeEstimate
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 _LEAST_PAIRS = 0.01  # the share of samples with a partner at some lag, below which it is unknown
 _SERIES_AT_ONCE = 4096

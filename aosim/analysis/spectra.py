@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft
 
-from aosim.arrays import Array
-from aosim.cpu import spectra as lane_spectra
-from aosim.device import Device
+from aosim.backends.cpu import spectra as lane_spectra
+from aosim.backends.device import Device
+from aosim.support.arrays import Array
 
 
 def hann(length: int) -> Array:

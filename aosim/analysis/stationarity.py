@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 _PARTS = 8
 

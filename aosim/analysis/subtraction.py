@@ -8,8 +8,8 @@ import numpy as np
 from aosim.analysis.analyzer import Analyzer, Sums
 from aosim.analysis.legendre import legendre_basis
 from aosim.analysis.lifetime import estimate_lifetime
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.support.arrays import Array
 
 #: Returns some frames of a series as [frame, pixel].
 Reader = Callable[[range], Array]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 SCALE_HEIGHT = 8000.0  # m, of the air's density
 SHORTEST_WAVELENGTH = 200e-9  # m, at which Edlén's formula holds

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from aosim.arrays import Array, round_up
 from aosim.atmosphere import knots
 from aosim.atmosphere.beams import Beam
 from aosim.atmosphere.screen import Screen
 from aosim.atmosphere.weather import Weather
-from aosim.device import PATCH_MARGIN, Device
+from aosim.backends.device import PATCH_MARGIN, Device
+from aosim.support.arrays import Array, round_up
 
 _LEG_PIXELS = 320  # how far the fastest layer moves before new patches are made
 _LONGEST_LEG = 4096  # frames

@@ -5,7 +5,7 @@ Its autocorrelation is exp(-(t / decorrelation time)²), and any moment of it ca
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 SPACING = 0.6  # of the knots, in decorrelation times; closer ones would change nothing
 KNOTS = 6  # that count at any one time

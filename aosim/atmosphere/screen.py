@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from aosim.arrays import Array
 from aosim.atmosphere.spectrum import path_spectrum, variance_beyond
-from aosim.device import Device
-from aosim.seeds import stream_keys
+from aosim.backends.device import Device
+from aosim.support.arrays import Array
+from aosim.support.seeds import stream_keys
 
 _RATIO = 4
 _REACH = 32  # half-width of the filters; with the crossover, it gives the spectrum to 0.4 %

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 REFERENCE_WAVELENGTH = 500e-9  # m; r0 is quoted here unless a wavelength is given
 

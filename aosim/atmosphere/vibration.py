@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array, padded
 from aosim.atmosphere import knots
-from aosim.cpu.device import CPU
-from aosim.device import Device
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
+from aosim.support.arrays import Array, padded
 
 _LEG_FRAMES = 4096
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 

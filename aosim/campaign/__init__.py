@@ -1,1 +1,1 @@
-"""Many systems at once: planning, tasks, Dask, resuming, data sets and stepping."""
+"""The job driver, its executors, and the jobs that are not about training."""

@@ -21,13 +21,13 @@ from typing import Any
 import distributed
 from threadpoolctl import threadpool_limits
 
-from aosim import machine
 from aosim.campaign import planning
 from aosim.campaign.devices import choose_device, read_request
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
 from aosim.errors import InputError, SimulationError, warn
 from aosim.results.workspace import Dismissed
+from aosim.support import machine
 
 _REPORT_SECONDS = 0.5
 _POLL_SECONDS = 0.02

@@ -3,9 +3,9 @@
 import importlib.util
 import re
 
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
 from aosim.campaign.gpu_check import require_agreement
-from aosim.cpu.device import CPU
-from aosim.device import Device
 from aosim.errors import InputError, UnusableCard, warn
 
 _INSTALL = (
@@ -33,7 +33,7 @@ def choose_device(request: str) -> Device:
             return CPU
         raise InputError(f"device: {request} needs CuPy, which is not installed. {_INSTALL}.")
     try:
-        from aosim.gpu.device import Gpu
+        from aosim.backends.gpu.device import Gpu
 
         gpu = Gpu(int(request.partition(":")[2] or 0))
         require_agreement(gpu, gpu.identity)

@@ -9,12 +9,13 @@ from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
-from aosim.campaign import arguments, planning, side_by_side
+from aosim.backends.device import Device
+from aosim.campaign import planning, side_by_side
 from aosim.campaign.devices import choose_device, may_be_gpu
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
-from aosim.device import Device
 from aosim.errors import InputError
+from aosim.scenario import arguments
 
 
 class TaskExecutor(Protocol):

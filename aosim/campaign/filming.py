@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aosim import machine
-from aosim.arrays import Array, round_up
-from aosim.campaign import arguments, planning
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.campaign import planning
 from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import Diverged
-from aosim.results.movie import Footage
-from aosim.scenario import checks, derived, kinds, own_optics, sky
+from aosim.report.movie import Footage
+from aosim.scenario import arguments, checks, derived, kinds, own_optics, sky
 from aosim.scenario.loading import with_setups
 from aosim.scenario.schema import Detector, Record, Scenario
+from aosim.support import machine
+from aosim.support.arrays import Array, round_up
 from aosim.system import atmosphere
 from aosim.system.batch import BatchRun
 from aosim.system.build import build_system

@@ -4,14 +4,14 @@ import logging
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cache import cache_folder, cached
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
 from aosim.campaign.tasks import Task, TaskRunner
-from aosim.cpu.device import CPU
-from aosim.device import Device
 from aosim.errors import UnusableCard
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import Case
+from aosim.support.arrays import Array
+from aosim.support.cache import cache_folder, cached
 from aosim.system.observers import Tally
 from aosim.system.preparing import design_controllers
 from aosim.system.realizations import Realization

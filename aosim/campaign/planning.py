@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from aosim import machine
-from aosim.campaign import memory
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.errors import InputError
 from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.results.streams import stored_bytes
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import WIENER_KINDS, Case, Scenario
 from aosim.scenario.sky import sky_inputs
+from aosim.support import machine
+from aosim.system import memory
 from aosim.system.cameras import observing_inputs
 from aosim.system.sensors import sensing_inputs
 

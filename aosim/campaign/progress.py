@@ -2,7 +2,7 @@
 
 import time
 
-from aosim.campaign import arguments
+from aosim.scenario import arguments
 
 
 class FrameCounter:

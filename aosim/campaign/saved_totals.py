@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from aosim.analysis.analyzer import Sums
-from aosim.arrays import Array
 from aosim.control.design import Design
 from aosim.errors import InputError, warn
 from aosim.results import archives
 from aosim.results.workspace import Lease, Workspace
+from aosim.support.arrays import Array
 from aosim.system.health import Health
 from aosim.system.observers import Failure, Tally
 

@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from aosim.campaign import memory
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
+from aosim.system import memory
 
 _MEMORY_SHARE = 0.7  # of what is free; results that wait their turn take some of the rest
 

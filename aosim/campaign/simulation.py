@@ -10,13 +10,12 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from aosim import machine
-from aosim.campaign import arguments, executors, planning, saved_totals
-from aosim.campaign.arguments import Progress
+from aosim.backends.cpu.device import CPU
+from aosim.campaign import executors, planning, saved_totals
+from aosim.campaign.case_result import case_result
 from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Task, checkpoint_seconds
 from aosim.control.design import Design
-from aosim.cpu.device import CPU
 from aosim.errors import InputError, SimulationError
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.results import folder, saving
@@ -24,10 +23,11 @@ from aosim.results.streams import create_store
 from aosim.results.types import CaseResult, Result
 from aosim.results.values import FailedCase
 from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import derived, own_optics, pupils
+from aosim.scenario import arguments, derived, own_optics, pupils
+from aosim.scenario.arguments import Progress
 from aosim.scenario.revisions import as_begun
 from aosim.scenario.schema import Scenario
-from aosim.system.case_result import case_result
+from aosim.support import machine
 from aosim.system.mirrors import basis_factors
 from aosim.system.observers import Failure, Tally
 from aosim.system.preparing import calibration_of, design_controllers, first_stage

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim import state
+from aosim.backends.device import Device
 from aosim.campaign.saved_totals import read_basis
 from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
-from aosim.device import Device
 from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import EVERY_CASE, Controller, Diverged
@@ -27,6 +26,7 @@ from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Case
+from aosim.support import state
 from aosim.system import sensors
 from aosim.system.batch import BatchRun
 from aosim.system.build import build_system

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from aosim.atomic import replacing
 from aosim.campaign.filming import film
 from aosim.cli.terminal import progress_bar
 from aosim.errors import InputError, printable
-from aosim.results.movie import write_gif
+from aosim.report.movie import write_gif
 from aosim.scenario.schema import Scenario
+from aosim.support.atomic import replacing
 
 
 def write_movie(scenario: Scenario, out: Path, count: int, stride: int, force: bool) -> None:

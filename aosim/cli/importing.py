@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from aosim.atomic import replacing
 from aosim.cli import showing
 from aosim.errors import InputError, printable, warn
-from aosim.importing.converting import convert_file
+from aosim.scenario.importing import convert_file
 from aosim.scenario.loading import load
+from aosim.support.atomic import replacing
 
 
 def import_file(file: Path, out: Path, force: bool, overrides: Sequence[Path] = ()) -> None:

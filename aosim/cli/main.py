@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import aosim
-from aosim import machine
 from aosim.errors import InputError, SimulationError, printable
+from aosim.support import machine
 
 if TYPE_CHECKING:
     from aosim.scenario.schema import Scenario
@@ -235,8 +235,8 @@ def compare(
 ) -> None:
     """Hold a finished run against the model, and add that to its report."""
     from aosim.cli.terminal import print_table, progress_bar
-    from aosim.postprocess.comparing import compare_folder
-    from aosim.results.comparison_report import HEADINGS, table_row
+    from aosim.model.comparing import compare_folder
+    from aosim.report.comparison_sections import HEADINGS, table_row
 
     with progress_bar("Opening", "Modelling", "speckles") as progress:
         comparisons = compare_folder(folder, mode, progress)
@@ -254,8 +254,8 @@ def subtract(
     device: Device = "auto",
 ) -> None:
     """Subtract the speckles that a run's recorded measurements predict."""
+    from aosim.campaign.subtracting import subtract_folder
     from aosim.cli.terminal import print_table, progress_bar
-    from aosim.postprocess.subtracting import subtract_folder
     from aosim.results.subtraction import HEADINGS
 
     with progress_bar("Opening", "Rebuilding") as progress:
@@ -319,8 +319,8 @@ def lifetime(
     force: Force = False,
 ) -> None:
     """Measure each pixel's lifetime in your own images."""
+    from aosim.campaign.measuring import Options, measure_files
     from aosim.cli.terminal import progress_bar
-    from aosim.postprocess.measuring import Options, measure_files
 
     out = out or _default_out(files[0])
     options = Options(rate, times, time_column, part, remove_noise, time_unit, keep_outliers)

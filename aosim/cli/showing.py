@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
+from aosim.backends.cpu.device import CPU
 from aosim.campaign.planning import costs, require_room
-from aosim.cpu.device import CPU
 from aosim.errors import InputError, warn
-from aosim.machine import size_text
-from aosim.scenario import derived, files, writing
+from aosim.readers import files
+from aosim.scenario import derived, writing
 from aosim.scenario.schema import Scenario
+from aosim.support.machine import size_text
 
 
 def bundled() -> dict[str, str]:

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.control.design import Design
 from aosim.control.filters import ModalFilters
 from aosim.control.learner import Learner, Schedule
@@ -17,6 +16,7 @@ from aosim.control.spectra import complex_waves
 from aosim.control.wiener_filters import WienerFilters, paired
 from aosim.loop.stages import Block
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.support.arrays import Array
 
 #: Frames between looks at the measurement. An unstable loop can grow tenfold in twice as many.
 CHECK_FRAMES = 8

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.errors import InputError, SimulationError
 from aosim.loop.stages import KNOWN, Block, Diverged
-from aosim.units import in_unit
+from aosim.support.arrays import Array
+from aosim.support.units import in_unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from aosim.arrays import Array
+from aosim.backends.cpu.residual_variance import residual_variance
 from aosim.control import transfer
-from aosim.cpu.residual_variance import residual_variance
 from aosim.loop.delay import Delay
+from aosim.support.arrays import Array
 
 #: Of the stability limit. Closer than this, the resonance is narrower than the spectrum's bins.
 GAIN_MARGIN = 0.99

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft
 
 from aosim.analysis.spectra import hann
-from aosim.arrays import Array
 from aosim.control.spectra import without_sensor
 from aosim.control.wiener import REAL_HIGHEST_RESPONSE, WienerProblem
 from aosim.loop.delay import Lag
+from aosim.support.arrays import Array
 
 _QUIET = 0.3  # cycles per frame, beyond which a measurement is taken to be noise
 #: The highest response after each failure. After the last, the integrator stays.

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from scipy import fft, special
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 _FALSE_ALARM = 1e-4
 _WIDTHS = 1, 3, 9, 27, 81, 243  # bins

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.loop.delay import Delay, as_lag, split_delay
+from aosim.support.arrays import Array
 
 
 def delay_response(frequency: Array, delay: Delay) -> Array:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg
 
-from aosim.arrays import Array
+from aosim.backends.cpu.levinson import solve_toeplitz
 from aosim.control.transfer import delay_response
-from aosim.cpu.levinson import solve_toeplitz
 from aosim.loop.delay import Delay
+from aosim.support.arrays import Array
 
 #: The most that the path from the turbulence to the mirror may amplify any frequency. An error in
 #: the sensor's gain feeds that path back, so below 1 / this it cannot make the loop unstable.

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array, zeros
+from aosim.backends.device import WaveBank, dense
 from aosim.control.design import Design
-from aosim.device import WaveBank, dense
 from aosim.loop.stages import Block
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.support.arrays import Array, zeros
 
 #: The Fourier coefficients hardly show some of the mirror's shapes, so the fit to them is damped.
 REGULARISATION = 0.01

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.loop.delay import Lag, split_delay
 from aosim.loop.stages import (
     Block,
@@ -19,6 +18,7 @@ from aosim.loop.stages import (
     Sensor,
     Turbulence,
 )
+from aosim.support.arrays import Array
 
 
 class Feedback:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from aosim.cores import Cores
 from aosim.loop.feedback import Feedback
 from aosim.loop.stages import Controller, Observer, Source, Turbulence
 from aosim.loop.timing import StageTimes
+from aosim.support.cores import Cores
 
 BLOCK_PIXELS = 1 << 21  #: in all the frames of a block, which then stays in a CPU's cache
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from aosim.arrays import Array
-from aosim.device import FilterBank
+from aosim.backends.device import FilterBank
 from aosim.errors import SimulationError
+from aosim.support.arrays import Array
 
 #: The vectors of `Block.known`.
 KNOWN = "measurement", "pseudo_open_loop", "command", "unseen"

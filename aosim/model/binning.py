@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 
 def mirrored(power: Array) -> Array:

@@ -1,62 +1,159 @@
-"""A quick form of the model, which gives the contrast that each cause leaves by itself.
+"""A case's contrast budget from the quick form of the model, and what its keys leave out."""
 
-It sums the turbulence on a grid of half a cycle per pupil, each wave under the controller of its
-own frequency, and spreads that over the image.
-"""
-
+import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from aosim.arrays import Array
 from aosim.atmosphere.flow import Wind
-from aosim.atmosphere.spectrum import path_spectrum
+from aosim.control.design import Design
+from aosim.control.transfer import Responses
+from aosim.model.quick_halo import Halo
 from aosim.model.views import View
-from aosim.optics.aperture import airy_field
+from aosim.optics.fourier import mode_table
+from aosim.scenario import derived, kinds, pupils, sky
+from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
+
+_WORTH_A_WARNING = 0.5  # of a case's contrast
+#: Equally weighted nodes that give the mean of a cubic over a band, in shares of its width.
+_BAND_NODES = np.array([-1, 0, 1]) / math.sqrt(8)
+#: The terms that are off unless they are asked for, and their keys in [atmosphere].
+_SWITCHES = {"scintillation": "scintillation", "colour": "dispersion"}
 
 
-class Halo:
-    """The speckles at whole λ/D up to `order`, from waves of turbulence that the mirror controls.
+class Stage(NamedTuple):
+    """One loop: its keys, its controller, and its sensor's noise [m²] on each mode in a frame."""
 
-    Lengths are in metres, and the `wavelength` is the camera's.
+    setup: Setup
+    design: Design
+    noise: Array
+
+
+def sensor_view(setup: Setup, sensing: Setup) -> View:
+    """The model's view for the sensor of `sensing`, under the sky of `setup`."""
+    return View((sky.beam(setup, sky.sensor_views(sensing)[0]),))
+
+
+def camera_view(setup: Setup) -> View:
+    """The model's view for a case's camera."""
+    science = setup.science
+    colours = dict.fromkeys((science.wavelength * (1 + science.bandwidth * _BAND_NODES)).tolist())
+    beams = tuple(dict.fromkeys(sky.beam(setup, sky.View(x, (0, 0))) for x in colours))
+    return View(beams, beams != View().beams)
+
+
+def _halo(setup: Setup) -> Halo:
+    obscuration = math.sqrt(min(0.9, max(0, 1 - pupils.open_fraction(setup))))
+    sizes = setup.telescope.diameter, obscuration, setup.atmosphere.outer_scale
+    return Halo(derived.hole_order(setup), *sizes, setup.science.wavelength)
+
+
+def _alone(setup: Setup, halo: Halo, key: str | None) -> Array:
+    """The contrast left by one of `_SWITCHES` alone, or else by the guide star's offset."""
+    switches = {name: name == key for name in _SWITCHES.values()}
+    sensor = setup.sensor.model_copy(update={"offset": (0.0, 0.0)} if key else {})
+    air = setup.atmosphere.model_copy(update=switches)
+    alone = setup.model_copy(update={"atmosphere": air, "sensor": sensor, "upstream": None})
+    return halo.unsensed(sky.winds(alone), camera_view(alone), sensor_view(alone, alone))
+
+
+def _filters(stage: Stage, m: Array, n: Array) -> tuple[Array, Array, Array]:
+    """The gains, filters [wave, tap] and noise of the modes that control these frequencies.
+
+    Karhunen-Loève modes have no one frequency, so they are counted outwards, by the area.
     """
+    (setup, design, noise), order = stage, derived.order(stage.setup)
+    rank = (np.pi**2 / 4 * pupils.open_fraction(setup) * (m**2 + n**2)).astype(int)
+    index, is_controlled = np.minimum(rank, len(noise) - 1), rank < len(noise)
+    noise = noise[index]
+    if design.is_wiener or kinds.mirror(setup).has_fourier_modes:
+        table, (own_m, own_n, p) = np.zeros((2 * order + 1,) * 2, int), mode_table(order).T
+        table[p * own_n, p * own_m] = np.arange(len(p))
+        index = table[
+            n.round().clip(-order, order).astype(int), m.round().clip(-order, order).astype(int)
+        ]
+        is_controlled |= kinds.mirror(setup).has_fourier_modes
+        is_controlled &= np.maximum(abs(m), abs(n)) < order + 0.5
+    return design.gains[index] * is_controlled, design.coefficients.T[index], noise
 
-    def __init__(
-        self, order: int, diameter: float, obscuration: float, outer_scale: float, wavelength: float
-    ) -> None:
-        #: Of the waves along each axis, in cycles per pupil.
-        self.waves = (np.arange(-2 * order - 1, 2 * order + 1) + 0.5) / 2
-        self.scale, self._diameter = (2 * math.pi / wavelength) ** 2, diameter
-        radius, self._pixels = (
-            np.hypot(self.waves[:, None], self.waves),
-            np.arange(-order, order + 1),
+
+def _transfer(stage: Stage, m: Array, n: Array, hertz: Array) -> tuple[Array, Array]:
+    """The error and noise transfer functions [wave, frequency] at these frequencies [Hz]."""
+    setup, (gains, filters, _) = stage.setup, _filters(stage, m, n)
+    loop = Responses(hertz / setup.loop.rate, derived.lag(setup), filters.shape[1])
+    return loop.closed_loop(gains, filters, setup.sensor.gain)
+
+
+def _lag(stages: Sequence[Stage], wind: Wind, along_x: Array, along_y: Array) -> Array:
+    """The share of each wave's power that the loops leave."""
+    along_x, along_y = np.broadcast_arrays(along_x, along_y)
+    m, n = (x.ravel() * stages[0].setup.telescope.diameter for x in (along_x, along_y))
+    turn = math.radians(wind.direction)
+    hertz = -wind.speed * (along_x * math.cos(turn) + along_y * math.sin(turn)).reshape(-1, 1)
+    if wind.decorrelation_time < math.inf:  # two nodes of the Gaussian that boiling spreads it by
+        hertz = hertz + np.array([-1, 1]) / (math.sqrt(2) * math.pi * wind.decorrelation_time)
+    left = abs(_transfer(stages[0], m, n, hertz)[0]) ** 2
+    for first, second in itertools.pairwise(stages):
+        rates, error = (
+            (first.setup.loop.rate, second.setup.loop.rate),
+            _transfer(first, m, n, hertz)[0],
         )
-        self._spectrum = path_spectrum(radius / diameter, outer_scale) / (2 * diameter) ** 2
-        self._airy = airy_field(radius, obscuration)
-        #: The unaberrated star's field at each pixel.
-        self.star = airy_field(np.hypot(self._pixels[:, None], self._pixels), obscuration)
-        size = fft.next_fast_len(2 * len(self.waves), real=True)
-        lags = (fft.fftfreq(size, 1 / size) - 0.5) / 2
-        pattern = airy_field(np.hypot(lags[:, None], lags), obscuration)
-        self._size, self._patterns = size, fft.rfft2([pattern**2, pattern])
+        held = (np.sinc(hertz / rates[0]) / np.sinc(hertz / rates[1])) ** 2
+        own, copied = (abs(_transfer(second, m, n, hertz + x)[0]) ** 2 for x in (0, rates[0]))
+        left = (
+            abs(1 - held * (1 - error)) ** 2 * own
+            + abs(1 - error) ** 2 * held * (1 - held) * copied
+        )
+    return left.mean(axis=1).reshape(along_x.shape)
 
-    def imaged(self, winds: Sequence[Wind], left: Callable[[Wind, Array, Array], Array]) -> Array:
-        """The contrast [n, m], if `left` gives a layer's share that is left at kx, ky [1/m]."""
-        frequencies = self.waves / self._diameter, self.waves[:, None] / self._diameter
-        power = self._spectrum * sum(x.r0 ** (-5 / 3) * left(x, *frequencies) for x in winds)
-        shape, places = (self._size, self._size), 2 * np.arange(len(self._pixels)) + 1
-        spread = fft.irfft2(fft.rfft2([power, power * self._airy], shape) * self._patterns, shape)
-        direct, crossed = spread[:, places[:, None], places]
-        piston = (power * self._airy**2).sum()
-        return self.scale * (direct - 2 * self.star * crossed + self.star**2 * piston).clip(0, None)
 
-    def unsensed(self, winds: Sequence[Wind], camera: View, sensor: View) -> Array:
-        """The contrast [n, m] behind an instant mirror, from what the two see otherwise."""
+def _noise(stages: Sequence[Stage], halo: Halo) -> Array:
+    n, m = np.indices(halo.star.shape).reshape(2, -1) - len(halo.star) // 2.0
+    total = np.zeros(len(m))
+    cycles = (np.arange(-256, 256).reshape(8, -1) + 0.5) / 512  # in parts, to save memory
+    for (index, stage), some in itertools.product(enumerate(stages), cycles):
+        hertz = some * stage.setup.loop.rate
+        passed = abs(_transfer(stage, m, n, hertz)[1]) ** 2
+        for later in stages[index + 1 :]:
+            passed *= abs(_transfer(later, m, n, hertz)[0]) ** 2
+        total += _filters(stage, m, n)[2] * passed.sum(axis=1) / cycles.size
+    return halo.scale * total.reshape(halo.star.shape) * (1 - halo.star**2)
 
-        def left(wind: Wind, along_x: Array, along_y: Array) -> Array:
-            seen = (view.response(along_x, along_y, wind.height) for view in (camera, sensor))
-            return (abs(next(seen) - next(seen)) ** 2).mean(axis=0)
 
-        return self.imaged(winds, left)
+def budget(setup: Setup, stages: Sequence[Stage]) -> dict[str, list[float]]:
+    """The mean contrast of each term in rings, at the `separation` [λ/D] of each.
+
+    The `stages` are in the light's order. Without any, as under a user's own controller, there is
+    no lag and no noise.
+    """
+    halo, maps = _halo(setup), {}
+    if stages:
+        maps["lag"] = halo.imaged(sky.winds(setup), functools.partial(_lag, stages))
+        maps["noise"] = _noise(stages, halo)
+    for name, key in _SWITCHES.items():
+        maps[name] = _alone(setup, halo, key) if getattr(setup.atmosphere, key) else 0 * halo.star
+    if any(setup.sensor.offset):
+        maps["anisoplanatism"] = _alone(setup, halo, None)
+    order = len(halo.star) // 2
+    rings, radii = np.hypot(*(np.indices(halo.star.shape) - order)).round(), range(1, order + 1)
+    means = {
+        name: [float(x[rings == radius].mean()) for radius in radii] for name, x in maps.items()
+    }
+    return {"separation": list(map(float, radii))} | means
+
+
+def omissions(setup: Setup, contrast: float) -> Iterator[str]:
+    """A warning for each term that is off, and would add much to this median `contrast`."""
+    halo = _halo(setup)
+    for key in (x for x in _SWITCHES.values() if not getattr(setup.atmosphere, x)):
+        added = float(np.median(_alone(setup, halo, key)))
+        if added > _WORTH_A_WARNING * contrast > 0:
+            yield (
+                f"The air's {key} is left out, and would add about {added:.1e} to the median "
+                f"contrast of {contrast:.1e}, in speckles that live long. For the real sky, set "
+                f"atmosphere.{key} = true."
+            )

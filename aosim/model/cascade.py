@@ -8,9 +8,9 @@ amplitude T(f) B(f) B(f + l / ratio)*. Frequencies are in cycles per fast frame.
 import numpy as np
 from scipy import fft
 
-from aosim.arrays import Array
 from aosim.model.closed_form import Response, with_white
 from aosim.model.views import FieldSpectra
+from aosim.support.arrays import Array
 
 
 class Hold:

@@ -13,11 +13,11 @@ from scipy import fft
 from aosim.analysis import legendre
 from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.lifetime import LifetimeEstimate
-from aosim.arrays import Array
 from aosim.model import binning
 from aosim.model.field import FieldModel
 from aosim.model.views import FieldSpectra
 from aosim.optics.aperture import airy_field
+from aosim.support.arrays import Array
 
 
 class Response(NamedTuple):

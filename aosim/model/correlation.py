@@ -7,8 +7,8 @@ spectra are mixed in place of the series, and no more than a few series are ever
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.model.field import FieldModel
+from aosim.support.arrays import Array
 
 
 def wave_covariances(model: FieldModel, points: Array) -> Array:

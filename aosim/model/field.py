@@ -14,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, interpolate, special
 
-from aosim.arrays import Array
 from aosim.atmosphere.flow import Wind
 from aosim.atmosphere.spectrum import path_spectrum, variance_beyond
 from aosim.atmosphere.vibration import Line
-from aosim.cpu.wave_products import wave_products
+from aosim.backends.cpu.wave_products import wave_products
 from aosim.errors import InputError
 from aosim.model import binning, views
 from aosim.model.quadrature import Axis
 from aosim.model.views import CrossSpectra, FieldSpectra, View
 from aosim.optics.aperture import airy_field
+from aosim.support.arrays import Array
 
 _PIECES = 32  # of the table of a(k), per cycle per pupil; it is then right to 2e-7
 _MARGIN = 24  # cycles per pupil integrated beyond the farthest point

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.optics.fourier import mode_table
+from aosim.support.arrays import Array
 
 _Frequency = tuple[float, float]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 
 class Axis:

@@ -13,9 +13,9 @@ from scipy import fft
 
 from aosim.analysis.analyzer import SPECTRUM_FRAMES, Analyzer, Sums
 from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.model.closed_form import Response
+from aosim.support.arrays import Array
 
 
 def _regridded(psd: Array, length: int) -> Array:

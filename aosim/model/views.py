@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.atmosphere.beams import Beam
 from aosim.model import binning
+from aosim.support.arrays import Array
 
 
 class View(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 
 def circular_mask(pixels: int, obscuration: float) -> Array:

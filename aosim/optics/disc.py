@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, linalg, special
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.propagation import sandwich
+from aosim.support.arrays import Array
 
 _LEAST_SHARE = 1e-13  # of a prolate function's light within the disc's square
 

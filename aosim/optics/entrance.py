@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
-from aosim.arrays import Array, round_up
 from aosim.loop.stages import Turbulence, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
+from aosim.support.arrays import Array, round_up
 
 LEAST_CHUNK = 16  # frames that are drawn together, to share one reading of the layers
 

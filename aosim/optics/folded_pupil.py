@@ -6,10 +6,10 @@ A folded image is four "parts" on the quadrant of positive x and y, indexed by t
 
 import numpy as np
 
-from aosim.arrays import Array, padded, stacked
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.propagation import pupil_coordinates
 from aosim.optics.pupil import Pupil
+from aosim.support.arrays import Array, padded, stacked
 
 
 class FoldedPupil(Pupil):

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array, round_up, stacked
 from aosim.optics.pupil import Pupil
+from aosim.support.arrays import Array, round_up, stacked
 
 
 def ring_frequencies(ring: int) -> list[tuple[int, int]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aosim.arrays import Array
+from aosim.support.arrays import Array
 
 #: The telescopes that hcipy can draw, and the diameter [m] that fills the grid.
 TELESCOPES = {

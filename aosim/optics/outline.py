@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from aosim.arrays import Array
 from aosim.optics.masks import resampled
+from aosim.support.arrays import Array
 
 SAMPLES = 2048  # across the diameter, at least
 #: Of the diameter. JWST's gaps between segments are 0.0011 wide, and Keck's spiders 0.0024.

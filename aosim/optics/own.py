@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.errors import InputError
 from aosim.optics.propagation import pupil_coordinates
+from aosim.support.arrays import Array
 
 # Users' objects, hcipy's among them, keep buffers that two threads must not share.
 _ONE_AT_A_TIME = threading.Lock()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aosim.arrays import Array, from_the_left
-from aosim.device import Device
+from aosim.backends.device import Device
+from aosim.support.arrays import Array, from_the_left
 
 
 def pupil_coordinates(pixels: int) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aosim.arrays import Array, padded, stacked
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.propagation import pupil_coordinates, sandwich
 from aosim.optics.pupil import Pupil
+from aosim.support.arrays import Array, padded, stacked
 
 
 class WholePupil(Pupil):

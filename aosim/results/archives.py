@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.atomic import replacing
 from aosim.errors import InputError
 from aosim.results.types import FORMAT
+from aosim.support.arrays import Array
+from aosim.support.atomic import replacing
 
 
 def write_archive(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.errors import InputError
+from aosim.support.arrays import Array
 
 
 def _open_array(path: Path, mode: Any) -> Any:

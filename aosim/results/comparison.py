@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosim.analysis import agreement
-from aosim.arrays import Array
 from aosim.results.labels import with_error
 from aosim.results.types import CaseResult
 from aosim.results.values import analysed_pixels, relative_errors, speckle_pixels
 from aosim.scenario import derived, sky
+from aosim.support.arrays import Array
 
 _ZONES_NAMED = 3
 

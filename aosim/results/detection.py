@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aosim.analysis.halo import Halo
-from aosim.arrays import Array
-from aosim.figures import Curve, Plot, plot_figure
+from aosim.report.page import Section
 from aosim.results import labels, plots
-from aosim.results.page import Section
 from aosim.results.planets import planet_throughput
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
+from aosim.support.arrays import Array
+from aosim.support.figures import Curve, Plot, plot_figure
 
 
 class Detection(NamedTuple):

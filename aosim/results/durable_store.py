@@ -5,7 +5,7 @@ import asyncio
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
-from aosim.atomic import make_folder, replacing
+from aosim.support.atomic import make_folder, replacing
 
 
 class DurableStore(LocalStore):

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.results import folder, saving
 from aosim.results.streams import Variable, create_store
 from aosim.scenario import derived, randomize
 from aosim.scenario.schema import Scenario, Setup
 from aosim.scenario.writing import input_facts, to_toml
+from aosim.support.arrays import Array
 
 ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP
 

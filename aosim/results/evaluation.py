@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.figures import Curve, Plot, plot_figure
-from aosim.notebook import html_form
+from aosim.report.page import Section, page
 from aosim.results import labels
-from aosim.results.page import Section, page
 from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import to_toml
+from aosim.support.arrays import Array
+from aosim.support.figures import Curve, Plot, plot_figure
+from aosim.support.notebook import html_form
 
 HEADINGS = "Controller", "Gain", "Won", "Contrast", "Lifetime (ms)", "Strehl"
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from aosim.report.page import Section
 from aosim.results import labels
 from aosim.results.detection import detection, detection_sections
-from aosim.results.page import Section
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.science import planets
 from aosim.scenario import band, derived, kinds, pupils
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 
 
 def _planet_map(setup: Setup, axis: Array) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.figures import Curve, Image, Map, Plot
 from aosim.results.values import CaseValues, analysed_pixels, median_errors
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
+from aosim.support.figures import Curve, Image, Map, Plot
 
 MOST_CASES_DRAWN = 48
 SEPARATION = "Separation (λ/D)"

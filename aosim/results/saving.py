@@ -14,12 +14,12 @@ import numpy as np
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
 from aosim.errors import InputError, printable
+from aosim.report.page import Section, with_part
+from aosim.report.run_page import measurement_report, run_report
 from aosim.results import folder
 from aosim.results.detection import detection
 from aosim.results.evaluation import Evaluation, Score, evaluation_report
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
-from aosim.results.page import Section, with_part
-from aosim.results.report import measurement_report, run_report
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.results.values import FailedCase
 from aosim.scenario import derived

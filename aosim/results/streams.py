@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.atomic import make_folder
 from aosim.optics.fourier import mode_table
 from aosim.results.types import FORMAT
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
+from aosim.support.atomic import make_folder
 
 CHUNK_BYTES = 1 << 22
 CHUNK_FRAMES = 256  # so that a short window at a random time reads little else

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from aosim.analysis.subtraction import Subtracted
-from aosim.figures import map_figure
+from aosim.report.page import Section
 from aosim.results import folder, plots, saving
 from aosim.results.fits_files import Extension, write_arrays
-from aosim.results.page import Section
 from aosim.results.planets import planet_map
 from aosim.results.types import CaseResult
 from aosim.scenario import derived
+from aosim.support.figures import map_figure
 
 HEADINGS = "Case", "Mean's variance", "Lifetime (ms)", "Frame's variance", "γ"
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from aosim import figures
-from aosim.notebook import html_form
 from aosim.results import labels, plots, tables
 from aosim.results.values import CaseValues, RunValues
+from aosim.support import figures
+from aosim.support.notebook import html_form
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

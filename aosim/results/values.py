@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from aosim.analysis.agreement import median_error
-from aosim.arrays import Array
 from aosim.control.transfer import Responses
 from aosim.scenario import derived
 from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Scenario, Setup
+from aosim.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from aosim.atomic import replacing, sync_files
 from aosim.errors import InputError
 from aosim.results import folder
 from aosim.results.types import FORMAT
@@ -20,6 +19,7 @@ from aosim.scenario.loading import load_saved
 from aosim.scenario.revisions import as_begun, revision_of, with_profile_as_begun
 from aosim.scenario.schema import REVISION, Scenario
 from aosim.scenario.writing import differing_keys, input_facts, to_toml
+from aosim.support.atomic import replacing, sync_files
 
 _ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
 _DISMISSAL_SECONDS = 30

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 
 
 class Colour(NamedTuple):

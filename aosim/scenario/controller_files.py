@@ -8,8 +8,8 @@ import numpy as np
 
 from aosim.control.design import Design
 from aosim.errors import InputError
+from aosim.readers.mask_files import require_small
 from aosim.scenario import kinds
-from aosim.scenario.mask_files import require_small
 from aosim.scenario.schema import FORMAT, Setup
 
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array, round_up
 from aosim.atmosphere import spectrum
 from aosim.control import transfer
 from aosim.control.adaptive import CHECK_FRAMES
@@ -13,6 +12,7 @@ from aosim.loop.delay import Lag
 from aosim.scenario import kinds
 from aosim.scenario.pupils import open_fraction
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array, round_up
 
 
 def frames(setup: Setup, seconds: float) -> int:

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aosim.errors import InputError
-from aosim.scenario.files import parse_toml, require_shallow
-from aosim.scenario.numerals import shown
-from aosim.scenario.readers import nearest
+from aosim.readers.files import parse_toml, require_shallow
+from aosim.readers.numerals import shown
+from aosim.readers.values import nearest
 from aosim.scenario.schema import FORMAT, KEYS, RANDOM_KEYS, SECOND, TABLE_LISTS, SecondStage
 
 SWEEP = "sweep."

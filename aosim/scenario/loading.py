@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from aosim.errors import InputError, printable, warn
-from aosim.scenario import checks, files, keys
+from aosim.readers import files
+from aosim.readers.values import known_name
+from aosim.scenario import checks, keys
 from aosim.scenario.randomize import extremes, read_draw
-from aosim.scenario.readers import known_name
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import (
     FILE_KEYS,

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.errors import InputError
 from aosim.optics import masks
-from aosim.scenario import mask_files, pupils
-from aosim.scenario.quantities import unit_scale
+from aosim.readers import mask_files
+from aosim.readers.quantities import unit_scale
+from aosim.scenario import pupils
 from aosim.scenario.schema import Setup, Telescope
+from aosim.support.arrays import Array
 
 _LARGEST_RMS = 1e-5  # m
 _MOST_BLANK = 0.1  # of the pupil

@@ -7,13 +7,13 @@ from importlib import metadata
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cache import cached
 from aosim.errors import InputError
 from aosim.optics import masks
 from aosim.optics.aperture import circular_mask
-from aosim.scenario import mask_files
+from aosim.readers import mask_files
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
+from aosim.support.cache import cached
 
 #: Beyond this, a mask alone would take gigabytes, and its case is refused for its size anyway.
 MOST_PIXELS = 4096

@@ -10,9 +10,9 @@ from pydantic import BaseModel, ValidationError
 
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError
-from aosim.scenario.readers import nearest
+from aosim.readers.values import nearest
 from aosim.scenario.schema import RANDOM_KEYS, Change, Draw, Mirror, Setup
-from aosim.seeds import Stream
+from aosim.support.seeds import Stream
 
 SPLITS = "train", "validation", "test"
 

@@ -11,11 +11,12 @@ from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import REFERENCE_WAVELENGTH, r0_from_seeing
 from aosim.errors import InputError
 from aosim.optics.masks import TELESCOPES
-from aosim.scenario import band, checks, derived, keys, kinds, mask_files, pupils
+from aosim.readers import mask_files
+from aosim.readers.numerals import shown
+from aosim.readers.profile_files import read_profile
+from aosim.readers.values import nearest, read_choice
+from aosim.scenario import band, checks, derived, keys, kinds, pupils
 from aosim.scenario.controller_files import read_controller
-from aosim.scenario.numerals import shown
-from aosim.scenario.profile_files import read_profile
-from aosim.scenario.readers import nearest, read_choice
 from aosim.scenario.schema import (
     FILE_KEYS,
     SECOND,

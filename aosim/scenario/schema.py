@@ -7,9 +7,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from aosim.atmosphere.profiles import PROFILES
 from aosim.optics.masks import TELESCOPES
-from aosim.scenario import readers
-from aosim.scenario.quantities import Quantity
-from aosim.scenario.readers import choice, count, name_or_file, pair, quantity
+from aosim.readers import values as readers
+from aosim.readers.quantities import Quantity
+from aosim.readers.values import choice, count, name_or_file, pair, quantity
 
 FORMAT = 1
 #: Of the physics. Work keeps the one that it was begun with: see `scenario.revisions`.

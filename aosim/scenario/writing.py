@@ -8,8 +8,8 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
+from aosim.readers.files import FROM_RAW_BYTES
 from aosim.scenario import derived, keys, kinds, pupil_maps, pupils
-from aosim.scenario.files import FROM_RAW_BYTES
 from aosim.scenario.loading import flat_values
 from aosim.scenario.schema import OwnScience, OwnSensor, Scenario
 

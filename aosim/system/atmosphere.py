@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.atmosphere.flow import Flow
 from aosim.atmosphere.screen import unresolved_variance
 from aosim.atmosphere.vibration import Line, Shaken
@@ -17,7 +16,8 @@ from aosim.optics.pupil import Pupil
 from aosim.scenario import derived, sky
 from aosim.scenario.schema import Setup
 from aosim.scenario.sky import View
-from aosim.seeds import Stream, stream_keys
+from aosim.support.arrays import Array
+from aosim.support.seeds import Stream, stream_keys
 from aosim.system.realizations import Realization
 
 

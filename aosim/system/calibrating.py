@@ -8,18 +8,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aosim.analysis.spectra import StreamingSpectrum, bin_variances
-from aosim.arrays import Array
-from aosim.cache import cached
+from aosim.backends.cpu.device import CPU
 from aosim.control import transfer
 from aosim.control.design import REAL_GAIN_MARGIN
-from aosim.cores import Cores
-from aosim.cpu.device import CPU
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors import calibration
 from aosim.optics.sensors.real import Calibration, SensorNoise
 from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream, stream_keys
+from aosim.support.arrays import Array
+from aosim.support.cache import cached
+from aosim.support.cores import Cores
+from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.mirrors import basis_factors, build_mirror, mirror_inputs
 from aosim.system.sensors import build_filter, build_head, sensing_inputs

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.pupil import Pupil
 from aosim.optics.science.aberrations import Aberrations
-from aosim.optics.science.band import Band, Channel
+from aosim.optics.science.band_camera import Band, Channel
 from aosim.optics.science.camera import Camera
 from aosim.optics.science.detector import Detector
 from aosim.optics.science.folded_camera import FoldedCamera
@@ -19,7 +18,8 @@ from aosim.optics.science.pixel_camera import PixelCamera, pixel_nodes
 from aosim.results.planets import planet_map
 from aosim.scenario import band, derived, kinds, pupil_maps, pupils, sky
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream, stream_keys
+from aosim.support.arrays import Array
+from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import unresolved
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from aosim.arrays import Array, round_up
 from aosim.control.design import Design
 from aosim.loop.stages import EVERY_CASE, Diverged, Observer
 from aosim.loop.timing import StageTimes
@@ -11,6 +10,7 @@ from aosim.optics.entrance import Entrance, Render
 from aosim.scenario import derived, pupils
 from aosim.scenario.schema import Case, Setup
 from aosim.scenario.sky import View
+from aosim.support.arrays import Array, round_up
 from aosim.system import health
 from aosim.system.atmosphere import wavefronts
 from aosim.system.controllers import build_controller

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.control import design, spectra, transfer
 from aosim.control.adaptive import AdaptiveController
 from aosim.control.filters import ModalFilters
@@ -19,6 +18,7 @@ from aosim.optics.fourier import mode_table
 from aosim.scenario import derived
 from aosim.scenario.controller_files import read_controller
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 from aosim.system.loops import Calibrated
 from aosim.system.realizations import Realization
 

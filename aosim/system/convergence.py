@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cache import cached
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.science.planets import propagated_image
+from aosim.readers import mask_files
 from aosim.results.planets import planet_throughput
-from aosim.scenario import band, derived, kinds, mask_files, pupils
+from aosim.scenario import band, derived, kinds, pupils
 from aosim.scenario.schema import OwnScience, Setup
+from aosim.support.arrays import Array
+from aosim.support.cache import cached
 from aosim.system.atmosphere import unresolved
 
 _TOLERANCE = 0.04  # of the 5 % that is promised; the rest is for what the finer grid still lacks

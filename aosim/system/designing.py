@@ -12,12 +12,9 @@ import numpy as np
 
 from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.spectra import StreamingSpectrum, bin_variances
-from aosim.arrays import Array
-from aosim.cache import cached
+from aosim.backends.cpu.device import CPU
 from aosim.control import design, spectra
 from aosim.control.wiener import Aim
-from aosim.cores import Cores
-from aosim.cpu.device import CPU
 from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.loop.stages import Turbulence
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
@@ -26,7 +23,10 @@ from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario import derived, kinds, sky
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream, stream_keys
+from aosim.support.arrays import Array
+from aosim.support.cache import cached
+from aosim.support.cores import Cores
+from aosim.support.seeds import Stream, stream_keys
 from aosim.system import controllers, sensors
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.calibrating import aliased_power, open_loop_segments

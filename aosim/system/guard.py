@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.loop.stages import Block, Diverged
 from aosim.scenario import derived
 from aosim.scenario.schema import Case
+from aosim.support.arrays import Array
 from aosim.system.realizations import Realization, of_each_loop
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.control.adaptive import AdaptiveController
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
@@ -19,6 +18,7 @@ from aosim.loop.stages import Controller
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario import derived, kinds
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 from aosim.system.sensors import modal_noise
 
 #: Lock is lost where the residual in the mirror's own modes is over both of these: a variance in

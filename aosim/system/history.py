@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.loop.stages import Block, every
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 
 _BINS, _SAMPLES, _SHORTEST_STRIDE = 64, 32, 11  # at most so many samples go into each bin

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from aosim.arrays import Array
-from aosim.cache import cached
-from aosim.cpu.device import CPU
-from aosim.device import Device
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors.actuators import ActuatorMirror
@@ -15,7 +13,9 @@ from aosim.optics.mirrors.misregistration import Placement
 from aosim.optics.whole_pupil import WholePupil
 from aosim.scenario import derived, kinds, pupils
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream
+from aosim.support.arrays import Array
+from aosim.support.cache import cached
+from aosim.support.seeds import Stream
 from aosim.system.realizations import Realization, noise_keys
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.loop.stages import Block, every
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.propagation import pupil_coordinates
+from aosim.support.arrays import Array
 from aosim.system.health import History
 
 _MOST_SAMPLES = 1024

@@ -7,10 +7,10 @@ import numpy as np
 
 from aosim.analysis.analyzer import Analyzer, Sums, sum_runs
 from aosim.analysis.spectra import StreamingSpectrum
-from aosim.arrays import Array
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
+from aosim.support.arrays import Array
 from aosim.system.health import Health
 from aosim.system.science_path import SciencePath
 

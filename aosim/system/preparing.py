@@ -7,17 +7,17 @@ it, so the first is prepared first.
 import functools
 from collections.abc import Mapping, Sequence
 
-from aosim.arrays import Array
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
 from aosim.control.design import Design
-from aosim.cpu.device import CPU
-from aosim.device import Device
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario import checks, derived, kinds
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream
+from aosim.support.arrays import Array
+from aosim.support.seeds import Stream
 from aosim.system import atmosphere, calibrating, designing, mirrors
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.cascade import FirstStage

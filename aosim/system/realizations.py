@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.scenario.schema import Setup
-from aosim.seeds import Stream, stream_keys
+from aosim.support.arrays import Array
+from aosim.support.seeds import Stream, stream_keys
 
 
 class Realization(NamedTuple):

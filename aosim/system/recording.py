@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.science.detector import Detector
 from aosim.scenario import derived
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 from aosim.system.streams import Streams, needs_pixels
 

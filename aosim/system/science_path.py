@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from aosim.arrays import Array
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.science.aberrations import Aberrations
-from aosim.optics.science.band import Band
+from aosim.optics.science.band_camera import Band
 from aosim.optics.science.camera import Images
+from aosim.support.arrays import Array
 
 
 def _views(air: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:

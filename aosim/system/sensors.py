@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.loop.stages import Sensor
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.pupil import Pupil
@@ -12,9 +11,11 @@ from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration, RealSensor, SensorNoise
 from aosim.optics.sensors.spatial_filter import SpatialFilter
-from aosim.scenario import checks, derived, kinds, mask_files, sky
+from aosim.readers import mask_files
+from aosim.scenario import checks, derived, kinds, sky
 from aosim.scenario.schema import SecondStage, Setup
-from aosim.seeds import Stream
+from aosim.support.arrays import Array
+from aosim.support.seeds import Stream
 from aosim.system.mirrors import mirror_inputs
 from aosim.system.realizations import Realization, noise_keys, of_each_loop
 

@@ -2,9 +2,9 @@
 
 import functools
 
-from aosim.arrays import Array
 from aosim.errors import InputError
 from aosim.loop.stages import KNOWN, Block
+from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 
 

@@ -6,7 +6,7 @@ from scipy import fft, signal
 
 from aosim.analysis.analyzer import Analyzer
 from aosim.analysis.lifetime import estimate_lifetime
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from tests.support.series import autoregressive
 
 

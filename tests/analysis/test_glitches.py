@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.postprocess import measuring
+from aosim.campaign import measuring
 from tests.support.series import autoregressive
 
 pytestmark = pytest.mark.filterwarnings("ignore::aosim.AosimWarning")

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.arrays import zeros
 from aosim.atmosphere import beams
 from aosim.atmosphere.beams import Beam
 from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.screen import unresolved_variance
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.scenario import sky
+from aosim.support.arrays import zeros
 
 
 def views(winds, seen, pixels, pitch, frames=1, outer_scale=25, start=0):

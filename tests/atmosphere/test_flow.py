@@ -4,7 +4,7 @@ from scipy import ndimage, special
 
 from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.screen import Screen
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.system.atmosphere import build_atmosphere
 from tests.support.reference import disc

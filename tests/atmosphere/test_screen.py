@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aosim.atmosphere.screen import Screen, band_count, band_filter
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 
 
 @pytest.mark.parametrize("outer_scale", [0.5, 3, 25, 1000, np.inf])

@@ -4,9 +4,9 @@ from scipy import signal
 
 from aosim.atmosphere import knots, vibration
 from aosim.atmosphere.flow import Flow, Wind
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
-from aosim.seeds import Stream, stream_keys
+from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import build_atmosphere
 from tests.atmosphere.test_flow import RADIANS_PER_METRE, assert_mean_is_one, von_karman
 from tests.support.systems import frames_of, tiny

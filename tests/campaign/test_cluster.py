@@ -92,7 +92,7 @@ for attempt in (lambda: simulate(load("small"), workers=2), lambda: aosim.env):
 def test_a_schedulers_workers_need_the_memory_and_not_the_client(monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=1, memory_limit="1.5 GB", **options) as cluster:
-        monkeypatch.setattr("aosim.machine.free_memory", lambda: int(1e8))
+        monkeypatch.setattr("aosim.support.machine.free_memory", lambda: int(1e8))
         assert simulate(tiny(), scheduler=cluster.scheduler_address).cases[0].strehl > 0.5
         large = aosim.load("paper", {"telescope.pixels": 512})
         with pytest.raises(aosim.InputError, match=r"a worker on .* has 1\.5 GB"):

@@ -19,7 +19,7 @@ def test_without_cupy_auto_is_quiet_and_gpu_gives_the_install_line(monkeypatch):
 def test_an_unusable_cupy_is_explained(monkeypatch):
     found = importlib.machinery.ModuleSpec("cupy", None)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: found)
-    monkeypatch.setitem(sys.modules, "aosim.gpu.device", None)  # importing it now fails
+    monkeypatch.setitem(sys.modules, "aosim.backends.gpu.device", None)  # importing it now fails
     with pytest.warns(aosim.AosimWarning, match=r"CuPy is installed, but .*ModuleNotFoundError"):
         assert choose_device("auto").kind == "cpu"
     with pytest.raises(aosim.InputError, match=r"ModuleNotFoundError.*pip install"):

@@ -25,7 +25,7 @@ def test_the_last_round_shares_out_the_cores_that_are_left():
 @pytest.mark.parametrize("cores", [2, 16, 64])
 def test_tasks_run_together_by_default_with_the_same_bits(cores, tmp_path, monkeypatch):
     simulate(tiny(SEVERAL), tmp_path / "serial", threads=1)
-    monkeypatch.setattr("aosim.machine.cores", lambda: cores)
+    monkeypatch.setattr("aosim.support.machine.cores", lambda: cores)
     run, both = tasks.TaskRunner.run, threading.Barrier(2, timeout=60)
 
     def meeting(*arguments):

@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 
 import aosim
-from aosim.postprocess.measuring import Options, measure_files
+from aosim.campaign.measuring import Options, measure_files
 from tests.support.series import autoregressive
 from tests.support.systems import TINY, command, set_options, simulate, tiny
 

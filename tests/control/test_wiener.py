@@ -3,9 +3,9 @@ import pytest
 from scipy import optimize, signal
 
 from aosim.analysis.spectra import StreamingSpectrum
+from aosim.backends.cpu.device import CPU
 from aosim.control import spectra, transfer
 from aosim.control.wiener import HIGHEST_RESPONSE, design_wiener
-from aosim.cpu.device import CPU
 
 FREQUENCY = np.fft.fftfreq(512)
 POWER = (

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from aosim.model import correlation
+from aosim.model import correlation, modelling
 from aosim.scenario import derived
-from aosim.theory import modelling
 from tests.support.systems import predict, tiny
 
 CROSSED = [{"speed": 15, "direction": 90}, {"speed": 15, "direction": 270}]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.disc import Disc, disc_kernel
 
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import aosim
-from aosim.results.report import run_report
+from aosim.report.run_page import run_report
 from tests.support.systems import simulate, tiny
 
 CHANGES = {

@@ -12,8 +12,8 @@ import signal
 import sys
 from pathlib import Path
 
-from aosim import figures
 from aosim.cli.main import main
+from aosim.support import figures
 
 if __name__ == "__main__":
     name, pattern, count, *sys.argv[1:] = sys.argv[1:]

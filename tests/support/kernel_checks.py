@@ -5,10 +5,8 @@ Run as a module, it does so with exact allocations, for AddressSanitizer to watc
 
 import numpy as np
 
-from aosim.arrays import padded, round_up
-from aosim.campaign.devices import choose_device
-from aosim.cpu.device import CPU
-from aosim.device import (
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import (
     PATCH_MARGIN,
     CellTables,
     DetectorTables,
@@ -18,6 +16,7 @@ from aosim.device import (
     Submatrix,
     WaveBank,
 )
+from aosim.campaign.devices import choose_device
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid
@@ -28,6 +27,7 @@ from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.sensors.pyramid import Pyramid
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
 from aosim.optics.whole_pupil import WholePupil
+from aosim.support.arrays import padded, round_up
 
 
 class Inputs:
@@ -227,7 +227,7 @@ def assert_twins_agree(check, gpu):
 if __name__ == "__main__":
     import cupy
 
-    from aosim.gpu.launcher import Kernel
+    from aosim.backends.gpu.launcher import Kernel
 
     cupy.cuda.set_allocator(None)  # the pool's rounding would hide overruns
     card, launched, launch = choose_device("gpu"), set(), Kernel.__call__

@@ -2,7 +2,7 @@
 
 import cupy
 
-from aosim.gpu.launcher import compile_kernels
+from aosim.backends.gpu.launcher import compile_kernels
 
 if __name__ == "__main__":
     cupy.cuda.set_allocator(None)

@@ -10,11 +10,11 @@ import numpy as np
 import xarray
 
 import aosim
-from aosim.arrays import round_up, zeros
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.loop.pipeline import Execution
 from aosim.optics.entrance import Entrance
 from aosim.scenario.schema import Record
+from aosim.support.arrays import round_up, zeros
 from aosim.system.batch import BatchRun
 from aosim.system.build import build_system
 from aosim.system.controllers import build_controller

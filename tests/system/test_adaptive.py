@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.results.report import run_report
+from aosim.report.run_page import run_report
 from aosim.scenario import derived
 from tests.support.systems import Stop, assert_identical, predict, simulate, stop_at, tiny
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.postprocess.comparing import compare
+from aosim.model.comparing import compare
 from aosim.system.preparing import design_controllers
 from tests.support.systems import predict, record, simulate, tiny
 

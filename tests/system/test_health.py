@@ -9,7 +9,7 @@ import xarray
 from astropy.io import fits
 
 import aosim
-from aosim.postprocess.comparing import compare
+from aosim.model.comparing import compare
 from tests.support.systems import (
     TINY,
     Stop,

@@ -6,11 +6,11 @@ import xarray
 from astropy.io import fits
 
 import aosim
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.campaign.subtracting import subtract_folder
 from aosim.optics.mirrors.actuators import influence_profiles
-from aosim.postprocess.subtracting import subtract_folder
 from aosim.scenario import pupils
-from aosim.seeds import Stream
+from aosim.support.seeds import Stream
 from aosim.system import sensors
 from aosim.system.atmosphere import build_atmosphere, unresolved
 from aosim.system.mirrors import basis_factors, build_mirror

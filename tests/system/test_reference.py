@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.scenario import derived
-from aosim.seeds import stream_keys
+from aosim.support.seeds import stream_keys
 from aosim.system.atmosphere import build_atmosphere, unresolved
 from tests.support import reference
 from tests.support.systems import STREAMS, frames_of, run_on, tiny

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import aosim
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.campaign.subtracting import subtract_folder
+from aosim.model.comparing import compare
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
-from aosim.postprocess.comparing import compare
-from aosim.postprocess.subtracting import subtract_folder
 from aosim.results.plots import ring_medians
 from aosim.scenario import band, derived, sky
 from aosim.system import sensors
@@ -181,7 +181,7 @@ def test_the_budget_adds_up_to_the_closed_form(keys):
 
 
 def test_scintillation_alone_leaves_the_reference_contrast():
-    from aosim.system.budget import budget
+    from aosim.model.budget import budget
 
     terms = budget(aosim.load("demo", SCINTILLATION), [])
     found = [terms["scintillation"][radius - 1] for radius in (2, 5, 10, 20)]

@@ -8,7 +8,7 @@ import pytest
 
 import aosim
 from aosim.env import LoopEnv
-from aosim.postprocess.comparing import compare
+from aosim.model.comparing import compare
 from aosim.scenario.writing import to_toml
 from aosim.system import atmosphere
 from aosim.system.preparing import calibration_of, design_controllers

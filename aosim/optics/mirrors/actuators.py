@@ -11,14 +11,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from aosim.arrays import Array, stacked
-from aosim.device import Factor, Matrix, Submatrix
+from aosim.backends.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors.mirror import damped_fit
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from aosim.optics.propagation import pupil_coordinates, sandwich
 from aosim.optics.whole_pupil import WholePupil
+from aosim.support.arrays import Array, stacked
 
 _MODES_AT_ONCE = 64
 _LEAST_LIGHT = 0.05  # of the best-lit actuator's; one that gets less would need a huge stroke

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
+from aosim.support.arrays import Array
 
 
 class Dither:

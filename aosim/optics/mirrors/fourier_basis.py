@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from aosim.arrays import Array
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid, ring_modes
+from aosim.support.arrays import Array
 
 #: Up to this condition number, which the paper's order 24 is within, rounding moves the outermost
 #: modes by 2 % at most. Beyond it rounding chooses them, so they are made as they always were.

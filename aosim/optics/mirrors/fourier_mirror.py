@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Factor, Matrix, Submatrix
+from aosim.backends.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid, ring_modes
 from aosim.optics.mirrors.fourier_basis import sectors
 from aosim.optics.mirrors.fourier_symmetry import symmetric_products
 from aosim.optics.mirrors.mirror import damped_fit
+from aosim.support.arrays import Array
 
 
 class FourierMirror:

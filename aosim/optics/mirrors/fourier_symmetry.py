@@ -6,10 +6,10 @@ factors themselves, so those that lack it, such as ones from an older run, are u
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cpu.panels import PairMixing, PanelProduct
-from aosim.device import Factor, Submatrix
+from aosim.backends.cpu.panels import PairMixing, PanelProduct
+from aosim.backends.device import Factor, Submatrix
 from aosim.optics.fourier import FourierGrid
+from aosim.support.arrays import Array
 
 _ROUNDING = 3e-7  # of float32, in the elements of an orthogonal matrix
 

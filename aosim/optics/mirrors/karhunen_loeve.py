@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import fft, linalg
 
-from aosim import machine
-from aosim.arrays import Array
 from aosim.optics.mirrors.actuators import influence_profiles, lit_actuators
+from aosim.support import machine
+from aosim.support.arrays import Array
 
 # Symmetry gives pairs of modes one variance, and rounding would then choose their orientation.
 _TIE_BREAK = 1e-4

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Matrix, Submatrix
+from aosim.backends.device import Matrix, Submatrix
 from aosim.loop.stages import Mirror
 from aosim.optics.fourier import FourierGrid
+from aosim.support.arrays import Array
 
 
 class DeformableMirror(Mirror, Protocol):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.propagation import pupil_coordinates
+from aosim.support.arrays import Array
 
 _SPAN = 8  # actuators along each axis that reach a pixel; the next is at most coupling ** 16
 

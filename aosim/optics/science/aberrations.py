@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from aosim.arrays import Array, padded, round_up
 from aosim.atmosphere.knots import KNOTS, SPACING, knot_weights
 from aosim.optics.pupil import Pupil
+from aosim.support.arrays import Array, padded, round_up
 
 
 class Aberrations:

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 from scipy import fft, linalg
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.disc import Disc, disc_kernel
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
+from aosim.support.arrays import Array
 
 
 class CoronagraphOptics(Protocol):

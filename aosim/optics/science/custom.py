@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.errors import InputError
 from aosim.optics.own import OwnOptics
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
+from aosim.support.arrays import Array
 
 _PLANETS_AT_ONCE = 16
 

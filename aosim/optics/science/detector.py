@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
+from aosim.support.arrays import Array
 
 _NEARLY_NORMAL = 1e5  # photons, from which the first guess is within a count
 

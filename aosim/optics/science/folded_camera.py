@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aosim.arrays import Array, padded, stacked
-from aosim.device import ImagingTables
+from aosim.backends.device import ImagingTables
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.science.camera import Camera, Images
+from aosim.support.arrays import Array, padded, stacked
 
 
 class FoldedCamera(Camera):

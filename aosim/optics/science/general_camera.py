@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aosim.arrays import Array, stacked
 from aosim.optics import propagation
 from aosim.optics.pupil import Pupil
 from aosim.optics.science.camera import Camera, Images
 from aosim.optics.science.coronagraphs import CoronagraphOptics
+from aosim.support.arrays import Array, stacked
 
 
 class GeneralCamera(Camera):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array, stacked
 from aosim.optics.propagation import sandwich
 from aosim.optics.science.camera import Camera, Images
+from aosim.support.arrays import Array, stacked
 
 _VALUES_AT_ONCE = 1 << 22  # of the finely sampled images
 FINE_IMAGE_BYTES = 16 * _VALUES_AT_ONCE

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aosim.arrays import Array
 from aosim.optics.aperture import airy_field
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
 from aosim.optics.science.coronagraphs import CoronagraphOptics
+from aosim.support.arrays import Array
 
 
 def planet_image(

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, ndimage
 
-from aosim.arrays import Array
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.real import Calibration, SensorDetector, SensorNoise
+from aosim.support.arrays import Array
 
 #: From commands [..., mode] to the paths that reach the sensor.
 Shapes = Callable[[Array], Array]

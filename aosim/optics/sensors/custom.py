@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.errors import InputError, warn
 from aosim.optics.own import OwnOptics
+from aosim.support.arrays import Array
 
 
 class OwnSensorOptics(OwnOptics):

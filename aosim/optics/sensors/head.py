@@ -4,11 +4,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aosim.arrays import Array, stacked
-from aosim.cores import split
-from aosim.device import CellTables
+from aosim.backends.device import CellTables
 from aosim.optics.propagation import complex_field
 from aosim.optics.pupil import Pupil
+from aosim.support.arrays import Array, stacked
+from aosim.support.cores import split
 
 
 class WavefrontSensorOptics(Protocol):

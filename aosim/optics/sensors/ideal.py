@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.cpu.serial import close_ideal_loop
+from aosim.backends.cpu.serial import close_ideal_loop
 from aosim.loop.stages import Block, RecursiveFilters, Turbulence
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.support.arrays import Array
 
 
 class IdealSensor:

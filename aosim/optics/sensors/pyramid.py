@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device, PyramidTables
+from aosim.backends.device import Device, PyramidTables
 from aosim.optics.masks import overlaps
 from aosim.optics.propagation import pupil_coordinates
+from aosim.support.arrays import Array
 
 _MARGIN = 4  # samples around the pupil, for the ringing that the field stop makes
 _LEAST_LIGHT = 0.1  # of a full pixel's

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import DetectorTables, Device, Matrix, dense
+from aosim.backends.device import DetectorTables, Device, Matrix, dense
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.spatial_filter import SpatialFilter
+from aosim.support.arrays import Array
 
 
 class Calibration(NamedTuple):

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device, LensletTables
+from aosim.backends.device import Device, LensletTables
 from aosim.optics.masks import overlaps
 from aosim.optics.propagation import fourier_matrix
+from aosim.support.arrays import Array
 
 _LEAST_LIGHT = 0.3  # of a full lenslet's; a sliver's spot is too wide to measure
 _REACH = 2  # of the interpolation, in pixels either way

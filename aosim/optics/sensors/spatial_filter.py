@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aosim.arrays import Array, round_up, stacked
 from aosim.optics.fourier import FourierGrid
+from aosim.support.arrays import Array, round_up, stacked
 
 _FAINTEST_FIELD = 0.25  # a straight edge has 0.5, so only slivers of a pupil have less
 

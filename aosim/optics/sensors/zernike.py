@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.disc import Disc
 from aosim.optics.masks import overlaps
 from aosim.optics.propagation import sandwich, squared_modulus
+from aosim.support.arrays import Array
 
 _LEAST_LIGHT = 0.1  # of a full pixel's; outside the pupil a phase gives no signal at first order
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.disc import Disc
 from aosim.optics.science import coronagraphs
 from aosim.optics.science.coronagraphs import CoronagraphOptics
 from aosim.optics.science.custom import CustomCoronagraph
-from aosim.scenario import mask_files, pupil_maps, pupils
+from aosim.readers import mask_files
+from aosim.scenario import pupil_maps, pupils
 from aosim.scenario.kinds.kind import Kind
 from aosim.scenario.schema import OwnScience, Setup
+from aosim.support.arrays import Array
 
 _WIDEST_DISC = 8  # λ/D in radius, beyond which Fourier transforms are quicker than its low rank
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from aosim.arrays import Array
 from aosim.optics.aperture import quadrant_pixels
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors import fourier_basis, karhunen_loeve
@@ -14,6 +13,7 @@ from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.scenario import pupils
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
 from aosim.scenario.schema import Setup
+from aosim.support.arrays import Array
 
 
 class MirrorKind(Kind):

@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from aosim.arrays import Array
-from aosim.device import Device
+from aosim.backends.device import Device
 from aosim.optics.sensors import pyramid
 from aosim.optics.sensors.custom import CustomSensor
 from aosim.optics.sensors.head import Estimator, WavefrontSensorOptics
@@ -14,6 +13,7 @@ from aosim.optics.sensors.zernike import Zernike
 from aosim.scenario import pupils
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
 from aosim.scenario.schema import OwnSensor, Setup
+from aosim.support.arrays import Array
 
 
 class SensorKind(Kind):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.aperture import circular_mask, quadrant_pixels
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.fourier import FourierGrid, mode_table

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 import aosim
+from aosim.backends.cpu.device import CPU
 from aosim.control.transfer import integrator_gain_limit
-from aosim.cpu.device import CPU
 from aosim.loop.delay import Lag
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from tests.support.systems import record, simulate, tiny

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.science.aberrations import Aberrations
 from aosim.optics.science.detector import poisson
 from aosim.optics.whole_pupil import WholePupil
-from aosim.seeds import stream_keys
+from aosim.support.seeds import stream_keys
 from tests.support.systems import record
 from validation.instruments import pinning
 

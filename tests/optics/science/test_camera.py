@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from scipy import special
 
-from aosim.arrays import padded
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.planets import planet_image
+from aosim.support.arrays import padded
 from tests.support.reference import disc
 
 WAVELENGTH = 1.65e-6

@@ -2,7 +2,7 @@ import hcipy
 import numpy as np
 import pytest
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.masks import annulus
 from aosim.optics.science import coronagraphs
 from aosim.optics.science.general_camera import GeneralCamera

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import aosim
-from aosim.cpu.device import CPU
-from aosim.device import DetectorTables
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import DetectorTables
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.sensors.zernike import Zernike

@@ -2,7 +2,7 @@ import hcipy
 import numpy as np
 import pytest
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.masks import annulus
 from aosim.optics.sensors.pyramid import Pyramid
 from aosim.optics.sensors.shack_hartmann import ShackHartmann

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aosim.cpu.device import CPU
+from aosim.backends.cpu.device import CPU
 from aosim.optics.sensors.spatial_filter import SpatialFilter
 from aosim.system.mirrors import build_mirror
 from aosim.system.preparing import calibration_of

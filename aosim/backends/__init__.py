@@ -1,0 +1,1 @@
+"""The devices: the `Device` protocol, and its kernels for the CPU and the GPU."""

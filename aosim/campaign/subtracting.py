@@ -1,0 +1,152 @@
+"""Post-processes a finished run from its recorded telemetry."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aosim.analysis.subtraction import Subtracted, Subtraction
+from aosim.backends.cpu.device import CPU
+from aosim.backends.device import Device
+from aosim.campaign.devices import choose_device
+from aosim.errors import InputError, warn
+from aosim.optics.aperture import airy_field
+from aosim.optics.mirrors.fourier_mirror import FourierMirror
+from aosim.optics.science.rebuilder import Rebuilder
+from aosim.readers.quantities import Quantity
+from aosim.results import folder, labels, saving, subtraction
+from aosim.results.chunks import StreamReader
+from aosim.results.planets import planet_throughput
+from aosim.results.types import CaseResult
+from aosim.scenario import arguments, derived, own_optics
+from aosim.scenario.checks import FEWEST_FRAMES
+from aosim.scenario.schema import Setup
+from aosim.support import machine
+from aosim.support.arrays import Array
+from aosim.system.cameras import build_camera, build_dimming
+from aosim.system.mirrors import build_mirror
+from aosim.system.realizations import Realization
+
+_STREAMS = "measurement", "intensity"
+_WINDOW = Quantity("s", 1e-9, 1e9, '1 or "500 ms"')
+_MOST_MODES = 1000
+
+
+def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
+    """The analysed frames that fill whole windows. It refuses what cannot be subtracted."""
+    if not derived.is_ideal(setup):
+        raise InputError(
+            "has a real sensor or mirror, whose noise and aliasing the rebuilt images would not "
+            "allow for. Run it with the ideal sensor and the Fourier mirror."
+        )
+    own_optics.require_none(setup)
+    if setup.science.bandwidth:
+        raise InputError(
+            "science.bandwidth: images over a band cannot be rebuilt. Run it with a bandwidth of 0."
+        )
+    if missing := [name for name in _STREAMS if derived.strides(setup).get(name) != 1]:
+        options = " ".join(f"--set record.{name}=1" for name in _STREAMS)
+        raise InputError(
+            f"did not record every frame of {' and '.join(missing)}. Run it again with {options}."
+        )
+    analysed, window = derived.analysed_frames(setup), derived.frames(setup, seconds)
+    if not 1 <= modes <= min(window, _MOST_MODES):
+        raise InputError(
+            f"--modes {modes} will not do. Give from 1 to {_MOST_MODES}, and no more than the "
+            f"{window} frames of one --window."
+        )
+    frames = analysed[: len(analysed) // window * window]
+    if len(frames) < max(2 * window, FEWEST_FRAMES):
+        raise InputError(
+            f"--window {seconds:g} s does not fit twice into the "
+            f"{len(analysed) / setup.loop.rate:g} s after settling. Shorten it, or run for longer."
+        )
+    if (needed := 16 * window * modes) > (free := machine.free_memory()):
+        raise InputError(
+            f"{modes} modes of {window} frames need {machine.size_text(needed)} of memory, and "
+            f"{machine.size_text(free)} is free. Lower --modes or --window."
+        )
+    return frames
+
+
+def _build_rebuilder(device: Device, setup: Setup) -> Rebuilder:
+    science, mirror = setup.science, build_mirror(device, setup)
+    star_alone = setup.model_copy(update={"science": science.model_copy(update={"planets": ()})})
+    assert isinstance(mirror, FourierMirror)
+    axis = derived.separations(setup)
+    kept = 1 - airy_field(np.hypot(axis[:, None], axis), setup.telescope.obscuration) ** 2
+    if not derived.has_plain_image(setup):  # white noise gets through as a planet's light does
+        kept = np.sqrt(planet_throughput(setup))
+    return Rebuilder(
+        mirror,
+        build_camera(star_alone, mirror.grid.pupil),
+        science.spatial_filter and not setup.sensor.spatial_filter,
+        (2 * math.pi * derived.noise_rms(setup) / setup.sensor.gain / science.wavelength) ** 2,
+        derived.dark_hole(setup) * kept,
+    )
+
+
+def _subtract_case(
+    path: Path,
+    case: CaseResult,
+    modes: int,
+    seconds: float,
+    device: Device,
+    advance: Callable[[int], None],
+) -> tuple[Subtracted, tuple[str, ...]]:
+    setup, shape = case.stage, case.contrast.shape
+    frames, rebuilder = _whole_windows(setup, modes, seconds), _build_rebuilder(device, setup)
+    block = max(8, min(256, 2**21 // max(setup.telescope.pixels**2, math.prod(shape))))
+    work = Subtraction(math.prod(shape), derived.frames(setup, seconds), modes, block)
+    dimming = build_dimming(setup, CPU, [Realization(setup, 0)])
+    for realization in range(setup.realizations):
+        measurement, intensity = (
+            StreamReader(path / case.name / folder.STREAMS / x, realization) for x in _STREAMS
+        )
+
+        def recorded(span: range, stream: StreamReader = intensity) -> Array:
+            return stream.read(span).reshape(len(span), -1)
+
+        def rebuilt(span: range, stream: StreamReader = measurement) -> Array:
+            wider = stream.read(range(span.start - 1, span.stop + 2))
+            images = rebuilder.images(wider / setup.sensor.gain).reshape(len(span), -1)
+            return images if setup.science.spatial_filter else images * dimming(span)[:, 0]
+
+        work.add(recorded, rebuilt, frames, advance)
+    raw, doubts = work.finish(setup.loop.rate)
+    peak = raw.mean_before.sum() / case.contrast.sum()  # streams are over the unaberrated peak
+    powers = 1, 1, 2, 2, 0, 0, 0, 0
+    maps = (values.reshape(shape) / peak**power for values, power in zip(raw, powers, strict=True))
+    return Subtracted(*maps), doubts
+
+
+def subtract_folder(
+    path: Path, modes: int, window: Any, device: str, progress: arguments.Progress | None
+) -> list[subtraction.Outcome]:
+    """Subtract `modes` Legendre modes from each `window`, and add that to the run's folder."""
+    try:
+        seconds = _WINDOW(window)
+    except ValueError as error:
+        raise InputError(f"--window: {error}") from None
+    run = saving.open_simulation(path)
+    try:
+        spans = [_whole_windows(case.stage, modes, seconds) for case in run.cases]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    total = sum(len(x) * case.stage.realizations for x, case in zip(spans, run.cases, strict=True))
+    advance, chosen, outcomes = arguments.counter(total, progress), choose_device(device), []
+    with folder.amending(path) as staging, threadpool_limits(1, "blas"), chosen.activate():
+        advance(0)
+        for label, case, frames in zip(labels.case_labels(run), run.cases, spans, strict=True):
+            maps, doubts = _subtract_case(path, case, modes, seconds, chosen, advance)
+            outcomes.append(subtraction.Outcome(label, case, len(frames), maps, doubts))
+        trouble = subtraction.save(outcomes, modes, seconds, path, staging)
+    if trouble:
+        warn(trouble)
+    for outcome in outcomes:
+        for doubt in outcome.warnings:
+            warn(f"{outcome.case.name}: {doubt}")
+    return outcomes

@@ -1,4 +1,0 @@
-"""The CPU's versions of the kernels that `aosim.device` describes.
-
-They release the GIL, and a frame's result never depends on its batch.
-"""

@@ -1,0 +1,68 @@
+"""The camera over a band of wavelengths: one camera for each, and the sum of their images."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aosim.optics.pupil import Pupil
+from aosim.optics.science.camera import Camera, Images
+from aosim.support.arrays import Array
+
+
+class Channel(NamedTuple):
+    """One wavelength of a band."""
+
+    camera: Camera
+    wavelength: float  #: m
+    weight: float  #: its share of the unaberrated peak
+
+
+def _lagrange(nodes: Sequence[float], place: float) -> list[float]:
+    """The weights of the polynomial through values at the `nodes`."""
+    return [float(np.prod([(place - y) / (x - y) for y in nodes if y != x])) for x in nodes]
+
+
+class Band:
+    """The cameras of a band, which may have a single wavelength.
+
+    The wavefront is given at the wavelengths `drawn` [m], and is interpolated for each channel.
+    """
+
+    def __init__(self, pupil: Pupil, channels: Sequence[Channel], drawn: Sequence[float]) -> None:
+        self._pupil, self._device, self._channels = pupil, pupil.device, channels
+        self.side, self.allocate = channels[0].camera.side, channels[0].camera.allocate
+        self.is_wide = len(channels) > 1
+        shares = [_lagrange(drawn, channel.wavelength) for channel in channels]
+        self._shares = pupil.device.upload(np.array(shares, np.float32))
+
+    def _at(self, channel: int, values: Array) -> Array:
+        if len(values) == 1:
+            return values[0]
+        return (self._shares[channel] @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+
+    def expose(self, paths: Array, amplitudes: Array, out: Images) -> None:
+        """Image `paths` [wavelength, frame, case, realization, ...], in metres.
+
+        `amplitudes` have one case, and hold the log amplitude times λ / 2π. Without scintillation
+        they have no wavelengths.
+        """
+        xp, first = self._device.xp, self._channels[0]
+        if not self.is_wide and not len(amplitudes):
+            first.camera.expose(paths[0], out)
+            return
+        variances = self._pupil.mean_square(amplitudes)
+        one = self.allocate(paths.shape[1:4]) if self.is_wide else out
+        for index, (camera, wavelength, weight) in enumerate(self._channels):
+            images, amplitude, share = one if index else out, None, xp.float32(weight)
+            if len(amplitudes):  # a log-normal amplitude would otherwise add light
+                own = xp.broadcast_to(self._at(index, amplitudes), paths.shape[1:])
+                amplitude = xp.ascontiguousarray(own)
+                share = weight * xp.exp(
+                    self._at(index, variances) * (-8 * np.pi**2 / wavelength**2)
+                )
+            camera.expose(self._at(index, paths), images, amplitude)
+            images.dim(share)
+            if index:
+                out.intensity[...] += one.intensity
+                out.peak[...] += one.peak

@@ -1,1 +1,0 @@
-"""What is done to finished runs, and to users' own series of images."""

@@ -1,0 +1,1 @@
+"""The readers of users' files: tables, profiles, masks, cubes and other simulators' files."""

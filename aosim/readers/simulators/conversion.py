@@ -1,0 +1,149 @@
+"""A scenario as it is made from another simulator's file."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from aosim.errors import InputError
+from aosim.readers.simulators.source import Source
+from aosim.scenario import checks, keys
+from aosim.scenario.resolving import resolve
+from aosim.scenario.schema import Setup, Star
+
+_USUAL_SECONDS = 10  # analysed
+_FEWEST_FRAMES = 200  # analysed, in a run that keeps its own length
+
+
+@dataclass
+class Conversion:
+    """A scenario's flat `keys`, with the key of the user's file that each is from.
+
+    `losses` tell what changes the physics, and `notes` tell how conventions were converted.
+    """
+
+    origin: str
+    source: Source
+    keys: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, str] = field(default_factory=dict)
+    losses: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def set(self, key: str, value: Any, origin: str, unit: str = "") -> None:
+        """Set one of our keys from the `origin` in the user's file."""
+        self.keys[key], self.origins[key] = f"{value:.10g} {unit}" if unit else value, origin
+
+    def carry(
+        self, key: str, section: str, name: str, unit: str = "", default: float | None = None
+    ) -> None:
+        """Set one of our keys to a number in the user's file."""
+        self.set(key, self.source.number(section, name, default), f"{section}.{name}", unit)
+
+    def lose(self, section: str, effects: Mapping[str, tuple[float | str, str]]) -> None:
+        """Tell of each key that is not at its neutral value, with the effect that is then lost."""
+        for key, (neutral, effect) in effects.items():
+            if self.source.differs(section, key, neutral):
+                self.losses.append(
+                    f"{effect} is not simulated ({self.source.quoted(section, key)})."
+                )
+
+    def set_layers(self, **columns: tuple[list[float], str]) -> None:
+        """Set the layers from a list for each of their keys, and its origin."""
+        if len({len(values) for values, _ in columns.values()}) > 1:
+            counts = ", ".join(f"{len(x)} {name}s in {key}" for name, (x, key) in columns.items())
+            raise InputError(f"the layers have {counts}. Give as many of each.")
+        rows = zip(*(values for values, _ in columns.values()), strict=True)
+        layers = [dict(zip(columns, row, strict=True)) for row in rows]
+        self.set("atmosphere.layers", layers, columns["weight"][1])
+        self.origins |= {f"atmosphere.layers.{name}": key for name, (_, key) in columns.items()}
+
+    def set_flux(self, photons: float, origin: str) -> None:
+        """Set the magnitude that gives these photons per second and square metre."""
+        self.set("star.magnitude", round(2.5 * math.log10(Star().zero_point / photons), 3), origin)
+
+    def set_delay(self, total: float, origin: str) -> None:
+        """Set the delay from a `total` lag in frames."""
+        self.set("loop.delay", delay := max(0.5, total - 1) if total >= 0 else total, origin)
+        (self.notes if total >= 1.5 else self.losses).append(
+            f"A total lag of {total:g} frames became loop.delay = {delay:g}, which leaves out the "
+            "frame of sample and hold and is at least 0.5."
+        )
+
+    def set_pixels(self, given: int, origin: str, across_subaperture: float) -> None:
+        """Set enough pixels for the mirror, and for that many across each subaperture."""
+        sensed = math.ceil(across_subaperture - 1e-9) * self.keys.get("sensor.subapertures", 0)
+        choices = {
+            2 * self.keys["mirror.actuators"]: self.origins["mirror.actuators"],
+            sensed: self.origins.get("sensor.pixels")
+            or self.origins.get("sensor.subapertures", ""),
+            given: origin,
+        }
+        self.set("telescope.pixels", pixels := max(choices), choices[pixels])
+        if pixels != given:
+            self.notes.append(f"The pupil has {pixels} pixels, since {given} are too few.")
+
+    def set_lenslets(
+        self, resolution: float, pixels: tuple[int, str], scale: tuple[float, str]
+    ) -> float:
+        """Set the lenslets' detector, from its pixels and their scale [arcsec], with their origins.
+
+        `resolution` is λ/d in radians. It returns the lenslets' field in λ/d.
+        """
+        sampling = float(f"{math.degrees(resolution) * 3600 / scale[0]:.4g}")
+        self.set("sensor.pixels", *pixels)
+        self.set("sensor.sampling", sampling, scale[1])
+        return max(2, pixels[0] / sampling)
+
+    def set_offset(self, guide: complex, target: complex, origin: str) -> None:
+        """Take the places of the guide star and the target on the sky, as x + iy in arcseconds."""
+        if not abs(offset := guide - target) < 1e-6:
+            self.set("sensor.offset", (round(offset.real, 6), round(offset.imag, 6)), origin)
+            self.notes.append(f"The guide star is {abs(offset):.3g} arcsec off the target's axis.")
+
+    def set_file(self, key: str, what: str, name: str, origin: str, folder: Path) -> bool:
+        """Set a key to the file of that `name`, or tell that `what` it holds is lost."""
+        if name and (path := find_file(name, folder)):
+            self.set(key, path, origin)
+        elif name:
+            self.losses.append(f"{what} is not simulated, since {name} was not found ({origin}).")
+        return key in self.keys
+
+    def checked(self, changes: Mapping[str, Any] | None = None) -> Setup:
+        """The scenario's keys, resolved. A fault is named by the key in the user's file."""
+        given = {k: os.fspath(x) if isinstance(x, Path) else x for k, x in self.keys.items()}
+        try:
+            return resolve(keys.flatten(given | dict(changes or {})), True)
+        except InputError as error:
+            ours = r"\b[a-z]+(?:\.[a-z_0-9]+|\[\d+\])+|^duration"
+            text = re.sub(
+                ours, lambda x: self.origins.get(re.sub(r"\[\d+\]", "", x[0]), x[0]), str(error)
+            )
+            # Our own way of writing a value is of no use in their file.
+            text = re.sub(r" (A bare number|Write it like).*", " Check it.", text)
+            raise InputError(text.replace(', or use "optimal"', "")) from None
+
+    def set_duration(self, seconds: float | None) -> None:
+        """Keep a run of that length, unless it is too short to close the loop and analyse it."""
+        roomy = self.checked({"duration": 1e5, "settle": 0})
+        closing = math.ceil(10 * checks.closing_frames(roomy) / roomy.loop.rate) / 10
+        fewest = _FEWEST_FRAMES / roomy.loop.rate
+        settle = max(closing, min(0.5, (seconds or math.inf) / 2))
+        if seconds is None or seconds < settle + fewest * (1 - 1e-9):
+            if seconds is not None:
+                self.notes.append(f"A run of {seconds:g} s is too short, so it was lengthened.")
+            settle = max(closing, 0.5)
+            seconds = settle + max(_USUAL_SECONDS, fewest)
+        elif seconds < _USUAL_SECONDS / 2:
+            self.notes.append(f"For lifetimes, give a duration of {_USUAL_SECONDS} s or more.")
+        self.keys |= {"duration": f"{seconds:g} s", "settle": f"{settle:g} s"}
+
+
+def find_file(name: str, folder: Path) -> Path | None:
+    """The file that a path stands for, whose root is `folder` or some folder above it."""
+    path = Path(name.replace("\\", "/"))
+    inner = Path(name.replace("\\", "/").lstrip("/"))
+    places = [folder / path, *(x / inner for x in (folder, *folder.parents)), folder / path.name]
+    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (never raises)

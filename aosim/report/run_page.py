@@ -1,0 +1,198 @@
+"""The reports of a run or a model, and of a user's own cube."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from aosim.analysis.lifetime import LifetimeEstimate, median_as_text, series_plots
+from aosim.report.budget_section import budget_sections
+from aosim.report.page import Section, page
+from aosim.report.ranking import ranking_sections
+from aosim.results import labels, plots
+from aosim.results.detection import detection_sections
+from aosim.results.halves import half_sections
+from aosim.results.types import CaseResult, Result
+from aosim.results.values import analysed_pixels
+from aosim.scenario import derived
+from aosim.scenario.loading import changed_defaults
+from aosim.scenario.writing import to_toml
+from aosim.support.figures import Curve, Map, Plot, map_figure, plot_figure
+
+_LIFETIME_CAPTION = "The τ for which the variance of the mean over a long time t is σ² τ / t."
+
+
+def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, int], list[Plot]]:
+    mode = plots.example_mode([case.stage for _, case in cases])
+    spectra, cumulative = [], []
+    for group, (label, case) in enumerate(cases):
+        frequency = case.modal_frequency[1:]
+        before, after = (
+            1e18 * plots.mode_spectrum(case, psd, mode)[1:]
+            for psd in (case.open_loop_psd, case.residual_psd)
+        )
+        spectra.append(Curve("open loop", frequency, before, -1, "dashed"))
+        spectra.append(Curve(label, frequency, after, group))
+        cumulative.append(Curve(label, frequency, np.cumsum(after) * frequency[0], group))
+    return mode, [
+        Plot("Frequency (Hz)", "Path PSD (nm² / Hz)", spectra),
+        Plot("Frequency (Hz)", "Residual variance up to that frequency (nm²)", cumulative),
+    ]
+
+
+def _history_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
+    curves = [
+        Curve(label, case.history_time, case.history_contrast, group)
+        for group, (label, case) in enumerate(cases)
+        if case.history_time is not None and case.history_contrast is not None
+    ]
+    caption = (
+        "The mean over the controlled region from the first frame on, as the controller learns."
+    )
+    plot = Plot("Time (s)", "Contrast", curves, log_x=False)
+    return [Section("Contrast through time", caption, plot_figure([plot]))] if curves else []
+
+
+def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
+    contrasts = [(label, case, case.contrast) for label, case in cases]
+    lifetimes = [(label, case, 1e3 * case.lifetime) for label, case in cases]
+    regions = [(label, case, analysed_pixels(case)) for label, case in cases]
+    errors = np.concatenate([c.lifetime_error[r] / (c.lifetime[r] + 1e-30) for _, c, r in regions])
+    scatter = (
+        f" One pixel's 1σ error is typically {np.median(errors):.0%}; longer runs and more "
+        "realizations lower it."
+    )
+    profiles = plots.profile_plots([(*case, i, "solid") for i, case in enumerate(cases)])
+    mode, modal_plots = _modal_plots(cases)
+    return [
+        *ranking_sections(cases),
+        Section(
+            "Contrast",
+            "Mean intensity over the mean peak of the star without a coronagraph.",
+            map_figure([plots.case_map(*item) for item in contrasts], "Contrast", "λ/D", "inferno"),
+        ),
+        Section(
+            "Speckle lifetime",
+            _LIFETIME_CAPTION + scatter * bool(errors.any()),
+            map_figure(
+                [plots.case_map(*item) for item in lifetimes], "Lifetime (ms)", "λ/D", "viridis"
+            ),
+        ),
+        Section(
+            "Radial profiles",
+            "Medians in rings one λ/D wide, with the sampling error shaded if there are few cases.",
+            plot_figure(profiles),
+        ),
+        *budget_sections(cases),
+        *detection_sections(cases),
+        *half_sections(cases),
+        *_history_sections(cases),
+        Section(
+            "How the speckles average",
+            "Means over the controlled region. The dashed lines are σ² τ / t.",
+            plot_figure(series_plots(regions, "contrast")),
+        ),
+        Section(
+            f"Fourier mode {mode}",
+            "The mode's optical path before the mirror, dashed, and after it.",
+            plot_figure(modal_plots),
+        ),
+    ]
+
+
+def _doubts(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str], list[str]]:
+    """The first warning of each kind, and then those that differ from one only in numbers."""
+    kinds: dict[str, list[str]] = {}
+    for label, case in cases:
+        for doubt in case.warnings:
+            kinds.setdefault(re.sub(r"[\d.,e+-]*\d", "", doubt), []).append(f"{label}: {doubt}")
+    return [x[0] for x in kinds.values()], [doubt for x in kinds.values() for doubt in x[1:]]
+
+
+def run_report(result: Result) -> str:
+    """The report of a simulation or a model."""
+    scenario = result.scenario
+    cases = list(zip(labels.case_labels(result), result.cases, strict=True))
+    overview, count = derived.overview(scenario), scenario.realizations
+    facts = [
+        f"{scenario.telescope.diameter:.3g} m telescope",
+        *labels.instrument(scenario) * (result.method == "simulation"),
+        f"{overview['modes']} modes at {scenario.loop.rate:g} Hz",
+        f"r₀ = {overview['r0_m']:.3g} m",
+        f"wind {overview['mean_wind_m_s']:.3g} m/s",
+        f"science at {1e9 * scenario.science.wavelength:g} nm",
+        *labels.sky_terms(scenario),
+    ]
+    if result.method != "closed-form":
+        facts.append(f"{count} × {scenario.duration - scenario.settle:g} s analysed")
+    note = "Contrast and lifetime are medians over the controlled region"
+    note += "." if result.method == "closed-form" else ", with their 1σ sampling errors."
+    if result.method != "simulation":
+        facts.insert(0, f"{result.method} model")
+        note += (
+            " The model is linear in the phase and controls each Fourier mode alone. Its Strehl "
+            "ratio is Maréchal's, for a mirror that fits those modes perfectly."
+        )
+    if any(not key.startswith(("controller.", "star.")) for key in result.cases[0].settings):
+        note += " The line under the title describes the first case."
+    if len(cases) > plots.MOST_CASES_DRAWN:
+        note += f" The figures show the first {plots.MOST_CASES_DRAWN} cases."
+    doubts, repeated = _doubts(cases)
+    return page(
+        _run_sections(cases[: plots.MOST_CASES_DRAWN]),
+        title=scenario.name,
+        facts=facts,
+        headings=labels.HEADINGS,
+        rows=labels.table_rows(result, with_errors=True),
+        note=note,
+        warnings=[
+            *(case.reason for case in result.failed_cases),
+            *changed_defaults(scenario),
+            *doubts,
+        ],
+        repeated=repeated,
+        scenario=to_toml(scenario),
+        speed=result.method == "simulation" and labels.speed(result),
+    )
+
+
+def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> str:
+    """The report of a cube's analysis."""
+    height, width = estimate.mean.shape
+    source, dropped = facts["source"], facts["dropped_frames"]
+    everywhere, extent = np.isfinite(estimate.mean), (-0.5, width - 0.5, -0.5, height - 0.5)
+    mean = Map("", estimate.mean, extent, everywhere)
+    lifetime = Map("", 1e3 * estimate.lifetime, extent, everywhere)
+    spans_decades = bool(0 < 10 * np.nanmin(estimate.mean) < np.nanmax(estimate.mean))
+    sections = [
+        Section(
+            "Lifetime",
+            _LIFETIME_CAPTION,
+            map_figure([lifetime], "Lifetime (ms)", "pixels", "viridis"),
+        ),
+        Section(
+            "Mean image",
+            "In the cube's own units.",
+            map_figure([mean], "Mean", "pixels", "inferno", "log" if spans_decades else "linear"),
+        ),
+        Section(
+            "How the pixels average",
+            "Means over all pixels. The dashed line is σ² τ / t.",
+            plot_figure(series_plots([("", estimate, everywhere)], "unit")),
+        ),
+    ]
+    return page(
+        sections,
+        title=source,
+        facts=[
+            f"{facts['frames']} frames of {width} × {height} pixels"
+            + f", and {dropped} dropped" * bool(dropped),
+            f"{facts['rate_hz']:g} Hz, from {facts['rate_source']}",
+            *["white noise removed"] * (estimate.noise_variance is not None),
+        ],
+        headings=("File", "Lifetime (ms)"),
+        rows=[(source, median_as_text(estimate))],
+        note="The median over the pixels that vary, with its 1σ error if they vary independently.",
+        warnings=estimate.warnings,
+    )

@@ -1,1 +1,0 @@
-"""The semi-analytic model of a scenario's cases, and `predict`."""

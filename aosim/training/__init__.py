@@ -1,0 +1,1 @@
+"""What a learner needs: data sets, evaluations, and the loop in steps."""
