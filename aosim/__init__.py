@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from aosim import old_names
 from aosim.errors import AosimWarning, InputError, SimulationError
 
 if TYPE_CHECKING:
@@ -59,6 +60,9 @@ _HOMES = {
     "simulate": "campaign.simulation",
     "write_dataset": "training.datasets",
 }
+
+
+old_names.install()
 
 
 def __getattr__(name: str) -> Any:

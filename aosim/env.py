@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from aosim.control.transfer import safe_gain
 from aosim.errors import InputError
 from aosim.report.pictures import side_by_side
-from aosim.scenario import derived, kinds
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.loading import load
 from aosim.scenario.schema import Scenario
 from aosim.support.arrays import Array
-from aosim.system.controllers import safe_gain
 from aosim.training.agents import Agents, Options
 from aosim.training.stepping import Frame
 
@@ -208,18 +208,15 @@ def _for_a_learner(
     its observations are of about 1 too.
     """
     loaded = scenario if isinstance(scenario, Scenario) else load(scenario)
-    setup = loaded.cases[0].stage
-    defaults: dict[str, Any] = {"scenario": loaded, "base_gain": safe_gain(setup)}
+    instrument = instrument_of(loaded.cases[0].setup)
+    stage = instrument.stage
+    defaults: dict[str, Any] = {"scenario": loaded, "base_gain": safe_gain(stage.lag)}
     if "unit" not in options:
-        scale = setup.science.wavelength / np.sqrt(derived.modes(setup))
+        scale = instrument.science.wavelength / np.sqrt(instrument.modes)
         defaults |= {"action_unit": scale / 25, "observation_unit": scale / 4}
-    if options.get("observation") == "sensor_image" and kinds.sensor(setup).forms_image:
-        light = (
-            1
-            if derived.sensor_image_is_in_shares(setup)
-            else derived.photon_rate(setup) / setup.loop.rate
-        )
-        defaults["observation_unit"] = light / kinds.sensor(setup).side(setup) ** 2
+    if options.get("observation") == "sensor_image" and stage.has_real_sensor:
+        light = 1 if stage.star.has_no_counts else instrument.photons_per_frame()
+        defaults["observation_unit"] = light / stage.sensor.side(instrument.pupil) ** 2
     return defaults | options
 
 

@@ -1,14 +1,16 @@
-"""The faults and warnings that aosim reports to its users."""
+"""The errors and warnings that aosim reports to its users."""
 
+import contextlib
 import re
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
-    """A fault in what the user gave. The message names the cause and the cure."""
+    """An error in what the user gave. The message names the cause and the cure."""
 
 
 class SimulationError(RuntimeError):
@@ -36,3 +38,18 @@ def printable(text: object) -> str:
 def warn(message: str) -> None:
     """Issue an `AosimWarning`."""
     warnings.warn(printable(message), AosimWarning, stacklevel=3)
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue an `AosimWarning` for each message."""
+    for message in messages:
+        warn(message)
+
+
+@contextlib.contextmanager
+def naming(source: object) -> Iterator[None]:
+    """A context that puts a `source`, such as a file or a key, ahead of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

@@ -12,6 +12,7 @@ from aosim.backends.device import Device, Moments
 from aosim.support.arrays import Array
 
 SPECTRUM_FRAMES = 4096
+MODAL_SPECTRUM_FRAMES = 2048  #: in one segment of a Fourier mode's spectrum
 
 _BINS = 1024  # each series is kept whole at this resolution, for its lowest frequencies
 

@@ -7,17 +7,25 @@ from aosim.control.design import Design
 from aosim.errors import SimulationError
 from aosim.model import budget
 from aosim.optics.fourier import mode_table
-from aosim.results.halves import with_halves
+from aosim.results.detection import with_halves
 from aosim.results.types import CaseResult
-from aosim.scenario import band, derived, kinds, pupils, revisions, sky
-from aosim.scenario.schema import Case, Setup
+from aosim.scenario import cautions
+from aosim.scenario.cases import case_spec
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.schema import Case
 from aosim.system import convergence, history, preparing, sensors
 from aosim.system.observers import Tally
 
 
-def _stage(setup: Setup, design: Design) -> budget.Stage:
-    calibration = preparing.calibration_of(setup, None, 1)
-    return budget.Stage(setup, design, sensors.modal_noise(setup, calibration))
+def _designed_stages(instrument: Instrument, design: Design) -> list[budget.DesignedStage]:
+    """Each stage with its design and its noise, given the `design` of the last."""
+    *earlier, _ = instrument.by_stage()
+    designs = [*(preparing.design_controllers([x], 1)[0] for x in earlier), design]
+    stages = []
+    for each, its_design in zip(instrument.by_stage(), designs, strict=True):
+        noise = sensors.modal_noise(each, preparing.calibration_of(each, None, 1))
+        stages.append(budget.DesignedStage(each, its_design, noise))
+    return stages
 
 
 def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
@@ -25,40 +33,46 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
 
     A user's own controller has no `design`.
     """
-    setup, runs = case.stage, tally.intensity.runs
-    rate, side = setup.loop.rate, 2 * derived.reach(setup) + 1
+    spec = case_spec(case.setup)
+    instrument = spec.instrument
+    science = instrument.science
+    rate = instrument.stage.rate
+    runs = tally.intensity.runs
     if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
         raise SimulationError(f"Case {case.name} gave values that are not finite. Check its keys.")
+
     # On a pupil with no grey pixels, the perfect coronagraph leaves nothing at all on the axis.
-    dark = int(kinds.coronagraph(setup).blocks_star)
-    estimate = estimate_lifetime(tally.intensity, rate, (side, side), tally.peak / runs, dark)
-    to_density, modes = 2 / (runs * rate), derived.modes(setup)
-    design = None if setup.controller.kind == "adaptive" else design  # its filters keep changing
+    dark_pixels = int(science.coronagraph.blocks_star)
+    shape = science.side, science.side
+    estimate = estimate_lifetime(tally.intensity, rate, shape, tally.peak / runs, dark_pixels)
+    contrast = float(np.median(estimate.mean[instrument.dark_hole()]))
+
     times = course = None
-    if tally.history.size and tally.history[1].all():  # a resumed older run has gaps
-        (times, light), (_, peak) = (history.binned(setup, x) for x in tally.history)
+    if tally.history.size:
+        times, light = history.binned(spec, tally.history[0])
+        _, peak = history.binned(spec, tally.history[1])
         course = light / peak
-    stages = [] if design is None or history.may_learn(setup) else [_stage(setup, design)]
-    if stages and (first := setup.upstream) is not None:
-        stages.insert(0, _stage(first, preparing.design_controllers([first], 1)[0]))
-    contrast = float(np.median(estimate.mean[derived.dark_hole(setup)]))
+
+    stages = [] if design is None or instrument.may_learn else _designed_stages(instrument, design)
+    if design is None or instrument.stage.controller.may_learn:  # so its filters are not fixed
+        design = Design(np.full(instrument.modes, np.nan), np.full((1, instrument.modes), np.nan))
+    to_density = 2 / (runs * rate)
     result = CaseResult(
         history_time=times,
         history_contrast=course,
         controllers=tuple(tally.controllers),
-        budget=budget.budget(setup, stages),
+        budget=budget.budget(instrument, stages),
         name=case.name,
         settings=dict(case.settings),
         setup=case.setup,
         strehl=tally.strehl / runs,
-        petal_rms=0.0 if len(pupils.petals(setup)) == 1 else tally.health.petal_rms,
+        petal_rms=0.0 if len(instrument.pupil.petals()) == 1 else tally.health.petal_rms,
         warnings=(
-            *tally.health.doubts(),
-            *convergence.doubts(setup, estimate.mean),
-            *revisions.doubts(setup),
-            *sky.doubts(setup),
-            *band.doubts(setup),
-            *budget.omissions(setup, contrast),
+            *tally.health.warnings(),
+            *convergence.warnings(instrument, estimate.mean),
+            *cautions.sky_warnings(instrument),
+            *cautions.band_warnings(instrument),
+            *budget.omissions(instrument, contrast),
             *estimate.warnings,
         ),
         contrast=estimate.mean,
@@ -69,10 +83,10 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         psd=estimate.psd.astype(np.float32),
         exposure=estimate.exposure,
         variance_of_mean=estimate.variance_of_mean,
-        modes=mode_table(derived.order(setup)),
-        gains=np.full(modes, np.nan) if design is None else design.gains,
-        coefficients=np.full((1, modes), np.nan) if design is None else design.coefficients,
-        start_gains=None if design is None else design.start_gains,
+        modes=mode_table(instrument.stage.mirror.order),
+        gains=design.gains,
+        coefficients=design.coefficients,
+        start_gains=design.start_gains,
         modal_frequency=np.linspace(0, rate / 2, len(tally.residual_spectrum)),
         open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
         residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),

@@ -28,6 +28,7 @@ from aosim.campaign.tasks import Outcome, Task, TaskRunner
 from aosim.errors import InputError, SimulationError, warn
 from aosim.results.workspace import Dismissed
 from aosim.support import machine
+from aosim.system.memory import SMALLER
 
 _REPORT_SECONDS = 0.5
 _POLL_SECONDS = 0.02
@@ -117,7 +118,7 @@ class Cluster:
                 raise InputError(
                     f"{demand.source}: a task needs about {machine.size_text(needed)} of memory, "
                     f"and a worker on {host} has {machine.size_text(room)} for each. Give the "
-                    f"workers more memory or fewer threads, or {planning.SMALLER}."
+                    f"workers more memory or fewer threads, or {SMALLER}."
                 )
 
     def free_memory(self) -> int:

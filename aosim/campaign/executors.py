@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib.util
-import logging
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Protocol
 
@@ -16,6 +15,7 @@ from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, TaskRunner
 from aosim.errors import InputError
 from aosim.scenario import arguments
+from aosim.system import room
 
 
 class TaskExecutor(Protocol):
@@ -90,13 +90,8 @@ def open_executor(
 
         if workers is not None:  # before any starts, because starting takes memory too
             workers, kind = min(workers, demand.tasks), "gpu" if may_be_gpu(device) else "cpu"
-            planning.require_memory(demand.source, workers * demand.task_bytes(kind), workers)
+            room.require_memory(demand.source, workers * demand.task_bytes(kind), workers)
         with connect(device, threads, workers, scheduler) as executor:
             if scheduler is not None:
                 executor.require_memory(demand)
             yield executor
-
-
-def announce(executor: TaskExecutor) -> None:
-    """Tell the user which device runs the tasks."""
-    logging.getLogger("aosim").info("Device: %s (%s)", executor.kind, executor.name)

@@ -7,21 +7,20 @@ from threadpoolctl import threadpool_limits
 
 from aosim.backends.cpu.device import CPU
 from aosim.campaign import planning
-from aosim.errors import InputError, SimulationError, warn
+from aosim.errors import InputError, SimulationError, warn, warn_of
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import Diverged
 from aosim.report.movie import Footage
-from aosim.scenario import arguments, checks, derived, kinds, own_optics, sky
-from aosim.scenario.loading import with_setups
-from aosim.scenario.schema import Detector, Record, Scenario
+from aosim.scenario import arguments, checks, own_optics
+from aosim.scenario.cases import CaseSpec, case_spec
+from aosim.scenario.schema import Detector, Record, Scenario, Setup
 from aosim.support import machine
 from aosim.support.arrays import Array, round_up
-from aosim.system import atmosphere
+from aosim.system import atmosphere, room
 from aosim.system.batch import BatchRun
-from aosim.system.build import build_system
-from aosim.system.controllers import build_controller
+from aosim.system.loops import Loops
 from aosim.system.preparing import calibrate, design_controllers
-from aosim.system.realizations import Realization
+from aosim.system.stage import Control
 
 MOST_PICTURES = 1000
 
@@ -39,6 +38,24 @@ class _Kept:
         pass
 
 
+def _filmed_case(setup: Setup, count: int, stride: int) -> tuple[CaseSpec, range]:
+    """A case that records `count` frames after settling and then stops, and those frames."""
+    whole = case_spec(setup)
+    stage = whole.instrument.stage
+    first = round_up(whole.analysed_frames.start, stride)
+    shown = range(first, first + count * stride, stride)
+    streams = ["phase", "intensity"]
+    if stage.has_real_sensor:
+        streams.append("sensor_image")
+    changes = {
+        "record": Record.model_validate(dict.fromkeys(streams, stride)),
+        "detector": Detector(),
+        "duration": max(shown.stop, shown.start + checks.FEWEST_FRAMES) / stage.rate,
+        "realizations": 1,
+    }
+    return case_spec(setup.model_copy(update=changes)), shown
+
+
 def film(
     scenario: Scenario, count: int, stride: int, progress: Callable[[int, int], None]
 ) -> Footage:
@@ -48,38 +65,30 @@ def film(
     if stride < 1:
         raise InputError(f"--stride: {stride} is too few frames. Give 1 or more.")
     arguments.require_own_controllers(scenario)
-    own_optics.require_none(given := scenario.cases[0].setup)
+    own_optics.require_none(scenario.cases[0].setup)
     if len(scenario.cases) > 1:
         warn(
             f"The movie shows the first case, {scenario.cases[0].name}. Choose another with --set."
         )
     arguments.warn_of_unused(scenario, "a movie", ("model", "dataset", "randomize"))
 
-    stage = given.last_stage
-    first = -(-derived.analysed_frames(stage).start // stride)
-    shown = range(first * stride, (first + count) * stride, stride)
-    streams = ["phase", "intensity", *["sensor_image"] * kinds.sensor(stage).forms_image]
-    changes = {
-        "record": Record.model_validate(dict.fromkeys(streams, stride)),
-        "detector": Detector(),
-    }
-    seconds = max(shown.stop, shown.start + checks.FEWEST_FRAMES) / stage.loop.rate
-    short = given.model_copy(update=changes | {"duration": seconds, "realizations": 1})
-    scenario = with_setups(scenario.model_copy(update={"cases": scenario.cases[:1]}), [short])
-    (case,), threads, kept = scenario.cases, machine.cores(), _Kept(first)
-    planning.require_memory(scenario.source, planning.run_demand(scenario).task_bytes("cpu"))
+    case, shown = _filmed_case(scenario.cases[0].setup, count, stride)
+    instrument = case.instrument
+    batch = planning.alone(case, "cpu")
+    room.require_memory(scenario.source, batch.host_bytes("cpu"))
+    threads = machine.cores()
+    loops = Loops([case], [0])
+    kept = _Kept(shown.start // stride)
 
     def go_on(done: int) -> bool:
-        progress(done, run.frames)
+        progress(done, case.frames)
         return True
 
     with threadpool_limits(1, "blas"):
-        stage, execution = case.stage, Execution(threads, planning.block_frames([case], "cpu"))
-        calibrated, episode = calibrate(CPU, stage, None, threads), [Realization(stage, 0)]
-        designs = design_controllers([stage], threads)
-        system = build_system([stage], episode, calibrated, execution, True)
-        controller = build_controller([stage], designs, calibrated, episode)
-        run = BatchRun([case], episode, system, controller, {case.name: kept}, execution, False)
+        calibrated = calibrate(CPU, instrument, None, threads)
+        control = Control(design_controllers([instrument], threads))
+        execution = Execution(threads, batch.block_frames)
+        run = BatchRun(loops, calibrated, control, execution, {case.name: kept}, analyse=False)
         try:
             go_on(0)
             run.run(go_on)
@@ -87,14 +96,14 @@ def film(
             raise SimulationError(str(error)) from None
         finally:
             run.close()
-    for doubt in run.healths()[0][0].doubts():
-        warn(doubt)
+    warn_of(run.healths()[0][0].warnings())
 
     pupil = calibrated.mirror.grid.pupil
-    render = atmosphere.build_sky(episode, pupil, sky.sensor_views(stage.first_stage)[:1])
-    turbulence = CPU.zeros(count, 1, 1, pupil.pixels, round_up(pupil.pixels))
-    for frame, out in zip(shown, turbulence, strict=True):
+    render = atmosphere.build_sky(loops, pupil, instrument.by_stage()[0].sensor_sightlines()[:1])
+    padded = CPU.zeros(count, 1, 1, pupil.pixels, round_up(pupil.pixels))
+    for frame, out in zip(shown, padded, strict=True):
         render(frame, out)
-    rows = {name: np.array(frames[:count]) for name, frames in kept.rows.items()}
-    times = np.array(shown) / stage.loop.rate
-    return Footage(stage, times, pupil.mask > 0, turbulence[:, 0, 0, :, : pupil.pixels], **rows)
+    turbulence = padded[:, 0, 0, :, : pupil.pixels]
+    streams = {name: np.array(frames[:count]) for name, frames in kept.rows.items()}
+    times = np.array(shown) / instrument.stage.rate
+    return Footage(instrument, times, pupil.mask > 0, turbulence, **streams)

@@ -8,13 +8,13 @@ from aosim.backends.cpu.device import CPU
 from aosim.backends.device import Device
 from aosim.campaign.tasks import Task, TaskRunner
 from aosim.errors import UnusableCard
+from aosim.scenario.cases import case_spec
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import Case
 from aosim.support.arrays import Array
 from aosim.support.cache import cache_folder, cached
+from aosim.system.loops import Loops
 from aosim.system.observers import Tally
 from aosim.system.preparing import design_controllers
-from aosim.system.realizations import Realization
 
 _TOLERANCE = 2e-3  # of an array's largest value: rounding alone stays under a tenth of this
 _TINY = {
@@ -62,9 +62,9 @@ def _figures(device: Device, task: Task) -> list[Array]:
 
 
 def _difference(gpu: Device, keys: dict[str, object]) -> float:
-    setup = resolve(_TINY | keys, is_new=True)
-    cases, designs = [Case(name="check", settings=(), setup=setup)], design_controllers([setup], 1)
-    task = Task(cases, [Realization(setup, 0)], 32, designs)
+    """The largest difference from the CPU in a tiny system, over the CPU's largest value."""
+    case = case_spec(resolve(_TINY | keys, is_new=True), "check")
+    task = Task(Loops([case], [0]), 32, design_controllers([case.instrument], 1))
     expected = _figures(CPU, task)
     pairs = zip(_figures(gpu, task), expected, strict=True)
     return float(np.max([abs(x - y).max() / abs(y).max() for x, y in pairs]))

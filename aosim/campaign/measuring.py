@@ -13,11 +13,13 @@ from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
 from aosim.analysis.glitches import Screened
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.analysis.records import Records, analyse
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, warn, warn_of
 from aosim.readers.cubes import clocks, logs, opening
 from aosim.readers.cubes.clocks import Clock
 from aosim.readers.cubes.pieces import Piece, array_piece
 from aosim.readers.cubes.time_units import unit_seconds
+from aosim.report.run_page import measurement_report
+from aosim.report.writing import write_report
 from aosim.results import folder, saving
 from aosim.scenario.arguments import Progress
 from aosim.scenario.checks import FEWEST_FRAMES
@@ -157,9 +159,9 @@ def measure_files(
             "rate_hz": clock.rate,
             "rate_source": clock.origin,
         }
-        trouble = saving.save_measurement(estimate, facts, staging)
-    for doubt in filter(None, (*estimate.warnings, trouble)):
-        warn(doubt)
+        saving.save_measurement(estimate, facts, staging)
+        troubles = write_report(staging, lambda: measurement_report(estimate, facts))
+    warn_of([*estimate.warnings, *troubles])
     return estimate
 
 

@@ -35,4 +35,6 @@ class FrameCounter:
 
     def frames_per_second(self) -> float:
         """The rate since the first task began to step, of the frames that were not resumed."""
+        if not self._start:  # all its tasks were finished earlier
+            return 0.0
         return (self._done - self._earlier) / (time.perf_counter() - self._start)

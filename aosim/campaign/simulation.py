@@ -5,33 +5,32 @@ import math
 import os
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from aosim.backends.cpu.device import CPU
-from aosim.campaign import executors, planning, saved_totals
+from aosim.campaign import jobs, planning, saved_totals
 from aosim.campaign.case_result import case_result
-from aosim.campaign.progress import FrameCounter
-from aosim.campaign.tasks import Task, checkpoint_seconds
+from aosim.campaign.tasks import Outcome, Task
 from aosim.control.design import Design
-from aosim.errors import InputError, SimulationError
+from aosim.errors import SimulationError, naming
 from aosim.extend import Coronagraph, SensorOptics
+from aosim.report.run_page import run_report
+from aosim.report.writing import write_report
 from aosim.results import folder, saving
 from aosim.results.streams import create_store
 from aosim.results.types import CaseResult, Result
-from aosim.results.values import FailedCase
-from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import arguments, derived, own_optics, pupils
+from aosim.results.values import FailedCase, issue_warnings
+from aosim.results.workspace import Workspace, bytes_used
+from aosim.scenario import arguments, own_optics
 from aosim.scenario.arguments import Progress
-from aosim.scenario.revisions import as_begun
 from aosim.scenario.schema import Scenario
-from aosim.support import machine
+from aosim.system import room
+from aosim.system.loops import Loops
 from aosim.system.mirrors import basis_factors
 from aosim.system.observers import Failure, Tally
-from aosim.system.preparing import calibration_of, design_controllers, first_stage
-from aosim.system.realizations import Realization
+from aosim.system.preparing import prepare
 
 
 def simulate(
@@ -64,43 +63,29 @@ def simulate(
     """
     arguments.require_scenario(scenario, "simulate")
     scenario = arguments.with_controller(scenario, controller)
-    keys_alone = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
-    scenario = own_optics.attach(keys_alone, sensor=sensor, coronagraph=coronagraph)
+    scenario = own_optics.with_own_kinds(scenario, sensor=sensor, coronagraph=coronagraph)
+    scenario = own_optics.attach(scenario, sensor=sensor, coronagraph=coronagraph)
     arguments.warn_of_unused(scenario, "a run", ("model", "dataset", "randomize"))
     if out is None:
         arguments.require_no_streams(scenario)
-    if out is None and resume:
-        raise InputError("resume: needs the folder to resume. Give out=...")
-    target, entries = None if out is None else Path(out), saving.run_entries(scenario)
-    if target is not None and not (resume or was_begun(target)):
-        folder.require_free(target, entries, force)
-    with ExitStack() as stack:
-        demand = planning.run_demand(scenario)
-        executor = stack.enter_context(
-            executors.open_executor(device, threads, workers, scheduler, demand)
-        )
-        space = None
-        if target is not None:
-            space = stack.enter_context(
-                Workspace.open(target, scenario, "run", entries, force, resume)
-            )
-            if space.finished() is not None:
-                return _unless_failed(saving.open_result(target), target)
-            scenario, keys_alone = space.scenario, as_begun(keys_alone, space.scenario.revision)
-        used = 0 if target is None else bytes_used(target)
-        planning.require_room(scenario, executor, target, executor.local_processes, used)
-        run = _Run(scenario, controller, executor, space, threads or machine.cores())
-        result, trouble = run.finish(progress), None
-        if space is not None:
-            trouble = saving.save_result(result, space.files)
-            space.publish(replace=True)
-    arguments.warn_of_doubts(result, trouble)
-    setups = {case.name: case.setup for case in keys_alone.cases}
+
+    options = jobs.Options(out, device, force, resume, threads, workers, scheduler, progress)
+    run = _Run(scenario, controller)
+    result = jobs.drive(run, options)
+    if not run.was_finished:
+        issue_warnings(result)
+    return _unless_failed(_without_own_optics(result), out)
+
+
+def _without_own_optics(result: Result) -> Result:
+    """The result with its keys alone, so that it can be pickled whatever the user's objects are."""
+    scenario = own_optics.detach(result.scenario)
+    setups = {case.name: case.setup for case in scenario.cases}
     cases = tuple(dataclasses.replace(case, setup=setups[case.name]) for case in result.cases)
-    return _unless_failed(dataclasses.replace(result, scenario=keys_alone, cases=cases), target)
+    return dataclasses.replace(result, scenario=scenario, cases=cases)
 
 
-def _unless_failed(result: Result, out: Path | None) -> Result:
+def _unless_failed(result: Result, out: object) -> Result:
     if not result.failed_cases:
         return result
     where = "this error's result" if out is None else out
@@ -119,147 +104,174 @@ def _merged(total: Tally | Failure, later: Tally | Failure) -> Tally | Failure:
     return total
 
 
-class _Run:
-    """Plans and designs a run, or takes up the plan and designs that its workspace has."""
+class _Run(jobs.Job[Result]):
+    """The job of a run: a task for each round of realizations of each batch of cases."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        controller: Any,
-        executor: executors.TaskExecutor,
-        space: Workspace | None,
-        threads: int,
-    ) -> None:
-        self._scenario, self._controller = scenario, controller
-        self._executor, self._space = executor, space
+    command = "run"
+
+    def __init__(self, scenario: Scenario, controller: Any) -> None:
+        super().__init__(scenario)
+        self.was_finished = False
+        self._controller = controller
         self._failures: dict[str, str] = {}
-        own = None
+        self._results: dict[str, CaseResult] = {}
+        self._totals: list[Tally | Failure] = []  #: of the batch under way
+        self._seconds = Counter[str]()
+
+    def entries(self) -> Iterable[str]:
+        return saving.run_entries(self.scenario)
+
+    def demand(self) -> planning.Demand:
+        batches = planning.plan(self.scenario, CPU)  # a GPU's are seldom smaller
+        tasks = sum(math.ceil(batch.realizations / batch.runs) for batch in batches)
+        return planning.Demand(self.scenario.source, tasks, batches)
+
+    def reopen(self, out: Path, summary: jobs.Facts) -> Result:
+        self.was_finished = True
+        return saving.open_result(out)
+
+    def require_room(self) -> None:
+        executor = self.resources.executor
+        space = self.resources.space
+        source = self.scenario.source
+        costs = planning.costs(self.scenario, executor, max(1, executor.local_processes))
+        if executor.local_processes:  # a scheduler's workers have memory of their own
+            room.require_memory(source, costs.memory_bytes, executor.local_processes)
         if space is not None:
-            earlier = space.facts if "plan" in space.facts else None
-            own = arguments.controller_facts(space.out, controller, earlier)["controller"]
-        self._interval = math.inf if own is None else checkpoint_seconds()
-        if space is not None and "plan" in space.facts:
-            arguments.require_device(space, executor.kind)
-            self._batches = planning.restore_plan(scenario, space.facts["plan"])
+            room.require_disk(source, costs.disk_bytes - bytes_used(space.out), space.out)
+
+    def set_up(self, begun: jobs.Facts | None) -> jobs.Facts:
+        resources = self.resources
+        facts = {}
+        if resources.space is not None:
+            facts = jobs.controller_facts(resources.space.out, self._controller, begun)
+        self._interval = resources.interval(facts.get("controller"))
+
+        if begun is not None:
+            self._batches = planning.restore_plan(self.scenario, begun["plan"])
             self._designs = [
-                saved_totals.read_designs(self._setup_path(index), len(batch.cases))
+                saved_totals.read_designs(resources.setup_path(index), len(batch.cases))
                 for index, batch in enumerate(self._batches)
             ]
-            executors.announce(executor)
-            return
-        executors.announce(executor)
-        self._batches = planning.plan(scenario, executor)
-        try:  # all designs come first, so that an unstable one is refused before any long work
-            self._designs = [self._design(batch, threads) for batch in self._batches]
-        except InputError as error:
-            raise InputError(f"{scenario.source}: {error}") from None
-        if space is not None:
-            self._lay_out()
-            plan = planning.describe_plan(self._batches)
-            space.begin(scenario, {"device": executor.kind, "controller": own, "plan": plan})
+        else:
+            self._batches = planning.plan(self.scenario, resources.executor)
+            # All designs come first, so that an unstable one is refused before any long work.
+            with naming(self.scenario.source):
+                self._designs = [
+                    prepare([case.instrument for case in batch.cases], resources.threads)
+                    for batch in self._batches
+                ]
+            if resources.space is not None:
+                self._lay_out()
 
-    @staticmethod
-    def _design(batch: planning.Batch, threads: int) -> list[Design]:
-        setups = [case.stage for case in batch.cases]
-        if setups[0].upstream is not None:
-            first_stage(CPU, setups[0].upstream, threads)
-        calibration_of(setups[0], None, threads)  # once, before any worker needs it
-        return [] if setups[0].controller.kind == "custom" else design_controllers(setups, threads)
-
-    def _setup_path(self, index: int) -> Path:
-        assert self._space is not None
-        return self._space.saved / "setup" / f"{index}.npz"
+        self._saved = saved_totals.SavedTotals(resources.space, self._interval)
+        self._finished = [self._saved.finished(index) for index in range(len(self._batches))]
+        self._batch_of = {x.cases[0].name: index for index, x in enumerate(self._batches)}
+        return facts | {"plan": planning.describe_plan(self._batches)}
 
     def _stores(self, batch: planning.Batch) -> dict[str, Path]:
-        space, recording = self._space, [x.name for x in batch.cases if derived.strides(x.stage)]
-        return {name: space.files / name / folder.STREAMS for name in recording if space}
+        space = self.resources.space
+        if space is None:
+            return {}
+        return {x.name: space.files / x.name / folder.STREAMS for x in batch.cases if x.strides()}
 
     def _lay_out(self) -> None:
-        self._setup_path(0).parent.mkdir()
         for index, batch in enumerate(self._batches):
-            stores, first = self._stores(batch), batch.cases[0].stage
-            basis = basis_factors(first) if stores else {}
-            saved_totals.write_setup(self._setup_path(index), self._designs[index], basis)
+            stores = self._stores(batch)
+            first = batch.cases[0].instrument
+            basis = basis_factors(first.pupil, first.stage.mirror) if stores else {}
+            saved_totals.write_setup(self.resources.setup_path(index), self._designs[index], basis)
             for case in batch.cases:
                 if case.name in stores:
-                    records = "realization", first.realizations
-                    create_store(stores[case.name], case.stage, pupils.pupil_mask(first), records)
+                    create_store(stores[case.name], case, ("realization", case.realizations))
 
-    def _tasks(self, finished: Sequence[int]) -> Iterator[Task]:
+    def frames(self) -> tuple[int, int]:
+        total = sum(batch.frames(batch.realizations) for batch in self._batches)
+        return total, sum(map(planning.Batch.frames, self._batches, self._finished))
+
+    def tasks(self) -> Iterator[Task]:
         for index, batch in enumerate(self._batches):
-            space, stores, designs = self._space, self._stores(batch), self._designs[index]
-            for numbers in batch.realizations(finished[index]):
+            stores = self._stores(batch)
+            designs = self._designs[index]
+            for numbers in batch.rounds(self._finished[index], batch.realizations):
                 # Only a whole batch is skipped, so that its shape never hangs on the tasks' timing.
                 is_over = all(case.name in self._failures for case in batch.cases)
                 yield Task(
-                    batch.cases,
-                    [Realization(batch.cases[0].stage, number) for number in numbers],
+                    Loops(batch.cases, numbers),
                     batch.block_frames,
                     designs,
-                    None if designs else self._controller,
+                    controller=None if designs else self._controller,
                     stores=stores,
-                    basis=self._setup_path(index) if stores else None,
-                    lease=space.lease(f"loops-{index}-{numbers.start}") if space else None,
+                    basis=self.resources.setup_path(index) if stores else None,
+                    lease=self.resources.lease(f"loops-{index}-{numbers.start}"),
                     interval=self._interval,
                     failures=dict(self._failures) if is_over else {},
                 )
 
+    def gather(self, task: Task, outcome: Outcome) -> None:
+        index = self._batch_of[task.names[0]]
+        batch = self._batches[index]
+        self._seconds.update(outcome.stage_seconds)
+        if not self._totals and self._finished[index]:
+            self._totals = self._saved.totals(index, len(batch.cases))
+        tallies = outcome.tallies
+        self._totals = [_merged(total, tallies.pop(0)) for total in self._totals] or tallies
+
+        for name, total in zip(task.names, self._totals, strict=True):
+            if isinstance(total, Failure):
+                self._note_failure(name, total.reason)
+        self._saved.note(index, task.numbers.stop, self._totals, task.lease)
+        if task.numbers.stop == batch.realizations:
+            self._conclude(index, self._totals)
+            self._totals = []
+
     def _note_failure(self, name: str, reason: str) -> None:
         self._failures[name] = reason
-        if len(self._failures) == len(self._scenario.cases):
+        if len(self._failures) == len(self.scenario.cases):
             raise SimulationError(" ".join(self._failures.values()))
 
-    def _results(self, index: int, totals: Sequence[Tally | Failure]) -> Iterator[CaseResult]:
+    def _conclude(self, index: int, totals: Sequence[Tally | Failure]) -> None:
+        """Turn the totals of a finished batch into its cases' results."""
+        cases = {case.name: case for case in self.scenario.cases}
         designs: Sequence[Design | None] = self._designs[index] or [None] * len(totals)
-        for case, design, total in zip(self._batches[index].cases, designs, totals, strict=True):
+        for spec, design, total in zip(self._batches[index].cases, designs, totals, strict=True):
+            if isinstance(total, Failure):
+                self._note_failure(spec.name, total.reason)
+                continue
             try:
-                if isinstance(total, Failure):
-                    raise SimulationError(total.reason)
-                yield case_result(case, design, total)
+                self._results[spec.name] = case_result(cases[spec.name], design, total)
             except SimulationError as error:
-                self._note_failure(case.name, str(error))
+                self._note_failure(spec.name, str(error))
 
-    def finish(self, progress: Progress | None) -> Result:
-        """The result. Whatever happens, no task is still running when it ends."""
-        with ExitStack() as stack:
-            return self._gather(progress, stack)
-
-    def _gather(self, progress: Progress | None, stack: ExitStack) -> Result:
-        saved = saved_totals.SavedTotals(self._space, self._interval)
-        executor, cases, results = self._executor, self._scenario.cases, dict[str, CaseResult]()
-        finished = [saved.finished(index) for index in range(len(self._batches))]
-        total = sum(x.frames(x.cases[0].setup.realizations) for x in self._batches)
-        done = sum(x.frames(count) for x, count in zip(self._batches, finished, strict=True))
-        counter, seconds = FrameCounter(total, done, progress), Counter[str]()
-        outcomes = stack.enter_context(closing(executor.outcomes(self._tasks(finished), counter)))
+    def finish(self, frames_per_second: float) -> Result:
         for index, batch in enumerate(self._batches):
-            totals = saved.totals(index, len(batch.cases)) if finished[index] else []
-            # In order, whichever worker ends first, so that the sums round the same way.
-            for numbers in batch.realizations(finished[index]):
-                task, (tallies, stage_seconds, _) = next(outcomes)
-                seconds.update(stage_seconds)
-                totals = [_merged(x, tallies.pop(0)) for x in totals] or tallies
-                for case, end in zip(batch.cases, totals, strict=True):
-                    if isinstance(end, Failure):
-                        self._note_failure(case.name, end.reason)
-                saved.note(index, numbers.stop, totals, task.lease)
-            results |= {result.name: result for result in self._results(index, totals)}
-            del totals
-        next(outcomes, None)  # which reports the last task's end
-        failed = [case for case in cases if case.name in self._failures]
-        if failed and self._space is not None:
-            saved.save()  # first, so that a resumed run has no task left that writes their streams
-            for case in failed:
-                shutil.rmtree(self._space.files / case.name, ignore_errors=True)
+            if self._finished[index] == batch.realizations:  # before it was resumed
+                self._conclude(index, self._saved.totals(index, len(batch.cases)))
+        executor = self.resources.executor
+        cases = self.scenario.cases
         return Result(
-            self._scenario,
-            tuple(results[case.name] for case in cases if case.name in results),
+            self.scenario,
+            tuple(self._results[case.name] for case in cases if case.name in self._results),
             method="simulation",
             device=executor.kind,
             device_name=executor.name,
-            frames_per_second=counter.frames_per_second(),
-            stage_seconds=dict(seconds) if executor.kind == "cpu" else {},  # a GPU only queues
+            frames_per_second=frames_per_second,
+            stage_seconds=dict(self._seconds)
+            if executor.kind == "cpu"
+            else {},  # a GPU only queues
             failed_cases=tuple(
-                FailedCase(x.name, dict(x.settings), self._failures[x.name]) for x in failed
+                FailedCase(case.name, dict(case.settings), self._failures[case.name])
+                for case in cases
+                if case.name in self._failures
             ),
         )
+
+    def publish(self, product: Result, space: Workspace) -> list[str]:
+        if product.failed_cases:
+            self._saved.save()  # first, so that a resumed run has no task that writes their streams
+        for case in product.failed_cases:
+            shutil.rmtree(space.files / case.name, ignore_errors=True)
+        saving.save_result(product, space.files)
+        troubles = write_report(space.files, lambda: run_report(product))
+        space.publish(replace=True)
+        return troubles

@@ -1,5 +1,7 @@
 """Post-processes a finished run from its recorded telemetry."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,23 +14,26 @@ from aosim.analysis.subtraction import Subtracted, Subtraction
 from aosim.backends.cpu.device import CPU
 from aosim.backends.device import Device
 from aosim.campaign.devices import choose_device
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, naming, warn, warn_of
 from aosim.optics.aperture import airy_field
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.science.rebuilder import Rebuilder
 from aosim.readers.quantities import Quantity
+from aosim.report.subtraction_sections import subtraction_sections
+from aosim.report.writing import add_to_report
 from aosim.results import folder, labels, saving, subtraction
 from aosim.results.chunks import StreamReader
-from aosim.results.planets import planet_throughput
 from aosim.results.types import CaseResult
-from aosim.scenario import arguments, derived, own_optics
+from aosim.scenario import arguments, own_optics
+from aosim.scenario.cases import case_spec, instrument_of
 from aosim.scenario.checks import FEWEST_FRAMES
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Setup
 from aosim.support import machine
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
 from aosim.system.cameras import build_camera, build_dimming
 from aosim.system.mirrors import build_mirror
-from aosim.system.realizations import Realization
 
 _STREAMS = "measurement", "intensity"
 _WINDOW = Quantity("s", 1e-9, 1e9, '1 or "500 ms"')
@@ -37,7 +42,9 @@ _MOST_MODES = 1000
 
 def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
     """The analysed frames that fill whole windows. It refuses what cannot be subtracted."""
-    if not derived.is_ideal(setup):
+    case = case_spec(setup)
+    stage = case.instrument.stage
+    if not stage.is_ideal:
         raise InputError(
             "has a real sensor or mirror, whose noise and aliasing the rebuilt images would not "
             "allow for. Run it with the ideal sensor and the Fourier mirror."
@@ -47,12 +54,13 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
         raise InputError(
             "science.bandwidth: images over a band cannot be rebuilt. Run it with a bandwidth of 0."
         )
-    if missing := [name for name in _STREAMS if derived.strides(setup).get(name) != 1]:
+    missing = [name for name in _STREAMS if case.strides().get(name) != 1]
+    if missing:
         options = " ".join(f"--set record.{name}=1" for name in _STREAMS)
         raise InputError(
             f"did not record every frame of {' and '.join(missing)}. Run it again with {options}."
         )
-    analysed, window = derived.analysed_frames(setup), derived.frames(setup, seconds)
+    analysed, window = case.analysed_frames, stage.frames(seconds)
     if not 1 <= modes <= min(window, _MOST_MODES):
         raise InputError(
             f"--modes {modes} will not do. Give from 1 to {_MOST_MODES}, and no more than the "
@@ -62,9 +70,11 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
     if len(frames) < max(2 * window, FEWEST_FRAMES):
         raise InputError(
             f"--window {seconds:g} s does not fit twice into the "
-            f"{len(analysed) / setup.loop.rate:g} s after settling. Shorten it, or run for longer."
+            f"{len(analysed) / stage.rate:g} s after settling. Shorten it, or run for longer."
         )
-    if (needed := 16 * window * modes) > (free := machine.free_memory()):
+    needed = 16 * window * modes
+    free = machine.free_memory()
+    if needed > free:
         raise InputError(
             f"{modes} modes of {window} frames need {machine.size_text(needed)} of memory, and "
             f"{machine.size_text(free)} is free. Lower --modes or --window."
@@ -72,21 +82,22 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
     return frames
 
 
-def _build_rebuilder(device: Device, setup: Setup) -> Rebuilder:
-    science, mirror = setup.science, build_mirror(device, setup)
-    star_alone = setup.model_copy(update={"science": science.model_copy(update={"planets": ()})})
+def _build_rebuilder(device: Device, instrument: Instrument) -> Rebuilder:
+    science = instrument.science
+    pupil = instrument.pupil
+    sensor = instrument.stage.sensor
+    mirror = build_mirror(device, pupil, instrument.stage.mirror)
     assert isinstance(mirror, FourierMirror)
-    axis = derived.separations(setup)
-    kept = 1 - airy_field(np.hypot(axis[:, None], axis), setup.telescope.obscuration) ** 2
-    if not derived.has_plain_image(setup):  # white noise gets through as a planet's light does
-        kept = np.sqrt(planet_throughput(setup))
-    return Rebuilder(
-        mirror,
-        build_camera(star_alone, mirror.grid.pupil),
-        science.spatial_filter and not setup.sensor.spatial_filter,
-        (2 * math.pi * derived.noise_rms(setup) / setup.sensor.gain / science.wavelength) ** 2,
-        derived.dark_hole(setup) * kept,
-    )
+    camera = build_camera(dataclasses.replace(science, planets=()), pupil, mirror.grid.pupil)
+
+    if science.has_plain_image(pupil):
+        axis = science.separations()
+        passed = 1 - airy_field(np.hypot(axis[:, None], axis), pupil.obscuration) ** 2
+    else:  # white noise gets through as a planet's light does
+        passed = np.sqrt(science.planet_throughput(pupil))
+    noise = (wavenumber(science.wavelength) * instrument.noise_rms() / sensor.gain) ** 2
+    needs_filter = science.spatial_filter and not sensor.spatial_filter
+    return Rebuilder(mirror, camera, needs_filter, noise, instrument.dark_hole() * passed)
 
 
 def _subtract_case(
@@ -97,11 +108,16 @@ def _subtract_case(
     device: Device,
     advance: Callable[[int], None],
 ) -> tuple[Subtracted, tuple[str, ...]]:
-    setup, shape = case.stage, case.contrast.shape
-    frames, rebuilder = _whole_windows(setup, modes, seconds), _build_rebuilder(device, setup)
+    """A case's maps before and after subtraction, in contrast, and any warnings about them."""
+    setup = case.setup
+    instrument = instrument_of(setup)
+    stage = instrument.stage
+    shape = case.contrast.shape
+    frames = _whole_windows(setup, modes, seconds)
+    rebuilder = _build_rebuilder(device, instrument)
     block = max(8, min(256, 2**21 // max(setup.telescope.pixels**2, math.prod(shape))))
-    work = Subtraction(math.prod(shape), derived.frames(setup, seconds), modes, block)
-    dimming = build_dimming(setup, CPU, [Realization(setup, 0)])
+    work = Subtraction(math.prod(shape), stage.frames(seconds), modes, block)
+    dimming = build_dimming(instrument.science, CPU, [instrument])
     for realization in range(setup.realizations):
         measurement, intensity = (
             StreamReader(path / case.name / folder.STREAMS / x, realization) for x in _STREAMS
@@ -112,11 +128,11 @@ def _subtract_case(
 
         def rebuilt(span: range, stream: StreamReader = measurement) -> Array:
             wider = stream.read(range(span.start - 1, span.stop + 2))
-            images = rebuilder.images(wider / setup.sensor.gain).reshape(len(span), -1)
+            images = rebuilder.images(wider / stage.sensor.gain).reshape(len(span), -1)
             return images if setup.science.spatial_filter else images * dimming(span)[:, 0]
 
         work.add(recorded, rebuilt, frames, advance)
-    raw, doubts = work.finish(setup.loop.rate)
+    raw, doubts = work.finish(stage.rate)
     peak = raw.mean_before.sum() / case.contrast.sum()  # streams are over the unaberrated peak
     powers = 1, 1, 2, 2, 0, 0, 0, 0
     maps = (values.reshape(shape) / peak**power for values, power in zip(raw, powers, strict=True))
@@ -132,20 +148,19 @@ def subtract_folder(
     except ValueError as error:
         raise InputError(f"--window: {error}") from None
     run = saving.open_simulation(path)
-    try:
-        spans = [_whole_windows(case.stage, modes, seconds) for case in run.cases]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    total = sum(len(x) * case.stage.realizations for x, case in zip(spans, run.cases, strict=True))
+    with naming(path):
+        spans = [_whole_windows(case.setup, modes, seconds) for case in run.cases]
+    total = sum(len(x) * case.setup.realizations for x, case in zip(spans, run.cases, strict=True))
     advance, chosen, outcomes = arguments.counter(total, progress), choose_device(device), []
     with folder.amending(path) as staging, threadpool_limits(1, "blas"), chosen.activate():
         advance(0)
         for label, case, frames in zip(labels.case_labels(run), run.cases, spans, strict=True):
             maps, doubts = _subtract_case(path, case, modes, seconds, chosen, advance)
             outcomes.append(subtraction.Outcome(label, case, len(frames), maps, doubts))
-        trouble = subtraction.save(outcomes, modes, seconds, path, staging)
-    if trouble:
-        warn(trouble)
+        subtraction.save(outcomes, modes, seconds, staging)
+        sections = functools.partial(subtraction_sections, outcomes, modes, seconds)
+        troubles = add_to_report(path, staging, folder.SUBTRACTION, sections)
+    warn_of(troubles)
     for outcome in outcomes:
         for doubt in outcome.warnings:
             warn(f"{outcome.case.name}: {doubt}")

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import math
 import os
 import threading
 import time
@@ -16,27 +17,20 @@ import numpy as np
 
 from aosim.backends.device import Device
 from aosim.campaign.saved_totals import read_basis
-from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.errors import InputError, SimulationError, warn
 from aosim.loop.pipeline import Execution
-from aosim.loop.stages import EVERY_CASE, Controller, Diverged
+from aosim.loop.stages import EVERY_CASE, Diverged
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
 from aosim.results.workspace import Lease
-from aosim.scenario import derived, kinds
-from aosim.scenario.schema import Case
 from aosim.support import state
-from aosim.system import sensors
 from aosim.system.batch import BatchRun
-from aosim.system.build import build_system
-from aosim.system.controllers import build_controller
 from aosim.system.health import Health
-from aosim.system.loops import Calibrated
-from aosim.system.mirrors import mirror_inputs
+from aosim.system.loops import Loops
 from aosim.system.observers import Failure, Tally
 from aosim.system.preparing import calibrate, design_controllers
-from aosim.system.realizations import Realization
+from aosim.system.stage import Calibrated, Control
 
 #: Told of a task's frames, over all its loops: those that it resumed from, and those done now.
 Report = Callable[[int, int], None]
@@ -60,11 +54,10 @@ class Task:
     """One batch of loops to run from start to end.
 
     `designs` are each case's. Without them, the user's `controller` runs, or else the task designs
-    one for its only realization.
+    one for its only episode.
     """
 
-    cases: Sequence[Case]
-    realizations: Sequence[Realization]
+    loops: Loops
     block_frames: int
     designs: Sequence[Design] = ()
     controller: Any = None
@@ -76,25 +69,28 @@ class Task:
     #: The reasons, by the case's name, of those that have diverged and are no longer run.
     failures: Mapping[str, str] = field(default_factory=dict)
 
-    def running(self) -> "Task":
-        """The task with only the cases that have not failed."""
-        kept = [case.name not in self.failures for case in self.cases]
-        cases, designs = (
-            itertools.compress(self.cases, kept),
-            itertools.compress(self.designs, kept),
-        )
-        return dataclasses.replace(self, cases=list(cases), designs=list(designs))
+    def without(self, failures: Mapping[str, str]) -> "Task":
+        """The task with only the cases that are not among the `failures`."""
+        is_kept = [case.name not in failures for case in self.loops.cases]
+        cases = list(itertools.compress(self.loops.cases, is_kept))
+        designs = list(itertools.compress(self.designs, is_kept))
+        loops = dataclasses.replace(self.loops, cases=cases)
+        return dataclasses.replace(self, loops=loops, designs=designs, failures=dict(failures))
+
+    @property
+    def names(self) -> list[str]:
+        """The names of its cases."""
+        return [case.name for case in self.loops.cases]
 
     @property
     def numbers(self) -> range:
         """The numbers of its realizations."""
-        return range(self.realizations[0].number, self.realizations[-1].number + 1)
+        return range(self.loops.numbers[0], self.loops.numbers[-1] + 1)
 
     @property
     def frames(self) -> int:
         """Its frames over all its loops."""
-        loops = len(self.cases) * len(self.realizations)
-        return loops * derived.analysed_frames(self.cases[0].stage).stop
+        return math.prod(self.loops.shape) * self.loops.cases[0].frames
 
 
 class Outcome(NamedTuple):
@@ -107,8 +103,9 @@ class Outcome(NamedTuple):
 
 def _saved_failures(lease: Lease | None) -> dict[str, str] | None:
     """The failures that a task's checkpoint leaves out, or None if it has no whole one."""
-    if lease is None or not (path := lease.checkpoint).exists():
+    if lease is None or not lease.checkpoint.exists():
         return None
+    path = lease.checkpoint
     if not archives.is_whole(path):
         warn(f"{path}: is damaged, so its part of the work is done again.")
         return None
@@ -125,39 +122,42 @@ class TaskRunner:
         self._calibrated: dict[object, Calibrated] = {}
 
     def _calibrate(self, task: Task) -> Calibrated:
-        setup = task.cases[0].stage
-        is_trained = kinds.sensor(setup).forms_image or setup.upstream is not None
-        optics = sensors.sensing_inputs if is_trained else mirror_inputs
-        key = optics(setup), setup.mirror.stroke, task.basis, task.lease and task.lease.token
+        instrument = task.loops.nominal
+        parts: object = instrument.shared_in_a_batch()
+        if not instrument.stage.has_real_sensor and instrument.upstream is None:
+            parts = instrument.pupil, instrument.stage.mirror  # which no sky goes into
+        key = parts, task.basis, task.lease and task.lease.token
         with self._calibrating:
             if key not in self._calibrated:
                 while len(self._calibrated) >= self._together:  # before the next one is built
                     del self._calibrated[next(iter(self._calibrated))]
                 factors = read_basis(task.basis) if task.basis else None
-                self._calibrated[key] = calibrate(self.device, setup, factors, self._threads)
+                self._calibrated[key] = calibrate(self.device, instrument, factors, self._threads)
             return self._calibrated[key]
 
     def _build(self, task: Task, execution: Execution) -> BatchRun:
-        setups, calibrated = [case.stage for case in task.cases], self._calibrate(task)
-        keeps_images = task.controller is not None or any(x.record.sensor_image for x in setups)
-        system = build_system(setups, task.realizations, calibrated, execution, keeps_images)
-        runs, designs = len(task.realizations), task.designs
-        controller: Controller
-        if task.controller is not None:
-            known = calibrated.sensor.reconstructor if calibrated.sensor else None
-            controller = CustomControllers(self.device, task.controller, (len(setups), runs), known)
-        else:
-            if not designs:  # which no more know of a drawn error in the sensor's gain
-                own = task.realizations[0].setup.model_copy(update={"sensor": setups[0].sensor})
-                designs = design_controllers([own], execution.threads)
-            controller = build_controller(setups, designs, calibrated, task.realizations)
+        designs = task.designs
+        if not designs and task.controller is None:
+            # An episode's own design knows its sky, but no drawn error in the sensor's gain.
+            known = task.loops.episodes[0].with_stage(sensor=task.loops.nominal.stage.sensor)
+            designs = design_controllers([known], execution.threads)
+        control = Control(designs, task.controller)
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
-        parts = system, controller, writers, execution
-        return BatchRun(task.cases, task.realizations, *parts, task.analyse, designs)
+        return BatchRun(
+            task.loops, self._calibrate(task), control, execution, writers, task.analyse
+        )
 
-    def _to_the_end(self, task: Task, run: BatchRun, report: Callable[[int, int], None]) -> None:
-        """`report` is told of one loop's frames."""
-        lease, resumed, checked, interval = task.lease, run.frame, time.monotonic(), task.interval
+    def _save(self, task: Task, run: BatchRun, path: Path) -> None:
+        failures = np.array(json.dumps(task.failures))
+        arrays = itertools.chain([("failures", failures)], state.snapshot(self.device, run))
+        archives.write_archive(path, arrays)
+
+    def _to_the_end(self, task: Task, run: BatchRun, report: Report) -> None:
+        """Run to the end, with checkpoints on the way. `report` is told of one loop's frames."""
+        lease = task.lease
+        resumed = run.frame
+        checked = time.monotonic()
+        interval = task.interval
         report(resumed, resumed)
 
         def go_on(frames_done: int) -> bool:
@@ -172,44 +172,53 @@ class TaskRunner:
             due = time.monotonic() + interval
             run.run(go_on)
             if lease is not None and run.frame < run.frames:
-                began, failures = time.monotonic(), np.array(json.dumps(task.failures))
-                arrays = itertools.chain([("failures", failures)], state.snapshot(self.device, run))
-                archives.write_archive(lease.checkpoint, arrays)
+                began = time.monotonic()
+                self._save(task, run, lease.checkpoint)
                 if task.interval:  # an interval of 0 asks for every one
                     interval = max(task.interval, _WORK_PER_SAVING * (time.monotonic() - began))
+
+    def _attempt(self, task: Task, execution: Execution, resume: bool, report: Report) -> Outcome:
+        """Run all of a task's cases to the end, or raise `Diverged`."""
+        with contextlib.closing(self._build(task, execution)) as run:
+            if resume and task.lease is not None:
+                with archives.read_archive(task.lease.checkpoint) as arrays:
+                    state.restore(self.device, run, arrays)
+            self._to_the_end(task, run, report)
+            seconds = dict(execution.times.seconds)
+            if task.analyse:
+                return Outcome(list(run.tallies()), seconds)
+            return Outcome([], seconds, run.healths()[0])
 
     def run(self, task: Task, report: Report, threads: int | None = None) -> Outcome:
         """Run a task from its checkpoint, if it has one, to its end, on `threads` or all of them.
 
         When a case diverges, the others begin again without it, so that nothing of it reaches them.
         """
-        lease, loops = task.lease, len(task.cases) * len(task.realizations)
         threads = (threads or self._threads) if self.device.kind == "cpu" else 1
         execution = Execution(threads, task.block_frames)
-        tallies: dict[str, Tally] = {}
-        with lease.held() if lease else contextlib.nullcontext(), self.device.task():
-            saved = _saved_failures(lease)
+        count = math.prod(task.loops.shape)
+
+        def report_all(resumed: int, done: int) -> None:
+            report(resumed * count, done * count)
+
+        with task.lease.held() if task.lease else contextlib.nullcontext(), self.device.task():
+            saved = _saved_failures(task.lease)
             failures = {**(saved or {}), **task.failures}
-            while (rest := dataclasses.replace(task, failures=failures).running()).cases:
-                with contextlib.closing(self._build(rest, execution)) as run:
-                    if lease is not None and saved == failures:
-                        with archives.read_archive(lease.checkpoint) as arrays:
-                            state.restore(self.device, run, arrays)
-                    try:
-                        self._to_the_end(rest, run, lambda a, b: report(a * loops, b * loops))
-                    except Diverged as error:
-                        if not task.analyse:
-                            raise SimulationError(str(error)) from None
-                        for index, case in enumerate(rest.cases):
-                            if reason := error.reasons.get(index, error.reasons.get(EVERY_CASE)):
-                                failures[case.name] = reason
-                    else:
-                        if not task.analyse:
-                            return Outcome([], dict(execution.times.seconds), run.healths()[0])
-                        tallies = {
-                            x.name: y for x, y in zip(rest.cases, run.tallies(), strict=True)
-                        }
-                        break
-                del run  # before the next is built
-        ends = [tallies.get(x.name) or Failure(failures[x.name]) for x in task.cases]
-        return Outcome(ends, dict(execution.times.seconds))
+            outcome = Outcome([], {})
+            while len(failures.keys() & task.names) < len(task.names):
+                rest = task.without(failures)
+                try:
+                    outcome = self._attempt(rest, execution, saved == failures, report_all)
+                    break
+                except Diverged as error:
+                    if not task.analyse:
+                        raise SimulationError(str(error)) from None
+                    for index, name in enumerate(rest.names):
+                        reason = error.reasons.get(index, error.reasons.get(EVERY_CASE))
+                        if reason:
+                            failures[name] = reason
+        if not task.analyse:
+            return outcome
+        tallies = iter(outcome.tallies)
+        ends = [Failure(failures[x]) if x in failures else next(tallies) for x in task.names]
+        return outcome._replace(tallies=ends)

@@ -4,12 +4,13 @@ import dataclasses
 from typing import Any
 
 from aosim.backends.cpu.device import CPU
-from aosim.campaign.planning import costs, require_room
+from aosim.campaign.planning import costs
 from aosim.errors import InputError, warn
 from aosim.readers import files
-from aosim.scenario import derived, writing
+from aosim.scenario import writing
 from aosim.scenario.schema import Scenario
 from aosim.support.machine import size_text
+from aosim.system.room import require_memory
 
 
 def bundled() -> dict[str, str]:
@@ -21,11 +22,12 @@ def bundled() -> dict[str, str]:
 
 
 def _costs(scenario: Scenario) -> dict[str, int]:
+    needs = costs(scenario, CPU)
     try:
-        require_room(scenario, CPU, None)
+        require_memory(scenario.source, needs.memory_bytes)
     except InputError as error:  # it may be meant for another machine
         warn(str(error))
-    return dataclasses.asdict(costs(scenario, CPU))
+    return dataclasses.asdict(needs)
 
 
 def cost_text(scenario: Scenario) -> str:
@@ -46,7 +48,7 @@ def as_text(scenario: Scenario) -> str:
     """The resolved scenario, with all else in comments, so that it can be saved and run."""
     lines = []
     for case in scenario.cases:
-        figures = (f"{name} {value:.4g}" for name, value in derived.overview(case.setup).items())
+        figures = (f"{name} {value:.4g}" for name, value in writing.overview(case.setup).items())
         lines += [f"# Case {case.name}", f"#   {', '.join(figures)}"]
     lines.append(f"# {cost_text(scenario)}")
     return writing.to_toml(scenario) + "\n" + "\n".join(lines)

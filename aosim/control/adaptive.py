@@ -5,6 +5,7 @@ and the filters are designed on them anew at every interval. Where the filters m
 residual grow, the integrator takes over again.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,7 +14,9 @@ from aosim.control.design import Design
 from aosim.control.filters import ModalFilters
 from aosim.control.learner import Learner, Schedule
 from aosim.control.spectra import complex_waves
+from aosim.control.transfer import start_frames
 from aosim.control.wiener_filters import WienerFilters, paired
+from aosim.loop.delay import Lag
 from aosim.loop.stages import Block
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.support.arrays import Array
@@ -138,3 +141,14 @@ class AdaptiveController:
             self._is_learnt[index] = filters is not None
             watch[1:, index] = 0, _SUDDEN * CHECK_FRAMES * learner.baseline, filters is not None
         self._watch[...] = device.upload(watch)
+
+
+def make_schedule(memory: int, interval: int, taps: int, lag: Lag) -> Schedule:
+    """When an adaptive controller does what, for its `memory` and update `interval` in frames.
+
+    Every span is a whole number of the `CHECK_FRAMES` between its looks at the measurement.
+    """
+    segment = 1 << round(math.log2(max(min(memory / 4, 2048), 4 * taps, 64)))
+    hops = math.ceil(2 * interval / segment)
+    hop = CHECK_FRAMES * max(1, round(interval / hops / CHECK_FRAMES))
+    return Schedule(segment, hop, hops * hop, memory, start_frames(lag))

@@ -39,11 +39,6 @@ class Design(NamedTuple):
     coefficients: Array
     start_gains: Array | None = None
 
-    @property
-    def is_wiener(self) -> bool:
-        """Whether it is a Wiener controller's."""
-        return np.iscomplexobj(self.coefficients)
-
 
 class _Objective:
     """The residual variance of modes under given filters."""

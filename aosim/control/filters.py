@@ -6,14 +6,11 @@ import numpy as np
 
 from aosim.backends.device import Device, FilterBank
 from aosim.control.design import Design
+from aosim.control.integrator import UNSEEN_LEAK
 from aosim.control.transfer import start_frames
 from aosim.loop.delay import Delay
 from aosim.loop.stages import Block
 from aosim.support.arrays import Array, zeros
-
-#: Per frame, of the part of the command that the sensor's filter hides. Without it photon noise
-#: walks the mirror away in those directions.
-UNSEEN_LEAK = 0.003
 
 
 class ModalFilters:

@@ -17,9 +17,10 @@ def delay_response(frequency: Array, delay: Delay) -> Array:
 
 
 class Responses:
-    """The loop's fixed parts on a grid of frequencies, for filters of `taps` coefficients.
+    """The transfer functions of a loop whose controller filters the measurement recursively.
 
-    With frequencies [filter, frequency], each filter is taken at its own.
+    That is the integrator and the predictor, with filters of `taps` coefficients. `frequency` is
+    [frequency], or [filter, frequency] to take each filter at its own.
     """
 
     def __init__(self, frequency: Array, delay: Delay, taps: int) -> None:
@@ -31,17 +32,26 @@ class Responses:
         self._taps = np.exp(-2j * np.pi * np.outer(np.arange(taps), shared))
 
     def forward(self, coefficients: Array) -> Array:
-        """The filter's response Σ c[j] z⁻ʲ for each row.
-
-        The controller is gain * forward / (1 - z⁻¹ forward).
-        """
+        """The response Σ c[j] z⁻ʲ [filter, frequency] of `coefficients` [filter, tap]."""
         if self.back.ndim > 1:
-            return np.polynomial.polynomial.polyval(
-                self.back, coefficients.T[..., None] + 0j, False
-            )
-        if np.iscomplexobj(coefficients):
-            return coefficients @ self._taps
+            by_tap = coefficients.T[..., None] + 0j
+            return np.polynomial.polynomial.polyval(self.back, by_tap, False)
+        return self._times_taps(coefficients)
+
+    def _times_taps(self, coefficients: Array) -> Array:
+        # Real coefficients take half the work of a complex product.
         return (coefficients @ self._taps.view(np.float64)).view(np.complex128)
+
+    def controller(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The numerator and the denominator [filter, frequency] of the controller's response.
+
+        That response is gain × forward / (1 - z⁻¹ forward).
+        """
+        forward = self.forward(np.ascontiguousarray(coefficients, np.float64))
+        poles = 1 - self.back * forward
+        poles[gains == 0] = 1  # an open integrator would give 0 / 0 at zero frequency
+        forward *= gains[:, None]
+        return forward, poles
 
     def closed_loop(
         self, gains: Array, coefficients: Array, sensor_gain: float = 1.0
@@ -55,35 +65,42 @@ class Responses:
         # Noise enters after the sensor's average, so only the delay shapes it.
         return poles * inverse, -self._delay * forward * inverse
 
-    def controller(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
-        """The numerator and the denominator of the controller's transfer function.
-
-        Complex filters act on the pseudo-open-loop measurement.
-        """
-        if np.iscomplexobj(coefficients):
-            forward = gains[:, None] * self.forward(coefficients)
-            return forward, 1 - self.plant * forward
-        forward = self.forward(np.ascontiguousarray(coefficients, np.float64))
-        poles = 1 - self.back * forward
-        poles[gains == 0] = 1  # an open integrator would give 0 / 0 at zero frequency
-        forward *= gains[:, None]
-        return forward, poles
-
-
-def unstable(gains: Array, coefficients: Array, delay: Delay, sensor_gain: float) -> Array:
-    """Whether each row's loop has a pole outside the unit circle."""
-    groups = [slice(start, start + 64) for start in range(0, len(gains), 64)]
-    if not np.iscomplexobj(coefficients):
-        limits = np.concatenate(
-            [gain_limit(np.array(coefficients[x], order="C"), delay) for x in groups]
-        )
+    @classmethod
+    def unstable(cls, gains: Array, coefficients: Array, delay: Delay, sensor_gain: float) -> Array:
+        """Whether the loop of each filter [mode, tap] has a pole outside the unit circle."""
+        groups = (np.array(coefficients[rows], order="C") for rows in _groups(len(gains)))
+        limits = np.concatenate([gain_limit(group, delay) for group in groups])
         return gains * sensor_gain >= limits
-    responses, windings = Responses(np.linspace(0, 1, 8193), delay, coefficients.shape[1]), []
-    for group in groups:
-        forward, poles = responses.controller(gains[group], coefficients[group])
-        curve = poles + sensor_gain * responses.plant * forward
-        windings.append(np.angle(curve[:, 1:] / curve[:, :-1]).sum(axis=1))
-    return np.abs(np.concatenate(windings)) > np.pi
+
+
+class WienerResponses(Responses):
+    """The transfer functions of a loop whose complex filters take the pseudo open loop."""
+
+    def _times_taps(self, coefficients: Array) -> Array:
+        return coefficients @ self._taps
+
+    def controller(self, gains: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The numerator and the denominator [filter, frequency] of the controller's response.
+
+        Adding the mirror back makes it gain × forward / (1 - plant × gain × forward).
+        """
+        forward = gains[:, None] * self.forward(coefficients)
+        return forward, 1 - self.plant * forward
+
+    @classmethod
+    def unstable(cls, gains: Array, coefficients: Array, delay: Delay, sensor_gain: float) -> Array:
+        """Whether the Nyquist curve of each of the filters [mode, tap] winds round its origin."""
+        responses = cls(np.linspace(0, 1, 8193), delay, coefficients.shape[1])
+        windings = []
+        for rows in _groups(len(gains)):
+            forward, poles = responses.controller(gains[rows], coefficients[rows])
+            curve = poles + sensor_gain * responses.plant * forward
+            windings.append(np.angle(curve[:, 1:] / curve[:, :-1]).sum(axis=1))
+        return np.abs(np.concatenate(windings)) > np.pi
+
+
+def _groups(filters: int) -> list[slice]:
+    return [slice(start, start + 64) for start in range(0, filters, 64)]
 
 
 @functools.lru_cache(maxsize=8)
@@ -131,3 +148,8 @@ def integrator_settling_frames(gain: float, delay: Delay, leak: float = 0.0) -> 
 def start_frames(delay: Delay) -> int:
     """How long a ramped integrator holds the loop before a designed controller takes over."""
     return round(80 * (sum(as_lag(delay)) + 1))
+
+
+def safe_gain(delay: Delay) -> float:
+    """An integrator's gain for any sky: 0.4 at the paper's delay, and less at a longer one."""
+    return min(0.4, round(integrator_gain_limit(delay) / 2, 3))

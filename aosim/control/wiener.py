@@ -5,6 +5,7 @@ is the turbulence's variance in each bin of a two-sided grid, in the order of an
 variance of one frame's measurement noise in the same unit, for each frequency or for all.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -152,3 +153,9 @@ def design_wiener(
 ) -> Array:
     """The `WienerProblem.design` for the ideal sensor."""
     return WienerProblem(power.shape[1], delay, taps).design(power, noise, photon_level)
+
+
+def dark_signs(direction: float, m: Array, n: Array) -> Array:
+    """1 at the places [λ/D] on the side of a `direction` [deg], -1 opposite, and 0 between."""
+    angle = math.radians(direction)
+    return np.sign((m * math.cos(angle) + n * math.sin(angle)).round(9))

@@ -45,6 +45,11 @@ class Turbulence:
     #: What the camera gets at some wavelengths across its band, if that is not just this path.
     at_camera: "tuple[Turbulence, ...]" = ()
 
+    @property
+    def towards_target(self) -> "Turbulence":
+        """What the camera gets in the middle of its band."""
+        return self.at_camera[len(self.at_camera) // 2] if self.at_camera else self
+
     def rows(self, frames: range) -> slice:
         """Where some of the frames are in a block's arrays."""
         return slice(frames.start - self.frames.start, frames.stop - self.frames.start, frames.step)

@@ -1,95 +1,132 @@
 """What the model has to assume where a scenario holds something that it cannot represent."""
 
-import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from aosim.errors import InputError
 from aosim.model.field import FieldModel
-from aosim.model.stage_model import is_tolerant
 from aosim.results import labels
 from aosim.results.types import CaseResult
-from aosim.scenario import derived, kinds
-from aosim.scenario.pupils import open_fraction
-from aosim.scenario.schema import Setup
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.loading import table_at
+from aosim.scenario.schema import Setup, with_table
+from aosim.support.units import wavenumber
 
 _LOWEST_STREHL = 0.5
 _BRIGHTEST = 1e-2  # a speckle above this contrast is no longer a small perturbation
 
 
+class _Assumption(NamedTuple):
+    """A `note` for the user, and the `keys` that it changes, by their tables."""
+
+    note: str
+    keys: dict[str, dict[str, object]]
+
+
 def idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
-    """The nearest instrument that the model can represent, and what it assumed to get there."""
-    setup, notes = _idealised(setup, monte_carlo)
-    if setup.second_stage is None:
-        return setup, notes
+    """The keys of the nearest instrument that the model can represent, and what it assumed."""
+    instrument = instrument_of(setup)
+    first, *later = instrument.by_stage()
+    assumed = [*_of_pupil(instrument), *_of_stage(first), *_of_science_arm(instrument)]
+    if monte_carlo:
+        assumed += _of_recipe(instrument)
+    for second in later:
+        _require_plain_cascade(instrument, monte_carlo)
+        assumed += [
+            x._replace(note=f"In the second stage, t{x.note[1:]}") for x in _of_stage(second)
+        ]
+
+    for assumption in assumed:
+        for name, keys in assumption.keys.items():
+            setup = with_table(setup, name, table_at(setup, name).model_copy(update=keys))
+    return setup, [assumption.note for assumption in assumed]
+
+
+def _require_plain_cascade(instrument: Instrument, monte_carlo: bool) -> None:
     if monte_carlo:
         raise InputError("second_stage: the paper's recipe has one loop. Use the closed form.")
-    if any(is_tolerant(x) or x.controller.dark_side is not None for x in (setup, setup.last_stage)):
+    controllers = [stage.controller for stage in instrument.stages]
+    if any(x.is_tolerant or x.dark_side is not None for x in controllers):
         raise InputError(
             "second_stage: the model cannot design for controller.speed_tolerance, "
             "controller.direction_tolerance or controller.dark_side in two stages. Leave those out."
         )
-    last, later = _idealised(setup.last_stage, monte_carlo)
-    return last.as_given, notes + [f"In the second stage, t{note[1:]}" for note in later]
 
 
-def _idealised(setup: Setup, monte_carlo: bool) -> tuple[Setup, list[str]]:
-    sensor, changes, notes = setup.sensor, {}, []
+def _assume(what: str, table: str, **keys: object) -> _Assumption:
+    return _Assumption(f"The model assumes {what}.", {table: keys})
 
-    def assume(section: str, note: str, **keys: object) -> None:
-        changes[section] = getattr(setup, section).model_copy(update=keys)
-        notes.append(f"The model assumes {note}.")
 
-    if setup.telescope.pupil != "circular":
-        obscuration = math.sqrt(min(0.9, max(0, 1 - open_fraction(setup))))
-        note = f"a circular pupil of the same area, with an obscuration of {obscuration:.2f}"
-        assume("telescope", note, pupil="circular", obscuration=obscuration)
-    if kinds.sensor(setup).forms_image:
-        note = f"an ideal sensor with beta = {sensor.beta:.3g}, no aliasing and no gain margin"
-        assume("sensor", note, kind="ideal")
-    if setup.controller.kind == "adaptive":
-        note = "that the adaptive controller has learnt the sky exactly, as a Wiener design has"
-        assume("controller", note, kind="wiener")
-    if not kinds.mirror(setup).has_fourier_modes:
-        if setup.controller.file is not None:
-            raise InputError(
-                "controller.file: is for an actuator mirror's modes, and the model has only "
-                "Fourier modes. Leave it out."
-            )
-        note = "a mirror that makes every Fourier mode of the controlled square, with no limit"
-        note += " and no misregistration" * derived.is_misregistered(setup)
-        assume("mirror", note, kind="fourier", shift=(0.0, 0.0), rotation=0.0)
-    if setup.science.apodizer or not kinds.coronagraph(setup).removes_only_the_mean(setup):
-        note = "the perfect coronagraph of order 2, which has no stop and leaks no starlight"
-        assume("science", note, coronagraph="perfect", order=2, apodizer=None)
-    if setup.aberrations.static + setup.aberrations.drifting or setup.aberrations.file:
-        assume(
-            "aberrations",
-            "no aberrations, and so no pinning by them",
-            static=0,
-            drifting=0,
-            file=None,
+def _of_pupil(instrument: Instrument) -> Iterator[_Assumption]:
+    if not instrument.pupil.is_circular:
+        obscuration = instrument.pupil.equivalent_obscuration()
+        what = f"a circular pupil of the same area, with an obscuration of {obscuration:.2f}"
+        yield _assume(what, "telescope", pupil="circular", obscuration=obscuration)
+
+
+def _of_stage(instrument: Instrument) -> Iterator[_Assumption]:
+    stage = instrument.stage
+    prefix = instrument.prefix
+    controller = stage.controller
+    if stage.has_real_sensor:
+        beta = stage.sensor.beta
+        what = f"an ideal sensor with beta = {beta:.3g}, no aliasing and no gain margin"
+        yield _assume(what, prefix + "sensor", kind="ideal")
+    if controller.modelled_as is not None:
+        what = f"that the {controller.label} has learnt the sky exactly, as a Wiener design has"
+        yield _assume(what, prefix + "controller", kind=controller.modelled_as)
+    if stage.mirror.has_fourier_modes:
+        return
+
+    if controller.file is not None:
+        raise InputError(
+            f"{prefix}controller.file: is for an actuator mirror's modes, and the model has only "
+            "Fourier modes. Leave it out."
         )
-    if monte_carlo and (terms := labels.sky_terms(setup)):
-        notes.append(f"The recipe leaves out these, which the closed form has: {', '.join(terms)}.")
-        off: dict[str, dict[str, object]] = {
+    what = "a mirror that makes every Fourier mode of the controlled square, with no limit"
+    if stage.mirror.is_misregistered:
+        what += " and no misregistration"
+    yield _assume(what, prefix + "mirror", kind="fourier", shift=(0.0, 0.0), rotation=0.0)
+
+
+def _of_science_arm(instrument: Instrument) -> Iterator[_Assumption]:
+    science = instrument.science
+    if science.apodizer is not None or not science.coronagraph.removes_only_the_mean:
+        what = "the perfect coronagraph of order 2, which has no stop and leaks no starlight"
+        yield _assume(what, "science", coronagraph="perfect", order=2, apodizer=None)
+    if science.aberrations.are_present:
+        what = "no aberrations, and so no pinning by them"
+        yield _assume(what, "aberrations", static=0, drifting=0, file=None)
+
+
+def _of_recipe(instrument: Instrument) -> Iterator[_Assumption]:
+    terms = labels.sky_terms(instrument)
+    if terms:
+        note = f"The recipe leaves out these, which the closed form has: {', '.join(terms)}."
+        keys: dict[str, dict[str, object]] = {
             "atmosphere": {"scintillation": False, "dispersion": False},
             "sensor": {"offset": (0.0, 0.0)},
             "science": {"bandwidth": 0.0},
         }
-        for name, keys in off.items():
-            changes[name] = changes.get(name, getattr(setup, name)).model_copy(update=keys)
-    return setup.model_copy(update=changes), notes
+        yield _Assumption(note, keys)
 
 
 def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Iterator[str]:
-    """Each as a sentence. Those that hold for every scenario are in docs/model.md."""
-    setup, science = case.stage, case.setup.science
-    goes_beyond = science.radius > derived.order(setup) + 0.5 and setup.model.modes is None
+    """The assumptions behind a modelled case, each as a sentence.
+
+    Those that hold for every scenario are in docs/model.md.
+    """
+    setup = case.setup
+    instrument = instrument_of(setup)
+    science = instrument.science
+    controller = instrument.stage.controller
+    goes_beyond = science.radius > instrument.stage.mirror.order + 0.5 and setup.model.modes is None
     is_uncorrected = not case.gains.all() or (goes_beyond and not science.spatial_filter)
     variances = np.trapezoid(case.residual_psd, case.modal_frequency, axis=0)
-    brightest = variances.max() * (2 * np.pi / science.wavelength) ** 2
+    brightest = variances.max() * wavenumber(science.wavelength) ** 2
     if setup.model.modes is not None:
         yield (
             "model.modes asks for a few modes, so the medians are of those alone. Other pixels "
@@ -110,10 +147,10 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
             "The model assumes that science.spatial_filter leaves no speckles beyond the "
             "controlled region."
         )
-    if (derived.separations(setup).round(9) % 1).any() and setup.model.modes is None:
+    if (science.separations().round(9) % 1).any() and setup.model.modes is None:
         yield "The model assumes that a pixel between modes has the controller of the nearest mode."
-    shows_star = not kinds.coronagraph(setup).blocks_star
-    if shows_star or any(x.speed == 0 < x.weight for x in setup.atmosphere.layers):
+    shows_star = not science.coronagraph.blocks_star
+    if shows_star or any(layer.speed == 0 for layer in instrument.sky.layers):
         if monte_carlo:
             yield "The recipe adds static light to the contrast, and leaves out the pinning by it."
         elif shows_star:
@@ -129,7 +166,7 @@ def assumptions(case: CaseResult, model: FieldModel, monte_carlo: bool) -> Itera
         )
     if setup.atmosphere.changes:
         yield "The model assumes that the wind and r0 stay as they are at the start."
-    if setup.controller.file is not None and setup.controller.kind != "wiener":
+    if controller.file is not None and not controller.filters_waves:
         yield (
             "The model gives each Fourier mode the saved filter of the mode cos + sin of that name."
         )

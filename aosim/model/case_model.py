@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
+from aosim.analysis.analyzer import MODAL_SPECTRUM_FRAMES
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.model import budget, views
 from aosim.model.band_smearing import BandModel
@@ -16,14 +17,13 @@ from aosim.model.recipe import Recipe
 from aosim.model.stage_model import StageModel, dark_side_aim, modal_psd
 from aosim.model.views import CrossSpectra, FieldSpectra
 from aosim.optics.aperture import airy_field
-from aosim.results.planets import planet_map
 from aosim.results.types import CaseResult
-from aosim.scenario import band, derived, kinds, sky
-from aosim.scenario.pupils import open_fraction
+from aosim.scenario import cautions
+from aosim.scenario.cases import case_spec
 from aosim.scenario.schema import Case
 from aosim.support.arrays import Array
 from aosim.support.seeds import Stream
-from aosim.system.observers import MODAL_SPECTRUM_FRAMES
+from aosim.support.units import wavenumber
 
 
 class CaseModel:
@@ -37,35 +37,54 @@ class CaseModel:
         monte_carlo: bool,
         every_wave: Array | None,
     ) -> None:
-        self._case, self._model, self._points = case, model, points
-        setup, count = case.stage, len(points.positions)
-        self._setup, frames = setup, len(derived.analysed_frames(setup))
-        self._stage = StageModel(setup, points, model.bins, every_wave)
-        self._camera, self._first = model.views.index(budget.camera_view(setup)), None
-        if setup.upstream is not None:
-            ratio, view = derived.rate_ratio(setup), budget.sensor_view(setup, setup.upstream)
-            first = StageModel(setup.upstream, points, model.bins // ratio, None)
-            self._first = first, model.views.index(view), Hold(ratio, model.bins)
-        self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
-        self._moving, self._still, self._at_zero = np.zeros((3, count))
-        self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
-        self._star *= not kinds.coronagraph(setup).blocks_star
-        wavelength, self._band = setup.science.wavelength, None
-        if setup.science.bandwidth:
-            ratios, weights = np.array([colour[1:] for colour in band.colours(setup)]).T
-            lags = np.arange(model.bins // 2 + 1) / model.rate
-            pupil = setup.telescope.diameter, model.obscuration
-            self._band = BandModel(ratios, weights, model.winds, *pupil, lags)
+        spec = case_spec(case.setup)
+        instrument = spec.instrument
+        science = instrument.science
+        self._case = case
+        self._instrument = instrument
+        self._has_every_mode = spec.model.modes is None
+        self._model = model
+        self._points = points
 
+        self._stage = StageModel(instrument, points, model.bins, every_wave)
+        self._camera = model.views.index(budget.camera_view(instrument))
+        self._first = None
+        if instrument.upstream is not None:
+            ratio = instrument.rate_ratio
+            first = StageModel(instrument.upstream, points, model.bins // ratio, None)
+            view = model.views.index(budget.sensor_view(instrument.upstream))
+            self._first = first, view, Hold(ratio, model.bins)
+
+        self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
+        self._moving, self._still, self._at_zero = np.zeros((3, len(points.positions)))
+        self._star = np.zeros(
+            len(points.positions)
+        )  #: its unaberrated field, behind the coronagraph
+        if not science.coronagraph.blocks_star:
+            self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
+        self._band = None
+        if science.bandwidth:
+            ratios, weights = np.array([(x.ratio, x.weight) for x in science.colours()]).T
+            lags = np.arange(model.bins // 2 + 1) / model.rate
+            self._band = BandModel(
+                ratios, weights, model.winds, instrument.diameter, model.obscuration, lags
+            )
+
+        frames = len(spec.analysed_frames)
         self._speckles: ClosedForm | Recipe
         if monte_carlo:
-            entropy, runs = (setup.seed, int(Stream.RECIPE)), setup.realizations
+            entropy = instrument.seed, int(Stream.RECIPE)
             self._speckles = Recipe(
-                wavelength, model.rate, frames, runs, self._stage.noise, entropy
+                science.wavelength,
+                model.rate,
+                frames,
+                spec.realizations,
+                self._stage.noise,
+                entropy,
             )
             self._drawn_responses = self._stage.responses(self._speckles.frequency)
         else:
-            self._speckles = ClosedForm(model, wavelength, self._star, frames)
+            self._speckles = ClosedForm(model, science.wavelength, self._star, frames)
 
     def _left(
         self, indices: slice, cross: CrossSpectra, view: int, is_closed: bool
@@ -100,15 +119,12 @@ class CaseModel:
             first, seen, hold = self._first
             first.design(indices, hold.sensed(views.own_spectra(cross, seen)))
             field = self._left(indices, cross, 0, is_closed=False)
-        is_aimed = (
-            self._setup.controller.dark_side is not None and self._setup.controller.kind == "wiener"
-        )
-        if is_aimed and self._camera and indices.start < self._points.modes:
-            self._stage.design(
-                indices, field, dark_side_aim(model, self._setup, positions, self._camera)
-            )
-        else:
-            self._stage.design(indices, field)
+        controller = self._instrument.stage.controller
+        aim = None
+        can_aim = "dark_side" in controller.keys and self._camera
+        if can_aim and controller.dark_side is not None and indices.start < self._points.modes:
+            aim = dark_side_aim(model, controller.dark_side, positions, self._camera)
+        self._stage.design(indices, field, aim)
         residual = self._left(indices, cross, self._camera, is_closed=True)
         self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
         self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate
@@ -128,34 +144,38 @@ class CaseModel:
             self._speckles.add(indices, positions, psd, response)
 
     def _strehl(self, scale: float) -> float:
-        """Maréchal's, for a mirror that removes exactly its square of frequencies."""
-        setup, points = self._setup, self._points
-        if setup.model.modes is not None:
+        """Maréchal's Strehl ratio, for a mirror that removes exactly its square of frequencies."""
+        points = self._points
+        if not self._has_every_mode:
             return math.nan
         # Both signs of each frequency count. One whose twin was not worked out stands for it.
+        modes = points.positions[: points.modes]
         index = {tuple(x): i for i, x in enumerate(points.positions.tolist())}
-        twins = [
-            index.get((-m, -n), i) for i, (m, n) in enumerate(points.positions[: points.modes])
-        ]
+        twins = [index.get((-m, -n), i) for i, (m, n) in enumerate(modes)]
         inside = (self._moving + self._still)[[*range(points.modes), *twins]].sum()
-        order = int(abs(points.positions[: points.modes]).max())
-        variance = math.pi / 4 * open_fraction(setup) * inside + self._model.variance_beyond(
-            order + 0.5
-        )
+        beyond = self._model.variance_beyond(int(abs(modes).max()) + 0.5)
+        variance = math.pi / 4 * self._instrument.pupil.open_fraction() * inside + beyond
         return math.exp(-min(scale * variance, 100))  # never quite 0, so that the star keeps a peak
 
     def _budget(self, contrast: float) -> tuple[dict[str, list[float]], tuple[str, ...]]:
-        setup, stage = self._setup, self._stage
-        if setup.model.modes is not None:
+        """The contrast budget, and the warnings of terms that would add much to that `contrast`."""
+        if not self._has_every_mode:
             return {}, ()
-        loops = [self._first[0], stage] if self._first else [stage]
-        stages = [budget.Stage(x.setup, x.finish(), np.full(2 * x.modes, x.noise)) for x in loops]
-        return budget.budget(setup, stages), tuple(budget.omissions(setup, contrast))
+        models = [self._first[0], self._stage] if self._first else [self._stage]
+        stages = [
+            budget.DesignedStage(x.instrument, x.finish(), np.full(2 * x.modes, x.noise))
+            for x in models
+        ]
+        omissions = tuple(budget.omissions(self._instrument, contrast))
+        return budget.budget(self._instrument, stages), omissions
 
     def finish(self) -> CaseResult:
         """The case's result, once all its points are in."""
-        setup, points = self._setup, self._points
-        scale, axis = (2 * math.pi / setup.science.wavelength) ** 2, derived.separations(setup)
+        instrument = self._instrument
+        science = instrument.science
+        points = self._points
+        scale = wavenumber(science.wavelength) ** 2
+        axis = science.separations()
         estimate: LifetimeEstimate
         if isinstance(self._speckles, ClosedForm):
             estimate = self._speckles.finish()
@@ -165,30 +185,30 @@ class CaseModel:
         pixels = points.pixels[margin:, margin:][: len(axis), : len(axis)]
 
         def as_map(values: Array, pixels: Array = pixels) -> Array:
-            edges, blank = [(0, 0)] * (values.ndim - 1) + [(0, 1)], setup.model.modes and math.nan
-            return np.pad(values, edges, constant_values=blank or 0.0)[..., pixels]
+            edges = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
+            blank = 0.0 if self._has_every_mode else math.nan
+            return np.pad(values, edges, constant_values=blank)[..., pixels]
+
+        def airy_pattern(_: object, places: Array) -> Array:
+            return airy_field(np.hypot(places[:, None], places), self._model.obscuration) ** 2
 
         speckles, gain = as_map(estimate.mean - self._star**2), np.ones(1, np.float32)
-        if self._band is not None and setup.model.modes is None:
+        if self._band is not None and self._has_every_mode:
             wider = as_map(estimate.mean - self._star**2, points.pixels)
             alone, speckles = speckles, self._band.smeared(wider, len(axis)) * (pixels >= 0)
             gain = ((speckles / np.where(alone > 0, alone, np.inf)) ** 2).astype(np.float32)
-        contrast = speckles + planet_map(setup)
-        if not kinds.coronagraph(setup).blocks_star:
-            contrast += band.over_band(
-                setup,
-                axis,
-                lambda _, x: airy_field(np.hypot(x[:, None], x), self._model.obscuration) ** 2,
-            )
+        contrast = speckles + science.planet_map(instrument.pupil)
+        if not science.coronagraph.blocks_star:
+            contrast += science.over_band(axis, airy_pattern)
 
         design, pairs = self._stage.finish(), np.repeat(np.arange(self._stage.modes), 2)
-        terms, omissions = self._budget(float(np.median(contrast[derived.dark_hole(setup)])))
+        terms, omissions = self._budget(float(np.median(contrast[instrument.dark_hole()])))
         return CaseResult(
             name=self._case.name,
             settings=dict(self._case.settings),
             setup=self._case.setup,
             strehl=self._strehl(scale),
-            warnings=(*sky.doubts(setup), *omissions, *estimate.warnings),
+            warnings=(*cautions.sky_warnings(instrument), *omissions, *estimate.warnings),
             budget=terms,
             contrast=contrast,
             variance=as_map(estimate.variance) * gain,
@@ -204,7 +224,7 @@ class CaseModel:
             gains=design.gains,
             coefficients=design.coefficients,
             start_gains=design.start_gains,
-            modal_frequency=fft.rfftfreq(MODAL_SPECTRUM_FRAMES, 1 / setup.loop.rate),
+            modal_frequency=fft.rfftfreq(MODAL_SPECTRUM_FRAMES, 1 / instrument.stage.rate),
             open_loop_psd=self._spectra[0][:, pairs],
             residual_psd=self._spectra[1][:, pairs],
             pinned_lifetime=as_map(self._at_zero / np.where(self._moving > 0, self._moving, 1)),

@@ -17,7 +17,7 @@ from aosim.optics.aperture import airy_field
 from aosim.support.arrays import Array
 
 
-class Halo:
+class QuickHalo:
     """The speckles at whole λ/D up to `order`, from waves of turbulence that the mirror controls.
 
     Lengths are in metres, and the `wavelength` is the camera's.

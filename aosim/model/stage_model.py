@@ -1,5 +1,7 @@
 """One loop of the semi-analytic model: its controller's design, and its transfer functions."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -7,27 +9,24 @@ from aosim.analysis.analyzer import SPECTRUM_FRAMES
 from aosim.analysis.spectra import bin_variances
 from aosim.control.design import Design
 from aosim.control.transfer import Responses
-from aosim.control.wiener import Aim
+from aosim.control.wiener import Aim, dark_signs
 from aosim.model import binning
 from aosim.model.closed_form import Response
 from aosim.model.field import FieldModel
 from aosim.model.points import Points
 from aosim.model.views import FieldSpectra
 from aosim.optics.fourier import mode_table
-from aosim.scenario import derived
-from aosim.scenario.schema import Setup
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.controllers import WienerSpec
 from aosim.support.arrays import Array
-from aosim.system import controllers
 
 _DESIGN_COARSENESS = 4  # of the grid that controllers are designed on; the variance needs no more
 
 
-def among_all(setup: Setup, points: Points) -> Array:
-    """Which of all the controlled frequencies are the points' modes."""
+def among_all(order: int, points: Points) -> Array:
+    """Which of all the frequencies up to `order` are the points' modes."""
     wanted = set(map(tuple, points.positions[: points.modes].tolist()))
-    return np.array(
-        [tuple(x) in wanted for x in mode_table(derived.order(setup))[::2, :2].tolist()]
-    )
+    return np.array([tuple(x) in wanted for x in mode_table(order)[::2, :2].tolist()])
 
 
 def modal_psd(field: FieldSpectra, bins: int, rate: float, with_still: bool = True) -> Array:
@@ -36,7 +35,8 @@ def modal_psd(field: FieldSpectra, bins: int, rate: float, with_still: bool = Tr
     Both named modes of a frequency have it.
     """
     psd = binning.one_sided_density(field.power, bins, rate)
-    psd[:, 0] += with_still * 2 * field.still * bins / rate
+    if with_still:
+        psd[:, 0] += 2 * field.still * bins / rate
     return psd
 
 
@@ -47,9 +47,10 @@ def wave_power(field: FieldSpectra, bins: int) -> Array:
     return power
 
 
-def dark_side_aim(model: FieldModel, setup: Setup, points: Array, camera: int) -> Aim:
-    """How the `camera`'s field follows from the sensor's, on the dark side of `points`."""
-    signs, bins = derived.dark_signs(setup, *points.T)[:, None], design_bins(model.bins)
+def dark_side_aim(model: FieldModel, dark_side: float, points: Array, camera: int) -> Aim:
+    """How the `camera`'s field follows from the sensor's, at `points` towards `dark_side` [deg]."""
+    signs = dark_signs(dark_side, *points.T)[:, None]
+    bins = design_bins(model.bins)
     cross = model.cross_spectra(np.where(signs < 0, -points, points))
     own, crossed, other = (
         wave_power(cross[x], bins) for x in ((0, 0), (0, camera), (camera, camera))
@@ -67,87 +68,125 @@ def design_bins(bins: int) -> int:
     return max(SPECTRUM_FRAMES, bins // _DESIGN_COARSENESS)
 
 
-def is_tolerant(setup: Setup) -> bool:
-    """Whether a frequency's design depends on its neighbours' spectra."""
-    controller = setup.controller
-    is_set = bool(controller.speed_tolerance or controller.direction_tolerance)
-    return is_set and controller.kind == "wiener" and derived.needs_training(setup)
+class _ModelledSpectra(NamedTuple):
+    """The `OpenLoopSpectra` of some points, from the model's `field`."""
+
+    field: FieldSpectra
+    bins: int
+    rate: float  #: Hz
+    noise: float  #: m²
+    tolerant_power: Array | None  #: already spread over the winds that a design must allow
+    dark_side_aim: Aim | None
+
+    def of_modes(self) -> tuple[Array, float]:
+        psd = modal_psd(self.field, self.bins, self.rate)
+        return bin_variances(psd.T * self.rate / 2), self.noise
+
+    def of_waves(self) -> tuple[Array, float]:
+        if self.tolerant_power is not None:
+            return self.tolerant_power, self.noise
+        return wave_power(self.field, self.bins), self.noise
+
+    def aim(self) -> Aim | None:
+        return self.dark_side_aim
 
 
 class StageModel:
-    """A loop's controller at the `points`, for spectra of so many `bins` at its own rate.
+    """An instrument's last controller at the `points`, for spectra of so many `bins` at its rate.
 
     `every_wave` are the spectra of all the controlled frequencies, which a tolerant design needs.
     """
 
-    def __init__(self, setup: Setup, points: Points, bins: int, every_wave: Array | None) -> None:
-        self.setup, self._points, self._bins = setup, points, bins
-        self.noise = derived.noise_rms(setup) ** 2  #: m², on one mode in one frame
-        self._is_wiener, self._given, self._tolerant = setup.controller.kind == "wiener", None, None
-        taps = (setup.controller.kind != "integrator" and setup.controller.taps) or 1
-        own = among_all(setup, points)
-        self.modes = int(own.sum())  #: how many of the points, from the first, are its own modes
-        if not derived.needs_training(setup):
-            given = controllers.given_design(setup)
-            self._given = Design(given.gains[1::2][own], given.coefficients[:, 1::2][:, own])
+    def __init__(
+        self, instrument: Instrument, points: Points, bins: int, every_wave: Array | None
+    ) -> None:
+        self.instrument = instrument
+        self.noise = instrument.noise_rms() ** 2  #: m², on one mode in one frame
+        self._stage = instrument.stage
+        self._plant = instrument.plant()
+        self._points = points
+        self._bins = bins
+
+        controller = self._stage.controller
+        order = self._stage.mirror.order
+        is_wanted = among_all(order, points)
+        self.modes = int(is_wanted.sum())  #: how many of the points, from the first, are its modes
+        taps = ("taps" in controller.keys and controller.taps) or 1
+        self._given = None
+        self._tolerant = None
+        if not controller.needs_training:
+            given = _one_of_each_pair(controller.given_design(self._plant))
+            self._given = Design(given.gains[is_wanted], given.coefficients[:, is_wanted])
             taps = len(given.coefficients)
-        elif every_wave is not None and is_tolerant(setup):
-            self._tolerant = controllers.over_tolerances(setup, every_wave)[own]
+        elif every_wave is not None and controller.is_tolerant:
+            assert isinstance(controller, WienerSpec)
+            self._tolerant = controller.over_tolerances(every_wave, order)[is_wanted]
+
         # The last row is the open loop of the points that have no owner.
-        self._gains, self._start_gains = np.zeros((2, points.modes + 1))
-        self._filters = np.zeros((points.modes + 1, taps), complex if self._is_wiener else float)
-        self._responses = self.responses((fft.fftfreq if self._is_wiener else fft.rfftfreq)(bins))
+        self._is_complex = controller.filters_waves
+        self._gains = np.zeros(points.modes + 1)
+        self._start_gains = np.zeros(points.modes + 1)
+        self._filters = np.zeros((points.modes + 1, taps), complex if self._is_complex else float)
+        frequency = fft.fftfreq(bins) if self._is_complex else fft.rfftfreq(bins)
+        self._responses = self.responses(frequency)
 
     def responses(self, frequency: Array) -> Responses:
-        """Its fixed parts at some frequencies, in cycles per frame."""
-        return Responses(frequency, derived.lag(self.setup), self._filters.shape[1])
+        """The fixed parts of its transfer functions at some frequencies, in cycles per frame."""
+        return self._stage.controller.responses(frequency, self._stage.lag, self._filters.shape[1])
 
     def _designed(self, indices: slice, field: FieldSpectra, aim: Aim | None) -> Design:
-        """With one column for each frequency."""
-        setup, bins, rate = self.setup, design_bins(self._bins), self.setup.loop.rate
+        """The design of some points, with one column for each."""
         if self._given is not None:
             return Design(self._given.gains[indices], self._given.coefficients[:, indices])
-        if not self._is_wiener:
-            return controllers.design_from(
-                setup, bin_variances(modal_psd(field, bins, rate).T * rate / 2)
-            )
-        power = wave_power(field, bins) if self._tolerant is None else self._tolerant[indices]
-        gains, coefficients, _ = controllers.wiener_design(setup, power, self.noise, aim)
-        return Design(gains[1::2], coefficients[:, 1::2])
+        tolerant = None if self._tolerant is None else self._tolerant[indices]
+        bins = design_bins(self._bins)
+        spectra = _ModelledSpectra(field, bins, self._stage.rate, self.noise, tolerant, aim)
+        design = self._stage.controller.trained_design(self._plant, spectra)
+        return _one_of_each_pair(design) if self._is_complex else design
 
     def design(self, indices: slice, field: FieldSpectra, aim: Aim | None = None) -> None:
         """Design those of the points that are its modes, from the `field` that its sensor sees."""
-        if (count := min(indices.stop, self.modes) - indices.start) <= 0:
+        count = min(indices.stop, self.modes) - indices.start
+        if count <= 0:
             return
         indices = slice(indices.start, indices.start + count)
         design = self._designed(indices, FieldSpectra(*(x[:count] for x in field)), aim)
-        controllers.require_stable(self.setup, design)
+        self._stage.controller.require_stable(design, self._plant)
         if design.start_gains is not None:
             self._start_gains[indices] = design.start_gains
-        self._gains[indices], self._filters[indices] = design.gains, design.coefficients.T
+        self._gains[indices] = design.gains
+        self._filters[indices] = design.coefficients.T
 
     def response(self, indices: slice, responses: Responses | None = None) -> Response:
         """The points' transfer functions on the whole grid, or at those of other `responses`."""
-        owners, positions = self._points.owners[indices], self._points.positions
+        owners = self._points.owners[indices]
+        positions = self._points.positions
         filters = self._filters[owners]
         # A point's owner may be named after the opposite frequency.
         opposite = (positions[indices] * positions[owners]).sum(axis=1) < 0
         filters[opposite] = filters[opposite].conj()
-        both = (responses or self._responses).closed_loop(
-            self._gains[owners], filters, self.setup.sensor.gain
+        error, noise = (responses or self._responses).closed_loop(
+            self._gains[owners], filters, self._stage.sensor.gain
         )
-        return Response(*(both if responses or self._is_wiener else map(binning.two_sided, both)))
+        if responses or self._is_complex:
+            return Response(error, noise)
+        return Response(binning.two_sided(error), binning.two_sided(noise))
 
     def dither(self, indices: slice) -> Array:
         """The dither's variance [m²] at each of the points."""
         owners = self._points.owners[indices]
-        return np.where((owners < 0) | (owners >= self.modes), 0, self.setup.mirror.dither**2)
+        return np.where((owners < 0) | (owners >= self.modes), 0, self._stage.mirror.dither**2)
 
     def finish(self) -> Design:
         """Its design, for both modes of each frequency."""
-        pairs, parities = np.repeat(np.arange(self.modes), 2), np.tile([-1, 1], self.modes)
+        pairs = np.repeat(np.arange(self.modes), 2)
+        parities = np.tile([-1, 1], self.modes)
         filters = self._filters[pairs].T
+        filters = np.where(parities < 0, filters.conj(), filters)
         start_gains = self._start_gains[pairs] if self._start_gains.any() else None
-        return Design(
-            self._gains[pairs], np.where(parities < 0, filters.conj(), filters), start_gains
-        )
+        return Design(self._gains[pairs], filters, start_gains)
+
+
+def _one_of_each_pair(design: Design) -> Design:
+    """The filters of the modes cos + sin, which stand for their frequencies."""
+    return Design(design.gains[1::2], design.coefficients[:, 1::2])

@@ -34,6 +34,18 @@ def file_stamp(name: str) -> tuple[int, int] | None:
     return status.st_mtime_ns, status.st_size
 
 
+class File(NamedTuple):
+    """A file that a scenario names, with the `file_stamp` that it had when the keys were read."""
+
+    name: str
+    stamp: tuple[int, int] | None
+
+    @classmethod
+    def named(cls, name: str | None) -> "File | None":
+        """The file of that name as it is now, or None for no name."""
+        return None if name is None else cls(name, file_stamp(name))
+
+
 def _is_mask(unit: Any) -> bool:
     sides = [side for side in unit.shape if side > 1] if unit.is_image else []
     return len(sides) == 2 and min(sides) >= _SMALLEST

@@ -114,3 +114,6 @@ class Count:
         if not self.low <= count <= self.high:
             raise ValueError(f"{shown(count)} is out of range. Give {self.low} to {self.high}.")
         return count
+
+
+RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')

@@ -1,5 +1,6 @@
 """The part of a report that shows what limits each case's contrast."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ def _plot(label: str, case: CaseResult) -> Plot:
         for name, colour in _TERMS.items()
         if any(case.budget.get(name, ()))
     ]
-    radii, means = plots.ring_medians(case.stage, case.contrast, np.mean)
+    radii, means = plots.ring_medians(case, case.contrast, np.mean)
     inside = radii <= separation[-1]
     curves.append(Curve("the case's contrast", radii[inside], means[inside], -1, "dashed"))
     return Plot(plots.SEPARATION, "Contrast", curves, log_x=False, title=label)
@@ -28,12 +29,15 @@ def _plot(label: str, case: CaseResult) -> Plot:
 
 def budget_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     """The report's section on the contrast budget, for the labelled cases that have one."""
-    if not (cases := [(label, case) for label, case in cases if case.budget]):
+    cases = [(label, case) for label, case in cases if case.budget]
+    if not cases:
         return []
     names = [x for x in _TERMS if x != "anisoplanatism" or any(x in c.budget for _, c in cases)]
 
     def cell(values: Sequence[float] | None) -> str:
-        return "" if values is None else f"{np.median(values):.1e}" if any(values) else "none"
+        if values is None:
+            return ""
+        return f"{np.median(values):.1e}" if any(values) else "none"
 
     rows = [(label, *(cell(case.budget.get(x)) for x in names)) for label, case in cases]
     caption = (
@@ -45,6 +49,7 @@ def budget_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     if len(cases) > _MOST_DRAWN:
         caption += f" The figure shows the first {_MOST_DRAWN} cases."
     drawn = [_plot(*item) for item in cases[:_MOST_DRAWN]]
-    figure = plot_figure(drawn, down=-(-len(drawn) // (2 if len(drawn) < 5 else 3)))
+    across = 2 if len(drawn) < 5 else 3
+    figure = plot_figure(drawn, down=math.ceil(len(drawn) / across))
     headings = "Case", *(name.capitalize() for name in names)
     return [Section("Contrast budget", caption, figure, headings, rows)]

@@ -9,7 +9,7 @@ from aosim.report.page import Section
 from aosim.results import plots
 from aosim.results.comparison import Comparison
 from aosim.results.labels import with_error
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.support.figures import Curve, Plot, map_figure, plot_figure
 
 HEADINGS = "Case", "Contrast ratio", "Lifetime ratio"
@@ -89,12 +89,13 @@ def intensity_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
     spectra, averaging = [], []
     for group, each in enumerate(comparisons):
         run, model = each.simulated, each.model
-        row, column = derived.pixel(run.stage, *mode)
+        instrument = instrument_of(run.setup)
+        row, column = instrument.science.pixel(*mode)
         for label, case, style in (each.label, run, "solid"), ("", model, "dashed"):
             spectra.append(
                 Curve(label, case.frequency[1:], case.psd[1:, row, column], group, style)
             )
-        rate = run.stage.loop.rate
+        rate = instrument.stage.rate
         integral = variance_of_mean(run.frequency, run.psd[:, row, column], run.exposure, rate)
         averaging += [
             Curve(each.label, run.exposure, integral, group),

@@ -4,8 +4,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from aosim.scenario import derived
-from aosim.scenario.schema import Setup
+from aosim.scenario.instrument import Instrument
 from aosim.support import figures
 from aosim.support.arrays import Array
 
@@ -16,7 +15,7 @@ _SHADES = 48  # of each colour map
 class Footage(NamedTuple):
     """Some frames of one loop. Its arrays are [frame, y, x], and paths are in metres."""
 
-    setup: Setup
+    instrument: Instrument
     times: Array  #: [frame], in seconds
     pupil: Array  #: [y, x], true where it is open
     turbulence: Array
@@ -27,8 +26,10 @@ class Footage(NamedTuple):
 
 def _panels(footage: Footage) -> list[figures.Image]:
     """Each panel with all its frames, which share its colour scale."""
-    setup, pupil = footage.setup, footage.pupil
-    half, edge = setup.telescope.diameter / 2, (derived.reach(setup) + 0.5) / setup.science.sampling
+    instrument = footage.instrument
+    pupil = footage.pupil
+    half = instrument.diameter / 2
+    edge = instrument.science.edge
 
     def path(title: str, paths: Array, unit: str, scale: float) -> figures.Image:
         centred = paths - paths[:, pupil].mean(axis=1)[:, None, None]
@@ -39,7 +40,7 @@ def _panels(footage: Footage) -> list[figures.Image]:
     panels = [path("Turbulence", footage.turbulence, "µm", 1e6)]
     panels.append(path("Residual", footage.phase, "nm", 1e9))
     if (frames := footage.sensor_image) is not None:
-        unit = "shares" if derived.sensor_image_is_in_shares(setup) else "electrons"
+        unit = "shares" if instrument.stage.star.has_no_counts else "electrons"
         shown = figures.Map(f"Sensor ({unit})", frames, (0, len(frames[0])) * 2, frames > -np.inf)
         panels.append(figures.Image(shown, "pixels", "gray", "linear"))
     image = footage.intensity

@@ -8,23 +8,22 @@ import numpy as np
 
 from aosim.analysis.lifetime import LifetimeEstimate, median_as_text, series_plots
 from aosim.report.budget_section import budget_sections
+from aosim.report.detection_sections import detection_sections, half_sections
 from aosim.report.page import Section, page
 from aosim.report.ranking import ranking_sections
 from aosim.results import labels, plots
-from aosim.results.detection import detection_sections
-from aosim.results.halves import half_sections
 from aosim.results.types import CaseResult, Result
 from aosim.results.values import analysed_pixels
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.loading import changed_defaults
-from aosim.scenario.writing import to_toml
+from aosim.scenario.writing import overview, to_toml
 from aosim.support.figures import Curve, Map, Plot, map_figure, plot_figure
 
 _LIFETIME_CAPTION = "The τ for which the variance of the mean over a long time t is σ² τ / t."
 
 
 def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, int], list[Plot]]:
-    mode = plots.example_mode([case.stage for _, case in cases])
+    mode = plots.example_mode([case for _, case in cases])
     spectra, cumulative = [], []
     for group, (label, case) in enumerate(cases):
         frequency = case.modal_frequency[1:]
@@ -59,10 +58,12 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     lifetimes = [(label, case, 1e3 * case.lifetime) for label, case in cases]
     regions = [(label, case, analysed_pixels(case)) for label, case in cases]
     errors = np.concatenate([c.lifetime_error[r] / (c.lifetime[r] + 1e-30) for _, c, r in regions])
-    scatter = (
-        f" One pixel's 1σ error is typically {np.median(errors):.0%}; longer runs and more "
-        "realizations lower it."
-    )
+    lifetime_caption = _LIFETIME_CAPTION
+    if errors.any():
+        lifetime_caption += (
+            f" One pixel's 1σ error is typically {np.median(errors):.0%}; longer runs and more "
+            "realizations lower it."
+        )
     profiles = plots.profile_plots([(*case, i, "solid") for i, case in enumerate(cases)])
     mode, modal_plots = _modal_plots(cases)
     return [
@@ -74,7 +75,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
         ),
         Section(
             "Speckle lifetime",
-            _LIFETIME_CAPTION + scatter * bool(errors.any()),
+            lifetime_caption,
             map_figure(
                 [plots.case_map(*item) for item in lifetimes], "Lifetime (ms)", "λ/D", "viridis"
             ),
@@ -101,7 +102,7 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     ]
 
 
-def _doubts(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str], list[str]]:
+def _sorted_warnings(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str], list[str]]:
     """The first warning of each kind, and then those that differ from one only in numbers."""
     kinds: dict[str, list[str]] = {}
     for label, case in cases:
@@ -114,18 +115,22 @@ def run_report(result: Result) -> str:
     """The report of a simulation or a model."""
     scenario = result.scenario
     cases = list(zip(labels.case_labels(result), result.cases, strict=True))
-    overview, count = derived.overview(scenario), scenario.realizations
+    instrument = instrument_of(scenario)
+    figures = overview(scenario)
+    optics = labels.optics_terms(instrument) if result.method == "simulation" else []
     facts = [
         f"{scenario.telescope.diameter:.3g} m telescope",
-        *labels.instrument(scenario) * (result.method == "simulation"),
-        f"{overview['modes']} modes at {scenario.loop.rate:g} Hz",
-        f"r₀ = {overview['r0_m']:.3g} m",
-        f"wind {overview['mean_wind_m_s']:.3g} m/s",
+        *optics,
+        f"{figures['modes']} modes at {scenario.loop.rate:g} Hz",
+        f"r₀ = {figures['r0_m']:.3g} m",
+        f"wind {figures['mean_wind_m_s']:.3g} m/s",
         f"science at {1e9 * scenario.science.wavelength:g} nm",
-        *labels.sky_terms(scenario),
+        *labels.sky_terms(instrument),
     ]
     if result.method != "closed-form":
-        facts.append(f"{count} × {scenario.duration - scenario.settle:g} s analysed")
+        facts.append(
+            f"{scenario.realizations} × {scenario.duration - scenario.settle:g} s analysed"
+        )
     note = "Contrast and lifetime are medians over the controlled region"
     note += "." if result.method == "closed-form" else ", with their 1σ sampling errors."
     if result.method != "simulation":
@@ -138,7 +143,7 @@ def run_report(result: Result) -> str:
         note += " The line under the title describes the first case."
     if len(cases) > plots.MOST_CASES_DRAWN:
         note += f" The figures show the first {plots.MOST_CASES_DRAWN} cases."
-    doubts, repeated = _doubts(cases)
+    first_warnings, repeated = _sorted_warnings(cases)
     return page(
         _run_sections(cases[: plots.MOST_CASES_DRAWN]),
         title=scenario.name,
@@ -149,7 +154,7 @@ def run_report(result: Result) -> str:
         warnings=[
             *(case.reason for case in result.failed_cases),
             *changed_defaults(scenario),
-            *doubts,
+            *first_warnings,
         ],
         repeated=repeated,
         scenario=to_toml(scenario),
@@ -182,15 +187,16 @@ def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> 
             plot_figure(series_plots([("", estimate, everywhere)], "unit")),
         ),
     ]
+    size = f"{facts['frames']} frames of {width} × {height} pixels"
+    if dropped:
+        size += f", and {dropped} dropped"
+    about = [size, f"{facts['rate_hz']:g} Hz, from {facts['rate_source']}"]
+    if estimate.noise_variance is not None:
+        about.append("white noise removed")
     return page(
         sections,
         title=source,
-        facts=[
-            f"{facts['frames']} frames of {width} × {height} pixels"
-            + f", and {dropped} dropped" * bool(dropped),
-            f"{facts['rate_hz']:g} Hz, from {facts['rate_source']}",
-            *["white noise removed"] * (estimate.noise_variance is not None),
-        ],
+        facts=about,
         headings=("File", "Lifetime (ms)"),
         rows=[(source, median_as_text(estimate))],
         note="The median over the pixels that vary, with its 1σ error if they vary independently.",

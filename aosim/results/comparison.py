@@ -10,7 +10,7 @@ from aosim.analysis import agreement
 from aosim.results.labels import with_error
 from aosim.results.types import CaseResult
 from aosim.results.values import analysed_pixels, relative_errors, speckle_pixels
-from aosim.scenario import derived, sky
+from aosim.scenario.cases import instrument_of
 from aosim.support.arrays import Array
 
 _ZONES_NAMED = 3
@@ -75,7 +75,7 @@ def _finding(name: str, found: Agreement) -> str:
         f"λ/D, {zone.angle_deg[0]:g}–{zone.angle_deg[1]:g}°"
         for zone in found.zones[:_ZONES_NAMED]
     )
-    count = f"{len(found.zones)} zone{'s' * (len(found.zones) > 1)}"
+    count = "1 zone" if len(found.zones) == 1 else f"{len(found.zones)} zones"
     return (
         f"The {name} differs by more than the sampling error in {count}, most of all with a ratio "
         f"of {worst}. In all, {pixels}"
@@ -84,22 +84,22 @@ def _finding(name: str, found: Agreement) -> str:
 
 def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Array) -> Agreement:
     """`error` is the measurement's, as a share of its value."""
-    setup = model.stage
+    instrument = instrument_of(model.setup)
     region = analysed_pixels(model) & (predicted > 0) & (error > 0)
     ratio, sigmas = np.full((2, *region.shape), np.nan)
     if not region.any():
         return Agreement(ratio, sigmas, math.nan, math.nan, math.nan, [])
     ratio[region] = measured[region] / predicted[region]
     sigmas[region] = agreement.significance(ratio[region], error[region])
-    y, x = (derived.separations(setup)[index] for index in np.nonzero(region))
-    ratios, errors, speckle = ratio[region], error[region], speckle_pixels(setup)
+    y, x = (instrument.science.separations()[index] for index in np.nonzero(region))
+    ratios, errors, speckle = ratio[region], error[region], speckle_pixels(instrument)
     differing = float(np.mean(np.abs(sigmas[region]) > agreement.SIGMAS))
 
     def median(chosen: Array | slice, together: float) -> tuple[float, float]:
         spread = math.sqrt(math.pi / 2) * agreement.mean_error(errors[chosen], together)
         return float(np.median(ratios[chosen])), spread
 
-    if sky.is_point_symmetric(setup):
+    if instrument.sky.is_point_symmetric:
         zones = agreement.differing_zones(x, y, ratios, errors, 2 * speckle)
         return Agreement(ratio, sigmas, *median(slice(None), 2 * speckle), differing, zones)
     # Twins across the star still share some of their scatter, and the map shows how much.

@@ -1,25 +1,22 @@
-"""The planets that a case could detect, against separation."""
+"""The planets that a case could detect against separation, in the whole image or in each half."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aosim.analysis.halo import Halo
-from aosim.report.page import Section
-from aosim.results import labels, plots
-from aosim.results.planets import planet_throughput
+from aosim.control.wiener import dark_signs
+from aosim.results import plots
 from aosim.results.types import CaseResult
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.support.arrays import Array
-from aosim.support.figures import Curve, Plot, plot_figure
+
+_SIDES = {"dark": 1, "bright": -1}
 
 
 class Detection(NamedTuple):
-    """The planets that a case could detect.
-
-    Medians in rings, at 5σ, for the scenario's `sensitivity` keys.
-    """
+    """The 5σ limits of a case as medians in rings, for the scenario's `sensitivity` keys."""
 
     separation: Array  #: λ/D
     contrast_5_sigma: Array
@@ -29,55 +26,55 @@ class Detection(NamedTuple):
 
 def detection(case: CaseResult) -> Detection:
     """A case's limits against separation. It has no rings if the star's peak is unknown."""
-    setup, wanted = case.stage, case.stage.sensitivity
-    peak, kept = derived.star_peak(setup, case.strehl), planet_throughput(setup)
-    kept[(kept < 1e-12) | np.isnan(case.contrast)] = np.nan
-    light, detector = case.contrast, setup.detector
-    if detector.exposure is not None:  # read noise counts like photons that are always there
-        light = (
-            light + (detector.read_noise * setup.science.sampling) ** 2 / detector.exposure / peak
-        )
-    if setup.science.spatial_filter:  # which hides the real halo beyond the controlled region
-        kept[~derived.dark_hole(setup)] = np.nan
+    instrument = instrument_of(case.setup)
+    science = instrument.science
+    wanted = case.setup.sensitivity
+    peak = instrument.star_peak(case.strehl)
+
+    throughput = science.planet_throughput(instrument.pupil)
+    throughput[(throughput < 1e-12) | np.isnan(case.contrast)] = np.nan
+    if science.spatial_filter:  # which hides the real halo beyond the controlled region
+        throughput[~instrument.dark_hole()] = np.nan
+
+    light = case.contrast
+    if science.detector is not None:  # read noise counts like photons that are always there
+        read_variance = (science.detector.read_noise * science.sampling) ** 2
+        light = light + read_variance / science.detector.exposure / peak
+
     halo = Halo(peak, light, case.lifetime, speckle_variance=case.variance)
     maps = (
-        halo.detection_limit(wanted.exposure) / kept,
-        Halo(peak, light, 0).detection_limit(wanted.exposure) / kept,
-        halo.time_to_detect(wanted.planet_contrast * kept),
+        halo.detection_limit(wanted.exposure) / throughput,
+        Halo(peak, light, 0).detection_limit(wanted.exposure) / throughput,
+        halo.time_to_detect(wanted.planet_contrast * throughput),
     )
-    rings = [plots.ring_medians(setup, np.asarray(values)) for values in maps]
+    rings = [plots.ring_medians(case, np.asarray(values)) for values in maps]
     return Detection(rings[0][0], *(medians for _, medians in rings))
 
 
-def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
-    """The report's section on sensitivity, for the labelled cases that have any."""
-    limits, times, rows = [], [], []
-    for group, (label, case) in enumerate(cases):
-        separation, limit, photons, seconds = detection(case)
-        if not len(separation):
-            continue
-        limits += [
-            Curve(label, separation, limit, group),
-            Curve("", separation, photons, group, "dashed"),
-        ]
-        times.append(Curve(label, separation, seconds / 3600, group))
-        wanted = case.stage.sensitivity
-        faintest = f"{np.median(limit):.1e} in {labels.duration(wanted.exposure)}"
-        time = f"{labels.duration(float(np.median(seconds)))} for {wanted.planet_contrast:g}"
-        floor = f"{np.median(photons):.1e}" if photons.any() else "no noise"
-        rows.append((label, faintest, floor, time))
-    if not rows:
-        return []
-    figure = plot_figure(
-        [
-            Plot(plots.SEPARATION, "5σ contrast", limits, log_x=False),
-            Plot(plots.SEPARATION, "Time to detect the planet (h)", times, log_x=False),
-        ]
-    )
-    caption = (
-        "The faintest planet that reaches 5σ in one (λ/D)², with the photon limit dashed, and the "
-        "time that a given planet needs. The mean halo is taken as known, and so is any drift that "
-        "is too slow for the run to show. The table has medians over the separations."
-    )
-    headings = "Case", "5σ contrast", "Photon limit", "Time to 5σ"
-    return [Section("Sensitivity", caption, figure, headings, rows)]
+def halves(case: CaseResult) -> dict[str, CaseResult]:
+    """The case with its "dark" and its "bright" half alone, if a controller darkens one."""
+    instrument = instrument_of(case.setup)
+    sides = [stage.controller.dark_side for stage in instrument.stages]
+    directions = [side for side in sides if side is not None]
+    if not directions:
+        return {}
+    axis = instrument.science.separations()
+    signs = dark_signs(directions[-1], axis, axis[:, None])
+    found = {}
+    for name, sign in _SIDES.items():
+        contrast = np.where(signs == sign, case.contrast, np.nan)
+        if not np.isnan(contrast).all():
+            found[name] = dataclasses.replace(case, contrast=contrast)
+    return found
+
+
+def with_halves(case: CaseResult) -> CaseResult:
+    """The case with its `dark_half` and `bright_half` filled in."""
+    found: dict[str, Any] = {}
+    for name, half in halves(case).items():
+        found[f"{name}_half"] = {
+            "median_contrast": half.median_contrast,
+            "median_lifetime_s": half.median_lifetime,
+            "sensitivity": {key: x.tolist() for key, x in detection(half)._asdict().items()},
+        }
+    return dataclasses.replace(case, **found)

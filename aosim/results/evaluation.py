@@ -1,4 +1,4 @@
-"""What `evaluate` returns, and its report."""
+"""What `evaluate` returns."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim.report.page import Section, page
 from aosim.results import labels
 from aosim.scenario.schema import Scenario
-from aosim.scenario.writing import to_toml
 from aosim.support.arrays import Array
-from aosim.support.figures import Curve, Plot, plot_figure
 from aosim.support.notebook import html_form
 
 HEADINGS = "Controller", "Gain", "Won", "Contrast", "Lifetime (ms)", "Strehl"
@@ -83,9 +80,8 @@ class Evaluation:
         """For each controller that diverged, lost lock or fell back, the first such episode."""
         found = []
         for name, own in self.scores.items():
-            if troubled := [
-                (n, x.remark) for n, x in zip(self.episodes, own, strict=True) if x.remark
-            ]:
+            troubled = [(n, x.remark) for n, x in zip(self.episodes, own, strict=True) if x.remark]
+            if troubled:
                 count = f"{len(troubled)} of {len(own)} episodes"
                 found.append(
                     f"{name} had trouble in {count}. In episode {troubled[0][0]}: {troubled[0][1]}"
@@ -94,7 +90,9 @@ class Evaluation:
 
     def table_rows(self) -> list[tuple[str, ...]]:
         """Each controller's name, gain, episodes won, and median contrast, lifetime and Strehl."""
-        rows, gains, errors = list[tuple[str, ...]](), self.gains, self.gain_errors
+        rows: list[tuple[str, ...]] = []
+        gains = self.gains
+        errors = self.gain_errors
         for index, (name, own) in enumerate(self.scores.items()):
             finished = [x[1:4] for x in own if x.cost < math.inf]
             contrast, lifetime, strehl = np.median(finished, axis=0) if finished else [math.nan] * 3
@@ -117,40 +115,3 @@ class Evaluation:
         scores = {name: [x._asdict() for x in own] for name, own in self.scores.items()}
         found = {"gains": self.gains, "gain_errors": self.gain_errors, "warnings": self.warnings}
         return {"episodes": self.episodes, "design": self.design, **found, "scores": scores}
-
-
-def evaluation_report(evaluation: Evaluation) -> str:
-    """The report of an evaluation."""
-    costs, places = evaluation.costs, np.array(evaluation.episodes)
-    first, baseline = next(iter(costs.items()))
-    with np.errstate(all="ignore"):
-        curves = [
-            [
-                Curve(name, places, np.nan_to_num(x, posinf=0), group, "dots")
-                for x in (cost, baseline / cost)
-            ]
-            for group, (name, cost) in enumerate(costs.items())
-        ]
-    own, gains = zip(*curves, strict=True)
-    plots = [
-        Plot("Episode", "Cost (contrast² s)", own, False),
-        Plot("Episode", "Gain", gains, False),
-    ]
-    caption = "Every controller met the same sky, sensor and noise in each episode."
-    designed = {
-        "nominal": "designed once, for the nominal sky",
-        "each": "designed for each episode",
-    }
-    return page(
-        [Section("Episode by episode", caption, plot_figure(plots))],
-        title=evaluation.scenario.name,
-        facts=[f"{len(places)} episodes", f"built-in controllers {designed[evaluation.design]}"],
-        headings=HEADINGS,
-        rows=evaluation.table_rows(),
-        note=(
-            f"The gain is how many times less exposure than {first} needs against speckles, as a "
-            "geometric mean with its standard error. The other figures are medians over episodes."
-        ),
-        warnings=evaluation.warnings,
-        scenario=to_toml(evaluation.scenario),
-    )

@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from aosim.results.values import CaseValues, RunValues, median_errors
-from aosim.scenario import kinds
-from aosim.scenario.schema import FILE_KEYS, SECOND, WIENER_KINDS, Setup
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.controllers import CONTROLLERS
+from aosim.scenario.schema import FILE_KEYS, SECOND
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
 
 def _setting(key: str, value: Any) -> str:
+    """One swept key and its value, in a few words."""
+    name = key.rpartition(".")[2]
     if key.startswith(SECOND):
         return f"second stage: {_setting(key.removeprefix(SECOND), value)}"
     if key == "star.magnitude":
@@ -23,49 +26,56 @@ def _setting(key: str, value: Any) -> str:
     if key in FILE_KEYS:
         value = Path(value).name
     if isinstance(value, str):
-        return value if key.endswith("kind") else f"{key.rpartition('.')[2]} {value}"
+        return value if key.endswith("kind") else f"{name} {value}"
     if isinstance(value, bool) and key.startswith("atmosphere."):
-        return "no " * (not value) + key.rpartition(".")[2]
+        return name if value else f"no {name}"
     if isinstance(value, tuple) and value and isinstance(value[0], float):
-        return f"{key.rpartition('.')[2]} ({', '.join(f'{x:g}' for x in value)})"
+        return f"{name} ({', '.join(f'{x:g}' for x in value)})"
     if isinstance(value, tuple):
-        return f"{len(value)} {key.rpartition('.')[2][:-1]}{'s' * (len(value) != 1)}"
+        return f"1 {name.removesuffix('s')}" if len(value) == 1 else f"{len(value)} {name}"
     return f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}".lower()
+
+
+def _case_label(case: CaseValues) -> str:
+    settings = dict(case.settings)
+    if "objective" not in CONTROLLERS[case.setup.controller.kind].keys:
+        settings.pop("controller.objective", None)
+    return ", ".join(_setting(key, value) for key, value in settings.items()) or case.setup.name
 
 
 def case_labels(result: RunValues) -> list[str]:
     """A short description of each case, or its folder's name where those would not differ."""
-    labels = [
-        ", ".join(
-            _setting(*setting)
-            for setting in case.settings.items()
-            if setting[0] != "controller.objective" or case.setup.controller.kind in WIENER_KINDS
-        )
-        or case.stage.name
-        for case in result.cases
-    ]
+    labels = [_case_label(case) for case in result.cases]
     return labels if len(set(labels)) == len(labels) else [case.name for case in result.cases]
 
 
-def instrument(setup: Setup) -> list[str]:
+def optics_terms(instrument: Instrument) -> list[str]:
     """What differs from the paper's ideal instrument, in words."""
-    sensor, coronagraph = kinds.sensor(setup), kinds.coronagraph(setup)
-    found = [f"{Path(setup.telescope.pupil).name} pupil"] * (setup.telescope.pupil != "circular")
-    found += [sensor.label] * sensor.forms_image
-    if setup.second_stage is not None:
-        last = setup.last_stage
-        found.append(f"second stage: {kinds.sensor(last).label} at {last.loop.rate:g} Hz")
-    found += ["apodizer"] * bool(setup.science.apodizer)
-    return found + [coronagraph.label] * (not coronagraph.removes_only_the_mean(setup))
+    first, *later = instrument.stages
+    science = instrument.science
+    terms = []
+    if not instrument.pupil.is_circular:
+        name = instrument.pupil.telescope or Path(instrument.pupil.file_name or "").name
+        terms.append(f"{name} pupil")
+    if first.has_real_sensor:
+        terms.append(first.sensor.label)
+    terms += [f"second stage: {stage.sensor.label} at {stage.rate:g} Hz" for stage in later]
+    if science.apodizer is not None:
+        terms.append("apodizer")
+    if not science.coronagraph.removes_only_the_mean:
+        terms.append(science.coronagraph.label)
+    return terms
 
 
-def sky_terms(setup: Setup) -> list[str]:
+def sky_terms(instrument: Instrument) -> list[str]:
     """What differs from the paper's sky and its one wavelength, in words."""
+    bandwidth = instrument.science.bandwidth
+    offset = instrument.stages[0].sensor.offset
     terms = {
-        f"{setup.science.bandwidth:.0%} band": setup.science.bandwidth,
-        "scintillation": setup.atmosphere.scintillation,
-        "dispersion": setup.atmosphere.dispersion,
-        f"guide star {math.hypot(*setup.sensor.offset):.3g}″ off": any(setup.sensor.offset),
+        f"{bandwidth:.0%} band": bandwidth,
+        "scintillation": instrument.sky.scintillation,
+        "dispersion": instrument.sky.dispersion,
+        f"guide star {math.hypot(*offset):.3g}″ off": any(offset),
     }
     return [name for name, is_on in terms.items() if is_on]
 
@@ -78,12 +88,14 @@ def table_row(label: str, case: CaseValues) -> tuple[str, ...]:
 
 def row_with_errors(label: str, case: CaseValues) -> tuple[str, ...]:
     """A case under `HEADINGS`, with the sampling errors of its medians if it has any."""
-    (_, contrast, lifetime, strehl), (first, second) = table_row(label, case), median_errors(case)
-    if first:
-        contrast += f" ± {first:.0e}"
-    if second:
-        decimals = max(1, -math.floor(math.log10(1e3 * second)))
-        lifetime = f"{1e3 * case.median_lifetime:.{decimals}f} ± {1e3 * second:.{decimals}f}"
+    _, contrast, lifetime, strehl = table_row(label, case)
+    contrast_error, lifetime_error = median_errors(case)
+    if contrast_error:
+        contrast += f" ± {contrast_error:.0e}"
+    if lifetime_error:
+        decimals = max(1, -math.floor(math.log10(1e3 * lifetime_error)))
+        lifetime = f"{1e3 * case.median_lifetime:.{decimals}f} "
+        lifetime += f"± {1e3 * lifetime_error:.{decimals}f}"
     return label, contrast, lifetime, strehl
 
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from aosim.results.values import CaseValues, analysed_pixels, median_errors
-from aosim.scenario import derived
-from aosim.scenario.schema import Setup
+from aosim.scenario.cases import instrument_of
 from aosim.support.arrays import Array
 from aosim.support.figures import Curve, Image, Map, Plot
 
@@ -17,7 +16,7 @@ SEPARATION = "Separation (λ/D)"
 
 def case_map(label: str, case: CaseValues, values: Array) -> Map:
     """One of a case's maps, with axes in λ/D."""
-    edge = (derived.reach(case.stage) + 0.5) / case.stage.science.sampling
+    edge = instrument_of(case.setup).science.edge
     return Map(label, values, (-edge, edge, -edge, edge), analysed_pixels(case))
 
 
@@ -29,39 +28,38 @@ def case_images(case: CaseValues) -> list[Image]:
     ]
 
 
-def _rings(setup: Setup, values: Array) -> dict[float, Array]:
+def _rings(case: CaseValues, values: Array) -> dict[float, Array]:
     """The pixels of each ring one λ/D wide, by its radius, leaving out a map's NaN."""
-    axis = derived.separations(setup)
+    axis = instrument_of(case.setup).science.separations()
     rings = np.where(np.isnan(values), 0, np.hypot(axis[:, None], axis).round())
-    if setup.model.modes is None:  # only whole rings, unless there are but a few pixels
+    if case.setup.model.modes is None:  # only whole rings, unless there are but a few pixels
         rings[rings > axis[-1]] = 0
     return {radius: rings == radius for radius in np.unique(rings[rings > 0])}
 
 
 def ring_medians(
-    setup: Setup, values: Array, average: Callable[[Array], Any] = np.median
+    case: CaseValues, values: Array, average: Callable[[Array], Any] = np.median
 ) -> tuple[Array, Array]:
     """The radii [λ/D] of rings one λ/D wide, and a map's `average` in each, leaving out NaN."""
-    rings = _rings(setup, values)
+    rings = _rings(case, values)
     return np.array(list(rings)), np.array([average(values[x]) for x in rings.values()])
 
 
-def profile(label: str, group: int, setup: Setup, values: Array, style: str = "solid") -> Curve:
+def profile(label: str, group: int, case: CaseValues, values: Array, style: str = "solid") -> Curve:
     """The curve of a map's medians against separation."""
-    style = style if setup.model.modes is None else "dots"
-    return Curve(label, *ring_medians(setup, values), group, style)
+    style = style if case.setup.model.modes is None else "dots"
+    return Curve(label, *ring_medians(case, values), group, style)
 
 
 def profile_plots(cases: Sequence[tuple[str, CaseValues, int, str]]) -> list[Plot]:
     """Contrast and lifetime against separation, for each (label, case, group, style)."""
-    contrasts, lifetimes = [], []
+    contrasts = []
+    lifetimes = []
     for label, case, group, style in cases:
-        rings = _rings(case.stage, case.contrast + case.lifetime).values()
+        rings = _rings(case, case.contrast + case.lifetime).values()
         errors = np.reshape([median_errors(case, ring) for ring in rings], (-1, 2)).T
-        contrast, lifetime = (
-            profile(label, group, case.stage, x, style)
-            for x in (case.contrast, 1e3 * case.lifetime)
-        )
+        contrast = profile(label, group, case, case.contrast, style)
+        lifetime = profile(label, group, case, 1e3 * case.lifetime, style)
         contrasts.append(contrast._replace(error=errors[0]))
         lifetimes.append(lifetime._replace(error=1e3 * errors[1]))
     return [
@@ -70,11 +68,13 @@ def profile_plots(cases: Sequence[tuple[str, CaseValues, int, str]]) -> list[Plo
     ]
 
 
-def example_mode(setups: Sequence[Setup]) -> tuple[int, int]:
-    """The paper's (10, 14), or the mode at the same place in a smaller controlled region."""
-    if (chosen := setups[0].model.modes) is not None:
+def example_mode(cases: Sequence[CaseValues]) -> tuple[int, int]:
+    """The paper's mode (10, 14), or the one at the same place in a smaller controlled region."""
+    chosen = cases[0].setup.model.modes
+    if chosen is not None:
         return chosen[0]
-    order = min(24, *(min(derived.hole_order(x), int(x.science.radius)) for x in setups))
+    instruments = [instrument_of(case.setup) for case in cases]
+    order = min(24, *(min(x.hole_order, int(x.science.radius)) for x in instruments))
     return round(10 * order / 24), round(14 * order / 24)
 
 

@@ -4,29 +4,23 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
-from aosim.errors import InputError, printable
-from aosim.report.page import Section, with_part
-from aosim.report.run_page import measurement_report, run_report
+from aosim.errors import InputError
+from aosim.readers.controller_files import SavedController, write_controller
 from aosim.results import folder
 from aosim.results.detection import detection
-from aosim.results.evaluation import Evaluation, Score, evaluation_report
+from aosim.results.evaluation import Evaluation, Score
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.types import FORMAT, CaseResult, Result
 from aosim.results.values import FailedCase
-from aosim.scenario import derived
-from aosim.scenario.controller_files import controller_units
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.loading import load_saved, with_sections
-from aosim.scenario.revisions import as_begun, revision_of
-from aosim.scenario.schema import Atmosphere, Case, Scenario
+from aosim.scenario.schema import Atmosphere, Case, Scenario, stage_tables
 from aosim.scenario.writing import input_facts, plain, to_toml
 
 MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
@@ -81,78 +75,78 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def _write_report(out: Path, draw: Callable[[], str]) -> str | None:
-    """It returns why the report could not be drawn, which must not cost the results."""
-    try:
-        html = draw()
-    except Exception as error:
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        return f"The report could not be drawn ({cause}). All other results are saved."
-    (out / folder.REPORT).write_text(printable(html), encoding="utf-8")
-    return None
+def _save_controller(case: CaseResult, path: Path) -> None:
+    """Write a trained controller, unless a model has made it for other modes than the mirror's."""
+    instrument = instrument_of(case.setup)
+    stage = instrument.stage
+    modes = stage.mirror.fourier_modes if stage.controller.filters_waves else instrument.modes
+    if not stage.controller.needs_training or len(case.gains) != modes:
+        return
+    tables = stage_tables(case.setup)[instrument.prefix]
+    saved = SavedController(
+        Design(case.gains, case.coefficients, case.start_gains),
+        kind=tables.controller.kind,
+        order=stage.mirror.order,
+        rate=stage.rate,
+        delay=stage.lag.delay,
+        mirror=tables.mirror.kind,
+    )
+    write_controller(path, saved)
 
 
-def save_result(result: Result, out: Path) -> str | None:
-    """Write everything but the streams. It returns any trouble with the report, in words."""
+def _case_entry(case: CaseResult) -> dict[str, Any]:
+    """A case's entry in the summary."""
+    entry = {
+        "name": case.name,
+        "settings": case.settings,
+        "median_contrast": case.median_contrast,
+        "median_lifetime_s": case.median_lifetime,
+        "strehl": case.strehl,
+        "petal_rms_m": case.petal_rms,
+        "star_peak_photons_s": instrument_of(case.setup).star_peak(case.strehl),
+        "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
+        "budget": case.budget,
+        "warnings": case.warnings,
+    }
+    entry |= {name: getattr(case, name) for name in _HALVES if getattr(case, name)}
+    if "atmosphere.profile" in case.settings:  # the saved scenario has no room for these layers
+        entry["atmosphere"] = case.setup.atmosphere
+    return entry
 
+
+def save_result(result: Result, out: Path) -> None:
+    """Write all of a run or a model but its streams and its report."""
     (out / folder.SCENARIO).write_text(to_toml(result.scenario), encoding="utf-8")
     for case in result.cases:
         (out / case.name).mkdir(exist_ok=True)
-        for name, extensions in ((folder.MAPS, _CASE_MAPS), (folder.SPECTRA, _CASE_SPECTRA)):
-            write_arrays(out / case.name / name, case, extensions, case.setup.science.sampling)
-        count = derived.fourier_modes if np.iscomplexobj(case.coefficients) else derived.modes
-        if derived.needs_training(case.stage) and len(case.gains) == count(case.stage):
-            units = controller_units(
-                case.stage, Design(case.gains, case.coefficients, case.start_gains)
-            )
-            units.writeto(out / case.name / folder.CONTROLLER, overwrite=True)
+        sampling = case.setup.science.sampling
+        write_arrays(out / case.name / folder.MAPS, case, _CASE_MAPS, sampling)
+        write_arrays(out / case.name / folder.SPECTRA, case, _CASE_SPECTRA, sampling)
+        _save_controller(case, out / case.name / folder.CONTROLLER)
 
-    cases = [
-        {
-            "name": case.name,
-            "settings": case.settings,
-            "median_contrast": case.median_contrast,
-            "median_lifetime_s": case.median_lifetime,
-            "strehl": case.strehl,
-            "petal_rms_m": case.petal_rms,
-            "star_peak_photons_s": derived.star_peak(case.setup, case.strehl),
-            "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
-            "budget": case.budget,
-            "warnings": case.warnings,
-        }
-        | {name: getattr(case, name) for name in _HALVES if getattr(case, name)}
-        # The saved scenario has no room for the layers of a swept profile.
-        | ({"atmosphere": case.setup.atmosphere} if "atmosphere.profile" in case.settings else {})
-        for case in result.cases
-    ]
-    about = {key: getattr(result, key) for key in _ABOUT}
-    listed = {"cases": cases, "failed_cases": [vars(case) for case in result.failed_cases]}
-    write_json(out / folder.SUMMARY, about | input_facts(result.scenario) | listed)
-    return _write_report(out, lambda: run_report(result))
+    summary = {key: getattr(result, key) for key in _ABOUT} | input_facts(result.scenario)
+    summary["cases"] = [_case_entry(case) for case in result.cases]
+    summary["failed_cases"] = [vars(case) for case in result.failed_cases]
+    write_json(out / folder.SUMMARY, summary)
 
 
-def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Path) -> str | None:
-    """Write the analysis of a user's images, with the `facts` in its summary.
-
-    It returns any trouble with the report, in words.
-    """
+def save_measurement(estimate: LifetimeEstimate, facts: dict[str, Any], out: Path) -> None:
+    """Write the analysis of a user's images, with the `facts` in its summary."""
     write_arrays(out / folder.MAPS, estimate, _MEASURED_MAPS)
     write_arrays(out / folder.SPECTRA, estimate, _INTENSITY_SPECTRA)
     found = {"median_lifetime_s": estimate.median_lifetime, "warnings": estimate.warnings}
     write_json(
         out / folder.SUMMARY, facts | {"rejected_samples": estimate.rejected_samples} | found
     )
-    return _write_report(out, lambda: measurement_report(estimate, facts))
 
 
-def save_evaluation(evaluation: Evaluation, facts: dict[str, Any], out: Path) -> str | None:
-    """Write an evaluation with these `facts`, and return any trouble with the report."""
+def save_evaluation(evaluation: Evaluation, facts: dict[str, Any], out: Path) -> None:
+    """Write an evaluation with these `facts` in its summary."""
     (out / folder.SCENARIO).write_text(to_toml(evaluation.scenario), encoding="utf-8")
     write_json(out / folder.EVALUATION, evaluation.as_json())
     write_json(
         out / folder.SUMMARY, {"method": "evaluation"} | input_facts(evaluation.scenario) | facts
     )
-    return _write_report(out, lambda: evaluation_report(evaluation))
 
 
 def open_evaluation(out: Path, scenario: Scenario) -> Evaluation:
@@ -168,29 +162,6 @@ def open_evaluation(out: Path, scenario: Scenario) -> Evaluation:
         return Evaluation(scenario, tuple(saved["episodes"]), saved["design"], scores)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise folder.damaged(out, error) from None
-
-
-def save_addition(
-    run: Path,
-    staging: Path,
-    name: str,
-    content: dict[str, Any],
-    sections: Callable[[], Sequence[Section]],
-) -> str | None:
-    """Write a JSON file, and the report of the folder `run` with more sections, into `staging`.
-
-    It returns any trouble with the report, in words.
-    """
-
-    def draw() -> str:
-        if (run / folder.REPORT).is_file():
-            report = (run / folder.REPORT).read_text(encoding="utf-8", errors="replace")
-        else:
-            report = run_report(open_result(run))
-        return with_part(report, name, sections())
-
-    write_json(staging / name, content)
-    return _write_report(staging, draw)
 
 
 def open_simulation(out: Path) -> Result:
@@ -240,10 +211,19 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
     )
 
 
+def _with_stored_names(scenario: Scenario, names: set[str]) -> Scenario:
+    """The first release gave no prefix to the folders whose names Windows reserves."""
+    cases = [
+        case if case.name in names else case.model_copy(update={"name": case.name.lstrip("_")})
+        for case in scenario.cases
+    ]
+    return scenario.model_copy(update={"cases": tuple(cases)})
+
+
 def _read_run(out: Path, summary: dict[str, Any]) -> Result:
-    scenario = as_begun(load_saved(out / folder.SCENARIO), revision_of(summary))
     entries = {entry["name"]: entry for entry in summary["cases"]}
     reasons = {entry["name"]: entry["reason"] for entry in summary.get("failed_cases", ())}
+    scenario = _with_stored_names(load_saved(out / folder.SCENARIO), {*entries, *reasons})
     if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
         skies = [
             x.setup.atmosphere if x.name in reasons else Atmosphere(**entries[x.name]["atmosphere"])

@@ -10,8 +10,8 @@ import numpy as np
 
 from aosim.optics.fourier import mode_table
 from aosim.results.types import FORMAT
-from aosim.scenario import derived, kinds
-from aosim.scenario.schema import Setup
+from aosim.scenario.cases import CaseSpec
+from aosim.scenario.instrument import Instrument
 from aosim.support.arrays import Array
 from aosim.support.atomic import make_folder
 
@@ -58,39 +58,40 @@ _KINDS = {
 }
 
 
-def _frame_shape(setup: Setup, name: str) -> tuple[int, ...]:
-    side, pixels = 2 * derived.reach(setup) + 1, setup.telescope.pixels
-    sizes = {"mode": derived.modes(setup), "y": pixels, "x": pixels, "n": side, "m": side}
-    sizes |= dict.fromkeys(("sensor_y", "sensor_x"), kinds.sensor(setup).side(setup))
+def _frame_shape(case: CaseSpec, name: str) -> tuple[int, ...]:
+    instrument = case.instrument
+    sizes = {"mode": instrument.modes}
+    sizes |= dict.fromkeys(("y", "x"), instrument.pupil.pixels)
+    sizes |= dict.fromkeys(("n", "m"), instrument.science.side)
+    sizes |= dict.fromkeys(("sensor_y", "sensor_x"), instrument.stage.sensor.side(instrument.pupil))
     return tuple(sizes[axis] for axis in _KINDS[name].axes)
 
 
-def frame_bytes(setup: Setup, name: str) -> int:
+def frame_bytes(case: CaseSpec, name: str) -> int:
     """The size of one frame of a stream."""
-    return math.prod(_frame_shape(setup, name)) * np.dtype(_KINDS[name].dtype).itemsize
+    return math.prod(_frame_shape(case, name)) * np.dtype(_KINDS[name].dtype).itemsize
 
 
-def _length(setup: Setup, name: str) -> int:
+def _length(case: CaseSpec, name: str) -> int:
     """A row that is a mean is left out unless all its frames are in the run."""
-    last = derived.analysed_frames(setup).stop - derived.frames_averaged(setup, name)
-    return last // derived.strides(setup)[name] + 1
+    last = case.frames - case.frames_averaged(name)
+    return last // case.strides()[name] + 1
 
 
-def _chunk_frames(setup: Setup, name: str) -> int:
+def _chunk_frames(case: CaseSpec, name: str) -> int:
     """Chunks share the frames evenly, because the last takes a whole chunk's room on disk."""
-    size, length = frame_bytes(setup, name), _length(setup, name)
+    size, length = frame_bytes(case, name), _length(case, name)
     most = max(1, min(max(CHUNK_FRAMES, _SMALLEST_CHUNK_BYTES // size), CHUNK_BYTES // size))
-    return -(-length // -(-length // most))
+    return math.ceil(length / math.ceil(length / most))
 
 
-def stored_bytes(setup: Setup) -> int:
+def stored_bytes(case: CaseSpec) -> int:
     """The size on disk of all the streams of one realization."""
     total = 0
-    for name in derived.strides(setup):
-        frames = _chunk_frames(setup, name)
-        total += 8192 + -(-_length(setup, name) // frames) * (
-            frames * frame_bytes(setup, name) + 4096
-        )
+    for name in case.strides():
+        frames = _chunk_frames(case, name)
+        chunks = math.ceil(_length(case, name) / frames)
+        total += 8192 + chunks * (frames * frame_bytes(case, name) + 4096)
     return total
 
 
@@ -118,9 +119,9 @@ def _create(
     )
 
 
-def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -> None:
-    kind, shape, stride = _KINDS[name], _frame_shape(setup, name), derived.strides(setup)[name]
-    length, time = _length(setup, name), "time" if stride == 1 else f"time_{stride}"
+def _add_stream(group: Any, case: CaseSpec, name: str, records: tuple[str, int]) -> None:
+    kind, shape, stride = _KINDS[name], _frame_shape(case, name), case.strides()[name]
+    length, time = _length(case, name), "time" if stride == 1 else f"time_{stride}"
     if time in group and group[time].shape != (length,):
         time = f"time_{name}"
     if time not in group:
@@ -128,47 +129,51 @@ def _add_stream(group: Any, setup: Setup, name: str, records: tuple[str, int]) -
         axis = _create(group, time, (time,), (length,), (step,), "float64", {"units": "s"})
         for start in range(0, length, step):
             rows = np.arange(start, min(start + step, length))
-            axis[start : start + step] = rows * stride / setup.loop.rate
+            axis[start : start + step] = rows * stride / case.instrument.stage.rate
     attributes = {
         "units": kind.units,
         "long_name": kind.description,
         "stride": stride,
-        "frames_averaged": derived.frames_averaged(setup, name),
-        "rate_hz": setup.loop.rate / stride,
+        "frames_averaged": case.frames_averaged(name),
+        "rate_hz": case.instrument.stage.rate / stride,
     }
-    if name == "sensor_image" and derived.sensor_image_is_in_shares(setup):
+    if name == "sensor_image" and case.instrument.stage.star.has_no_counts:
         attributes |= {"units": "1", "long_name": f"{kind.description}, as shares of the light"}
-    axes, chunks = (records[0], time, *kind.axes), (1, _chunk_frames(setup, name), *shape)
+    axes, chunks = (records[0], time, *kind.axes), (1, _chunk_frames(case, name), *shape)
     _create(group, name, axes, (records[1], length, *shape), chunks, kind.dtype, attributes)
 
 
-def _coordinates(setup: Setup, mask: Array, records: tuple[str, int]) -> Iterator[Variable]:
-    pixels, table = setup.telescope.pixels, mode_table(derived.order(setup))
-    # In this order, so that an extended data set keeps the very bits of its coordinates.
-    metres = (np.arange(pixels) - (pixels - 1) / 2) * setup.telescope.diameter / pixels
+def _coordinates(instrument: Instrument, records: tuple[str, int]) -> Iterator[Variable]:
+    mirror = instrument.stage.mirror
     yield Variable(records[0], records[:1], np.arange(records[1]), "1")
-    yield Variable("mode", ("mode",), np.arange(derived.modes(setup)), "1")
-    if kinds.mirror(setup).has_fourier_modes:
+    yield Variable("mode", ("mode",), np.arange(instrument.modes), "1")
+    if mirror.has_fourier_modes:
+        table = mode_table(mirror.order)
         yield Variable("mode_m", ("mode",), table[:, 0], "cycles per pupil")
         yield Variable("mode_n", ("mode",), table[:, 1], "cycles per pupil")
         yield Variable("mode_p", ("mode",), table[:, 2], "1")
+
+    pixels = instrument.pupil.pixels
+    # In this order, so that an extended data set keeps the very bits of its coordinates.
+    metres = (np.arange(pixels) - (pixels - 1) / 2) * instrument.diameter / pixels
     yield from (Variable(axis, (axis,), metres, "m") for axis in "yx")
+    mask = instrument.pupil.mask()
     yield Variable("pupil", ("y", "x"), mask if mask.dtype == bool else mask.astype("float32"), "1")
-    yield from (Variable(axis, (axis,), derived.separations(setup), "lambda/D") for axis in "nm")
+    separations = instrument.science.separations()
+    yield from (Variable(axis, (axis,), separations, "lambda/D") for axis in "nm")
 
 
 def create_store(
     path: Path,
-    setup: Setup,
-    mask: Array,
+    case: CaseSpec,
     records: tuple[str, int],
     coordinates: Iterable[Variable] = (),
     variables: Iterable[Variable] = (),
     attributes: Mapping[str, Any] | None = None,
 ) -> None:
-    """Lay out the streams that `setup` records, keeping any of their chunks that are there.
+    """Lay out the streams that a `case` records, keeping any of their chunks that are there.
 
-    `mask` is the pupil, and `records` are the first axis's name and length.
+    `records` are the first axis's name and length.
     """
     import zarr  # slow to import, and most runs record nothing
 
@@ -179,22 +184,21 @@ def create_store(
         metadata.unlink()
     facts: dict[str, Any] = {
         "format": FORMAT,
-        "seed": setup.seed,
-        "rate_hz": setup.loop.rate,
-        "delay_frames": setup.loop.delay,
-        "settle_s": setup.settle,
-        "science_wavelength_m": setup.science.wavelength,
+        "seed": case.instrument.seed,
+        "rate_hz": case.instrument.stage.rate,
+        "delay_frames": case.instrument.stage.lag.delay,
+        "settle_s": case.settle,
+        "science_wavelength_m": case.instrument.science.wavelength,
     }
     group = zarr.open_group(DurableStore(path), mode="a", attributes=facts | dict(attributes or {}))
-    for name in derived.strides(setup):
-        _add_stream(group, setup, name, records)
+    for name in case.strides():
+        _add_stream(group, case, name, records)
     variables = list(variables)
     used = {records[0]}.union(
-        *(_KINDS[x].axes for x in derived.strides(setup)), *(x.axes for x in variables)
+        *(_KINDS[x].axes for x in case.strides()), *(x.axes for x in variables)
     )
-    labels = [x for x in _coordinates(setup, mask, records) if x.axes[0] in used] + list(
-        coordinates
-    )
+    labels = [x for x in _coordinates(case.instrument, records) if x.axes[0] in used]
+    labels += coordinates
     for name, axes, values, units in labels + variables:
         rows = min(len(values), max(1, CHUNK_BYTES // values[:1].nbytes))
         chunks = _COORDINATE_CHUNK if axes[0] == records[0] else rows, *values.shape[1:]

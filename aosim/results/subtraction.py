@@ -1,4 +1,4 @@
-"""The files, and the part of a report, that tell of a subtraction from telemetry."""
+"""The outcome of a subtraction from telemetry, and its files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,19 +8,15 @@ from typing import Any
 import numpy as np
 
 from aosim.analysis.subtraction import Subtracted
-from aosim.report.page import Section
 from aosim.results import folder, plots, saving
 from aosim.results.fits_files import Extension, write_arrays
-from aosim.results.planets import planet_map
 from aosim.results.types import CaseResult
-from aosim.scenario import derived
-from aosim.support.figures import map_figure
+from aosim.scenario.cases import instrument_of
 
 HEADINGS = "Case", "Mean's variance", "Lifetime (ms)", "Frame's variance", "γ"
 
-_MAPS = tuple(
-    Extension(name.upper(), name, "s" * name.startswith("lifetime")) for name in Subtracted._fields
-)
+_UNITS = {"lifetime_before": "s", "lifetime_after": "s"}
+_MAPS = tuple(Extension(name.upper(), name, _UNITS.get(name, "")) for name in Subtracted._fields)
 
 
 @dataclass(frozen=True)
@@ -35,23 +31,26 @@ class Outcome:
 
     def medians(self) -> dict[str, float]:
         """Each map's median over the controlled region."""
-        hole = derived.dark_hole(self.case.stage)
+        hole = instrument_of(self.case.setup).dark_hole()
         return {name: float(np.median(x[hole])) for name, x in self.maps._asdict().items()}
 
     def planets(self) -> list[dict[str, float]]:
         """Each planet's contrast as measured after subtraction, in its nearest pixel."""
-        setup, after = self.case.stage, self.maps.mean_after
-        expected, (radii, background) = planet_map(setup), plots.ring_medians(setup, after)
+        instrument = instrument_of(self.case.setup)
+        science = instrument.science
+        samples = self.frames * self.case.setup.realizations
+        after = self.maps.mean_after
+        expected = science.planet_map(instrument.pupil)
+        radii, background = plots.ring_medians(self.case, after)
         found = []
-        for planet in setup.science.planets:
-            pixel = derived.pixel(setup, planet.x, planet.y)
+        for planet in science.planets:
+            pixel = science.pixel(planet.x, planet.y)
             flux = after[pixel] - np.interp(np.hypot(planet.x, planet.y), radii, background)
             power = self.maps.variance_after[pixel] * self.maps.lifetime_after[pixel]
-            error = np.sqrt(power * setup.loop.rate / (self.frames * setup.realizations))
+            error = np.sqrt(power * instrument.stage.rate / samples)
             scale = planet.contrast / expected[pixel] if expected[pixel] > 0 else np.nan
-            found.append(
-                dict(planet) | {"recovered_contrast": scale * flux, "error": scale * error}
-            )
+            recovered = {"recovered_contrast": scale * flux, "error": scale * error}
+            found.append(planet._asdict() | recovered)
         return found
 
     def table_row(self) -> tuple[str, ...]:
@@ -68,54 +67,17 @@ class Outcome:
 
     def as_json(self) -> dict[str, Any]:
         """Its entry in subtract.json."""
-        medians = {name + "_s" * ("lifetime" in name): x for name, x in self.medians().items()}
+        medians = {f"{name}_s" if name in _UNITS else name: x for name, x in self.medians().items()}
         about = {"name": self.case.name, "settings": self.case.settings, "frames": self.frames}
         return about | medians | {"planets": self.planets(), "warnings": self.warnings}
 
 
-def _sections(outcomes: Sequence[Outcome], modes: int, window: float) -> list[Section]:
-    drawn = outcomes[: plots.MOST_CASES_DRAWN]
-    ratios = [plots.case_map(x.label, x.case, x.maps.variance_ratio) for x in drawn]
-    means = [plots.case_map(x.label, x.case, x.maps.mean_after) for x in drawn]
-    remarks = [
-        f"{outcome.label}: the planet at ({planet['x']:g}, {planet['y']:g}), of contrast "
-        f"{planet['contrast']:.3g}, is recovered as {planet['recovered_contrast']:.3g} ± "
-        f"{planet['error']:.1g}."
-        for outcome in outcomes
-        for planet in outcome.planets()
-    ]
-    return [
-        Section(
-            "Subtraction from telemetry",
-            f"The first {modes} Legendre modes of each {window:g} s of the images that the "
-            "sensor's measurements predict were subtracted. The table has medians over the "
-            "controlled region, and γ is the rms error of those modes over their own rms.",
-            map_figure(ratios, "Variance of the mean: before / after", "λ/D", "viridis"),
-            HEADINGS,
-            [outcome.table_row() for outcome in outcomes],
-            [f"{x.label}: {doubt}" for x in outcomes for doubt in x.warnings],
-        ),
-        Section(
-            "Mean image after subtraction",
-            "What is left is any planet, and the error of the rebuilt halo.",
-            map_figure(means, "Contrast", "λ/D", "RdBu_r", "signed"),
-            remarks=remarks,
-        ),
-    ]
-
-
-def save(
-    outcomes: Sequence[Outcome], modes: int, window: float, run: Path, staging: Path
-) -> str | None:
-    """Write into `staging` what is to be added to the folder `run`, as `save_addition` does.
-
-    `window` is in seconds.
-    """
+def save(outcomes: Sequence[Outcome], modes: int, window: float, staging: Path) -> None:
+    """Write the files of a subtraction of so many `modes` from each `window` [s]."""
     for outcome in outcomes:
-        (target := staging / outcome.case.name).mkdir()
-        sampling = outcome.case.stage.science.sampling
+        target = staging / outcome.case.name
+        target.mkdir()
+        sampling = outcome.case.setup.science.sampling
         write_arrays(target / folder.SUBTRACTED, outcome.maps, _MAPS, sampling)
     content = {"modes": modes, "window_s": window, "cases": [x.as_json() for x in outcomes]}
-    return saving.save_addition(
-        run, staging, folder.SUBTRACTION, content, lambda: _sections(outcomes, modes, window)
-    )
+    saving.write_json(staging / folder.SUBTRACTION, content)

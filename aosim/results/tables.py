@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aosim.results.values import CaseValues, RunValues, median_errors
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.writing import plain
 
 if TYPE_CHECKING:
@@ -48,18 +48,17 @@ def _swept(result: RunValues) -> dict[str, list[Any]]:
 
 
 def as_dataset(result: RunValues) -> Dataset:
-    """`Result.to_xarray`."""
+    """The arrays of all cases as one data set, which `Result.to_xarray` describes."""
     import xarray  # slow to import
 
     def one(case: CaseValues) -> Dataset:
-        found = xarray.Dataset(
-            {
-                name: (axes.split(), values, {"units": unit})
-                for name, (axes, unit) in _VARIABLES.items()
-                if (values := getattr(case, name)) is not None
-            }
-        )
-        axis = derived.separations(case.stage).round(9)
+        arrays = {}
+        for name, (axes, unit) in _VARIABLES.items():
+            values = getattr(case, name)
+            if values is not None:
+                arrays[name] = axes.split(), values, {"units": unit}
+        found = xarray.Dataset(arrays)
+        axis = instrument_of(case.setup).science.separations().round(9)
         counted = {x: np.arange(found.sizes[x]) for x in ("mode", "controlled_mode", "tap")}
         angles = {name: (name, axis, {"units": "lambda/D"}) for name in "nm"}
         return found.assign_coords(counted | angles | {"mnp": list("mnp"), "case": case.name})
@@ -70,7 +69,7 @@ def as_dataset(result: RunValues) -> Dataset:
 
 
 def as_table(result: RunValues) -> Any:
-    """`Result.to_dataframe`."""
+    """A table with a row for each case, which `Result.to_dataframe` describes."""
     import pandas
 
     names = [name for name, (axes, _) in _VARIABLES.items() if not axes]

@@ -1,15 +1,16 @@
 """The values that a run finds. `types` adds the ways to look at them."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from aosim.analysis.agreement import median_error
-from aosim.control.transfer import Responses
-from aosim.scenario import derived
-from aosim.scenario.pupils import open_fraction
+from aosim.errors import warn
+from aosim.scenario.cases import case_spec, instrument_of
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Scenario, Setup
 from aosim.support.arrays import Array
 
@@ -37,35 +38,22 @@ class CaseValues:
     modal_frequency: Array = field(repr=False)
     open_loop_psd: Array = field(repr=False)
     residual_psd: Array = field(repr=False)
-
     start_gains: Array | None = field(default=None, repr=False)
-
     pinned_lifetime: Array | None = field(default=None, repr=False)
-
     petal_rms: float = 0.0
-
     dark_half: dict[str, Any] | None = field(default=None, repr=False)
     bright_half: dict[str, Any] | None = field(default=None, repr=False)
-
     history_time: Array | None = field(default=None, repr=False)
     history_contrast: Array | None = field(default=None, repr=False)
-
     controllers: tuple[Any, ...] = field(default=(), repr=False)
-
     budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
 
-    @property
-    def stage(self) -> Setup:
-        """Its keys as the last loop has them. The gains and spectra are that loop's."""
-        return self.setup.last_stage
-
     def transfer_functions(self) -> tuple[Array, Array]:
-        """The controllers' complex error and noise transfer functions [modal frequency, mode]."""
-        frequency = self.modal_frequency / self.stage.loop.rate
-        responses = Responses(frequency, derived.lag(self.stage), len(self.coefficients))
-        error, noise = responses.closed_loop(
-            self.gains, self.coefficients.T, self.stage.sensor.gain
-        )
+        """The last loop's error and noise transfer functions [modal frequency, mode]."""
+        stage = instrument_of(self.setup).stage
+        frequency = self.modal_frequency / stage.rate
+        responses = stage.controller.responses(frequency, stage.lag, len(self.coefficients))
+        error, noise = responses.closed_loop(self.gains, self.coefficients.T, stage.sensor.gain)
         return error.T, noise.T
 
     @property
@@ -79,19 +67,20 @@ class CaseValues:
         return float(np.median(self.lifetime[analysed_pixels(self)]))
 
 
-def speckle_pixels(setup: Setup) -> float:
+def speckle_pixels(instrument: Instrument) -> float:
     """How many pixels a speckle covers: the Airy pattern's area, which a band draws out."""
-    science = setup.science
-    length = math.hypot(1, 0.6 * science.bandwidth * min(science.radius, derived.hole_order(setup)))
-    return length * max(1, 4 / math.pi / open_fraction(setup) * science.sampling**2)
+    science = instrument.science
+    length = math.hypot(1, 0.6 * science.bandwidth * min(science.radius, instrument.hole_order))
+    return length * max(1, 4 / math.pi / instrument.pupil.open_fraction() * science.sampling**2)
 
 
 def relative_errors(case: CaseValues) -> tuple[Array, Array]:
     """Maps of the sampling errors of the contrast and the lifetime, as shares of their values."""
-    setup = case.stage
-    seconds = setup.realizations * len(derived.analysed_frames(setup)) / setup.loop.rate
-    is_sampled = np.nan_to_num(case.lifetime_error).any()  # the closed form is not
-    contrast = np.sqrt(case.variance * case.lifetime / seconds) * is_sampled
+    spec = case_spec(case.setup)
+    seconds = spec.realizations * len(spec.analysed_frames) / spec.instrument.stage.rate
+    contrast = np.sqrt(case.variance * case.lifetime / seconds)
+    if not np.nan_to_num(case.lifetime_error).any():  # the closed form is not sampled
+        contrast = 0 * contrast
     with np.errstate(invalid="ignore", divide="ignore"):  # pixels that are dark or constant
         return contrast / case.contrast, case.lifetime_error / case.lifetime
 
@@ -102,18 +91,16 @@ def median_errors(case: CaseValues, region: Array | None = None) -> tuple[float,
     A speckle covers several pixels, and has a twin across the star.
     """
     region = analysed_pixels(case) if region is None else region
-    contrast, lifetime = (
-        median_error(values[region], shares[region], 2 * speckle_pixels(case.stage))
-        for values, shares in zip(
-            (case.contrast, case.lifetime), relative_errors(case), strict=True
-        )
-    )
+    together = 2 * speckle_pixels(instrument_of(case.setup))
+    contrast_shares, lifetime_shares = relative_errors(case)
+    contrast = median_error(case.contrast[region], contrast_shares[region], together)
+    lifetime = median_error(case.lifetime[region], lifetime_shares[region], together)
     return contrast, lifetime
 
 
 def analysed_pixels(case: CaseValues) -> Array:
     """A map that is true in the dark hole, but for the pixels that a model was not asked for."""
-    return derived.dark_hole(case.stage) & ~np.isnan(case.contrast)
+    return instrument_of(case.setup).dark_hole() & ~np.isnan(case.contrast)
 
 
 @dataclass(frozen=True)
@@ -137,3 +124,14 @@ class RunValues:
     frames_per_second: float
     stage_seconds: dict[str, float] = field(repr=False)
     failed_cases: tuple[FailedCase, ...] = ()
+
+
+def issue_warnings(result: RunValues) -> None:
+    """Issue each of the cases' warnings once, with the names of the cases that have it."""
+    names = defaultdict(list)
+    for case in result.cases:
+        for text in case.warnings:
+            names[text].append(case.name)
+    for text, cases in names.items():
+        where = "every case" if 1 < len(cases) == len(result.cases) else ", ".join(cases)
+        warn(f"{where}: {text}")

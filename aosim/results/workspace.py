@@ -1,4 +1,4 @@
-"""Where a run or a data set is written until it is finished, with what it needs to resume."""
+"""The folder in which a job is written until it is finished, with what it needs to resume."""
 
 import contextlib
 import json
@@ -15,9 +15,10 @@ from filelock import FileLock, Timeout
 from aosim.errors import InputError
 from aosim.results import folder
 from aosim.results.types import FORMAT
+from aosim.scenario import revisions
 from aosim.scenario.loading import load_saved
-from aosim.scenario.revisions import as_begun, revision_of, with_profile_as_begun
-from aosim.scenario.schema import REVISION, Scenario
+from aosim.scenario.revisions import REVISION, revision_of
+from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import differing_keys, input_facts, to_toml
 from aosim.support.atomic import replacing, sync_files
 
@@ -64,23 +65,27 @@ class Lease:
         self.checkpoint.with_suffix(".lock").unlink(missing_ok=True)
 
 
+def _changed_inputs(scenario: Scenario, facts: dict[str, Any]) -> list[str]:
+    """What has changed of the files and the objects that a scenario had when its `facts` were."""
+    today = input_facts(scenario)
+    is_comparable = not any(x.changes_files for x in revisions.corrections(scenario, facts))
+    if is_comparable and facts["inputs"] != today["inputs"]:
+        return ["the contents of its pupil, stop or profile file, or of another map"]
+    # Another machine rounds otherwise, so these are compared as numbers.
+    for then, now in zip(facts.get("own_optics", ()), today.get("own_optics", ()), strict=False):
+        if math.dist(then, now) > 1e-5 * math.hypot(*then):
+            return ["what your own sensor or coronagraph does"]
+    return []
+
+
 def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Path) -> Scenario:
     """The scenario as the work in `out` was begun with it. Another scenario is refused."""
     if revision_of(facts) > REVISION:
         raise InputError(f"{out}: was begun by a newer aosim. Upgrade aosim.")
-    scenario, begun = as_begun(scenario, revision_of(facts)), load_saved(saved)
-    if begun.atmosphere.profile is None:
-        scenario = with_profile_as_begun(scenario, begun)
-    changed = differing_keys(begun, scenario)
-    now = {} if changed else input_facts(scenario)
-    if now and facts["inputs"] != now["inputs"]:
-        changed = ["the contents of its pupil, stop or profile file, or of another map"]
-        if scenario.revision == 1 and "atmosphere.profile" in dict(scenario.cases[0].settings):
-            changed = ["its files, or in how this release has corrected the reading of profiles"]
-    # Another machine rounds otherwise, so these are compared as numbers.
-    for was, is_now in zip(facts.get("own_optics", ()), now.get("own_optics", ()), strict=False):
-        if math.dist(was, is_now) > 1e-5 * math.hypot(*was):
-            changed = changed or ["what your own sensor or coronagraph does"]
+    begun = load_saved(saved)
+    if revisions.first_revision_of(facts) < REVISION:
+        scenario = revisions.with_saved_layers(scenario, begun)
+    changed = differing_keys(begun, scenario) or _changed_inputs(scenario, facts)
     if changed:
         raise InputError(
             f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "
@@ -109,11 +114,11 @@ class Workspace:
 
     `files` will move to `out`, and `saved` holds the progress. Both are absolute, for workers.
 
-    `facts` are those that the work was begun with, and are empty for new work.
+    `facts` are those that the work was begun with.
     """
 
     def __init__(self, out: Path, scenario: Scenario) -> None:
-        self.scenario = scenario  #: with the conventions of any work that it goes on with
+        self.scenario = scenario  #: with the saved layers of any old work that it goes on with
         self.out, self._root = out, (out / folder.HIDDEN / _ROOT).absolute()
         self.files, self.saved = self._root / "files", self._root / "saved"
         self.facts: dict[str, Any] = {}
@@ -123,11 +128,29 @@ class Workspace:
         """The right for the task of that `name` to write here."""
         return Lease(self._root / "owner", self._token, self.saved / f"{name}.npz")
 
-    def begin(self, scenario: Scenario, facts: dict[str, Any]) -> None:
+    @property
+    def is_resumed(self) -> bool:
+        """Whether the work here was begun before."""
+        return "inputs" in self.facts
+
+    def start_again(self) -> None:
+        """Discard all progress. The work is then new, but for the layers that it saved."""
+        first_revision = revisions.first_revision_of(self.facts)
+        self.facts = {name: self.facts[name] for name in ("command", "force")}
+        self.facts["first_revision"] = first_revision
+        self._wipe()
+        self._claim()
+
+    def _claim(self) -> None:
+        for path in self.files, self.saved:
+            path.mkdir(parents=True, exist_ok=True)
+        (self._root / "owner").write_text(self._token)
+
+    def begin(self, facts: dict[str, Any]) -> None:
         """Save the scenario and the `facts`, after which the work can be resumed."""
-        self.facts |= facts | input_facts(scenario)
+        self.facts |= facts | input_facts(self.scenario)
         texts = {
-            folder.SCENARIO: to_toml(scenario),
+            folder.SCENARIO: to_toml(self.scenario),
             _MANIFEST: json.dumps(self.facts | {"format": FORMAT}),
         }
         for name, text in texts.items():
@@ -218,9 +241,7 @@ class Workspace:
                 space._wipe()
                 space.facts = {"command": command, "force": force}
             try:
-                for path in space.files, space.saved:
-                    path.mkdir(parents=True, exist_ok=True)
-                (space._root / "owner").write_text(space._token)
+                space._claim()
                 yield space
             finally:
                 space._dismiss_workers()

@@ -1,310 +1,293 @@
-"""Faults and doubts that involve more than one key."""
+"""The errors that involve more than one key. Each message starts with the key to change."""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from aosim.control import transfer
+import numpy as np
+
+from aosim.atmosphere.beams import SHORTEST_WAVELENGTH
 from aosim.errors import InputError, warn
-from aosim.scenario import band, derived, instrument_checks, kinds, sky
-from aosim.scenario.controller_files import SavedController
-from aosim.scenario.schema import (
-    CONTROLLER_KEYS,
-    KEYS,
-    SECOND,
-    WIENER_KINDS,
-    Controller,
-    Detector,
-    Model,
-    Record,
-    Setup,
-)
+from aosim.readers.controller_files import read_controller
+from aosim.scenario import pupil_maps
+from aosim.scenario.cases import CaseSpec, instrument_of
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.sensors import SENSORS, RealSensorSpec
+from aosim.scenario.schema import SECOND, Setup, stage_tables
 
-FEWEST_FRAMES = 16
-_FEWEST_TRAINING_FRAMES = 64
-
-
+FEWEST_FRAMES = 16  # analysed
 _MOST_RATIO = 16  # of the two stages' rates
+_FEWEST_DRIFT_FRAMES = 20
+_WIDEST_FILTER = 1024  # pixels
 
 
-def of_second_stage(text: str) -> str:
-    """A message about a system by itself, with its keys named as a second stage's."""
-    return re.sub(
-        r"(?<![\w./])[a-z]+\.[a-z_]+", lambda x: SECOND * (SECOND + x[0] in KEYS) + x[0], text
-    )
-
-
-def faults(setup: Setup) -> Iterator[str]:
-    """Each reason why a case cannot run, starting with its key."""
-    if setup.second_stage is None:
-        yield from _stage_faults(setup)
+def errors(case: CaseSpec) -> Iterator[str]:
+    """Each reason why a case cannot run."""
+    instrument = case.instrument
+    if not instrument.sky.layers:
+        yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
         return
-    ratio = setup.second_stage.loop.rate / setup.loop.rate
+    yield from _cascade_errors(instrument)
+    for up_to_stage in instrument.by_stage():
+        yield from _timing_errors(case.with_instrument(up_to_stage))
+        yield from _stage_errors(up_to_stage)
+        yield from _sky_errors(up_to_stage)
+    yield from _science_errors(instrument)
+    yield from _image_errors(instrument)
+    yield from _band_errors(instrument)
+    yield from _detector_errors(case)
+    yield from _record_errors(case)
+    yield from _model_errors(case)
+
+
+def _cascade_errors(instrument: Instrument) -> Iterator[str]:
+    if instrument.upstream is None:
+        return
+    first = instrument.stages[0]
+    ratio = instrument.stage.rate / first.rate
     if not 1 <= round(ratio) <= _MOST_RATIO or abs(ratio / round(ratio) - 1) > 1e-9:
-        nearest = min(max(1, round(ratio)), _MOST_RATIO) * setup.loop.rate
+        nearest = min(max(1, round(ratio)), _MOST_RATIO) * first.rate
         yield (
             f"{SECOND}loop.rate: is {ratio:.6g} times loop.rate. Give a whole multiple of up to "
             f"{_MOST_RATIO}, like {nearest:.10g} Hz."
         )
-    if setup.controller.kind == "custom":
+    if first.controller.is_users_own:
         yield (
             'controller.kind: "custom" can only be the last stage\'s, while the first runs by '
             f"itself. Set {SECOND}controller.kind to it instead."
         )
-    unobserved = {"record": Record(), "detector": Detector(), "model": Model()}
-    yield from _stage_faults(setup.last_stage.first_stage.model_copy(update=unobserved))
-    yield from map(of_second_stage, _stage_faults(setup.last_stage))
 
 
-def _stage_faults(setup: Setup) -> Iterator[str]:
-    yield from _timing_faults(setup)
-    yield from instrument_checks.faults(setup)
-    yield from _image_faults(setup)
-    yield from _position_faults(setup)
-    yield from _record_faults(setup)
-    yield from _sky_faults(setup)
-    controller = setup.controller
-    if not any(layer.weight for layer in setup.atmosphere.layers):
-        yield "atmosphere.layers: there is no turbulence. Give at least one layer a weight above 0."
-    yield from band.faults(setup)
-    yield from sky.faults(setup)
-    # A real sensor's calibration allows for its filter.
-    is_hidden = setup.sensor.spatial_filter and not kinds.sensor(setup).forms_image
-    if controller.kind in WIENER_KINDS and is_hidden:
+def _timing_errors(case: CaseSpec) -> Iterator[str]:
+    if case.settle >= case.duration:
         yield (
-            "sensor.spatial_filter: hides part of the mirror, which a Wiener or an adaptive "
-            "controller must add back. Turn it off, or leave the key out."
-        )
-    if controller.kind == "adaptive":
-        yield from _adaptive_faults(setup)
-    if controller.leak and controller.kind == "integrator" and derived.needs_training(setup):
-        yield 'controller.leak: needs a number for controller.gain, in place of "optimal".'
-    has_integrator = controller.kind in ("integrator", "adaptive") and not controller.file
-    if has_integrator and controller.gain != "optimal":
-        limit = transfer.integrator_gain_limit(derived.lag(setup), controller.leak)
-        limit /= setup.sensor.gain
-        if controller.gain >= limit * (1 - 1e-6):
-            yield (
-                f"controller.gain: {controller.gain:g} is unstable. With a delay of "
-                f"{setup.loop.delay:g} "
-                f"frames{' and its mirror' * bool(setup.mirror.response_time)} "
-                f"an integrator is stable below {limit:.3f}. "
-                'Lower it, or use "optimal".'
-            )
-
-
-def _adaptive_faults(setup: Setup) -> Iterator[str]:
-    keys, rate = setup.controller, setup.loop.rate
-    if derived.frames(setup, keys.update_interval) < (least := 32):
-        yield (
-            f"controller.update_interval: is under {least} frames. Give at least {least / rate:g} "
-            "s."
-        )
-    if derived.frames(setup, keys.memory) < (least := 8 * (keys.taps or 1)):
-        yield (
-            f"controller.memory: {keys.memory:g} s is too little to learn controller.taps from. "
-            f"Give at least {least / rate:g} s."
-        )
-
-
-def _timing_faults(setup: Setup) -> Iterator[str]:
-    rate, analysed = setup.loop.rate, derived.analysed_frames(setup)
-    if setup.settle >= setup.duration:
-        yield (
-            f"settle: {setup.settle:g} s is not less than the duration, {setup.duration:g} s, so "
+            f"settle: {case.settle:g} s is not less than the duration, {case.duration:g} s, so "
             "nothing is left to analyse. Shorten settle or lengthen duration."
         )
-    if len(analysed) < FEWEST_FRAMES:
+    analysed = len(case.analysed_frames)
+    if analysed < FEWEST_FRAMES:
+        shortest = case.settle + FEWEST_FRAMES / case.instrument.stage.rate
         yield (
-            f"duration: only {len(analysed)} frames are left after settle, and the analysis needs "
-            f"{FEWEST_FRAMES}. Make it at least {setup.settle + FEWEST_FRAMES / rate:g} s."
+            f"duration: only {analysed} frames are left after settle, and the analysis needs "
+            f"{FEWEST_FRAMES}. Make it at least {shortest:g} s."
         )
-    needed = max(_FEWEST_TRAINING_FRAMES, 8 * (setup.controller.taps or 0))
-    if derived.needs_training(setup) and derived.frames(setup, setup.controller.training) < needed:
+
+
+def _stage_errors(instrument: Instrument) -> Iterator[str]:
+    stage = instrument.stage
+    prefix = instrument.prefix
+    yield from stage.mirror.errors(instrument.pupil, prefix)
+    yield from stage.sensor.errors(instrument.pupil, prefix)
+    # A real sensor's calibration allows for its filter.
+    hides_mirror = stage.sensor.spatial_filter and not stage.has_real_sensor
+    if stage.controller.filters_waves and hides_mirror:
         yield (
-            f"controller.training: {setup.controller.training:g} s is too little to design from. "
-            f"Give at least {needed / rate:g} s."
+            f"{prefix}sensor.spatial_filter: hides part of the mirror, which a Wiener or an "
+            "adaptive controller must add back. Turn it off, or leave the key out."
         )
+    yield from stage.controller.errors(instrument.plant())
 
 
-def _image_faults(setup: Setup) -> Iterator[str]:
-    telescope, science, order = setup.telescope, setup.science, derived.hole_order(setup)
-    pixels = telescope.pixels
-    if science.radius > pixels / 2:
-        yield (
-            f"science.radius: {science.radius:g} lambda/D is beyond the {pixels / 2:g} that "
-            f"telescope.pixels = {pixels} can form. Lower it, or use more pixels."
-        )
-    if abs(science.radius * science.sampling - derived.reach(setup)) > 1e-9:
-        yield (
-            f"science.sampling: {science.sampling:g} times science.radius, {science.radius:g}, is "
-            "not a whole number of pixels. Change either."
-        )
-    if science.sampling * order < 1:
-        yield (
-            f"science.sampling: {science.sampling:g} leaves no pixel in the controlled region. "
-            f"Make it at least {1 / order:g}."
-        )
-
-
-def require_fitting(setup: Setup, saved: SavedController) -> None:
-    """Refuse a saved controller that cannot run in a case, or warn if it suits another."""
-    if setup.controller.kind != saved.kind:
-        raise InputError(
-            f'controller.file: holds the kind "{saved.kind}". Leave controller.kind out, or give '
-            "that."
-        )
-    if saved.order != derived.order(setup):
-        raise InputError(
-            f"controller.file: was designed for {2 * saved.order} actuators across. Give that as "
-            "mirror.actuators."
-        )
-    modes = derived.fourier_modes(setup) if saved.design.is_wiener else derived.modes(setup)
-    if (saved.mirror, len(saved.design.gains)) != (setup.mirror.kind, modes):
-        raise InputError(
-            f"controller.file: was designed for {len(saved.design.gains)} modes of a mirror of the "
-            f'kind "{saved.mirror}". Give those as mirror.modes and mirror.kind.'
-        )
-    if (saved.rate, saved.delay) != (setup.loop.rate, setup.loop.delay):
-        warn(
-            f"controller.file was designed for {saved.rate:g} Hz and a delay of {saved.delay:g} "
-            "frames, and this loop has others."
-        )
-
-
-def _sky_faults(setup: Setup) -> Iterator[str]:
-    air, rate = setup.atmosphere, setup.loop.rate
-    if (
-        shortest := min([air.decorrelation_time, *(x.decorrelation_time for x in air.layers)])
-    ) < 2 / rate:
+def _sky_errors(instrument: Instrument) -> Iterator[str]:
+    sky = instrument.sky
+    rate = instrument.stage.rate
+    shortest = min(layer.decorrelation_time for layer in sky.layers)
+    if shortest < 2 / rate:
         yield (
             f"atmosphere.decorrelation_time: {shortest:g} s is under two frames. Give at least "
             f"{2 / rate:g} s."
         )
-    times = [change.time for change in air.changes]
+    times = [change.time for change in sky.changes]
     if times != sorted(set(times)):
         yield "atmosphere.changes: their times do not rise. Put them in order, with no two alike."
-    for index, line in enumerate(setup.telescope.vibrations):
+    for index, line in enumerate(sky.vibrations):
         if max(line.frequency, line.width) > rate / 2:
             yield (
                 f"telescope.vibrations[{index}]: reaches beyond half the frame rate, so the loop "
                 f"would see it at a wrong frequency. Keep it under {rate / 2:g} Hz."
             )
 
+    blue_end = instrument.science.wavelength * (1 - instrument.science.bandwidth / 2)
+    bluest = min(instrument.stage.sensor.wavelength, blue_end)
+    if sky.dispersion and bluest < SHORTEST_WAVELENGTH:
+        yield (
+            f"atmosphere.dispersion: the air's index is not known at {1e9 * bluest:.0f} nm. Use "
+            f"wavelengths from {1e9 * SHORTEST_WAVELENGTH:.0f} nm on."
+        )
+        return
+    reach = instrument.filter_reach()
+    if reach > _WIDEST_FILTER:
+        most = math.floor(instrument.pupil.pixels * math.sqrt(0.98 * _WIDEST_FILTER / reach))
+        yield (
+            "atmosphere.scintillation: spreads the light of one pixel of the highest layer over "
+            f"{reach} others. Lower telescope.pixels to {most}."
+        )
 
-def _record_faults(setup: Setup) -> Iterator[str]:
-    record, frames = setup.record, derived.analysed_frames(setup).stop
-    if record.average_intensity:
-        if not record.intensity:
-            yield (
-                "record.average_intensity: needs the frames in one exposure. Set record.intensity."
-            )
-        elif frames % record.intensity:
-            yield (
-                f"record.intensity: exposures of {record.intensity} frames do not fill the run's "
-                f"{frames}. Make the duration a whole number of them."
-            )
+
+def _science_errors(instrument: Instrument) -> Iterator[str]:
+    science = instrument.science
+    yield from science.coronagraph.errors(instrument.pupil)
+    if science.coronagraph.is_users_own and science.apodizer:
+        yield "science.apodizer: cannot stand ahead of your own coronagraph. Apply it in that."
+    if science.coronagraph.is_users_own and science.bandwidth:
+        yield (
+            "science.bandwidth: your own coronagraph is not told the wavelength, so its mask "
+            "could not keep its size on the sky. Set it to 0, or use a built-in coronagraph."
+        )
+    try:
+        if science.apodizer is not None:
+            pupil_maps.apodizer(science.apodizer, instrument.pupil)
+        science.aberrations.measured(instrument.pupil)
+    except InputError as error:
+        yield str(error)
+
+    aberrations = science.aberrations
+    rate = instrument.stages[0].rate
+    if aberrations.drifting and aberrations.drift_time * rate < _FEWEST_DRIFT_FRAMES:
+        yield (
+            f"aberrations.drift_time: {aberrations.drift_time:g} s is under "
+            f"{_FEWEST_DRIFT_FRAMES} frames, which is no slow drift. Give at least "
+            f"{_FEWEST_DRIFT_FRAMES / rate:g} s."
+        )
 
 
-def _position_faults(setup: Setup) -> Iterator[str]:
-    science, order = setup.science, derived.order(setup)
+def _image_errors(instrument: Instrument) -> Iterator[str]:
+    science = instrument.science
+    pixels = instrument.pupil.pixels
+    if science.radius > pixels / 2:
+        yield (
+            f"science.radius: {science.radius:g} lambda/D is beyond the {pixels / 2:g} that "
+            f"telescope.pixels = {pixels} can form. Lower it, or use more pixels."
+        )
+    if abs(science.radius * science.sampling - science.reach) > 1e-9:
+        yield (
+            f"science.sampling: {science.sampling:g} times science.radius, {science.radius:g}, is "
+            "not a whole number of pixels. Change either."
+        )
+    if science.sampling * instrument.hole_order < 1:
+        yield (
+            f"science.sampling: {science.sampling:g} leaves no pixel in the controlled region. "
+            f"Make it at least {1 / instrument.hole_order:g}."
+        )
     for index, planet in enumerate(science.planets):
         if max(abs(planet.x), abs(planet.y)) > science.radius:
             yield (
                 f"science.planets[{index}]: ({planet.x:g}, {planet.y:g}) is outside the image. "
                 f"Keep x and y within science.radius, {science.radius:g} lambda/D."
             )
-    for mode in setup.model.modes or ():
-        if fault := mode_fault(setup, mode):
-            yield f"model.modes: {fault}"
-    if setup.model.spatial_correlation and (science.sampling != 1 or science.radius > order):
+
+
+def _band_errors(instrument: Instrument) -> Iterator[str]:
+    science = instrument.science
+    if not science.bandwidth:
+        return
+    if science.wavelengths == 1:
+        yield "science.wavelengths: 1 is no band. Give more, or set science.bandwidth to 0."
+    widest = instrument.pupil.pixels / 2
+    ratio = science.colours()[0].ratio
+    if science.radius <= widest < science.radius * ratio:
+        yield (
+            "science.radius: is beyond what telescope.pixels can form at the blue end of "
+            f"science.bandwidth. Keep it within {math.floor(widest / ratio)}, or use more pixels."
+        )
+
+
+def _detector_errors(case: CaseSpec) -> Iterator[str]:
+    detector = case.instrument.science.detector
+    if detector is None:
+        return
+    stage = case.instrument.stage
+    frames = stage.frames(detector.exposure)
+    if not frames or abs(frames / (detector.exposure * stage.rate) - 1) > 1e-4:
+        yield (
+            f"detector.exposure: {detector.exposure:g} s is not a whole number of frames. Give one "
+            f"like {max(1, frames) / stage.rate:.6g} s."
+        )
+    if detector.exposure > case.duration:
+        yield f"detector.exposure: is longer than the run. Keep it within {case.duration:g} s."
+    if stage.star.magnitude == -math.inf:
+        yield "detector.exposure: a star of magnitude -inf has no photons to count. Give another."
+
+
+def _record_errors(case: CaseSpec) -> Iterator[str]:
+    record = case.record
+    if record.sensor_image and not case.instrument.stage.has_real_sensor:
+        real = [f'"{name}"' for name, kind in SENSORS.items() if issubclass(kind, RealSensorSpec)]
+        yield (
+            "record.sensor_image: the ideal sensor forms no image. Use the kind "
+            f"{' or '.join(real)}."
+        )
+    if record.field and case.instrument.science.bandwidth:
+        yield "record.field: a band has no one field. Leave it out, or set science.bandwidth to 0."
+    if not record.average_intensity:
+        return
+    if not record.intensity:
+        yield "record.average_intensity: needs the frames in one exposure. Set record.intensity."
+    elif case.frames % record.intensity:
+        yield (
+            f"record.intensity: exposures of {record.intensity} frames do not fill the run's "
+            f"{case.frames}. Make the duration a whole number of them."
+        )
+
+
+def _model_errors(case: CaseSpec) -> Iterator[str]:
+    instrument = case.instrument
+    for mode in case.model.modes or ():
+        error = mode_error(instrument, mode)
+        if error:
+            yield f"model.modes: {error}"
+    science = instrument.science
+    order = instrument.stage.mirror.order
+    if case.model.spatial_correlation and (science.sampling != 1 or science.radius > order):
         yield (
             "model.spatial_correlation: works among the mirror's modes alone. Keep "
             f"science.sampling at 1 and science.radius within {order}."
         )
 
 
-def mode_fault(setup: Setup, mode: tuple[int, int]) -> str | None:
-    """Why (m, n) is not both a controlled frequency and a pixel of the image."""
-    highest = min(derived.hole_order(setup), math.floor(setup.science.radius))
+def mode_error(instrument: Instrument, mode: tuple[int, int]) -> str | None:
+    """Why a `mode` (m, n) is not both a controlled frequency and a pixel of the image."""
+    science = instrument.science
+    highest = min(instrument.hole_order, math.floor(science.radius))
     if not 0 < max(map(abs, mode)) <= highest:
         return (
             f"{mode} is not a controlled mode in the image. Give m and n from -{highest} to "
             f"{highest}, not both 0."
         )
-    if any(abs(math.remainder(index * setup.science.sampling, 1)) > 1e-9 for index in mode):
+    if any(abs(math.remainder(index * science.sampling, 1)) > 1e-9 for index in mode):
         return f"{mode} lies between the image's pixels. Give a whole science.sampling."
     return None
 
 
-def waiting_frames(setup: Setup) -> int:
-    """How long a second stage's real sensor waits for the first, whose sky would saturate it."""
-    if (first := setup.upstream) is None:
-        return 0
-    return derived.rate_ratio(setup) * min(
-        closing_frames(first), transfer.start_frames(derived.lag(first))
-    )
-
-
-def closing_frames(setup: Setup) -> int:
-    """How many frames a case's loop takes to close, after any first stage has."""
-    return waiting_frames(setup) + _own_closing_frames(setup)
-
-
-def _own_closing_frames(setup: Setup) -> int:
-    controller, delay = setup.controller, derived.lag(setup)
-    if derived.needs_training(setup) or controller.file:
-        return 2 * transfer.start_frames(delay)
-    if controller.kind == "adaptive":
-        return derived.schedule(setup).first_design + transfer.start_frames(delay)
-    if controller.kind in ("open", "custom"):
-        return 0
-    return math.ceil(
-        transfer.integrator_settling_frames(float(controller.gain), delay, controller.leak)
-    )
-
-
-def doubts(setups: Sequence[Setup]) -> Iterator[str]:
-    """Settings that no case uses, or that are likely to spoil the statistics."""
-    seconds = [setup.last_stage for setup in setups if setup.second_stage]
-    later = map(of_second_stage, _stage_doubts(seconds) if seconds else ())
-    yield from dict.fromkeys([*_stage_doubts(setups), *later])
-
-
-def controller_keys(setup: Setup) -> list[str]:
-    """The keys of [controller] that a stage uses."""
-    controller = setup.controller
-    needs = {
-        "training": derived.needs_training(setup),
-        "photon_noise": controller.objective == "exposure",
-        "dark_side": sky.heights_matter(setup),
-    }
-    return [
-        x for x in CONTROLLER_KEYS[controller.kind] if needs.get(x, True) and not controller.file
-    ]
-
-
-def _stage_doubts(setups: Sequence[Setup]) -> Iterator[str]:
-    yield from instrument_checks.doubts(setups)
-    yield from dict.fromkeys(x for s in setups for x in (*sky.doubts(s), *band.doubts(s)))
-    for air in (x.atmosphere for x in setups if sky.heights_matter(x)):
-        if len({"height" in layer.model_fields_set for layer in air.layers}) > 1:
-            yield (
-                "atmosphere.layers: some have no height, and are put on the ground. Give each one."
+def require_fitting_controllers(setup: Setup) -> None:
+    """Refuse a saved controller that cannot run in its stage, or warn if it suits another."""
+    instruments = instrument_of(setup).by_stage()
+    for instrument, tables in zip(instruments, stage_tables(setup).values(), strict=True):
+        stage = instrument.stage
+        if stage.controller.file is None:
+            continue
+        prefix = instrument.prefix
+        key = f"{prefix}controller.file"
+        saved = read_controller(stage.controller.file.name, key)
+        if tables.controller.kind != saved.kind:
+            raise InputError(
+                f'{key}: holds the kind "{saved.kind}". Leave {prefix}controller.kind out, or give '
+                "that."
             )
-            break
-    controllers = [setup.controller for setup in setups]
-    used = {key for setup in setups for key in controller_keys(setup)}
-    for key in (key for key in Controller.model_fields if key not in {"kind", "file", *used}):
-        if any(getattr(x, key) != getattr(Controller(), key) for x in controllers):
-            user = "a controller that uses it"
-            if key == "dark_side":
-                user = "the Wiener controller and atmosphere.scintillation"
-            yield f"controller.{key} has no effect, because no case has {user}."
-    for setup in setups:
-        if derived.analysed_frames(setup).start < (needed := closing_frames(setup)):
-            yield (
-                f"settle: the loop is still closing after {setup.settle:g} s, which spoils every "
-                f"statistic. Make it at least {needed / setup.loop.rate:g} s."
+        if np.iscomplexobj(saved.design.coefficients) != stage.controller.filters_waves:
+            raise InputError(f"{key}: its filters are not those of its kind. Save it again.")
+        if saved.order != stage.mirror.order:
+            raise InputError(
+                f"{key}: was designed for {2 * saved.order} actuators across. Give that as "
+                f"{prefix}mirror.actuators."
             )
-            break
+        modes = stage.mirror.fourier_modes if stage.controller.filters_waves else instrument.modes
+        if (saved.mirror, len(saved.design.gains)) != (tables.mirror.kind, modes):
+            raise InputError(
+                f"{key}: was designed for {len(saved.design.gains)} modes of a mirror of the kind "
+                f'"{saved.mirror}". Give those as {prefix}mirror.modes and {prefix}mirror.kind.'
+            )
+        if (saved.rate, saved.delay) != (stage.rate, stage.lag.delay):
+            warn(
+                f"{key} was designed for {saved.rate:g} Hz and a delay of {saved.delay:g} frames, "
+                "and this loop has others."
+            )

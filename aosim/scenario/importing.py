@@ -1,8 +1,10 @@
 """From another simulator's parameter file to the text of a scenario."""
 
+import math
+import os
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +17,14 @@ from aosim.readers.simulators import specula, specula_objects, tiptop
 from aosim.readers.simulators.conversion import Conversion
 from aosim.readers.simulators.source import Source, with_decimal_points
 from aosim.readers.yaml_text import load_yaml
-from aosim.scenario.schema import FORMAT, KEYS
+from aosim.scenario import keys
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.resolving import resolve
+from aosim.scenario.schema import FORMAT, KEYS, Setup
 
 _LARGEST_FILE = 1 << 19
+_USUAL_SECONDS = 10  # analysed
+_FEWEST_FRAMES = 200  # analysed, in a run that keeps its own length
 
 
 class Imported(NamedTuple):
@@ -122,6 +129,40 @@ def _convert(path: Path, overrides: Sequence[Path]) -> Conversion:
         return specula.convert(specula_objects.Objects(_sections(document)), folder)
 
 
+def _resolved(conversion: Conversion, changes: Mapping[str, Any]) -> Setup:
+    """The converted keys with some `changes`. An error names the key in the user's file."""
+    given = {k: os.fspath(x) if isinstance(x, Path) else x for k, x in conversion.keys.items()}
+
+    def their_key(ours: re.Match[str]) -> str:
+        return conversion.origins.get(re.sub(r"\[\d+\]", "", ours[0]), ours[0])
+
+    try:
+        return resolve(keys.flatten(given | dict(changes)), True)
+    except InputError as error:
+        text = re.sub(r"\b[a-z]+(?:\.[a-z_0-9]+|\[\d+\])+|^duration", their_key, str(error))
+        # Our own way of writing a value is of no use in their file.
+        text = re.sub(r" (A bare number|Write it like).*", " Check it.", text)
+        raise InputError(text.replace(', or use "optimal"', "")) from None
+
+
+def _set_duration(conversion: Conversion) -> None:
+    """Keep the file's length of run, unless it is too short to close the loop and analyse it."""
+    instrument = instrument_of(_resolved(conversion, {"duration": 1e5, "settle": 0}))
+    rate = instrument.stage.rate
+    closing = math.ceil(10 * instrument.closing_frames / rate) / 10
+    fewest = _FEWEST_FRAMES / rate
+    seconds = conversion.seconds
+    settle = max(closing, min(0.5, (seconds or math.inf) / 2))
+    if seconds is None or seconds < settle + fewest * (1 - 1e-9):
+        if seconds is not None:
+            conversion.notes.append(f"A run of {seconds:g} s is too short, so it was lengthened.")
+        settle = max(closing, 0.5)
+        seconds = settle + max(_USUAL_SECONDS, fewest)
+    elif seconds < _USUAL_SECONDS / 2:
+        conversion.notes.append(f"For lifetimes, give a duration of {_USUAL_SECONDS} s or more.")
+    conversion.keys |= {"duration": f"{seconds:g} s", "settle": f"{settle:g} s"}
+
+
 def convert_file(path: Path, out: Path, overrides: Sequence[Path] = ()) -> Imported:
     """A parameter file as a checked scenario, whose paths suit a file at `out`.
 
@@ -129,9 +170,10 @@ def convert_file(path: Path, out: Path, overrides: Sequence[Path] = ()) -> Impor
     """
     conversion = _convert(path, overrides)
     conversion.keys |= {"format": FORMAT, "name": printable(path.stem)}
-    conversion.notes.append("The image is taken behind the perfect coronagraph.")
     with _faults_of(path):
-        conversion.checked()
+        _set_duration(conversion)
+        _resolved(conversion, {})
+    conversion.notes.append("The image is taken behind the perfect coronagraph.")
     left_out, names = conversion.source.unused(), " and ".join(x.name for x in (path, *overrides))
     text = _text(conversion, left_out, names, out.absolute().parent)
     return Imported(text, conversion.losses, conversion.notes, left_out)

@@ -15,19 +15,22 @@ import numpy as np
 from aosim.errors import InputError, printable, warn
 from aosim.readers import files
 from aosim.readers.values import known_name
-from aosim.scenario import checks, keys
+from aosim.scenario import cautions, checks, keys
+from aosim.scenario.cases import case_spec, instrument_of
+from aosim.scenario.kinds.controllers import CONTROLLERS
 from aosim.scenario.randomize import extremes, read_draw
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import (
     FILE_KEYS,
     KEYS,
     SECOND,
-    WIENER_KINDS,
     Case,
     Controller,
     Draw,
     Scenario,
     Setup,
+    last_prefix,
+    with_table,
 )
 
 _MOST_CASES = 10_000
@@ -57,7 +60,8 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
     `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
     """
     loaded = _load(scenario, overrides or {}, is_new=True)
-    for doubt in *checks.doubts([case.setup for case in loaded.cases]), *changed_defaults(loaded):
+    setups = [case.setup for case in loaded.cases]
+    for doubt in *cautions.warnings(setups), *changed_defaults(loaded):
         warn(f"{scenario}: {doubt}")
     return loaded
 
@@ -103,7 +107,7 @@ def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
         cases = _expand(flat, is_new)
         for key, setup in extremes(cases[0].setup, draws) if is_new else ():
-            for fault in checks.faults(setup):
+            for fault in checks.errors(case_spec(setup)):
                 raise InputError(f"randomize.{key}: some episodes cannot run. {fault}")
         return _assemble(str(scenario), cases, draws)
     except InputError as error:
@@ -156,19 +160,20 @@ def _assemble(source: str, cases: tuple[Case, ...], draws: tuple[Draw, ...]) -> 
 
 def with_custom_controller(scenario: Scenario) -> Scenario:
     """The scenario with the user's own controller in each last stage, unless it says in which."""
-    stages = [case.stage for case in scenario.cases]
-    if any(stage.controller.kind == "custom" for stage in stages):
+    setups = [case.setup for case in scenario.cases]
+    if any(instrument_of(setup).stage.controller.is_users_own for setup in setups):
         return scenario
-    table = SECOND * bool(scenario.second_stage) + "controller"
-    if swept := [key for key, _ in scenario.cases[0].settings if key.startswith(table)]:
+    table = last_prefix(scenario) + "controller"
+    swept = [key for key, _ in scenario.cases[0].settings if key.startswith(table)]
+    if swept:
         raise InputError(
             f"{scenario.source}: sweep.{swept[0]}: leaves no case for your controller. Sweep "
             f'{table}.kind with "custom" among its values, or set it to "custom".'
         )
-    if stages[0].controller != Controller():
+    if table_at(scenario, table) != Controller():
         warn(f"{scenario.source}: [{table}] has no effect, because your own takes its place.")
-    own = {"controller": Controller(kind="custom")}
-    return with_setups(scenario, [stage.model_copy(update=own).as_given for stage in stages])
+    custom = Controller(kind="custom")
+    return with_setups(scenario, [with_table(setup, table, custom) for setup in setups])
 
 
 def with_sections(scenario: Scenario, name: str, sections: Sequence[Any]) -> Scenario:
@@ -208,22 +213,33 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
             if len({c.settings[i] for c in cases}) < len(sweep[key])
         )
         raise InputError(f"sweep.{repeated}: lists a value twice. Keep one.")
-    if {case.setup.controller.objective for case in cases} == {"contrast", "exposure"}:
-        # The other kinds have one objective, so their second case would repeat the first.
-        kept = [
-            x
-            for x in cases
-            if x.setup.controller.kind in WIENER_KINDS or x.setup.controller.objective == "contrast"
-        ]
-        cases = kept if any(x.setup.controller.kind in WIENER_KINDS for x in kept) else cases
-    return tuple(cases)
+    return tuple(_without_repeated_objectives(cases))
+
+
+def _without_repeated_objectives(cases: list[Case]) -> list[Case]:
+    """The cases of a sweep, less those whose controller has no use for the swept objective."""
+    controllers = [case.setup.controller for case in cases]
+    have_objective = ["objective" in CONTROLLERS[x.kind].keys for x in controllers]
+    if {x.objective for x in controllers} != {"contrast", "exposure"} or not any(have_objective):
+        return cases
+    return [
+        case
+        for case, has_objective in zip(cases, have_objective, strict=True)
+        if has_objective or case.setup.controller.objective == "contrast"
+    ]
+
+
+def table_at(setup: Setup, name: str) -> Any:
+    """The table whose `name` is like "second_stage.sensor". No name gives the keys themselves."""
+    return functools.reduce(getattr, name.split("."), setup) if name else setup
 
 
 def _places(setup: Setup) -> Iterator[tuple[str, Any, str]]:
+    """Each key that a case has, with its table and its name in that."""
     for key in KEYS:
-        *sections, name = key.split(".")
+        table, _, name = key.rpartition(".")
         if setup.second_stage or not key.startswith(SECOND):
-            yield key, functools.reduce(getattr, sections, setup), name
+            yield key, table_at(setup, table), name
 
 
 def flat_values(setup: Setup) -> dict[str, Any]:

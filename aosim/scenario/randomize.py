@@ -11,6 +11,8 @@ from pydantic import BaseModel, ValidationError
 from aosim.atmosphere.spectrum import r0_from_seeing
 from aosim.errors import InputError
 from aosim.readers.values import nearest
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import RANDOM_KEYS, Change, Draw, Mirror, Setup
 from aosim.support.seeds import Stream
 
@@ -122,8 +124,15 @@ def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:
         second = _changed(
             second, star=_changed(second.star, magnitude=setup.star.magnitude + float(colour))
         )
-    is_mixed = nominal.revision > 1 and any(-math.inf in draw.values for draw in draws)
-    return _changed(setup, second_stage=second, among_noiseless=is_mixed)
+    return _changed(setup, second_stage=second)
+
+
+def episode_instrument(nominal: Setup, draws: Sequence[Draw], number: int) -> Instrument:
+    """The instrument of an episode, with the values that were drawn for it."""
+    instrument = instrument_of(episode_setup(nominal, draws, number))
+    if not any(-math.inf in draw.values for draw in draws):
+        return instrument
+    return instrument.with_stage(star=instrument.stage.star._replace(is_among_noiseless=True))
 
 
 def splits(shares: Sequence[float], count: int) -> list[str]:

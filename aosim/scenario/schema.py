@@ -3,17 +3,16 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from aosim import old_names
 from aosim.atmosphere.profiles import PROFILES
 from aosim.optics.masks import TELESCOPES
-from aosim.readers import values as readers
-from aosim.readers.quantities import Quantity
+from aosim.optics.photometry import ZERO_POINT
+from aosim.readers import values
 from aosim.readers.values import choice, count, name_or_file, pair, quantity
 
 FORMAT = 1
-#: Of the physics. Work keeps the one that it was begun with: see `scenario.revisions`.
-REVISION = 2
 
 #: The keys that take a file, and the names that each takes instead.
 FILE_KEYS = {
@@ -28,8 +27,6 @@ FILE_KEYS = {
 #: What the keys of a second stage begin with.
 SECOND = "second_stage."
 
-
-RATE = Quantity("Hz", 1e-9, 1e9, '"2 kHz"')
 
 Wavelength = Annotated[float, quantity("m", 1e-7, 1e-4, '"800 nm"')]
 Direction = Annotated[float, quantity("deg", -720, 720, '"60 deg"')]
@@ -48,9 +45,11 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = type(self).model_fields.items()  # an earlier release's pickle lacks the new ones
-        defaults = {name: field.default for name, field in fields if not field.is_required()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+        """Unpickle the table, which an earlier release may have written with other keys."""
+        fields = type(self).model_fields
+        defaults = {name: x.default for name, x in fields.items() if not x.is_required()}
+        stored = old_names.todays_keys(state["__dict__"], SecondStage)
+        super().__setstate__(state | {"__dict__": defaults | stored})
 
 
 class Vibration(Section):
@@ -118,7 +117,7 @@ class Star(Section):
     magnitude: Annotated[float, quantity("mag", -30, 30, "8, or -inf for no noise", -math.inf)] = (
         8.0
     )
-    zero_point: Annotated[float, quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = 1.778e9
+    zero_point: Annotated[float, quantity("ph/(s m2)", 1e3, 1e15, "1.778e9")] = ZERO_POINT
 
 
 class Sensor(Section):
@@ -127,7 +126,7 @@ class Sensor(Section):
     Once loaded, the keys that default to None are filled in for the kinds that use them.
     """
 
-    kind: str = "ideal"  #: one of `kinds.SENSORS`
+    kind: str = "ideal"  #: one of `SENSORS`
     wavelength: Wavelength = 800e-9
     beta: Annotated[float, quantity("", 0, 1e3, "1.414")] = 1.41421356
     gain: Annotated[float, quantity("", 0.01, 10, "0.8")] = 1.0
@@ -156,7 +155,7 @@ class Mirror(Section):
     Once loaded, `modes` is filled in for actuators.
     """
 
-    kind: str = "fourier"  #: one of `kinds.MIRRORS`
+    kind: str = "fourier"  #: one of `MIRRORS`
     actuators: Annotated[int, count(2, 10**5, "actuators")] = 48
     modes: Annotated[int, count(2, 10**10, "modes")] | None = None
     coupling: Annotated[float, quantity("", 0.01, 0.5, "0.15")] = 0.15
@@ -174,28 +173,14 @@ class Timing(Section):
     delay: Annotated[float, quantity("frames", 0.5, 100, '"1.5 frames"')] = 1.5
 
 
-_SKY_KEYS = "training", "speed_tolerance", "direction_tolerance", "dark_side"
-#: The kinds of controller, and the keys of [controller] that each uses.
-CONTROLLER_KEYS = {
-    "open": (),
-    "integrator": ("gain", "leak", "training"),
-    "predictor": ("gain", "taps", "training"),
-    "wiener": ("taps", "objective", "photon_noise", *_SKY_KEYS),
-    "adaptive": ("gain", "taps", "objective", "photon_noise", "memory", "update_interval"),
-    "custom": (),
-}
-#: The kinds that filter the Fourier coefficients of the pseudo-open-loop measurement.
-WIENER_KINDS = "wiener", "adaptive"
-
-
 class Controller(Section):
     """The keys of [controller]: how measurements become commands.
 
     Once loaded, `taps` is filled in for the kinds that have them.
     """
 
-    kind: Annotated[str, choice(*CONTROLLER_KEYS)] = "integrator"
-    gain: Annotated[float | Literal["optimal"], BeforeValidator(readers.gain)] = "optimal"
+    kind: str = "integrator"  #: one of `CONTROLLERS`
+    gain: Annotated[float | Literal["optimal"], BeforeValidator(values.gain)] = "optimal"
     leak: Annotated[float, quantity("", 0, 0.5, "0.01, a share in each frame")] = 0.0
     training: Annotated[float, quantity("s", 1e-6, 1e4, '"10 s"')] = 10.0
     taps: Annotated[int, count(1, 256, "taps")] | None = None
@@ -226,7 +211,7 @@ class Science(Section):
     wavelength: Wavelength = 800e-9
     bandwidth: Annotated[float, quantity("", 0, 1, "0.2, a share of science.wavelength")] = 0.0
     wavelengths: Annotated[int, count(1, 10**4, "wavelengths")] | None = None
-    coronagraph: str = "perfect"  #: one of `kinds.CORONAGRAPHS`
+    coronagraph: str = "perfect"  #: one of `CORONAGRAPHS`
     order: Annotated[int, count(2, 6)] = 2
     mask_radius: Annotated[float, quantity("lambda/D", 0.1, 100, '"3 lambda/D"')] = 3.0
     charge: Annotated[int, count(2, 8)] = 2
@@ -282,7 +267,7 @@ class Sensitivity(Section):
 class Model(Section):
     """The keys of [model]: options of the semi-analytic model."""
 
-    modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(readers.modes)] | None = None
+    modes: Annotated[tuple[tuple[int, int], ...], BeforeValidator(values.modes)] | None = None
     spatial_correlation: bool = False
 
 
@@ -306,7 +291,7 @@ class Record(Section):
 class Dataset(Section):
     """The keys of [dataset]: a data set's splits, and how its controllers are designed."""
 
-    split: Annotated[tuple[float, float, float], BeforeValidator(readers.shares)] = (0.8, 0.1, 0.1)
+    split: Annotated[tuple[float, float, float], BeforeValidator(values.shares)] = (0.8, 0.1, 0.1)
     design: Annotated[str, choice("nominal", "each")] = "nominal"
 
 
@@ -344,39 +329,11 @@ class Setup(Section):
     record: Record = Record()
     dataset: Dataset = Dataset()
     second_stage: SecondStage | None = None
-    #: Not a key: in a `last_stage`, the keys of the loop ahead of it.
-    upstream: "Setup | None" = Field(None, exclude=True, repr=False)
-    revision: int = Field(REVISION, exclude=True, repr=False)  #: not a key
-    #: Not a key: whether it is an episode of a set in which some have no noise.
-    among_noiseless: bool = Field(False, exclude=True, repr=False)
-
-    @property
-    def last_stage(self) -> "Setup":
-        """The same case as the loop next to the camera has it, which is how it is run.
-
-        A second stage's tables take the place of the first's, which move to `upstream`.
-        """
-        if self.second_stage is None:
-            return self
-        own = {name: getattr(self, name) for name in Setup.model_fields}
-        first = Setup.model_construct(**own).model_copy(update={"second_stage": None})
-        return first.model_copy(update=dict(self.second_stage) | {"upstream": first})
 
     @property
     def first_stage(self) -> "Setup":
-        """The keys of the loop that meets the sky first."""
-        return self.upstream or self
-
-    @property
-    def as_given(self) -> "Setup":
-        """A `last_stage` with its tables where the scenario has them."""
-        if self.upstream is None:
-            return self
-        second, first = (
-            {x: getattr(y, x) for x in SecondStage.model_fields} for y in (self, self.upstream)
-        )
-        moved = {"second_stage": SecondStage.model_construct(**second), "upstream": None}
-        return self.model_copy(update=first | moved)
+        """The keys of the loop that meets the sky first, which are these keys themselves."""
+        return self
 
 
 class Case(Section):
@@ -385,11 +342,6 @@ class Case(Section):
     name: str
     settings: tuple[tuple[str, Any], ...]
     setup: Setup
-
-    @property
-    def stage(self) -> Setup:
-        """Its keys as the loop next to the camera has them."""
-        return self.setup.last_stage
 
 
 class Draw(Section):
@@ -418,16 +370,38 @@ class Scenario(Setup):
     randomize: tuple[Draw, ...]
 
 
+def stage_tables(setup: Setup) -> dict[str, SecondStage]:
+    """The tables of each stage in the light's order, by what their keys begin with."""
+    first = {name: getattr(setup, name) for name in SecondStage.model_fields}
+    stages = {"": SecondStage.model_construct(**first)}
+    if setup.second_stage is not None:
+        stages[SECOND] = setup.second_stage
+    return stages
+
+
+def last_prefix(setup: Setup) -> str:
+    """What the keys of the stage next to the camera begin with."""
+    return "" if setup.second_stage is None else SECOND
+
+
+def with_table(setup: Setup, name: str, table: Section) -> Setup:
+    """The keys with another table in place of one, whose `name` is like "second_stage.sensor"."""
+    if not name.startswith(SECOND):
+        return setup.model_copy(update={name: table})
+    assert setup.second_stage is not None
+    second_stage = setup.second_stage.model_copy(update={name.removeprefix(SECOND): table})
+    return setup.model_copy(update={"second_stage": second_stage})
+
+
 def _all_keys() -> list[str]:
     keys = []
     for name, field in Setup.model_fields.items():
-        section = field.default
-        inner = type(section).model_fields if isinstance(section, Section) else None
-        keys += [f"{name}.{key}" for key in inner] if inner else [name] * (not field.exclude)
-    keys.remove("second_stage")
-    return keys + [
-        SECOND + key for key in keys if key.partition(".")[0] in SecondStage.model_fields
-    ]
+        if isinstance(field.default, Section):
+            keys += [f"{name}.{key}" for key in type(field.default).model_fields]
+        elif name != "second_stage":
+            keys.append(name)
+    of_a_stage = [key for key in keys if key.partition(".")[0] in SecondStage.model_fields]
+    return keys + [SECOND + key for key in of_a_stage]
 
 
 #: The keys that hold a list of tables, with the tables' class and an example.

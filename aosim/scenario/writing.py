@@ -8,10 +8,15 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
+from aosim.atmosphere.spectrum import mean_wind
 from aosim.readers.files import FROM_RAW_BYTES
-from aosim.scenario import derived, keys, kinds, pupil_maps, pupils
+from aosim.scenario import keys, pupil_maps
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.kinds.coronagraphs import FocalMaskSpec
 from aosim.scenario.loading import flat_values
-from aosim.scenario.schema import OwnScience, OwnSensor, Scenario
+from aosim.scenario.revisions import REVISION
+from aosim.scenario.schema import OwnScience, OwnSensor, Scenario, Setup, stage_tables
+from aosim.support.cache import digest
 
 
 def plain(value: Any, strict_json: bool = False) -> Any:
@@ -72,45 +77,77 @@ def differing_keys(one: Scenario, other: Scenario) -> list[str]:
     return [key for key in first | second if first.get(key) != second.get(key)]
 
 
+def _file_contents(setup: Setup) -> tuple[object, ...]:
+    """What a case's files put into it. The repr of this is part of the format."""
+    instrument = instrument_of(setup)
+    pupil = instrument.pupil
+    science = instrument.science
+    shape = setup.telescope.pupil if pupil.file is None else digest(pupil.mask())
+
+    stop: object = setup.science.stop
+    if stop and isinstance(science.coronagraph, FocalMaskSpec):
+        stop = digest(science.coronagraph.stop_mask(pupil))
+    elif stop:
+        stop = False
+
+    maps = []
+    if science.apodizer is not None:
+        maps.append(digest(pupil_maps.apodizer(science.apodizer, pupil)))
+    measured = science.aberrations.measured(pupil)
+    if measured is not None:
+        maps.append(digest(measured))
+    atmosphere = setup.atmosphere
+    return (shape, pupil.pixels, pupil.obscuration), stop, atmosphere.layers, atmosphere.r0, *maps
+
+
 def inputs_digest(scenario: Scenario) -> str:
     """A digest of what the files that the scenario names put into its cases."""
-    contents = []
-    for setup in (case.setup for case in scenario.cases):
-        has_file = setup.science.stop and kinds.coronagraph(setup).has_stop
-        stop = has_file and pupils.digest(pupils.stop_mask(setup))
-        air = setup.atmosphere
-        maps = (
-            x for x in (pupil_maps.apodizer(setup), pupil_maps.static_map(setup)) if x is not None
-        )
-        contents.append(
-            (pupils.pupil_identity(setup), stop, air.layers, air.r0, *map(pupils.digest, maps))
-        )
+    contents = [_file_contents(case.setup) for case in scenario.cases]
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:16]
 
 
 def input_facts(scenario: Scenario) -> dict[str, Any]:
-    """What a summary keeps of the files and the objects that its scenario alone does not hold."""
-    sections = (
-        x
-        for case in scenario.cases
-        for x in (case.setup.sensor, case.stage.sensor, case.setup.science)
-    )
-    own = dict.fromkeys(x.optics for x in sections if isinstance(x, OwnSensor | OwnScience))
-    signatures = {"own_optics": [optics.signature() for optics in own]} if own else {}
-    return {"revision": scenario.revision, "inputs": inputs_digest(scenario)} | signatures
+    """What a summary keeps of the physics, files and objects that its scenario does not hold."""
+    tables: list[object] = []
+    for case in scenario.cases:
+        tables += [stage.sensor for stage in stage_tables(case.setup).values()]
+        tables.append(case.setup.science)
+    objects = dict.fromkeys(x.optics for x in tables if isinstance(x, OwnSensor | OwnScience))
+    facts: dict[str, Any] = {"revision": REVISION, "inputs": inputs_digest(scenario)}
+    if objects:
+        facts["own_optics"] = [optics.signature() for optics in objects]
+    return facts
+
+
+def overview(setup: Setup) -> dict[str, float]:
+    """The figures that follow from a case's keys, which `aosim show` adds to them."""
+    first, *later = instrument_of(setup).by_stage()
+    layers = setup.atmosphere.layers
+    figures = {
+        "r0_m": first.sky.r0,
+        "mean_wind_m_s": mean_wind([x.weight for x in layers], [x.speed for x in layers]),
+        "layers": len(layers),
+        "modes": first.modes,
+        "open_fraction": first.pupil.open_fraction(),
+        "photons_per_frame": first.photons_per_frame(),
+    }
+    for second in later:
+        figures["second_stage_modes"] = second.modes
+        figures["second_stage_photons_per_frame"] = second.photons_per_frame()
+    return figures
 
 
 def to_json(scenario: Scenario) -> dict[str, Any]:
     """The first case's keys, the sweep, and what follows from them."""
     cases = [
-        {"name": x.name, "settings": dict(x.settings), "derived": derived.overview(x.setup)}
+        {"name": x.name, "settings": dict(x.settings), "derived": overview(x.setup)}
         for x in scenario.cases
     ]
     document = keys.nest(flat_values(scenario)) | {
         "record": scenario.record.model_dump(exclude_defaults=True),
         "randomize": _draws(scenario),
         "sweep": _sweep(scenario),
-        "derived": derived.overview(scenario),
+        "derived": overview(scenario),
         "cases": cases,
     }
     return dict(plain(document, strict_json=True))

@@ -77,3 +77,11 @@ def _store(path: Path, arrays: dict[str, Array]) -> None:
             total += entry.stat().st_size
             if total > _MOST_BYTES and entry != path:
                 entry.unlink()
+
+
+def digest(*arrays: Array) -> str:
+    """A digest of the arrays' contents."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(np.ascontiguousarray(array).data)
+    return total.hexdigest()

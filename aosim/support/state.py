@@ -6,12 +6,19 @@ are newer than the format, and stay as they were built if a checkpoint lacks the
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from aosim.backends.device import Device
 from aosim.support.arrays import Array
+
+
+class _Device(Protocol):
+    """The part of a device that moves arrays to the host and back."""
+
+    def fetch(self, array: Array) -> Array: ...
+
+    def store(self, values: Array, out: Array) -> None: ...
 
 
 def _leaves(
@@ -31,7 +38,7 @@ def _leaves(
             yield name, owner, attribute, is_optional
 
 
-def snapshot(device: Device, owner: Any) -> Iterator[tuple[str, Array]]:
+def snapshot(device: _Device, owner: Any) -> Iterator[tuple[str, Array]]:
     """An object's state as named host arrays, one at a time, so that it is never all copied."""
     for name, holder, attribute, _ in _leaves(owner):
         value = getattr(holder, attribute)
@@ -49,7 +56,7 @@ def copies(owner: Any, prefix: str = "") -> dict[str, Array]:
     return {name: np.array(x) if isinstance(x, int | float) else x.copy() for name, x in values}
 
 
-def restore(device: Device, owner: Any, arrays: Mapping[str, Array], prefix: str = "") -> None:
+def restore(device: _Device, owner: Any, arrays: Mapping[str, Array], prefix: str = "") -> None:
     """Put a saved state back into an object that was built just as the saved one was."""
     for name, holder, attribute, is_optional in _leaves(owner, prefix):
         if is_optional and name not in arrays:

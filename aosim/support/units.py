@@ -1,5 +1,6 @@
-"""Takes astropy quantities as arguments, without importing astropy for plain numbers."""
+"""Conversions of units: from astropy quantities, and between optical path and phase."""
 
+import math
 from typing import Any
 
 from aosim.errors import InputError
@@ -39,3 +40,13 @@ def in_unit(name: str, given: Any, unit: str) -> Any:
 def number(name: str, given: Any, unit: str) -> float:
     """One value of the argument `name`, in `unit`."""
     return float(in_unit(name, given, unit))
+
+
+def wavenumber(wavelength: float) -> float:
+    """The phase [rad] that one metre of optical path makes at a `wavelength` [m]: 2π / λ."""
+    return 2 * math.pi / wavelength
+
+
+def path_per_radian(wavelength: float) -> float:
+    """The optical path [m] that makes one radian of phase at a `wavelength` [m]: λ / 2π."""
+    return wavelength / (2 * math.pi)

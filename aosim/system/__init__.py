@@ -1,1 +1,1 @@
-"""From a case's keys to one running adaptive optics system. Start reading at `build`."""
+"""From an `Instrument` to one running system. `build` assembles it, and `plain` its plain form."""

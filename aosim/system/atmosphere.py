@@ -1,118 +1,123 @@
-"""Builds the turbulence and the vibration that a case's keys describe."""
+"""Builds an instrument's turbulence and vibration."""
 
-import math
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from aosim.atmosphere.flow import Flow
-from aosim.atmosphere.screen import unresolved_variance
-from aosim.atmosphere.vibration import Line, Shaken
-from aosim.atmosphere.weather import Turning, Weather
+from aosim.atmosphere.sky import Sightline
+from aosim.atmosphere.vibration import Shaken
 from aosim.optics.entrance import Entrance, Render, Wavefront
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.pupil import Pupil
-from aosim.scenario import derived, sky
-from aosim.scenario.schema import Setup
-from aosim.scenario.sky import View
+from aosim.scenario.instrument import Instrument
 from aosim.support.arrays import Array
 from aosim.support.seeds import Stream, stream_keys
-from aosim.system.realizations import Realization
-
-
-def lines(setup: Setup) -> list[Line]:
-    """The telescope's lines of vibration."""
-    return [
-        Line(x.frequency, math.radians(x.rms), x.direction, x.width)
-        for x in setup.telescope.vibrations
-    ]
-
-
-def _weather(setup: Setup) -> Weather:
-    """What a change leaves out stays as it was."""
-    turnings = [Turning(0, 1, 1, 0)]
-    for change in setup.atmosphere.changes:
-        last = turnings[-1]
-        r0 = last.r0 if change.r0 is None else change.r0 / setup.atmosphere.r0
-        speed = last.speed if change.speed_factor is None else change.speed_factor
-        turn = last.turn if change.turn is None else math.radians(change.turn)
-        turnings.append(Turning(change.time * setup.loop.rate, r0, speed, turn))
-    return Weather(turnings[1:])
-
-
-def wavefronts(setups: Sequence[Setup], with_camera: bool) -> tuple[list[View], list[Wavefront]]:
-    """The views that some cases need of their sky, and the wavefronts that those make up."""
-    sensed, imaged = sky.sensor_views(setups[0]), sky.camera_views(setups[0])
-    if not with_camera or imaged == [sensed[:1]]:
-        imaged = []
-    views = list(dict.fromkeys(view for pair in (sensed, *imaged) for view in pair))
-
-    def wavefront(pair: Sequence[View], is_filtered: bool) -> Wavefront:
-        path, *amplitude = map(views.index, pair)
-        return Wavefront(path, amplitude[0] if amplitude else None, is_filtered)
-
-    is_filtered = any(setup.science.spatial_filter for setup in setups)
-    first = wavefront(sensed, setups[0].sensor.spatial_filter)
-    return views, [first, *(wavefront(pair, is_filtered) for pair in imaged)]
-
-
-def build_atmosphere(
-    setup: Setup, pupil: Pupil, stream: Stream, realizations: range, views: Sequence[View] = ()
-) -> Render:
-    """The turbulence and vibration of one of the seed's streams, in some realizations.
-
-    It draws those `views`, or else the sensor's path. A controller is trained on the sky as it is
-    at the start.
-    """
-    device, labels = pupil.device, [(int(stream), number) for number in realizations]
-    grid = pupil.mask > 0, setup.telescope.diameter / pupil.pixels, setup.loop.rate
-    weather = None if stream == Stream.TRAINING else _weather(setup)
-    beams = [sky.beam(setup, view) for view in views or sky.sensor_views(setup)[:1]]
-    layers, outer_scale = sky.winds(setup), setup.atmosphere.outer_scale
-    flow = Flow(device, layers, outer_scale, *grid, setup.seed, labels, weather, beams)
-    if not (shaking := lines(setup)):
-        return flow.render
-    keys = [
-        stream_keys(setup.seed, [(int(Stream.VIBRATION), *label, line) for label in labels])
-        for line in range(len(shaking))
-    ]
-    are_paths = [not beam.is_amplitude for beam in beams]
-    return Shaken(device, flow.render, shaking, np.array(keys), *grid, are_paths).render
+from aosim.system.loops import Loops
 
 
 class TrainingSky(Protocol):
     """The maker of the turbulence that designs and calibrations see, and no run does."""
 
     def __call__(self, grid: FourierGrid, block_frames: int, with_camera: bool = False) -> Entrance:
-        """The source for a mirror's `grid`, with the sensor's views and perhaps the camera's."""
+        """The source for a mirror's `grid`, of the sensor's light and perhaps the camera's."""
 
 
-def build_sky(realizations: Sequence[Realization], pupil: Pupil, views: Sequence[View]) -> Render:
-    """Those `views` of the turbulence and vibration that a run sees.
+def wavefronts(
+    instruments: Sequence[Instrument], with_camera: bool
+) -> tuple[list[Sightline], list[Wavefront]]:
+    """The sightlines that some cases need of their sky, and the wavefronts that those make up.
 
-    Realizations of one sky are drawn together, and episodes of different ones in turn.
+    The first wavefront is the sensor's. The camera has its own only if they differ from that.
     """
-    first, count = realizations[0], len(realizations)
-    if all(x == (first.setup, first.number + i) for i, x in enumerate(realizations)):
-        numbers = range(first.number, first.number + count)
-        return build_atmosphere(first.setup, pupil, Stream.TURBULENCE, numbers, views)
-    skies = [build_sky([realization], pupil, views) for realization in realizations]
+    first = instruments[0]
+    sensed = first.sensor_sightlines()
+    imaged = first.camera_sightlines()
+    if not with_camera or imaged == [sensed[:1]]:
+        imaged = []
+    sightlines = list(dict.fromkeys(x for pair in (sensed, *imaged) for x in pair))
+
+    def wavefront(pair: Sequence[Sightline], is_filtered: bool) -> Wavefront:
+        path, *amplitude = map(sightlines.index, pair)
+        return Wavefront(path, amplitude[0] if amplitude else None, is_filtered)
+
+    filters_image = any(instrument.science.spatial_filter for instrument in instruments)
+    at_sensor = wavefront(sensed, first.stage.sensor.spatial_filter)
+    at_camera = [wavefront(pair, filters_image) for pair in imaged]
+    return sightlines, [at_sensor, *at_camera]
+
+
+def build_atmosphere(
+    instrument: Instrument,
+    pupil: Pupil,
+    stream: Stream,
+    realizations: range,
+    sightlines: Sequence[Sightline] = (),
+) -> Render:
+    """The turbulence and vibration of one of the seed's streams, in some realizations.
+
+    It draws those `sightlines`, or else the sensor's path.
+    """
+    sky = instrument.sky
+    rate = instrument.stage.rate
+    labels = [(int(stream), number) for number in realizations]
+    beams = [instrument.beam(x) for x in sightlines or instrument.sensor_sightlines()[:1]]
+    is_open = pupil.mask > 0
+    flow = Flow(
+        pupil.device,
+        instrument.layers(),
+        sky.outer_scale,
+        is_open,
+        instrument.pitch,
+        rate,
+        instrument.seed,
+        labels,
+        sky.weather(rate),
+        beams,
+    )
+    if not sky.vibrations:
+        return flow.render
+
+    keys = [
+        stream_keys(instrument.seed, [(int(Stream.VIBRATION), *label, line) for label in labels])
+        for line in range(len(sky.vibrations))
+    ]
+    are_paths = [not beam.is_amplitude for beam in beams]
+    shaken = Shaken(
+        pupil.device,
+        flow.render,
+        sky.vibrations,
+        np.array(keys),
+        is_open,
+        instrument.pitch,
+        rate,
+        are_paths,
+    )
+    return shaken.render
+
+
+def build_sky(loops: Loops, pupil: Pupil, sightlines: Sequence[Sightline]) -> Render:
+    """Those `sightlines` of the turbulence and vibration that some loops see.
+
+    Realizations of one sky are drawn together, and episodes of different skies in turn.
+    """
+    instruments = loops.realizations()
+    consecutive = range(loops.numbers[0], loops.numbers[0] + loops.runs)
+    if list(loops.numbers) == list(consecutive) and all(x == instruments[0] for x in instruments):
+        return build_atmosphere(instruments[0], pupil, Stream.TURBULENCE, consecutive, sightlines)
+
+    skies = [
+        build_atmosphere(x, pupil, Stream.TURBULENCE, range(number, number + 1), sightlines)
+        for x, number in zip(instruments, loops.numbers, strict=True)
+    ]
 
     def render(start: int, *outs: Array) -> None:
-        ones = pupil.device.zeros(len(outs), len(outs[0]), 1, *outs[0].shape[2:])
-        for index, one_sky in enumerate(skies):
-            one_sky(start, *ones)
-            for out, one in zip(outs, ones, strict=True):
-                out[:, index : index + 1] = one
+        frames, _, *image_shape = outs[0].shape
+        buffers = pupil.device.zeros(len(outs), frames, 1, *image_shape)
+        for run, render_one in enumerate(skies):
+            render_one(start, *buffers)
+            for out, buffer in zip(outs, buffers, strict=True):
+                out[:, run : run + 1] = buffer
 
     return render
-
-
-def unresolved(setup: Setup, frames: range) -> Array:
-    """The variance [m²] in each frame of the turbulence that is too fine for the grid."""
-    pitch = setup.telescope.diameter / setup.telescope.pixels
-    variance = unresolved_variance(pitch, setup.atmosphere.outer_scale) * (setup.revision > 1)
-    return (
-        variance * derived.r0(setup) ** (-5 / 3) * _weather(setup).amplitude(np.array(frames)) ** 2
-    )

@@ -1,56 +1,28 @@
-"""A batch as it runs: cases that share their turbulence, in some of their realizations."""
+"""A batch as it runs: a system, and the observers that gather its results."""
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 from aosim.control.custom import CustomControllers
-from aosim.control.design import Design
 from aosim.loop.pipeline import Execution, run_pipeline
-from aosim.loop.stages import Controller, Observer
-from aosim.optics.sensors.real import Calibration
-from aosim.scenario import derived, pupils
-from aosim.scenario.schema import Case, Setup
-from aosim.system import health
-from aosim.system.build import System
+from aosim.loop.stages import Observer
+from aosim.system.build import build_system
 from aosim.system.cameras import build_detector
 from aosim.system.guard import DivergenceGuard
-from aosim.system.history import ContrastHistory, may_learn
+from aosim.system.health import Health, Judge
+from aosim.system.history import ContrastHistory
+from aosim.system.loops import Loops
 from aosim.system.monitor import LoopMonitor
 from aosim.system.observers import ScienceObserver, Tally, TurbulenceObserver
-from aosim.system.realizations import Realization
 from aosim.system.recording import Recorder, Writer
-
-
-class _Noise(NamedTuple):
-    """What tells how much noise a batch's loops put on their mirrors.
-
-    It stands apart from the batch, which a circle of references would keep in memory.
-    """
-
-    setups: Sequence[Setup]
-    realizations: Sequence[Realization]
-    calibration: Calibration | None
-    designs: Sequence[Design]
-
-    def of_loop(self, case: int, run: int) -> tuple[Setup, float]:
-        """One loop's keys, and the variance [m²] that noise puts on its mirror."""
-        setup = self.setups[case] if len(self.setups) > 1 else self.realizations[run].setup
-        design = self.designs[case] if self.designs else None
-        return setup, health.noise_variance(setup, self.calibration, design)
-
-    def blame(self, case: int) -> str:
-        """A sentence that blames the noise for a case's failure, if it is large enough."""
-        loops = (self.of_loop(case, run) for run in range(len(self.realizations)))
-        return health.noise_to_blame(*max(loops, key=lambda x: x[1]))
+from aosim.system.stage import Calibrated, Control
 
 
 class BatchRun:
-    """A `system` as it runs under a `controller`, with the observers that gather its results.
+    """Some loops as they run, with the observers that gather their results.
 
     `writers` has an entry for the name of each case that records. Without `analyse`, no statistics
-    are gathered. `designs` are the controller's for each case, unless it is the user's own.
+    are gathered.
     """
 
     SAVED = "frame", "_feedback", "_controller", "_guard", "_turbulence", "_science", "_recorders"
@@ -58,87 +30,88 @@ class BatchRun:
 
     def __init__(
         self,
-        cases: Sequence[Case],
-        realizations: Sequence[Realization],
-        system: System,
-        controller: Controller,
-        writers: Mapping[str, Writer],
+        loops: Loops,
+        calibrated: Calibrated,
+        control: Control,
         execution: Execution,
+        writers: Mapping[str, Writer],
         analyse: bool = True,
-        designs: Sequence[Design] = (),
     ) -> None:
-        setups, times, runs = [case.stage for case in cases], execution.times, len(realizations)
-        analysed, grid = derived.analysed_frames(setups[0]), system.science[0].mirror.grid
-        self.frame, self.frames = 0, analysed.stop
-        self._execution, self._controller = execution, controller
-        self._entrance, self._feedback, paths, calibrated, self._first_stages = system
-        mirror, self._setups, self._realizations = paths[0].mirror, setups, realizations
-        self._noise = _Noise(setups, realizations, calibrated.sensor, designs)
-        self._guard = DivergenceGuard(grid.device, cases, realizations, self._noise.blame)
-        self._monitors, petals = [], pupils.petals(setups[0])
-        if len(petals) > 1 or any(map(health.can_lose_lock, setups)):
-            loops, rate = (len(cases), runs), setups[0].loop.rate
-            self._monitors.append(LoopMonitor(mirror, petals, loops, analysed, rate))
-        self._turbulence = [TurbulenceObserver(grid, runs, analysed, times)] if analyse else []
-        self._science = [ScienceObserver(x, runs, analysed, times) for x in paths if analyse]
-        learning = [x for x in paths if analyse and may_learn(setups[x.cases.start])]
-        self._histories = [ContrastHistory(x, setups[x.cases.start]) for x in learning]
+        system = build_system(loops, calibrated, control, execution)
+        mirror, self._feedback, controller = system.stage
+        assert controller is not None
+        self._controller = controller
+        self._entrance = system.entrance
+        self._first_stages = system.first_stages
+        self._execution = execution
+        self.frame = 0
+        self.frames = loops.cases[0].frames
+
+        self._judge = Judge(loops, calibrated.sensor, control.designs)
+        self._guard = DivergenceGuard(mirror.grid.device, loops, self._judge.blame)
+        self._monitors = []
+        if self._judge.can_lose_lock or len(loops.nominal.pupil.petals()) > 1:
+            self._monitors.append(LoopMonitor(mirror, loops))
+
+        times = execution.times
+        analysed = loops.cases[0].analysed_frames
+        self._turbulence: list[TurbulenceObserver] = []
+        self._science: list[ScienceObserver] = []
+        self._histories: list[ContrastHistory] = []
         self._recorders: list[Recorder] = []
         self._disk = ThreadPoolExecutor(1)
-        for path in paths:
-            if derived.strides(setup := setups[path.cases.start]):
-                own = [writers[case.name] for case in cases[path.cases]]
-                detector = build_detector(setups, path.cases, realizations)
-                self._recorders.append(
-                    Recorder(path, setup, runs, detector, own, self._disk, times)
-                )
+        if analyse:
+            self._turbulence.append(TurbulenceObserver(mirror.grid, loops.runs, analysed, times))
+        for path in system.science:
+            cases = loops.cases[path.cases]
+            if analyse:
+                self._science.append(ScienceObserver(path, loops.runs, analysed, times))
+            if analyse and cases[0].instrument.may_learn:
+                self._histories.append(ContrastHistory(path, cases[0]))
+            if cases[0].strides():
+                detector = build_detector(loops, path.cases)
+                stores = [writers[case.name] for case in cases]
+                recorder = Recorder(path, cases[0], loops.runs, detector, stores, self._disk, times)
+                self._recorders.append(recorder)
 
     def run(self, go_on: Callable[[int], bool] = lambda frames_done: True) -> None:
         """Run to the end, or until soon after `go_on` says no. The state is then whole."""
         observers: list[Observer] = [self._guard, *self._monitors, *self._turbulence]
         observers += [*self._recorders, *self._science, *self._histories]
         starts = range(self.frame, self.frames, self._execution.block_frames)
-        stages = self._entrance, self._feedback, self._controller
-        self.frame = run_pipeline(*stages, observers, starts, self._execution, go_on)
+        self.frame = run_pipeline(
+            self._entrance,
+            self._feedback,
+            self._controller,
+            observers,
+            starts,
+            self._execution,
+            go_on,
+        )
 
     def close(self) -> None:
         """Wait for any write that is under way."""
         self._disk.shutdown(cancel_futures=True)
 
-    def healths(self) -> list[list[health.Health]]:
-        """How each case's loops held in each realization, once it has run to the end."""
-        found = self._last_healths()
-        loops = [own for case in found for own in case]
-        health.add_fallbacks(loops, self._controller, self._setups[0].loop.rate)
-        for first, case in itertools.product(self._first_stages, found):
-            for own, ahead in zip(case, first.healths(), strict=True):
-                own.fallbacks += ahead.fallbacks
-                own.first_fallback = ahead.first_fallback or own.first_fallback
-                if ahead.lost_runs:
-                    own.lost_runs, own.first_loss = 1, ahead.first_loss
-        return found
-
-    def _last_healths(self) -> list[list[health.Health]]:
-        if not self._monitors:
-            return [[health.Health(runs=1) for _ in self._realizations] for _ in self._setups]
-
-        def judged(case: int, run: int, history: health.History) -> health.Health:
-            setup, noise = self._noise.of_loop(case, run)
-            label = f" in realization {self._realizations[run].number}" * (setup.realizations > 1)
-            return health.judge(setup, history, noise, label)
-
-        cases = enumerate(self._monitors[0].histories())
-        return [[judged(case, *item) for item in enumerate(runs)] for case, runs in cases]
+    def healths(self) -> list[list[Health]]:
+        """How the loops [case][realization] held, once they have run to the end."""
+        histories = self._monitors[0].histories() if self._monitors else None
+        cases = self._judge.healths(histories, self._controller)
+        for first_stage in self._first_stages:
+            for case in cases:
+                for health, ahead in zip(case, first_stage.healths(), strict=True):
+                    health.add_first_stage(ahead)
+        return cases
 
     def tallies(self) -> list[Tally]:
         """Each case's statistics, once it has run to the end."""
-        spectra = [spectrum for x in self._turbulence for spectrum in x.spectra.finish()]
-        tallies = [tally for observer in self._science for tally in observer.finish(*spectra)]
+        (open_loop,) = self._turbulence[0].spectra.finish()
+        tallies = [tally for observer in self._science for tally in observer.finish(open_loop)]
         for tally, healths in zip(tallies, self.healths(), strict=True):
-            for one in healths:
-                tally.health.merge(one)
-        for observer in self._histories:
-            for tally, samples in zip(tallies[observer.path.cases], observer.finish(), strict=True):
+            for health in healths:
+                tally.health.merge(health)
+        for history in self._histories:
+            for tally, samples in zip(tallies[history.path.cases], history.finish(), strict=True):
                 tally.history = samples
         if isinstance(self._controller, CustomControllers):
             for case, tally in enumerate(tallies):

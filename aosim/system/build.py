@@ -1,4 +1,4 @@
-"""Assembles an adaptive optics system from a case's keys, in the order in which light meets it.
+"""Assembles the fast form of an adaptive optics system, in the order in which light meets it.
 
     star ─► turbulence ─► pupil ─► deformable ─┬─► NCPA ─► coronagraph ─► camera ─► PSF
                                    mirror (DM) │
@@ -8,59 +8,53 @@
 The light is an optical path difference (OPD) over the pupil, in metres. Non-common-path
 aberrations (NCPA) reach only the camera, which forms the point-spread function (PSF). With two
 stages, the first is a whole such loop without a camera, and the second takes what it leaves for
-turbulence.
+turbulence. `loop/plain.py` is the same system, one frame at a time.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from aosim.loop.feedback import Feedback
 from aosim.loop.pipeline import Execution
 from aosim.optics.entrance import Entrance
-from aosim.scenario.schema import Setup
 from aosim.system import atmosphere, cameras
 from aosim.system.cascade import FirstStage
-from aosim.system.loops import Calibrated, build_loop
-from aosim.system.realizations import Realization
+from aosim.system.loops import Loops
 from aosim.system.science_path import SciencePath
+from aosim.system.stage import Calibrated, Control, RunningStage, build_stage
 
 
 class System(NamedTuple):
-    """The stages of some cases that share their sky, in some realizations."""
+    """The running parts of some loops that share their sky."""
 
-    entrance: Entrance  #: the turbulence, as it enters the pupil
-    feedback: Feedback  #: the DM, the WFS and the delay, which a controller closes
-    science: list[SciencePath]  #: from the DM to the image, for each group of cases
-    calibrated: Calibrated
-    first_stages: list[FirstStage]  #: the one ahead of all these, if there is one
+    first_stages: list[FirstStage]  #: the one ahead of all the rest, if there is one
+    entrance: Entrance  #: the turbulence, as it meets the last mirror
+    stage: RunningStage
+    science: list[SciencePath]  #: from that mirror to the image, for each group of cases
 
 
 def build_system(
-    setups: Sequence[Setup],
-    realizations: Sequence[Realization],
-    calibrated: Calibrated,
-    execution: Execution,
-    keeps_images: bool,
+    loops: Loops, calibrated: Calibrated, control: Control | None, execution: Execution
 ) -> System:
-    """The system of the diagram above, but for its controller. `keeps_images` are the WFS's."""
-    grid, block = calibrated.mirror.grid, execution.block_frames
+    """The system of the diagram above. Without `control`, the caller is its controller."""
+    grid = calibrated.mirror.grid
+    block_frames = execution.block_frames
+    instruments = [case.instrument for case in loops.cases]
+    sightlines, wavefronts = atmosphere.wavefronts(instruments, with_camera=True)
+    draw_sky = functools.partial(atmosphere.build_sky, loops, grid.pupil)
 
-    views, wavefronts = atmosphere.wavefronts(setups, with_camera=True)
-    draw, ahead = functools.partial(atmosphere.build_sky, realizations, grid.pupil), []
-    if calibrated.upstream is not None:
-        ahead.append(FirstStage(setups[0], realizations, calibrated.upstream, draw, views, block))
-    sky = ahead[0].render if ahead else draw(views)
-    entrance = Entrance(sky, grid, len(realizations), block, execution.times, wavefronts)
+    first_stages = []
+    if calibrated.upstream is None:
+        turbulence = draw_sky(sightlines)
+    else:
+        first = FirstStage(loops, calibrated.upstream, draw_sky, sightlines, block_frames)
+        first_stages.append(first)
+        turbulence = first.render
+    entrance = Entrance(turbulence, grid, loops.runs, block_frames, execution.times, wavefronts)
 
-    mirror, feedback = build_loop(setups, realizations, calibrated, keeps_images)
+    is_users = control is None or control.users_controller is not None
+    keeps_images = is_users or any(case.record.sensor_image for case in loops.cases)
+    stage = build_stage(loops, calibrated, control, keeps_images)
 
-    science = []
-    for group in cameras.imaged_together(setups, grid.device.kind):
-        setup = setups[group.start]
-        dimming = cameras.build_dimming(setup, grid.device, realizations)
-        ncpa = cameras.build_aberrations(setup, grid.pupil, realizations)
-        camera, detector = cameras.build_bands(setup, grid.pupil)
-        filtered = setup.science.spatial_filter
-        science.append(SciencePath(group, mirror, filtered, ncpa, dimming, camera, detector))
-    return System(entrance, feedback, science, calibrated, ahead)
+    groups = cameras.imaged_together(loops.cases, grid.device.kind)
+    science = [cameras.build_science_path(loops, group, stage.mirror) for group in groups]
+    return System(first_stages, entrance, stage, science)

@@ -1,7 +1,7 @@
-"""Calibrates the real sensor that a case's keys describe. This is always done on the CPU."""
+"""Calibrates a real sensor. This is always done on the CPU."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,41 +14,117 @@ from aosim.control.design import REAL_GAIN_MARGIN
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors import calibration
 from aosim.optics.sensors.real import Calibration, SensorNoise
-from aosim.scenario import derived, kinds, pupils
-from aosim.scenario.schema import Setup
+from aosim.scenario.instrument import Instrument, Stage
+from aosim.scenario.kinds.mirrors import MirrorSpec
+from aosim.scenario.kinds.sensors import RealSensorSpec
+from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
-from aosim.support.cache import cached
+from aosim.support.cache import cached, digest
 from aosim.support.cores import Cores
 from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import TrainingSky
-from aosim.system.mirrors import basis_factors, build_mirror, mirror_inputs
-from aosim.system.sensors import build_filter, build_head, sensing_inputs
+from aosim.system.mirrors import Factors, basis_factors, build_mirror
+from aosim.system.sensors import build_filter, build_head, real_sensor
 
 _ALIASING_FRAMES = 64
 _RESIDUALS = 48  # around which the optical gains are measured
 _RESIDUAL_SECONDS = 0.02  # between them
 
 
-def _lag_frames(setup: Setup) -> int:
-    """By which an integrator at its highest gain follows slow turbulence."""
-    return math.ceil(1 / (REAL_GAIN_MARGIN * transfer.integrator_gain_limit(derived.lag(setup))))
+class _Bench:
+    """A mirror and a real sensor's optics on the CPU, with no loop and no noise."""
+
+    def __init__(
+        self, pupil: PupilSpec, mirror: MirrorSpec, sensor: RealSensorSpec, factors: Factors | None
+    ) -> None:
+        self.mirror = build_mirror(CPU, pupil, mirror, factors)
+        self.head = build_head(sensor, pupil, self.mirror.grid.pupil)
+        self._filter = build_filter(sensor, self.mirror)
+
+    def filtered(self, opd: Array) -> Array:
+        """What reaches the sensor of an OPD [m], given as the pupil's parts."""
+        return opd if self._filter is None else self._filter(opd)
+
+    def shapes(self, commands: Array) -> Array:
+        """What reaches the sensor of the shapes that `commands` [..., mode] make."""
+        return self.filtered(self.mirror.shape(commands))
 
 
-def _typical_residuals(setup: Setup, sky: TrainingSky, mirror: DeformableMirror) -> Array:
-    """The fitting error and the lag error, on the training turbulence."""
-    lag = _lag_frames(setup)
-    entrance, residuals = sky(mirror.grid, lag + 1), []
-    step = lag + 1 + derived.frames(setup, _RESIDUAL_SECONDS)
+def _typical_residuals(stage: Stage, sky: TrainingSky, mirror: DeformableMirror) -> Array:
+    """Samples [sample, ...] of the fitting error plus the lag error, on the training turbulence."""
+    # An integrator at its highest gain follows slow turbulence by so many frames.
+    lag = math.ceil(1 / (REAL_GAIN_MARGIN * transfer.integrator_gain_limit(stage.lag)))
+    entrance = sky(mirror.grid, lag + 1)
+    step = lag + 1 + stage.frames(_RESIDUAL_SECONDS)
+    residuals = []
     for start in range(0, _RESIDUALS * step, step):
         frames = range(start, start + lag + 1)
-        parts = entrance.block(frames, [frames]).parts(frames)
-        residuals.append(parts[-1] - mirror.shape(mirror.coefficients(parts[0])))
+        opd = entrance.block(frames, [frames]).parts(frames)
+        residuals.append(opd[-1] - mirror.shape(mirror.coefficients(opd[0])))
     return np.concatenate(residuals)
 
 
-def _sensors_view(setup: Setup, mirror: DeformableMirror) -> calibration.Shapes:
-    """From paths to those that reach the sensor, which differ if it has a spatial filter."""
-    return build_filter(setup, mirror) or np.asarray
+def _on_a_flat_wavefront(bench: _Bench, sensor: RealSensorSpec) -> dict[str, Array]:
+    modes = bench.mirror.modes
+    return calibration.calibrate(bench.head, bench.shapes, modes, sensor.least_signal)._asdict()
+
+
+def _counts_few_photons(instrument: Instrument) -> bool:
+    return instrument.stage.sensor.counts_photons and instrument.photon_rate() < math.inf
+
+
+def _on_the_sky(
+    bench: _Bench, flat: Calibration, instrument: Instrument, sky: TrainingSky
+) -> dict[str, Array]:
+    """Each mode's optical "gains", and with whole counts the "variance" [m²] of its noise."""
+    residuals = bench.filtered(_typical_residuals(instrument.stage, sky, bench.mirror))
+    gains = calibration.optical_gains(flat, bench.head, bench.shapes, residuals)
+    if not _counts_few_photons(instrument):
+        return {"gains": gains}
+
+    sensor = real_sensor(instrument)
+    noise = SensorNoise(
+        photons=np.array([[instrument.photons_per_frame()]]),
+        read_noise=sensor.read_noise,
+        excess=sensor.excess_noise,
+        threshold=sensor.threshold,
+        keys=stream_keys(instrument.seed, [(int(Stream.TRAINING_NOISE), 1)]),
+    )
+    kept, variance = calibration.at_the_stars_flux(flat, bench.head, bench.shapes, residuals, noise)
+    return {"gains": gains * kept, "variance": variance}
+
+
+def calibrated(
+    instrument: Instrument, sky: TrainingSky, factors: Factors | None, threads: int
+) -> Calibration:
+    """The calibration of an instrument's last sensor, for the modes that any `factors` make."""
+    sensor = real_sensor(instrument)
+    mirror = instrument.stage.mirror.as_calibrated()
+    parts = instrument.pupil, mirror, sensor.on_the_bench()
+    factors = factors or basis_factors(instrument.pupil, mirror)
+    modes = digest(*(factors[name] for name in sorted(factors)))
+
+    def on_a_flat_wavefront() -> dict[str, Array]:
+        with threadpool_limits(1, "blas"), Cores(threads).one():
+            return _on_a_flat_wavefront(_Bench(*parts, factors), parts[2])
+
+    arrays = cached("interaction", (parts, modes), on_a_flat_wavefront, "Calibrating the sensor")
+    flat = Calibration(**arrays)
+    flat = flat._replace(photon_variance=flat.photon_variance * sensor.excess_noise)
+    if not (sensor.optical_gain or _counts_few_photons(instrument)):
+        return flat
+
+    def on_the_sky() -> dict[str, Array]:
+        with threadpool_limits(1, "blas"), Cores(threads).one():
+            return _on_the_sky(_Bench(*parts, factors), flat, instrument, sky)
+
+    found = cached("optical-gains", (instrument, modes), on_the_sky)
+    if "variance" in found:  # at another flux, as in an episode, it scales as photon noise does
+        flat = flat._replace(
+            photon_variance=found["variance"] * instrument.photons_per_frame(),
+            read_variance=0 * found["variance"],
+        )
+    return flat.corrected(found["gains"]) if sensor.optical_gain else flat
 
 
 class OpenLoopSegment(NamedTuple):
@@ -60,81 +136,35 @@ class OpenLoopSegment(NamedTuple):
 
 
 def open_loop_segments(
-    setup: Setup, sky: TrainingSky, known: Calibration, segments: int, threads: int
+    instrument: Instrument, sky: TrainingSky, known: Calibration, segments: int, threads: int
 ) -> Iterator[OpenLoopSegment]:
-    """So many short `segments`, with gaps between them."""
-    mirror = build_mirror(CPU, setup)
-    pupil, length = mirror.grid.pupil, _ALIASING_FRAMES
-    head, cores = build_head(setup, pupil), Cores(threads)
-    entrance, seen = sky(mirror.grid, length), _sensors_view(setup, mirror)
+    """So many short `segments` of the training turbulence, with gaps between them."""
+    bench = _Bench(instrument.pupil, instrument.stage.mirror, real_sensor(instrument), None)
+    mirror = bench.mirror
+    cores = Cores(threads)
+    entrance = sky(mirror.grid, _ALIASING_FRAMES)
     for segment in range(segments):
-        frames = range(4 * segment * length, (4 * segment + 1) * length)
-        air = entrance.block(frames, [frames])
-        parts, amplitudes = air.parts(frames)[:, 0], None
-        if air.amplitude is not None:
-            amplitudes = head.amplitudes(seen(air.amplitude.parts(frames)[:, 0]))
-        rest = parts - mirror.shape(modes := mirror.coefficients(parts))
+        start = 4 * segment * _ALIASING_FRAMES
+        frames = range(start, start + _ALIASING_FRAMES)
+        turbulence = entrance.block(frames, [frames])
+        amplitudes = None
+        if turbulence.amplitude is not None:
+            logarithms = bench.filtered(turbulence.amplitude.parts(frames)[:, 0])
+            amplitudes = bench.head.amplitudes(logarithms)
+
+        opd = turbulence.parts(frames)[:, 0]
+        modes = mirror.coefficients(opd)
+        rest = opd - mirror.shape(modes)
         with cores.one():
-            images = head.images(seen(rest), amplitudes)
-        aliased = (head.slopes(images) - known.reference) @ known.reconstructor.T
-        yield OpenLoopSegment(modes, float(pupil.mean_square(rest).mean()), aliased)
+            images = bench.head.images(bench.filtered(rest), amplitudes)
+        aliased = (bench.head.slopes(images) - known.reference) @ known.reconstructor.T
+        yield OpenLoopSegment(modes, float(mirror.grid.pupil.mean_square(rest).mean()), aliased)
 
 
 def aliased_power(segments: Sequence[OpenLoopSegment]) -> Array:
-    """The variance [m²] of their aliasing in each [mode, frequency bin]."""
+    """The variance [m²] of some segments' aliasing in each [mode, frequency bin]."""
     length, modes = segments[0].aliased.shape
     spectrum = StreamingSpectrum(CPU, modes, len(segments) * length, length, False, np.float64)
     for segment in segments:
         spectrum.add(segment.aliased.astype(float))
     return bin_variances(spectrum.finish())
-
-
-def calibrated(
-    setup: Setup, sky: TrainingSky, factors: Mapping[str, Array] | None, threads: int
-) -> Calibration:
-    """A real sensor's calibration for the modes that `factors` make."""
-    factors, sensor = factors or basis_factors(setup), setup.sensor
-    unused = {"gain", "beta", "read_noise", "excess_noise", "threshold", "optical_gain", "offset"}
-    modes = mirror_inputs(setup), pupils.digest(*(factors[x] for x in sorted(factors)))
-    inputs = sensor.model_dump(exclude=unused), setup.revision, modes
-    photons = derived.photon_rate(setup) / setup.loop.rate
-    is_faint = derived.counts_photons(setup) and photons < math.inf
-
-    def measure(flat: Calibration | None) -> dict[str, Array]:
-        mirror = build_mirror(CPU, setup, factors)
-        head, seen = build_head(setup, mirror.grid.pupil), _sensors_view(setup, mirror)
-
-        def shapes(commands: Array) -> Array:
-            return seen(mirror.shape(commands))
-
-        with threadpool_limits(1, "blas"), Cores(threads).one():
-            if flat is None:
-                least = kinds.sensor(setup).least_signal(setup)
-                return calibration.calibrate(head, shapes, mirror.modes, least)._asdict()
-            residuals = seen(_typical_residuals(setup, sky, mirror))
-            found = {"gains": calibration.optical_gains(flat, head, shapes, residuals)}
-            if is_faint:
-                keys = stream_keys(setup.seed, [(int(Stream.TRAINING_NOISE), 1)])
-                light = (
-                    np.array([[photons]]),
-                    sensor.read_noise,
-                    sensor.excess_noise,
-                    sensor.threshold,
-                )
-                noise = SensorNoise(*light, keys)
-                kept, variance = calibration.at_the_stars_flux(flat, head, shapes, residuals, noise)
-                found = {"gains": found["gains"] * kept, "variance": variance}
-            return found
-
-    flat = Calibration(
-        **cached("interaction", inputs, lambda: measure(None), "Calibrating the sensor")
-    )
-    flat = flat._replace(photon_variance=flat.photon_variance * sensor.excess_noise)
-    if not (sensor.optical_gain or is_faint):
-        return flat
-    found = cached("optical-gains", (inputs, sensing_inputs(setup)), lambda: measure(flat))
-    if is_faint:  # at another flux, as in an episode, it is taken to scale as photon noise does
-        flat = flat._replace(
-            photon_variance=found["variance"] * photons, read_variance=0 * found["variance"]
-        )
-    return flat.corrected(found["gains"]) if sensor.optical_gain else flat

@@ -3,94 +3,108 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from aosim.atmosphere.sky import Sightline
 from aosim.control.design import Design
 from aosim.loop.stages import EVERY_CASE, Diverged, Observer
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
-from aosim.scenario import derived, pupils
-from aosim.scenario.schema import Case, Setup
-from aosim.scenario.sky import View
 from aosim.support.arrays import Array, round_up
-from aosim.system import health
 from aosim.system.atmosphere import wavefronts
-from aosim.system.controllers import build_controller
 from aosim.system.guard import DivergenceGuard
-from aosim.system.loops import Calibrated, build_loop
+from aosim.system.health import Health, Judge
+from aosim.system.loops import Loops
 from aosim.system.monitor import LoopMonitor
-from aosim.system.realizations import Realization
+from aosim.system.stage import Calibrated, Control, build_stage
 
 
 @dataclass
-class _Means:
-    """A `Render` of some `views` of a block [view, frame, fast frame, ...], at the slow rate."""
+class _SlowFrames:
+    """A `Render` of the means over the fast frames in each slow one."""
 
-    images: Array
-    views: Sequence[int]
-    first: int = 0  #: the block's first frame
+    images: Array  #: [sightline, slow frame, fast frame, realization, y, padded x]
+    sightlines: Sequence[int]  #: the ones that it renders
+    first: int = 0  #: the slow frame that the images begin with
 
     def __call__(self, start: int, *outs: Array) -> None:
-        for view, out in zip(self.views, outs, strict=True):
-            self.images[view, start - self.first :][: len(out)].sum(axis=1, out=out)
+        for sightline, out in zip(self.sightlines, outs, strict=True):
+            self.images[sightline, start - self.first :][: len(out)].sum(axis=1, out=out)
             out *= 1 / self.images.shape[2]
 
 
 class FirstStage:
-    """The loop ahead of the `last` stage, as a `Render` of the `views` that that one needs.
+    """The stage ahead of the last one of some `loops`, as a `Render` of what it leaves.
 
-    `draw` makes the renderer of some views of the sky, at the last stage's rate. This loop senses
-    the mean over each of its own frames, and its mirror holds one shape through each. It works
-    `block_frames` fast frames ahead, so its state is whole only between such blocks.
+    It senses the mean over each of its own slow frames, and its mirror holds one shape through
+    each. It works a block ahead, so its state is whole only between blocks.
+
+    Args:
+        loops: Those of the last stage.
+        prepared: This stage's mirror and calibration, and its controller's design.
+        draw_sky: The maker of a renderer of some sightlines, at the last stage's rate.
+        sightlines: Those that the last stage needs.
+        block_frames: The fast frames in one block.
     """
 
     SAVED = "_done", "_feedback", "_controller", "_guard", "_monitors"
 
     def __init__(
         self,
-        last: Setup,
-        realizations: Sequence[Realization],
+        loops: Loops,
         prepared: tuple[Calibrated, Design],
-        draw: Callable[[Sequence[View]], Render],
-        views: Sequence[View],
+        draw_sky: Callable[[Sequence[Sightline]], Render],
+        sightlines: Sequence[Sightline],
         block_frames: int,
     ) -> None:
-        setup, (calibrated, design) = last.first_stage, prepared
-        own = self._realizations = [
-            Realization(x.first_stage, number) for x, number in realizations
-        ]
-        self._mirror, self._feedback = build_loop([setup], own, calibrated, False)
-        self._controller = build_controller([setup], [design], calibrated, own)
-        grid, self._ratio = self._mirror.grid, derived.rate_ratio(last)
+        calibrated, design = prepared
+        self._ratio = loops.nominal.rate_ratio
+        loops = loops.upstream()
+        stage = build_stage(loops, calibrated, Control([design]), keeps_images=False)
+        assert stage.controller is not None
+        self._mirror = stage.mirror
+        self._feedback = stage.feedback
+        self._controller = stage.controller
 
-        sensed, fronts = wavefronts([setup], with_camera=False)
-        drawn = list(dict.fromkeys([*views, *sensed]))
-        self._sky = draw(drawn)
-        self._paths = [index for index, view in enumerate(views) if not view.is_amplitude]
-        slow, pixels = block_frames // self._ratio, grid.pupil.pixels
+        sensed, at_sensor = wavefronts([loops.nominal], with_camera=False)
+        drawn = list(dict.fromkeys([*sightlines, *sensed]))
+        self._sky = draw_sky(drawn)
+        self._paths = [index for index, x in enumerate(sightlines) if not x.is_amplitude]
+
+        grid = stage.mirror.grid
+        slow_frames = block_frames // self._ratio
+        image_shape = grid.pupil.pixels, round_up(grid.pupil.pixels)
         self._images = grid.device.zeros(
-            len(drawn), slow, self._ratio, len(own), pixels, round_up(pixels)
+            len(drawn), slow_frames, self._ratio, loops.runs, *image_shape
         )
-        self._means = _Means(self._images, [drawn.index(view) for view in sensed])
-        self._entrance = Entrance(self._means, grid, len(own), slow, StageTimes(), fronts)
+        self._slow = _SlowFrames(self._images, [drawn.index(x) for x in sensed])
+        self._entrance = Entrance(
+            self._slow, grid, loops.runs, slow_frames, StageTimes(), at_sensor
+        )
         self._done = 0  #: of its own frames
 
-        self._noises = [health.noise_variance(x.setup, calibrated.sensor, design) for x in own]
-        blame = health.noise_to_blame(setup, max(self._noises))
-        case = Case.model_construct(name=setup.name, settings=(), setup=setup)
-        self._guard = DivergenceGuard(grid.device, [case], own, lambda _: blame)
+        self._judge = Judge(loops, calibrated.sensor, [design], is_first_stage=True)
+        self._guard = DivergenceGuard(grid.device, loops, self._judge.blame)
         self._monitors = []
-        if health.can_lose_lock(setup):
-            watched = (1, len(own)), derived.analysed_frames(setup), setup.loop.rate
-            self._monitors.append(LoopMonitor(self._mirror, pupils.petals(setup), *watched))
+        if self._judge.can_lose_lock:
+            self._monitors.append(LoopMonitor(stage.mirror, loops))
+
+    @property
+    def _fast_images(self) -> Array:
+        """The block as [sightline, fast frame, realization, y, padded x]."""
+        return self._images.reshape(len(self._images), -1, *self._images.shape[3:])
 
     def _advance(self) -> None:
         """Draw the next block, close the loop on it, and take the mirror from every path."""
-        images, feedback, pupil = self._images, self._feedback, self._mirror.grid.pupil
-        frames = range(self._done, self._done + images.shape[1])
-        self._sky(frames.start * self._ratio, *images.reshape(len(images), -1, *images.shape[3:]))
-        self._means.first = frames.start
+        sensor = self._feedback.sensor
+        frames = range(self._done, self._done + self._images.shape[1])
+        self._sky(frames.start * self._ratio, *self._fast_images)
+        self._slow.first = frames.start
+
         wanted = [some for monitor in self._monitors for some in monitor.pixel_frames(frames)]
-        air = self._entrance.block(frames, wanted + [frames] * feedback.sensor.needs_pixels)
-        block = feedback.close(air, feedback.sensor.prepare(air), self._controller)
+        if sensor.needs_pixels:
+            wanted.append(frames)
+        turbulence = self._entrance.block(frames, wanted)
+        block = self._feedback.close(turbulence, sensor.prepare(turbulence), self._controller)
+
         observers: list[Observer] = [self._guard, *self._monitors]
         try:
             for observer in observers:
@@ -98,31 +112,26 @@ class FirstStage:
                 observer.flush()
         except Diverged as error:
             raise Diverged({EVERY_CASE: f"In the first stage: {error}"}) from None
+
+        pupil = self._mirror.grid.pupil
         held = pupil.unfold(self._mirror.surface(block.drive))
-        for view in self._paths:
-            images[view, ..., : pupil.pixels] -= held
+        for path in self._paths:
+            self._images[path, ..., : pupil.pixels] -= held
         self._done = frames.stop
 
     def render(self, start: int, *outs: Array) -> None:
         """Write what it leaves from the fast frame `start` on. Frames must come in rising order."""
-        fast, written = self._images.reshape(len(self._images), -1, *self._images.shape[3:]), 0
-        while left := len(outs[0]) - written:
-            while (ahead := self._done * self._ratio - start - written) <= 0:
+        written = 0
+        while written < len(outs[0]):
+            while self._done * self._ratio <= start + written:
                 self._advance()
-            for images, out in zip(fast, outs, strict=False):
-                out[written : written + min(ahead, left)] = images[-ahead:][:left]
-            written += min(ahead, left)
+            ready = self._done * self._ratio - start - written
+            count = min(ready, len(outs[0]) - written)
+            for images, out in zip(self._fast_images, outs, strict=False):
+                out[written : written + count] = images[-ready:][:count]
+            written += count
 
-    def healths(self) -> list[health.Health]:
+    def healths(self) -> list[Health]:
         """How its loop held in each realization, once it has run to the end."""
-        found = []
-        for run, ((setup, number), noise) in enumerate(
-            zip(self._realizations, self._noises, strict=True)
-        ):
-            label = " in the first stage" + f" of realization {number}" * (setup.realizations > 1)
-            histories = [monitor.histories()[0][run] for monitor in self._monitors]
-            found.append(
-                health.judge(setup, histories[0], noise, label) if histories else health.Health()
-            )
-        health.add_fallbacks(found, self._controller, self._realizations[0].setup.loop.rate)
-        return found
+        histories = self._monitors[0].histories() if self._monitors else None
+        return self._judge.healths(histories, self._controller)[0]

@@ -13,12 +13,12 @@ import numpy as np
 
 from aosim.control.adaptive import AdaptiveController
 from aosim.control.design import Design
-from aosim.control.transfer import Responses
 from aosim.loop.stages import Controller
 from aosim.optics.sensors.real import Calibration
-from aosim.scenario import derived, kinds
-from aosim.scenario.schema import Setup
+from aosim.scenario.instrument import Instrument, Stage
 from aosim.support.arrays import Array
+from aosim.support.units import path_per_radian
+from aosim.system.loops import Loops
 from aosim.system.sensors import modal_noise
 
 #: Lock is lost where the residual in the mirror's own modes is over both of these: a variance in
@@ -63,23 +63,32 @@ class Health:
         self.fallbacks += other.fallbacks
         self.first_fallback = self.first_fallback or other.first_fallback
 
+    def add_first_stage(self, first: "Health") -> None:
+        """Add the troubles of the stage ahead of this loop, in the same realization."""
+        self.fallbacks += first.fallbacks
+        self.first_fallback = first.first_fallback or self.first_fallback
+        if first.lost_runs:
+            self.lost_runs = 1
+            self.first_loss = first.first_loss
+
     @property
     def petal_rms(self) -> float:
         """The rms piston [m] between the pupil's separate parts, or NaN if none was watched."""
         return math.sqrt(self.petals / self.runs) if self.runs else math.nan
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """Warnings of a lost lock, of a controller that gave up, and of petals."""
         if self.fallbacks:
             when = f"first by {self.first_fallback:.3g} s" if self.first_fallback else "at the end"
+            times = "times" if self.fallbacks > 1 else "time"
             yield (
-                f"The adaptive controller fell back to the integrator {self.fallbacks} "
-                f"time{'s' * (self.fallbacks > 1)}, {when}, because its filters made the measured "
-                "residual grow. Check the sensor's gain, the mirror's registration and its stroke."
+                f"The adaptive controller fell back to the integrator {self.fallbacks} {times}, "
+                f"{when}, because its filters made the measured residual grow. Check the sensor's "
+                "gain, the mirror's registration and its stroke."
             )
         if self.lost_runs:
             others = f" In all, {self.lost_runs} of {self.runs} realizations lost it."
-            yield self.first_loss + others * (self.runs > 1)
+            yield self.first_loss + others if self.runs > 1 else self.first_loss
         if self.petal_runs:
             yield (
                 f"The pupil's petals, between its spiders, are {1e9 * self.petal_rms:.0f} nm rms "
@@ -88,39 +97,15 @@ class Health:
             )
 
 
-def add_fallbacks(healths: Sequence[Health], controller: Controller, rate: float) -> None:
-    """Note in each loop's health how often an adaptive `controller` fell back, at `rate` [Hz]."""
-    if isinstance(controller, AdaptiveController):
-        for health, (count, frame) in zip(healths, controller.failures(), strict=True):
-            health.fallbacks, health.first_fallback = count, frame / rate
-
-
-def can_lose_lock(setup: Setup) -> bool:
+def _can_lose_lock(stage: Stage) -> bool:
     """Whether a closed loop has a part that is not linear, or is not ours."""
-    is_linear = not kinds.sensor(setup).forms_image and setup.mirror.stroke == math.inf
-    return setup.controller.kind == "custom" or not (is_linear or setup.controller.kind == "open")
+    is_linear = not stage.has_real_sensor and stage.mirror.stroke == math.inf
+    return stage.controller.is_users_own or (stage.controller.closes_loop and not is_linear)
 
 
-def noise_variance(setup: Setup, calibration: Calibration | None, design: Design | None) -> float:
-    """The variance [m²] that the sensor's noise puts on the mirror, while the loop is linear.
-
-    A controller with no `design` is taken to pass half of it, as an integrator of gain 0.45 does.
-    """
-    modal = modal_noise(setup, calibration)
-    if design is None or design.is_wiener:
-        return float(modal.sum()) / 2
-    loop = Responses((np.arange(128) + 0.5) / 256, derived.lag(setup), len(design.coefficients))
-    _, passed = loop.closed_loop(design.gains, design.coefficients.T)
-    return float(modal @ (abs(passed) ** 2).mean(axis=1))
-
-
-def _square_radian(wavelength: float) -> float:
-    return (wavelength / (2 * math.pi)) ** 2
-
-
-def noise_to_blame(setup: Setup, noise: float) -> str:
+def _noise_to_blame(stage: Stage, noise: float) -> str:
     """A sentence that blames a `noise` variance [m²] for a failure, if it is large enough."""
-    if noise < _SHARE_TO_BLAME * _LOST_VARIANCE * _square_radian(setup.sensor.wavelength):
+    if noise < _SHARE_TO_BLAME * _LOST_VARIANCE * path_per_radian(stage.sensor.wavelength) ** 2:
         return ""
     return (
         f"The likeliest cause is the sensor's noise, which alone puts {1e9 * noise**0.5:.0f} nm on "
@@ -128,19 +113,22 @@ def noise_to_blame(setup: Setup, noise: float) -> str:
     )
 
 
-def _cause(setup: Setup, history: History, when: Array, noise: float) -> str:
-    def share(variance: Array) -> float:
-        return float(np.median(variance[when] / history.residual[when]))
+def _cause(stage: Stage, history: History, samples: Array, noise: float) -> str:
+    """A sentence on the likeliest cause of the residual at some `samples` of a history."""
 
-    if blame := noise_to_blame(setup, noise):
+    def share(variance: Array) -> float:
+        return float(np.median(variance[samples] / history.residual[samples]))
+
+    blame = _noise_to_blame(stage, noise)
+    if blame:
         return blame
     if share(history.clipped) > _SHARE_TO_BLAME**2:  # it is only the part within the modes
         return "The likeliest cause is that the mirror ran out of stroke. Raise mirror.stroke."
     if share(history.steps) > _SHARE_TO_BLAME:
         return "The likeliest cause is piston between the petals, which the sensor hardly sees."
-    if derived.is_misregistered(setup):
+    if stage.mirror.is_misregistered:
         return "The likeliest cause is the mirror's shift or rotation. Lower the gain or the modes."
-    if not kinds.sensor(setup).forms_image:
+    if not stage.has_real_sensor:
         return "The likeliest cause is the controller. Check its gain, sign and units."
     return (
         "The likeliest cause is saturation: a saturated sensor no longer tells how large the "
@@ -149,42 +137,103 @@ def _cause(setup: Setup, history: History, when: Array, noise: float) -> str:
     )
 
 
-def _loss(setup: Setup, history: History, noise: float, label: str) -> str:
-    """In words, or nothing if the loop held."""
-    unit, fitting = _square_radian(setup.sensor.wavelength), history.fitting
-    limit = fitting + np.maximum(_LOST_VARIANCE * unit, _LOST_OVER_FITTING * fitting)
-    padded = np.pad(history.residual > limit, _STEADY_SAMPLES // 2, "reflect")
-    lost = np.convolve(padded, np.ones(_STEADY_SAMPLES), "valid") > _STEADY_SAMPLES / 2
+def _loss(stage: Stage, history: History, noise: float, label: str) -> str:
+    """How a loop lost lock, in words, or nothing if it held."""
+    square_radian = path_per_radian(stage.sensor.wavelength) ** 2
+    allowed = np.maximum(_LOST_VARIANCE * square_radian, _LOST_OVER_FITTING * history.fitting)
+    is_over = np.pad(history.residual > history.fitting + allowed, _STEADY_SAMPLES // 2, "reflect")
+    is_lost = np.convolve(is_over, np.ones(_STEADY_SAMPLES), "valid") > _STEADY_SAMPLES / 2
 
-    def rms(chosen: Array) -> str:
-        return f"{1e9 * np.median(history.residual[chosen]) ** 0.5:,.0f} nm"
+    def rms(samples: Array) -> str:
+        return f"{1e9 * np.median(history.residual[samples]) ** 0.5:,.0f} nm"
 
-    if lost.any():
-        first = int(lost.argmax())
-        when = f"lost lock at {history.times[first]:.3g} s"
-        course = f"went from {rms(np.arange(first))} to" if first else "was"
-        if not first:
+    if is_lost.any():
+        first = int(is_lost.argmax())
+        if first:
+            when = f"lost lock at {history.times[first]:.3g} s"
+            course = f"went from {rms(np.arange(first))} to"
+        else:
             when = f"had lost lock, or never found it, by {history.times[0]:.3g} s"
-        onset = np.flatnonzero(lost)[: 4 * _STEADY_SAMPLES]
+            course = "was"
+        onset = np.flatnonzero(is_lost)[: 4 * _STEADY_SAMPLES]
         return (
-            f"The loop {when}{label}: its residual {course} {rms(lost)} rms, for "
-            f"{lost.mean():.0%} of the analysed time. The statistics are not those of a working "
-            f"loop. {_cause(setup, history, onset, noise)}"
+            f"The loop {when}{label}: its residual {course} {rms(is_lost)} rms, for "
+            f"{is_lost.mean():.0%} of the analysed time. The statistics are not those of a working "
+            f"loop. {_cause(stage, history, onset, noise)}"
         )
-    if kinds.sensor(setup).forms_image and np.median(history.residual) > _SATURATED_VARIANCE * unit:
+    if stage.has_real_sensor and np.median(history.residual) > _SATURATED_VARIANCE * square_radian:
         return (
-            f"The loop may have lost lock{label}: its residual of {rms(~lost)} rms leaves no core "
-            f"in the sensor's image. {_cause(setup, history, ~lost, noise)}"
+            f"The loop may have lost lock{label}: its residual of {rms(~is_lost)} rms leaves no "
+            f"core in the sensor's image. {_cause(stage, history, ~is_lost, noise)}"
         )
     return ""
 
 
-def judge(setup: Setup, history: History, noise: float, label: str) -> Health:
-    """The health of one loop, whose `noise` is from `noise_variance`. Its `label` names it."""
+def _judged(instrument: Instrument, history: History, noise: float, label: str) -> Health:
+    """The health of one loop, on whose mirror the sensor puts the variance `noise` [m²]."""
     if not len(history.times):
         return Health()
-    loss = _loss(setup, history, noise, label) if can_lose_lock(setup) else ""
-    harmless = _HARMLESS_PETALS * _square_radian(setup.science.wavelength)
+    stage = instrument.stage
+    loss = _loss(stage, history, noise, label) if _can_lose_lock(stage) else ""
+    harmless = _HARMLESS_PETALS * path_per_radian(instrument.science.wavelength) ** 2
     has_petals = history.steps.mean() > max(harmless, _SHARE_TO_BLAME * history.residual.mean())
-    is_spoilt = has_petals and setup.controller.kind != "open"
-    return Health(1, float(history.petals.mean()), int(is_spoilt), int(bool(loss)), loss)
+    return Health(
+        runs=1,
+        petals=float(history.petals.mean()),
+        petal_runs=int(has_petals and stage.controller.closes_loop),
+        lost_runs=int(bool(loss)),
+        first_loss=loss,
+    )
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The judge of the last stage of some `loops`, under each case's design if it has one."""
+
+    loops: Loops
+    calibration: Calibration | None
+    designs: Sequence[Design]
+    is_first_stage: bool = False
+
+    @property
+    def can_lose_lock(self) -> bool:
+        """Whether any of the loops could lose lock without diverging."""
+        return any(_can_lose_lock(case.instrument.stage) for case in self.loops.cases)
+
+    def _noise(self, case: int, instrument: Instrument) -> float:
+        """The variance [m²] that the sensor's noise puts on one loop's mirror."""
+        design = self.designs[case] if self.designs else None
+        noise = modal_noise(instrument, self.calibration)
+        return instrument.stage.controller.passed_noise(design, instrument.stage.lag, noise)
+
+    def blame(self, case: int) -> str:
+        """A sentence that blames the noise for a case's failure, if it is large enough."""
+        noise = max(self._noise(case, x) for x in self.loops.realizations(case))
+        return _noise_to_blame(self.loops.cases[case].instrument.stage, noise)
+
+    def _label(self, case: int, run: int) -> str:
+        """The words that name one loop in a warning."""
+        label = " in the first stage" if self.is_first_stage else ""
+        if self.loops.cases[case].realizations == 1:
+            return label
+        return f"{label} {'of' if label else 'in'} realization {self.loops.numbers[run]}"
+
+    def healths(
+        self, histories: list[list[History]] | None, controller: Controller
+    ) -> list[list[Health]]:
+        """The health of each loop [case][realization], from any `histories` of their residuals."""
+        cases, runs = self.loops.shape
+        found = [[Health(runs=1) for _ in range(runs)] for _ in range(cases)]
+        if histories is not None:
+            for case, run in np.ndindex(cases, runs):
+                instrument = self.loops.realizations(case)[run]
+                noise = self._noise(case, instrument)
+                label = self._label(case, run)
+                found[case][run] = _judged(instrument, histories[case][run], noise, label)
+
+        if isinstance(controller, AdaptiveController):
+            every = [health for case in found for health in case]
+            for health, (count, frame) in zip(every, controller.failures(), strict=True):
+                health.fallbacks = count
+                health.first_fallback = frame / self.loops.nominal.stage.rate
+        return found

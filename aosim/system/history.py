@@ -3,29 +3,23 @@
 import numpy as np
 
 from aosim.loop.stages import Block, every
-from aosim.scenario import derived
-from aosim.scenario.schema import Setup
+from aosim.scenario.cases import CaseSpec
 from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 
 _BINS, _SAMPLES, _SHORTEST_STRIDE = 64, 32, 11  # at most so many samples go into each bin
 
 
-def may_learn(setup: Setup) -> bool:
-    """Whether a controller of a case may change as it runs."""
-    return any(x.controller.kind in ("adaptive", "custom") for x in (setup, setup.first_stage))
-
-
-def sampled_frames(setup: Setup) -> range:
+def sampled_frames(case: CaseSpec) -> range:
     """The frames that are imaged for it. They fill whole bins."""
-    frames = derived.analysed_frames(setup).stop
+    frames = case.frames
     sampled = range(0, frames, max(_SHORTEST_STRIDE, frames // (_BINS * _SAMPLES)) | 1)
     return sampled[: len(sampled) // _BINS * _BINS or None]
 
 
-def binned(setup: Setup, samples: Array) -> tuple[Array, Array]:
+def binned(case: CaseSpec, samples: Array) -> tuple[Array, Array]:
     """The times [s] of the bins, and the mean of the `samples` in each."""
-    times = np.array(sampled_frames(setup)) / setup.loop.rate
+    times = np.array(sampled_frames(case)) / case.instrument.stage.rate
     count = min(_BINS, len(times))
     return times.reshape(count, -1).mean(axis=1), samples.reshape(count, -1).mean(axis=1)
 
@@ -35,8 +29,8 @@ class ContrastHistory:
 
     SAVED = ("_samples",)
 
-    def __init__(self, path: SciencePath, setup: Setup) -> None:
-        self.path, self._frames, hole = path, sampled_frames(setup), derived.dark_hole(setup)
+    def __init__(self, path: SciencePath, case: CaseSpec) -> None:
+        self.path, self._frames, hole = path, sampled_frames(case), case.instrument.dark_hole()
         self._weights = path.device.upload((hole / hole.sum()).astype(np.float32))
         self._samples = path.device.zeros(len(self._frames), path.cases.stop - path.cases.start, 2)
 

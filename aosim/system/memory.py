@@ -6,199 +6,231 @@
 import math
 from collections.abc import Sequence
 
-from aosim.analysis.analyzer import SPECTRUM_FRAMES, analyzer_bytes
-from aosim.atmosphere.beams import Beam
+from aosim.analysis.analyzer import MODAL_SPECTRUM_FRAMES, SPECTRUM_FRAMES, analyzer_bytes
 from aosim.backends.device import TRANSFER_BYTES
 from aosim.loop.pipeline import depths
 from aosim.optics.entrance import LEAST_CHUNK
 from aosim.optics.science.pixel_camera import FINE_IMAGE_BYTES
 from aosim.results.streams import CHUNK_BYTES, frame_bytes
-from aosim.scenario import derived, kinds, sky
-from aosim.scenario.schema import WIENER_KINDS, Setup
+from aosim.scenario.cases import CaseSpec
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.coronagraphs import FocalMaskSpec
 from aosim.support.arrays import round_up
 from aosim.system.atmosphere import wavefronts
-from aosim.system.observers import MODAL_SPECTRUM_FRAMES, STREHL_BATCH
+from aosim.system.observers import STREHL_BATCH
 
 PROGRAM_BYTES = 400e6
+#: How to make an instrument need less.
+SMALLER = "lower telescope.pixels, mirror.actuators, science.radius or science.sampling"
 _MODEL_THREAD_BYTES = 150e6
 
 
-def _image_pixels(setup: Setup) -> int:
-    return (2 * derived.reach(setup) + 1) ** 2
-
-
 def _folded_bytes(side: int) -> int:
-    return 16 * ((side + 1) // 2) * round_up((side + 1) // 2)
+    """The size of one image of that side, as four padded parts."""
+    half = (side + 1) // 2
+    return 16 * half * round_up(half)
 
 
-def _basis_bytes(setup: Setup) -> float:
-    return kinds.mirror(setup).sizes(setup)[0]
+def _vector_bytes(instrument: Instrument) -> int:
+    """The size of one Fourier vector."""
+    return _folded_bytes(2 * instrument.stage.mirror.order + 1)
 
 
-def _set_up_bytes(setup: Setup) -> float:
-    """At the peak of making the modes and calibrating the sensor, which is done in float64."""
-    modes, signals = derived.modes(setup), kinds.sensor(setup).signals(setup)
-    basis, making = kinds.mirror(setup).sizes(setup)
-    own = max(making, (3 * basis + 24 * modes * signals + 40 * modes**2) * bool(signals))
-    return own + (_set_up_bytes(setup.upstream) if setup.upstream else 0)
+def _basis_bytes(instrument: Instrument) -> float:
+    return instrument.stage.mirror.sizes(instrument.pupil)[0]
 
 
-def _senses_pixels(setup: Setup) -> bool:
-    return kinds.sensor(setup).forms_image or not setup.sensor.spatial_filter
-
-
-def _frames_in_flight(setup: Setup, block: int, on_gpu: bool) -> int:
-    return block * (2 if on_gpu else sum(depths(_senses_pixels(setup))) + 1)
-
-
-def _instrument_bytes(setup: Setup, block: int, on_gpu: bool) -> float:
-    """What real optics add to one loop. A GPU takes a whole block through the camera at once."""
-    pupil, detector = 4 * setup.telescope.pixels**2, 4 * kinds.sensor(setup).side(setup) ** 2
-    in_flight = _frames_in_flight(setup, block, on_gpu)
-    tables = 0.6 * (1 + 2 * derived.counts_photons(setup)) + 1.5 * bool(setup.record.sensor_image)
-    total = in_flight * detector * tables + 200 * detector
-    total += 60 * pupil * derived.is_misregistered(setup)
-    if on_gpu:  # every point of a modulation, in each frame of a step
-        total += (
-            (setup.loop.delay + 0.5) * 200 * detector * (setup.sensor.modulation_points or 1) / 4
-        )
-    if setup.upstream is not None:
-        total += block * pupil * (8 + _views(setup)) + _instrument_bytes(
-            setup.upstream, block, on_gpu
-        )
-    if not kinds.mirror(setup).has_fourier_modes:
-        total += in_flight * 4 * (setup.mirror.actuators + 2) ** 2
-    if not (kinds.mirror(setup).is_folded(setup) and derived.has_plain_image(setup)):
-        total += block * pupil * (3 + on_gpu * (6 + 30 * kinds.coronagraph(setup).has_stop))
-    total += FINE_IMAGE_BYTES * (setup.detector.exposure is not None)
-    return total + 3 * block * pupil * (setup.aberrations.static + setup.aberrations.drifting > 0)
-
-
-def _views(setup: Setup) -> int:
-    return len(wavefronts([setup], with_camera=True)[0])
-
-
-def _screen_bytes(setup: Setup) -> float:
-    air = setup.atmosphere
-    boiling = sum(min(x.decorrelation_time, air.decorrelation_time) < math.inf for x in air.layers)
-    side, views = setup.telescope.pixels + 400, _views(setup)
-    apart = max(
-        abs(x.offset(max(y.height for y in air.layers))) for x in (Beam(), *sky.sky_inputs(setup))
-    )
-    wider = (
-        side
-        + 2 * sky.filter_reach(setup)
-        + apart * setup.telescope.pixels / setup.telescope.diameter
-    )
-    patches = 4 * views * (len(air.layers) + 6 * boiling) * side**2
-    return patches + ((8 + 2 * views * air.scintillation) * len(air.layers) + 60) * wider**2
-
-
-def _recorded_bytes(setup: Setup, block: int) -> float:
-    """Of one realization in one block."""
-    return sum(frame_bytes(setup, x) * -(-block // n) for x, n in derived.strides(setup).items())
-
-
-def result_bytes(setup: Setup) -> int:
-    """The size of one case's finished arrays."""
-    modal = 2 * derived.fourier_modes(setup) * MODAL_SPECTRUM_FRAMES
-    return 2 * (_image_pixels(setup) * SPECTRUM_FRAMES + modal) + 200 * _image_pixels(setup)
-
-
-def state_bytes(setup: Setup) -> int:
-    """The size of one loop in a checkpoint."""
-    modal = 16 * derived.fourier_modes(setup) * MODAL_SPECTRUM_FRAMES
-    return analyzer_bytes(_image_pixels(setup), SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
-
-
-def stepped_loops_bytes(setup: Setup, loops: int, block: int) -> float:
-    """The memory of loops that their caller steps."""
-    frame = 6 * _views(setup) * _folded_bytes(setup.telescope.pixels) + 100 * derived.modes(setup)
-    each = _screen_bytes(setup) + block * frame + _instrument_bytes(setup, block, False)
-    return PROGRAM_BYTES + 3 * _basis_bytes(setup) + _set_up_bytes(setup) + loops * each
-
-
-def _learning_bytes(setup: Setup) -> float:
-    """An adaptive controller's ring and spectra, and what a design takes beside them."""
-    if setup.controller.kind != "adaptive":
-        return 0
-    return 40 * derived.fourier_modes(setup) * derived.schedule(setup).segment
-
-
-def _matrix_bytes(setup: Setup, on_gpu: bool) -> float:
-    modes, pupil = derived.modes(setup), _folded_bytes(setup.telescope.pixels)
-    vector = _folded_bytes(2 * derived.order(setup) + 1)
-    dense = 3 * modes * (pupil + 1.4 * vector) if on_gpu else 3 * _basis_bytes(setup) + 3 * modes**2
-    if not kinds.mirror(setup).has_fourier_modes:
-        dense = 5 * _basis_bytes(setup) + 8 * modes * vector * (
-            setup.controller.kind in WIENER_KINDS
-        )
-    return dense + 12 * modes * kinds.sensor(setup).signals(setup)
-
-
-def stepping_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
-    """The memory on the device, while a batch runs."""
-    first, on_gpu = setups[0], kind == "gpu"
-    modes, pupil = derived.modes(first), _folded_bytes(first.telescope.pixels)
-    vector = _folded_bytes(2 * derived.order(first) + 1)
-    in_flight = _frames_in_flight(first, block, on_gpu)
-    transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
-    modal = 8 * transforms * derived.fourier_modes(first) * MODAL_SPECTRUM_FRAMES
-    keeps_pixels = _senses_pixels(first) or any(
-        derived.strides(setup) or not setup.science.spatial_filter for setup in setups
-    )
-    per_run = _screen_bytes(first) + modal + 4 * block * (vector + 12 * modes)
-    per_run += block * pupil * (6 * keeps_pixels + 5 * on_gpu) * (views := _views(first))
-    per_run += min(block, LEAST_CHUNK) * pupil * (views + 1)
-    per_run += in_flight * (
-        vector * (views - 1) + pupil * (views > 1 and not derived.is_ideal(first))
-    )
-    for setup in setups:
-        pixels = _image_pixels(setup)
-        image = _folded_bytes(2 * derived.reach(setup) + 1)
-        per_run += transforms * analyzer_bytes(pixels, SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
-        per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * pixels)
-        per_run += 3 * _recorded_bytes(setup, block) + 2 * block * pupil * keeps_pixels
-        per_run += 2 * (setup.controller.taps or 1) * vector + _learning_bytes(setup)
-        per_run += on_gpu * block * (6 + views) * (pupil + image) + _instrument_bytes(
-            setup, block, on_gpu
-        )
-    dense = sum(_matrix_bytes(x, on_gpu) for x in (first, first.upstream) if x is not None)
-    return dense + runs * per_run + 3 * STREHL_BATCH * pupil * len(setups) * views
-
-
-def model_bytes(setups: Sequence[Setup], monte_carlo: bool, threads: int) -> float:
-    """The memory at the peak of the semi-analytic model."""
-    total = (
-        PROGRAM_BYTES
-        + threads * _MODEL_THREAD_BYTES
-        + (2 + 3 * monte_carlo) * sum(map(result_bytes, setups))
-    )
-    if monte_carlo:
-        longest = max(len(derived.analysed_frames(setup)) for setup in setups)
-        total += longest * (threads * 300 + 200 * len(setups))
-        pairs = max(derived.fourier_modes(x) // 2 * x.model.spatial_correlation for x in setups)
-        total += pairs * (80 * pairs + 2e6)
+def _set_up_bytes(instrument: Instrument) -> float:
+    """The peak of making each stage's modes and calibrating its sensor, which is in float64."""
+    total = 0.0
+    for each in instrument.by_stage():
+        signals = each.stage.sensor.signals(each.pupil)
+        basis, making = each.stage.mirror.sizes(each.pupil)
+        calibrating = 3 * basis + 24 * each.modes * signals + 40 * each.modes**2
+        total += max(making, calibrating) if signals else making
     return total
 
 
-def host_bytes(setups: Sequence[Setup], runs: int, block: int, kind: str) -> float:
-    """The memory on the host, at the peak of the design or of the run."""
-    first = setups[0]
-    modes = derived.modes(first)
-    design = (
-        3 * _basis_bytes(first)
-        + _screen_bytes(first)
-        + (70 * derived.fourier_modes(first) if first.controller.kind == "wiener" else 20 * modes)
-        * SPECTRUM_FRAMES
+def _senses_pixels(instrument: Instrument) -> bool:
+    return instrument.stage.has_real_sensor or not instrument.stage.sensor.spatial_filter
+
+
+def _frames_in_flight(instrument: Instrument, block: int, on_gpu: bool) -> int:
+    blocks = 2 if on_gpu else sum(depths(_senses_pixels(instrument))) + 1
+    return block * blocks
+
+
+def _sightlines(instrument: Instrument) -> int:
+    return len(wavefronts([instrument], with_camera=True)[0])
+
+
+def _optics_bytes(case: CaseSpec, block: int, on_gpu: bool) -> float:
+    """What real optics add to one loop. A GPU takes a whole block through the camera at once."""
+    instrument = case.instrument
+    stage = instrument.stage
+    science = instrument.science
+    pupil = 4 * instrument.pupil.pixels**2
+    detector = 4 * stage.sensor.side(instrument.pupil) ** 2
+    in_flight = _frames_in_flight(instrument, block, on_gpu)
+
+    tables = 1.8 if stage.sensor.counts_photons else 0.6  # of random numbers
+    if case.record.sensor_image:
+        tables += 1.5
+    total = in_flight * detector * tables + 200 * detector
+    if stage.mirror.is_misregistered:
+        total += 60 * pupil
+    if on_gpu:  # every point of a modulation, in each frame of a step
+        total += (stage.lag.delay + 0.5) * 50 * detector * stage.sensor.images_per_frame
+    if instrument.upstream is not None:
+        total += block * pupil * (8 + _sightlines(instrument))
+        total += _optics_bytes(case.with_instrument(instrument.upstream), block, on_gpu)
+    if not stage.mirror.has_fourier_modes:
+        total += in_flight * 4 * (stage.mirror.actuators + 2) ** 2
+
+    is_folded = stage.mirror.is_folded(instrument.pupil)
+    if not (is_folded and science.has_plain_image(instrument.pupil)):
+        fields = 3
+        if on_gpu:
+            fields += 36 if isinstance(science.coronagraph, FocalMaskSpec) else 6
+        total += block * pupil * fields
+    if science.detector is not None:
+        total += FINE_IMAGE_BYTES
+    if science.aberrations.static + science.aberrations.drifting:
+        total += 3 * block * pupil
+    return total
+
+
+def _screen_bytes(instrument: Instrument) -> float:
+    sky = instrument.sky
+    layers = len(sky.layers)
+    boiling = sum(layer.decorrelation_time < math.inf for layer in sky.layers)
+    sightlines = _sightlines(instrument)
+    side = instrument.pupil.pixels + 400
+    patches = 4 * sightlines * (layers + 6 * boiling) * side**2
+
+    apart = max(abs(beam.offset(sky.top)) for beam in instrument.beams())
+    wider = side + 2 * instrument.filter_reach() + apart / instrument.pitch
+    per_layer = 8 + 2 * sightlines if sky.scintillation else 8
+    return patches + (per_layer * layers + 60) * wider**2
+
+
+def _recorded_bytes(case: CaseSpec, block: int) -> float:
+    """What one realization records in one block."""
+    strides = case.strides().items()
+    return sum(frame_bytes(case, name) * math.ceil(block / stride) for name, stride in strides)
+
+
+def result_bytes(case: CaseSpec) -> int:
+    """The size of one case's finished arrays."""
+    pixels = case.instrument.science.side**2
+    modal = 2 * case.instrument.stage.mirror.fourier_modes * MODAL_SPECTRUM_FRAMES
+    return 2 * (pixels * SPECTRUM_FRAMES + modal) + 200 * pixels
+
+
+def state_bytes(instrument: Instrument) -> int:
+    """The size of one loop in a checkpoint."""
+    modal = 16 * instrument.stage.mirror.fourier_modes * MODAL_SPECTRUM_FRAMES
+    return analyzer_bytes(instrument.science.side**2, SPECTRUM_FRAMES, SPECTRUM_FRAMES) + modal
+
+
+def stepped_loops_bytes(case: CaseSpec, loops: int, block: int) -> float:
+    """The memory of so many `loops` that their caller steps."""
+    instrument = case.instrument
+    frame = 6 * _sightlines(instrument) * _folded_bytes(instrument.pupil.pixels)
+    frame += 100 * instrument.modes
+    each = _screen_bytes(instrument) + block * frame + _optics_bytes(case, block, False)
+    return PROGRAM_BYTES + 3 * _basis_bytes(instrument) + _set_up_bytes(instrument) + loops * each
+
+
+def _matrix_bytes(instrument: Instrument, on_gpu: bool) -> float:
+    """The matrices of the last stage's mirror and sensor, on the device."""
+    stage = instrument.stage
+    modes = instrument.modes
+    vector = _vector_bytes(instrument)
+    if not stage.mirror.has_fourier_modes:
+        mirror = 5 * _basis_bytes(instrument)
+        if stage.controller.filters_waves:
+            mirror += 8 * modes * vector
+    elif on_gpu:
+        mirror = 3 * modes * (_folded_bytes(instrument.pupil.pixels) + 1.4 * vector)
+    else:
+        mirror = 3 * _basis_bytes(instrument) + 3 * modes**2
+    return mirror + 12 * modes * stage.sensor.signals(instrument.pupil)
+
+
+def stepping_bytes(cases: Sequence[CaseSpec], runs: int, block: int, kind: str) -> float:
+    """The memory on the device, while a batch runs."""
+    first = cases[0].instrument
+    on_gpu = kind == "gpu"
+    modes = first.modes
+    fourier_modes = first.stage.mirror.fourier_modes
+    pupil = _folded_bytes(first.pupil.pixels)
+    vector = _vector_bytes(first)
+    sightlines = _sightlines(first)
+    in_flight = _frames_in_flight(first, block, on_gpu)
+    transforms = 1.5 if on_gpu else 1  # a GPU transforms an eighth of the series at once
+    modal_spectra = 8 * transforms * fourier_modes * MODAL_SPECTRUM_FRAMES
+    keeps_pixels = _senses_pixels(first) or any(
+        case.strides() or not case.instrument.science.spatial_filter for case in cases
     )
-    stepping = stepping_bytes(setups, runs, block, kind)
+
+    per_run = _screen_bytes(first) + modal_spectra + 4 * block * (vector + 12 * modes)
+    per_run += min(block, LEAST_CHUNK) * pupil * (sightlines + 1)
+    per_run += in_flight * vector * (sightlines - 1)
+    if keeps_pixels:
+        per_run += block * pupil * (6 * sightlines + 2 * len(cases))
+    if on_gpu:
+        per_run += 5 * block * pupil * sightlines
+    if sightlines > 1 and not first.stage.is_ideal:
+        per_run += in_flight * pupil
+
+    for case in cases:
+        stage = case.instrument.stage
+        side = case.instrument.science.side
+        per_run += transforms * analyzer_bytes(side**2, SPECTRUM_FRAMES, SPECTRUM_FRAMES)
+        per_run += modal_spectra
+        per_run += in_flight * (vector + 12 * modes) + 2 * block * (vector + 4 * side**2)
+        per_run += 3 * _recorded_bytes(case, block)
+        per_run += 2 * (stage.controller.taps or 1) * vector
+        per_run += stage.controller.learning_bytes(fourier_modes, stage.lag, stage.rate)
+        per_run += _optics_bytes(case, block, on_gpu)
+        if on_gpu:
+            per_run += block * (6 + sightlines) * (pupil + _folded_bytes(side))
+
+    matrices = sum(_matrix_bytes(each, on_gpu) for each in first.by_stage())
+    return matrices + runs * per_run + 3 * STREHL_BATCH * pupil * len(cases) * sightlines
+
+
+def model_bytes(cases: Sequence[CaseSpec], monte_carlo: bool, threads: int) -> float:
+    """The memory at the peak of the semi-analytic model."""
+    results = sum(map(result_bytes, cases))
+    total = PROGRAM_BYTES + threads * _MODEL_THREAD_BYTES + 2 * results
+    if not monte_carlo:
+        return total
+    longest = max(len(case.analysed_frames) for case in cases)
+    correlated = [case for case in cases if case.model.spatial_correlation]
+    pairs = max((x.instrument.stage.mirror.fourier_modes // 2 for x in correlated), default=0)
+    series = longest * (threads * 300 + 200 * len(cases))
+    return total + 3 * results + series + pairs * (80 * pairs + 2e6)
+
+
+def host_bytes(cases: Sequence[CaseSpec], runs: int, block: int, kind: str) -> float:
+    """The memory on the host, at the peak of the design or of the run."""
+    first = cases[0].instrument
+    controller = first.stage.controller
+    per_bin = 20 * first.modes
+    if controller.filters_waves and not controller.may_learn:
+        per_bin = 70 * first.stage.mirror.fourier_modes
+    designing = 3 * _basis_bytes(first) + _screen_bytes(first) + per_bin * SPECTRUM_FRAMES
+    designing += 3 * first.modes**2
+
     if kind == "gpu":  # a checkpoint passes through the host one array at a time
-        stepping = _basis_bytes(first) + TRANSFER_BYTES + len(setups) * runs * state_bytes(first)
-    copies = 6 if kind == "gpu" else 3  # CuPy rounds pinned blocks up to powers of two
-    for setup in setups:
-        recording = CHUNK_BYTES * len(derived.strides(setup)) + copies * _recorded_bytes(
-            setup, block
-        )
-        stepping += 4 * result_bytes(setup) + runs * recording
-    return PROGRAM_BYTES + max(design + 3 * modes**2, stepping, _set_up_bytes(first))
+        stepping = _basis_bytes(first) + TRANSFER_BYTES + len(cases) * runs * state_bytes(first)
+        copies = 6  # CuPy rounds pinned blocks up to powers of two
+    else:
+        stepping = stepping_bytes(cases, runs, block, kind)
+        copies = 3
+    for case in cases:
+        recording = CHUNK_BYTES * len(case.strides()) + copies * _recorded_bytes(case, block)
+        stepping += 4 * result_bytes(case) + runs * recording
+    return PROGRAM_BYTES + max(designing, stepping, _set_up_bytes(first))

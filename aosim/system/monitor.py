@@ -7,6 +7,7 @@ from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.propagation import pupil_coordinates
 from aosim.support.arrays import Array
 from aosim.system.health import History
+from aosim.system.loops import Loops
 
 _MOST_SAMPLES = 1024
 _SHORTEST_STRIDE = 7
@@ -28,27 +29,24 @@ def _piston_rows(petals: Array) -> Array:
 
 
 class LoopMonitor:
-    """The observer that samples the `History` of `loops` = (cases, realizations).
-
-    `petals` [part, y, x] are the pupil's separate parts, and `rate` is in Hz.
-    """
+    """The observer that samples the `History` of each of some loops, in their analysed frames."""
 
     SAVED = ("_samples",)
 
-    def __init__(
-        self,
-        mirror: DeformableMirror,
-        petals: Array,
-        loops: tuple[int, int],
-        analysed: range,
-        rate: float,
-    ) -> None:
-        self._mirror, self._device, self._rate = mirror, mirror.grid.device, rate
-        stride = min(_SHORTEST_STRIDE, len(analysed) // 16)
-        self._frames = analysed[:: max(stride, -(-len(analysed) // _MOST_SAMPLES)) | 1]
-        shape = len(History._fields) - 1, len(self._frames), *loops
-        self._samples = self._device.zeros(*shape)  # a residual of 0 marks one that was not taken
+    def __init__(self, mirror: DeformableMirror, loops: Loops) -> None:
+        self._mirror = mirror
+        self._device = mirror.grid.device
+        self._rate = loops.nominal.stage.rate
+        analysed = loops.cases[0].analysed_frames
+        shortest = min(_SHORTEST_STRIDE, len(analysed) // 16)
+        odd_stride = max(shortest, -(-len(analysed) // _MOST_SAMPLES)) | 1
+        self._frames = analysed[::odd_stride]
+        # A residual of 0 marks a sample that was not taken.
+        self._samples = self._device.zeros(
+            len(History._fields) - 1, len(self._frames), *loops.shape
+        )
         self._pistons = None
+        petals = loops.nominal.pupil.petals()
         if len(petals) > 1:
             rows = _piston_rows(petals).reshape(2 * len(petals), -1)
             self._pistons = self._device.upload(rows.T.astype(np.float32))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aosim.analysis.analyzer import Analyzer, Sums, sum_runs
+from aosim.analysis.analyzer import MODAL_SPECTRUM_FRAMES, Analyzer, Sums, sum_runs
 from aosim.analysis.spectra import StreamingSpectrum
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
@@ -14,7 +14,6 @@ from aosim.support.arrays import Array
 from aosim.system.health import Health
 from aosim.system.science_path import SciencePath
 
-MODAL_SPECTRUM_FRAMES = 2048
 STREHL_BATCH = 32  # samples that share one pass over the dense modes
 
 _STREHL_STRIDE = 47  # prime, so that it does not keep step with a round frequency
@@ -41,8 +40,7 @@ class Tally:
         self.open_loop_spectrum += other.open_loop_spectrum
         self.residual_spectrum += other.residual_spectrum
         self.health.merge(other.health)
-        is_whole = self.history.shape == other.history.shape  # an earlier release kept none
-        self.history = self.history + other.history if is_whole else np.zeros((2, 0))
+        self.history = self.history + other.history
         self.controllers += other.controllers
 
 
@@ -95,7 +93,15 @@ class TurbulenceObserver:
 
     def flush(self) -> None:
         """Finish all that is pending, for a checkpoint or for the end."""
-        pass
+
+
+class _StrehlSample(NamedTuple):
+    """What the Strehl ratio of some frames is worked out from, behind a filtered camera."""
+
+    paths: Array  #: [wavelength, frame, ...]
+    amplitudes: Array  #: [wavelength, frame, ...]
+    drives: Array  #: [frame, case, realization, ...]
+    dimming: Array  #: [frame, 1, realization]
 
 
 class ScienceObserver:
@@ -106,14 +112,18 @@ class ScienceObserver:
     def __init__(
         self, path: SciencePath, realizations: int, analysed: range, times: StageTimes
     ) -> None:
-        self._path, self._analysed, self._times = path, analysed, times
-        device, loops = path.device, (path.cases.stop - path.cases.start, realizations)
-        self._analyzer = Analyzer(device, (*loops, path.camera.side**2), len(analysed))
-        self._spectra = _ModalSpectra(path.mirror.grid, loops, len(analysed))
-        self._peak, self._strehl = device.xp.zeros((2, loops[0]))
+        self._path = path
         self._runs = realizations
+        self._analysed = analysed
+        self._times = times
+        cases = path.cases.stop - path.cases.start
+        pixels = path.camera.side**2
+        self._analyzer = Analyzer(path.device, (cases, realizations, pixels), len(analysed))
+        self._spectra = _ModalSpectra(path.mirror.grid, (cases, realizations), len(analysed))
+        self._peak = path.device.xp.zeros(cases)
+        self._strehl = path.device.xp.zeros(cases)
         self._stride = max(1, min(_STREHL_STRIDE, len(analysed) // 64))
-        self._waiting: list[tuple[Array, ...]] = []
+        self._waiting: list[_StrehlSample] = []
 
     def pixel_frames(self, frames: range) -> list[range]:
         """Those of `frames` for which it will need the turbulence as pixels."""
@@ -121,43 +131,52 @@ class ScienceObserver:
         return [every(frames, stride, self._analysed.start)]
 
     def observe(self, block: Block) -> None:
-        """Take the next finished block."""
-        path, times = self._path, self._times
+        """Image the analysed frames of the next finished block, and add them to the statistics."""
+        path = self._path
         frames = every(block.turbulence.frames, 1, self._analysed.start)
         if not frames:
             return
-        with times("coronagraph and image"):
-            waves = path.waves(block, frames, surfaces := path.surfaces(block, frames))
+        with self._times("coronagraph and image"):
+            surfaces = path.surfaces(block, frames)
+            waves = path.waves(block, frames, surfaces)
             images = path.images(block, frames, path.camera, False, waves, surfaces)
             self._peak += images.peak.sum(axis=(0, 2), dtype=np.float64)
-        with times("lifetime analyzer"):
+        with self._times("lifetime analyzer"):
             self._analyzer.add(images.intensity)
-        with times("modal spectra"):
-            self._spectra.add(path.less(block.turbulence, frames, waves))
-        sampled = every(frames, self._stride, self._analysed.start)
-        if path.spatial_filter and sampled:
-            shape, drives = (len(sampled), 1, self._runs), path.drives(block, sampled)
-            dimming = path.device.xp.broadcast_to(path.dimming(sampled), shape)
-            self._waiting.append((*path.incoming(block, sampled), drives, dimming))
-            if sum(sample[2][..., 0].size for sample in self._waiting) >= STREHL_BATCH:
-                self.flush()
+        with self._times("modal spectra"):
+            self._spectra.add(path.residual_waves(block.turbulence, frames, waves))
+        if path.spatial_filter:  # or the image's own peak is the Strehl ratio
+            self._sample_strehl(block, every(frames, self._stride, self._analysed.start))
+
+    def _sample_strehl(self, block: Block, frames: range) -> None:
+        if not frames:
+            return
+        path = self._path
+        paths, amplitudes = path.incoming(block, frames)
+        dimming = path.device.xp.broadcast_to(path.dimming(frames), (len(frames), 1, self._runs))
+        self._waiting.append(_StrehlSample(paths, amplitudes, path.drives(block, frames), dimming))
+        if sum(sample.drives[..., 0].size for sample in self._waiting) >= STREHL_BATCH:
+            self.flush()
 
     def flush(self) -> None:
-        """Finish all that is pending, for a checkpoint or for the end."""
+        """Work out the Strehl ratio of the samples that are waiting."""
         if not self._waiting:
             return
         with self._times("Strehl ratio"):
-            path = self._path
-            samples = map(
-                path.device.xp.concatenate, zip(*self._waiting, strict=True), (1, 1, 0, 0)
-            )
-            self._strehl += path.strehl(*samples).sum(axis=(0, 2), dtype=np.float64)
+            concatenate = self._path.device.xp.concatenate
+            paths = concatenate([sample.paths for sample in self._waiting], axis=1)
+            amplitudes = concatenate([sample.amplitudes for sample in self._waiting], axis=1)
+            drives = concatenate([sample.drives for sample in self._waiting])
+            dimming = concatenate([sample.dimming for sample in self._waiting])
+            strehl = self._path.strehl(paths, amplitudes, drives, dimming)
+            self._strehl += strehl.sum(axis=(0, 2), dtype=np.float64)
             self._waiting.clear()
 
     def finish(self, open_loop_spectrum: Array) -> list[Tally]:
         """Each case's statistics, on the host."""
         fetch = self._path.device.fetch
-        peaks = strehls = fetch(self._peak) / len(self._analysed)
+        peaks = fetch(self._peak) / len(self._analysed)
+        strehls = peaks
         if self._path.spatial_filter:
             strehls = fetch(self._strehl) / len(self._analysed[:: self._stride])
         columns = self._analyzer.finish(), peaks.tolist(), strehls.tolist(), self._spectra.finish()

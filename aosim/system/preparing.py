@@ -5,7 +5,7 @@ it, so the first is prepared first.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from aosim.backends.cpu.device import CPU
 from aosim.backends.device import Device
@@ -14,70 +14,90 @@ from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.sensors.real import Calibration
-from aosim.scenario import checks, derived, kinds
-from aosim.scenario.schema import Setup
-from aosim.support.arrays import Array
+from aosim.scenario.cases import CaseSpec
+from aosim.scenario.instrument import Instrument
 from aosim.support.seeds import Stream
-from aosim.system import atmosphere, calibrating, designing, mirrors
+from aosim.system import atmosphere, calibrating, designing
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.cascade import FirstStage
-from aosim.system.loops import Calibrated
-from aosim.system.realizations import Realization
+from aosim.system.loops import Loops
+from aosim.system.mirrors import Factors, build_mirror
+from aosim.system.stage import Calibrated
 
 _TRAINING_NUMBER = 2**31  # of the first stage's noise, which no realization has
+_SLOW_FRAMES = 32  # in a block of the first stage
 
 
-def _behind(first: FirstStage, closing: int) -> Render:
-    """What a first stage leaves once it has closed."""
-    return lambda start, *outs: first.render(closing + start, *outs)
+def _once_closed(first: FirstStage, closing_frames: int) -> Render:
+    """What a first stage leaves, from the end of its closing on."""
+    return lambda start, *outs: first.render(closing_frames + start, *outs)
 
 
-def training_sky(setup: Setup, threads: int) -> TrainingSky:
-    """The turbulence that reaches a stage in training."""
+def training_sky(instrument: Instrument, threads: int) -> TrainingSky:
+    """The turbulence that reaches an instrument's last stage in training."""
 
     def entrance(grid: FourierGrid, block_frames: int, with_camera: bool = False) -> Entrance:
-        views, fronts = atmosphere.wavefronts([setup], with_camera)
-        draw = functools.partial(
-            atmosphere.build_atmosphere, setup, grid.pupil, Stream.TRAINING, range(1)
+        sightlines, wavefronts = atmosphere.wavefronts([instrument], with_camera)
+        draw_sky = functools.partial(
+            atmosphere.build_atmosphere, instrument, grid.pupil, Stream.TRAINING, range(1)
         )
-        if setup.upstream is None:
-            render = draw(views)
+        upstream = instrument.upstream
+        if upstream is None:
+            render = draw_sky(sightlines)
         else:
-            prepared, ratio = first_stage(CPU, setup.upstream, threads), derived.rate_ratio(setup)
-            first = FirstStage(
-                setup, [Realization(setup, _TRAINING_NUMBER)], prepared, draw, views, 32 * ratio
-            )
-            render = _behind(first, ratio * checks.closing_frames(setup.upstream))
-        return Entrance(render, grid, 1, block_frames, StageTimes(), fronts, for_spectra=False)
+            ratio = instrument.rate_ratio
+            loops = Loops([CaseSpec("in training", instrument)], [_TRAINING_NUMBER])
+            prepared = _first_stage(CPU, upstream, threads)
+            first = FirstStage(loops, prepared, draw_sky, sightlines, _SLOW_FRAMES * ratio)
+            render = _once_closed(first, ratio * upstream.closing_frames)
+        return Entrance(render, grid, 1, block_frames, StageTimes(), wavefronts, for_spectra=False)
 
     return entrance
 
 
 def calibration_of(
-    setup: Setup, factors: Mapping[str, Array] | None, threads: int
+    instrument: Instrument, factors: Factors | None, threads: int
 ) -> Calibration | None:
-    """A stage's sensor's calibration, or None for the ideal sensor."""
-    if not kinds.sensor(setup).forms_image:
+    """The calibration of an instrument's last sensor, or None if that is the ideal one."""
+    if not instrument.stage.has_real_sensor:
         return None
-    return calibrating.calibrated(setup, training_sky(setup, threads), factors, threads)
+    shared = instrument.shared_in_a_batch().in_training()
+    return calibrating.calibrated(shared, training_sky(shared, threads), factors, threads)
 
 
-def design_controllers(setups: Sequence[Setup], threads: int) -> list[Design]:
-    """A design for each of some stages that share their `sensing_inputs`."""
-    is_designed = any(map(derived.needs_training, setups))
-    calibration = calibration_of(setups[0], None, threads) if is_designed else None
-    return designing.designs_for(setups, training_sky(setups[0], threads), calibration, threads)
+def design_controllers(instruments: Sequence[Instrument], threads: int) -> list[Design]:
+    """A design for the last stage of each of some instruments that can share a batch."""
+    calibration = None
+    if any(instrument.stage.controller.needs_training for instrument in instruments):
+        calibration = calibration_of(instruments[0], None, threads)
+    make_sky = functools.partial(training_sky, threads=threads)
+    return designing.designs_for(instruments, make_sky, calibration, threads)
 
 
-def first_stage(device: Device, setup: Setup, threads: int) -> tuple[Calibrated, Design]:
+def _first_stage(device: Device, instrument: Instrument, threads: int) -> tuple[Calibrated, Design]:
     """All that a first stage needs to run by itself."""
-    return calibrate(device, setup, None, threads), design_controllers([setup], threads)[0]
+    calibrated = calibrate(device, instrument, None, threads)
+    return calibrated, design_controllers([instrument], threads)[0]
 
 
 def calibrate(
-    device: Device, setup: Setup, factors: Mapping[str, Array] | None, threads: int
+    device: Device, instrument: Instrument, factors: Factors | None, threads: int
 ) -> Calibrated:
-    """A case's DM and its WFS's calibration. Stored `factors` give the very modes of old work."""
-    upstream = None if setup.upstream is None else first_stage(device, setup.upstream, threads)
-    mirror = mirrors.build_mirror(device, setup, factors)
-    return Calibrated(mirror, calibration_of(setup, factors, threads), upstream)
+    """The last stage's mirror and calibration. Stored `factors` give the very modes of old work."""
+    upstream = None
+    if instrument.upstream is not None:
+        upstream = _first_stage(device, instrument.upstream, threads)
+    mirror = build_mirror(device, instrument.pupil, instrument.stage.mirror, factors)
+    return Calibrated(mirror, calibration_of(instrument, factors, threads), upstream)
+
+
+def prepare(instruments: Sequence[Instrument], threads: int) -> list[Design]:
+    """Calibrate a batch's instruments into the cache, before any worker needs that.
+
+    It returns their designs, of which the user's own controller has none.
+    """
+    first = instruments[0]
+    if first.upstream is not None:
+        prepare([first.upstream], threads)
+    calibration_of(first, None, threads)
+    return [] if first.stage.controller.is_users_own else design_controllers(instruments, threads)

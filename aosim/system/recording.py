@@ -9,8 +9,7 @@ import numpy as np
 from aosim.loop.stages import Block, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.science.detector import Detector
-from aosim.scenario import derived
-from aosim.scenario.schema import Setup
+from aosim.scenario.cases import CaseSpec
 from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 from aosim.system.streams import Streams, needs_pixels
@@ -27,7 +26,7 @@ class Writer(Protocol):
 
 
 class Recorder:
-    """The observer that passes the streams that `setup` records to each case's writer.
+    """The observer that passes the streams that a `case` records to each of the `writers`.
 
     While one block is computed, the last is copied to the host and the one before is written, by
     `disk`, which has one thread.
@@ -38,15 +37,15 @@ class Recorder:
     def __init__(
         self,
         path: SciencePath,
-        setup: Setup,
+        case: CaseSpec,
         realizations: int,
         detector: Detector | None,
         writers: Sequence[Writer],
         disk: Executor,
         times: StageTimes,
     ) -> None:
-        self._path, self._strides, self._times = path, derived.strides(setup), times
-        self._averaged = [x for x in self._strides if derived.frames_averaged(setup, x) > 1]
+        self._path, self._strides, self._times = path, case.strides(), times
+        self._averaged = [x for x in self._strides if case.frames_averaged(x) > 1]
         side, self._detector = path.camera.side, detector
         #: The sum of the frames so far of each averaged image.
         self._exposed = path.device.xp.zeros(

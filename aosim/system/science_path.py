@@ -1,6 +1,6 @@
 """The science path: from what the mirror leaves of the turbulence to the image."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
@@ -10,7 +10,7 @@ from aosim.optics.science.camera import Images
 from aosim.support.arrays import Array
 
 
-def _views(air: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:
+def _at_camera(air: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:
     """The camera's paths and log amplitudes, at each wavelength that is drawn."""
     paths = air.at_camera or (air,)
     return paths, [x.amplitude for x in air.at_camera if x.amplitude is not None]
@@ -47,8 +47,8 @@ class SciencePath:
             return block.mirror_fourier[block.turbulence.rows(frames), self.cases]
         return self.mirror.waves(self.drives(block, frames), surfaces)
 
-    def less(self, air: Turbulence, frames: range, waves: Array) -> Array:
-        """The Fourier vectors of what those `waves` leave of a view of the `air`."""
+    def residual_waves(self, air: Turbulence, frames: range, waves: Array) -> Array:
+        """The Fourier vectors of what the mirror's `waves` leave of some turbulence."""
         out = self.device.empty(*waves.shape)
         return self.device.xp.subtract(air.fourier[air.rows(frames), None], waves, out=out)
 
@@ -56,23 +56,23 @@ class SciencePath:
         """A copy of what the mirror makes its shape from, in those frames."""
         return block.drive[block.turbulence.rows(frames), self.cases].copy()
 
-    def parts(self, turbulence: Array, drives: Array) -> Array:
-        """The true residual as folded images, from the turbulence's."""
-        parts = self.mirror.surface(drives)
-        self.device.xp.subtract(turbulence[:, None], parts, out=parts)
-        return parts
+    def residual_opd(self, turbulence: Array, drives: Array) -> Array:
+        """The `turbulence` [frame, realization, ...] less the mirror, as the pupil's parts [m]."""
+        opd = self.mirror.surface(drives)
+        self.device.xp.subtract(turbulence[:, None], opd, out=opd)
+        return opd
 
     def residual(self, block: Block, frames: range) -> Array:
         """The parts of the true residual path towards the target, at the camera's wavelength."""
-        paths, _ = _views(block.turbulence)
-        return self.parts(paths[len(paths) // 2].parts(frames), self.drives(block, frames))
+        turbulence = block.turbulence.towards_target.parts(frames)
+        return self.residual_opd(turbulence, self.drives(block, frames))
 
     def incoming(self, block: Block, frames: range) -> tuple[Array, Array]:
         """Copies [wavelength, frame, 1, realization, ...] of the camera's paths and amplitudes.
 
         The paths have its own aberrations.
         """
-        paths, amplitudes = _views(block.turbulence)
+        paths, amplitudes = _at_camera(block.turbulence)
         both = self.device.xp.stack([x.parts(frames)[:, None] for x in (*paths, *amplitudes)])
         if self._aberrations is not None:
             both[: len(paths)] += self._aberrations(frames)[:, None]
@@ -101,31 +101,47 @@ class SciencePath:
         surfaces: Array | None = None,
     ) -> Images:
         """The frames of one of its cameras. Pass the mirror's `waves` and `surfaces` if at hand."""
-        air, (cases, runs) = block.turbulence, block.command[:, self.cases].shape[1:3]
-        images, (paths, amplitudes) = (
-            camera.allocate((len(frames), cases, runs), with_field),
-            _views(air),
-        )
+        cases, runs = block.command[:, self.cases].shape[1:3]
+        images = camera.allocate((len(frames), cases, runs), with_field)
         # Twice what stays in the cache, since the calls for each chunk cost more than that gains.
         step = self.device.chunk_frames(cases * runs * self.mirror.grid.pupil.pixels**2 // 2)
-        surfaces = self.surfaces(block, frames) if surfaces is None else surfaces
-        if surfaces is None:
-            waves = self.waves(block, frames) if waves is None else waves
-            vectors = [self.less(view, frames, waves) for view in paths]
-            logarithms = [
-                self.device.xp.ascontiguousarray(x.fourier[air.rows(frames)]) for x in amplitudes
-            ]
-        for rows in (slice(start, start + step) for start in range(0, len(frames), step)):
-            some = frames[rows]
-            if surfaces is None:
-                residual = self._filtered(vectors, rows, (len(some), cases, runs))
-                amplitude = self._filtered(logarithms, rows, (len(some), 1, runs))
-                if self._aberrations is not None:
-                    residual += self._aberrations(some)[:, None]
-            else:
-                incoming, amplitude = self.incoming(block, some)
-                residual = incoming - surfaces[rows]
+        chunks = [slice(start, start + step) for start in range(0, len(frames), step)]
+        if self.spatial_filter:
+            wavefronts = self._filtered_wavefronts(block, frames, chunks, waves)
+        else:
+            wavefronts = self._whole_wavefronts(block, frames, chunks, surfaces)
+        for rows, (residual, amplitude) in zip(chunks, wavefronts, strict=True):
             camera.expose(residual, amplitude, Images(*(array[rows] for array in images)))
         if not self.spatial_filter:  # or the filter has removed what would dim them
             images.dim(self.dimming(frames))
         return images
+
+    def _whole_wavefronts(
+        self, block: Block, frames: range, chunks: Sequence[slice], surfaces: Array | None
+    ) -> Iterator[tuple[Array, Array]]:
+        """The residual paths and the log amplitudes at the camera, for each chunk of frames."""
+        if surfaces is None:
+            surfaces = self.mirror.surface(self.drives(block, frames))
+        for rows in chunks:
+            incoming, amplitude = self.incoming(block, frames[rows])
+            yield incoming - surfaces[rows], amplitude
+
+    def _filtered_wavefronts(
+        self, block: Block, frames: range, chunks: Sequence[slice], waves: Array | None
+    ) -> Iterator[tuple[Array, Array]]:
+        """The residual paths and the log amplitudes behind the spatial filter, for each chunk."""
+        if waves is None:
+            waves = self.waves(block, frames)
+        cases, runs = waves.shape[1:3]
+        paths, amplitudes = _at_camera(block.turbulence)
+        in_block = block.turbulence.rows(frames)
+        path_vectors = [self.residual_waves(path, frames, waves) for path in paths]
+        amplitude_vectors = [
+            self.device.xp.ascontiguousarray(x.fourier[in_block]) for x in amplitudes
+        ]
+        for rows in chunks:
+            count = len(frames[rows])
+            residual = self._filtered(path_vectors, rows, (count, cases, runs))
+            if self._aberrations is not None:
+                residual += self._aberrations(frames[rows])[:, None]
+            yield residual, self._filtered(amplitude_vectors, rows, (count, 1, runs))

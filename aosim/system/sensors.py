@@ -1,6 +1,4 @@
-"""Builds the sensor that a case's keys describe."""
-
-from collections.abc import Sequence
+"""Builds a wavefront sensor (WFS)."""
 
 import numpy as np
 
@@ -11,81 +9,66 @@ from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.ideal import IdealSensor
 from aosim.optics.sensors.real import Calibration, RealSensor, SensorNoise
 from aosim.optics.sensors.spatial_filter import SpatialFilter
-from aosim.readers import mask_files
-from aosim.scenario import checks, derived, kinds, sky
-from aosim.scenario.schema import SecondStage, Setup
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.sensors import RealSensorSpec, SensorSpec
+from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
 from aosim.support.seeds import Stream
-from aosim.system.mirrors import mirror_inputs
-from aosim.system.realizations import Realization, noise_keys, of_each_loop
+from aosim.system.loops import Loops
 
 
-def build_head(setup: Setup, pupil: Pupil) -> SensorHead:
-    """A real sensor's optics and slopes, without its detector's noise."""
-    optics = kinds.sensor(setup).build(pupil.device, pupil.mask, setup)
-    return SensorHead(pupil, optics, setup.sensor.wavelength, kinds.sensor(setup).estimator(setup))
+def real_sensor(instrument: Instrument) -> RealSensorSpec:
+    """The last sensor of an instrument that is known to have a real one."""
+    sensor = instrument.stage.sensor
+    assert isinstance(sensor, RealSensorSpec)
+    return sensor
+
+
+def build_head(sensor: RealSensorSpec, shape: PupilSpec, pupil: Pupil) -> SensorHead:
+    """A real sensor's optics and slopes on a `pupil` of that `shape`, without any noise."""
+    optics = sensor.build(pupil.device, shape)
+    return SensorHead(pupil, optics, sensor.wavelength, sensor.estimator())
+
+
+def build_filter(sensor: SensorSpec, mirror: DeformableMirror) -> SpatialFilter | None:
+    """A real sensor's spatial filter, if it has one."""
+    return SpatialFilter(mirror.grid) if sensor.spatial_filter else None
+
+
+def noise_stream(instrument: Instrument) -> Stream:
+    """The stream of random numbers that the last sensor's noise is drawn from."""
+    return Stream.SECOND_PHOTON_NOISE if instrument.upstream else Stream.PHOTON_NOISE
 
 
 def build_sensor(
-    setups: Sequence[Setup],
-    mirror: DeformableMirror,
-    realizations: Sequence[Realization],
-    known: Calibration | None = None,
+    loops: Loops, mirror: DeformableMirror, calibration: Calibration | None = None
 ) -> Sensor:
-    """The wavefront sensor (WFS) of some cases, with each loop's noise.
+    """The sensor of some loops, with the noise of each. A real one needs its `calibration`."""
+    instrument = loops.nominal
+    keys = loops.noise_keys(noise_stream(instrument))
+    gains = [x.stage.sensor.gain for x in loops.realizations()]
+    if calibration is None:
+        noise_rms = loops.of_each(Instrument.noise_rms)
+        return IdealSensor(mirror, instrument.stage.sensor.spatial_filter, noise_rms, keys, gains)
 
-    A real sensor needs its `known` calibration.
-    """
-    stream = Stream.SECOND_PHOTON_NOISE if setups[0].upstream else Stream.PHOTON_NOISE
-    sensor, keys = setups[0].sensor, noise_keys(stream, realizations)
-    gains = [x.setup.sensor.gain for x in realizations]
-    if known is None:
-        noise_rms = of_each_loop(derived.noise_rms, setups, realizations)
-        return IdealSensor(mirror, sensor.spatial_filter, noise_rms, keys, gains)
-    head = build_head(setups[0], mirror.grid.pupil)
-    photons = of_each_loop(derived.photon_rate, setups, realizations) / setups[0].loop.rate
-    in_shares = of_each_loop(derived.sensor_image_is_in_shares, setups, realizations)
-    noise = SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys)
-    units = np.where(in_shares, 1, photons)
+    sensor = real_sensor(instrument)
+    photons = loops.of_each(Instrument.photons_per_frame)
+    are_in_shares = loops.of_each(lambda x: x.stage.star.has_no_counts)
     return RealSensor(
-        head,
-        mirror,
-        known,
-        build_filter(setups[0], mirror),
-        noise,
-        units,
-        gains,
-        checks.waiting_frames(setups[0]),
+        head=build_head(sensor, instrument.pupil, mirror.grid.pupil),
+        mirror=mirror,
+        calibration=calibration,
+        spatial_filter=build_filter(sensor, mirror),
+        noise=SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys),
+        units=np.where(are_in_shares, 1, photons),
+        gains=gains,
+        opens=instrument.waiting_frames,
     )
 
 
-def build_filter(setup: Setup, mirror: DeformableMirror) -> SpatialFilter | None:
-    """A real sensor's spatial filter, if it has one."""
-    return SpatialFilter(mirror.grid, setup.revision > 1) if setup.sensor.spatial_filter else None
-
-
-def modal_noise(setup: Setup, known: Calibration | None) -> Array:
-    """The variance [mode], in m², of one frame's measurement at the case's star."""
-    if known is None:
-        return np.full(derived.modes(setup), derived.noise_rms(setup) ** 2)
-    photons = derived.photon_rate(setup) / setup.loop.rate
-    return known.noise_variance(photons, setup.sensor.read_noise)
-
-
-def sensing_inputs(setup: Setup) -> tuple[object, ...]:
-    """All that the noiseless open-loop measurements depend on, but for the realization."""
-    air, first = setup.atmosphere, setup.upstream
-    return (
-        mirror_inputs(setup),
-        setup.telescope.diameter,
-        (tuple(sky.winds(setup)), air.outer_scale, setup.telescope.vibrations),
-        tuple(sky.beam(setup, view) for view in sky.sensor_views(setup)),
-        setup.loop.rate,
-        setup.sensor.spatial_filter,
-        kinds.sensor(setup).forms_image and (setup.sensor, derived.lag(setup), setup.revision),
-        derived.counts_photons(setup) and derived.photon_rate(setup),
-        first and (sensing_inputs(first), *(getattr(first, x) for x in SecondStage.model_fields)),
-        first and first.controller.file and mask_files.file_stamp(first.controller.file),
-        first and first.controller.kind != "integrator" and (first.science, air),
-        setup.seed,
-    )
+def modal_noise(instrument: Instrument, calibration: Calibration | None) -> Array:
+    """The variance [mode], in m², of one frame's measurement on the instrument's star."""
+    if calibration is None:
+        return np.full(instrument.modes, instrument.noise_rms() ** 2)
+    read_noise = real_sensor(instrument).read_noise
+    return calibration.noise_variance(instrument.photons_per_frame(), read_noise)

@@ -34,7 +34,7 @@ class Streams:
     def fitting_variance(self) -> Array:
         """The variance [frame, realization], in m², of the turbulence that no mode can make."""
         air, mirror = self.block.turbulence, self.path.mirror
-        rest = self.path.parts(air.parts(air.frames), mirror.drive(self.open_loop))
+        rest = self.path.residual_opd(air.parts(air.frames), mirror.drive(self.open_loop))
         return mirror.grid.pupil.mean_square(rest[:, 0])
 
     def stream(self, name: str, frames: range) -> Array:
@@ -53,15 +53,15 @@ class Streams:
                 return xp.zeros_like(block.command[where])
             case "open_loop" | "residual":
                 modes = self.open_loop[where[0]] if self._every_frame else self._project(frames)
-                turbulence = xp.broadcast_to(modes, (command := block.command[where]).shape)
+                command = block.command[where]
+                modes = xp.broadcast_to(modes, command.shape)
                 if name == "residual" and path.mirror.is_misregistered:
                     command = path.mirror.coefficients(
                         path.mirror.surface(path.drives(block, frames))
                     )
-                return turbulence if name == "open_loop" else turbulence - command
+                return modes if name == "open_loop" else modes - command
             case "turbulence":
-                own = air.at_camera[len(air.at_camera) // 2] if air.at_camera else air
-                return path.mirror.grid.pupil.unfold(own.parts(frames))[:, None]
+                return path.mirror.grid.pupil.unfold(air.towards_target.parts(frames))[:, None]
             case "phase":
                 return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":

@@ -9,14 +9,15 @@ import numpy as np
 
 from aosim.control import transfer
 from aosim.control.custom import checked_command
-from aosim.control.filters import UNSEEN_LEAK
 from aosim.errors import InputError, warn
 from aosim.optics.mirrors.actuators import ActuatorMirror
 from aosim.readers.values import nearest
-from aosim.scenario import arguments, derived, kinds
+from aosim.scenario import arguments
+from aosim.scenario.cases import case_spec
+from aosim.scenario.instrument import Stage
 from aosim.scenario.schema import Scenario, Setup
 from aosim.support.arrays import Array, padded
-from aosim.support.units import has_unit, in_unit, number
+from aosim.support.units import has_unit, in_unit, number, wavenumber
 from aosim.training.stepped_loops import SteppedLoops
 from aosim.training.stepping import Frame
 
@@ -53,18 +54,18 @@ def _positive(name: str, given: Any, unit: str, default: float) -> float:
     return value
 
 
-def _require_fitting(options: Options, setup: Setup) -> None:
+def _require_fitting(options: Options, stage: Stage) -> None:
     for name, choices in _CHOICES.items():
         value = getattr(options, name)
         if value not in choices and not (name == "reward" and callable(value)):
             raise InputError(f"{name}: {value!r} is not available. {nearest(str(value), choices)}")
-        if value == _ACTUATORS and kinds.mirror(setup).has_fourier_modes:
+        if value == _ACTUATORS and stage.mirror.has_fourier_modes:
             raise InputError(
                 f'{name}: the Fourier mirror has no actuators. Set mirror.kind to "actuators".'
             )
-        if value == "sensor_image" and not kinds.sensor(setup).forms_image:
+        if value == "sensor_image" and not stage.has_real_sensor:
             raise InputError(f"{name}: the ideal sensor forms no image. Choose a sensor.kind.")
-    limit = transfer.integrator_gain_limit(derived.lag(setup)) / setup.sensor.gain
+    limit = transfer.integrator_gain_limit(stage.lag) / stage.sensor.gain
     if not 0 <= number("base_gain", options.base_gain, "") < limit:
         raise InputError(f"base_gain: {options.base_gain} will not do. Give from 0 to {limit:.3f}.")
 
@@ -77,7 +78,10 @@ class Agents:
 
     def __init__(self, scenario: Scenario, count: int, options: Options, device: str) -> None:
         arguments.require_one_case(scenario, "An environment")
-        _require_fitting(options, setup := scenario.cases[0].stage)
+        case = case_spec(scenario.cases[0].setup)
+        instrument = case.instrument
+        stage = instrument.stage
+        _require_fitting(options, stage)
         self.unit = _positive("unit", options.unit, "m", 1e-6 if options.incremental else 1e-5)
         self.action_unit = _positive("action_unit", options.action_unit, "m", self.unit)
         seen = ("electron", 1.0) if options.observation == "sensor_image" else ("m", self.unit)
@@ -88,13 +92,13 @@ class Agents:
         self._count, self._base_gain = count, float(options.base_gain)
         shapes = {
             "modes": (self._loops.mirror.modes,),
-            "map": (setup.telescope.pixels,) * 2,
-            "actuators": (setup.mirror.actuators,) * 2,
-            "sensor_image": (kinds.sensor(setup).side(setup),) * 2,
+            "map": (instrument.pupil.pixels,) * 2,
+            "actuators": (stage.mirror.actuators,) * 2,
+            "sensor_image": (stage.sensor.side(instrument.pupil),) * 2,
         }
         self.observation_shape, self.action_shape = shapes[self._observation], shapes[self._action]
-        self._last_frame = derived.analysed_frames(setup).stop - 1
-        self._to_radians = (2 * math.pi / setup.science.wavelength) ** 2
+        self._last_frame = case.frames - 1
+        self._to_radians = wavenumber(instrument.science.wavelength) ** 2
         self._is_seeded = [False] * count
         self._random: np.random.Generator | None = None
 
@@ -105,7 +109,7 @@ class Agents:
 
     @functools.cached_property
     def _hole_weights(self) -> Array:
-        hole = derived.dark_hole(self._loops.setup)
+        hole = self._loops.case.instrument.dark_hole()
         return self._loops.device.upload((hole / hole.sum()).astype(np.float32))
 
     @functools.cached_property
@@ -127,10 +131,8 @@ class Agents:
         ]
 
     def _observe(self) -> Array:
-        mirror, name = (
-            self._loops.mirror,
-            "sensor_image" if self._observation == "sensor_image" else "measurement",
-        )
+        mirror = self._loops.mirror
+        name = "sensor_image" if self._observation == "sensor_image" else "measurement"
         seen = self._loops.current.stream(name) * (1 / self.observation_unit)
         if self._observation == "map":
             seen = mirror.grid.pupil.unfold(mirror.shape(seen))
@@ -159,35 +161,38 @@ class Agents:
         options: dict[str, Any] | None,
     ) -> Array:
         """The first observations. A loop that was never given a seed draws one from `random`."""
-        if unknown := sorted(set(options or ()) - {"episode"}):
+        unknown = sorted(set(options or ()) - {"episode"})
+        if unknown:
             raise InputError(f'options: {unknown} are not available. The only one is "episode".')
         if random is not self._random:  # the user may have put another in its place
             self._random, self._is_seeded = random, [False] * self._count
         needy = [x is None and not done for x, done in zip(seeds, self._is_seeded, strict=True)]
-        if any(needy) and (own := self._loops.setup.seed) != Setup().seed:
-            warn(f"seed: has no effect on an environment. Call reset(seed={own}).")
+        given_seed = self._loops.setup.seed
+        if any(needy) and given_seed != Setup().seed:
+            warn(f"seed: has no effect on an environment. Call reset(seed={given_seed}).")
         seeds = [int(random.integers(2**63)) if y else x for x, y in zip(seeds, needy, strict=True)]
         with self._loops.device.select():
             self._loops.reset(seeds, (options or {}).get("episode"))
             self._is_seeded, self._integrated = [True] * self._count, None
-            scales = [
-                max(derived.turbulence_rms(x), x.science.wavelength)
-                for x, _ in self._loops.episodes
-            ]
+            episodes = self._loops.episodes
+            scales = [max(x.sky.path_rms(x.diameter), x.science.wavelength) for x in episodes]
             self._limits = (_RUNAWAY * np.array(scales)) ** 2
             return self._observe()
 
     def _with_integrator(self, commands: Array) -> Array:
-        current, device = self._loops.current, self._loops.device
-        change = self._base_gain * current.stream("measurement")
+        """What is sent for the agents' `commands`: an increment, or else the whole request."""
+        loops = self._loops
+        loops.require_begun()
+        if not self._base_gain:
+            return loops.increment(commands) if self._incremental else commands
+        correction = self._base_gain * loops.current.stream("measurement")
         if self._incremental:
-            return commands + change
-        # It integrates by itself, so it takes the leak and the stroke's limit by itself.
-        change -= UNSEEN_LEAK * current.stream("unseen")
-        if (excess := current.excess()) is not None:
-            change -= self._base_gain * excess
-        total = change if self._integrated is None else device.upload(self._integrated) + change
-        self._integrated = device.fetch(total)
+            return loops.increment(commands + correction, self._base_gain)
+
+        total = loops.increment(correction, self._base_gain)
+        if self._integrated is not None:
+            total += loops.device.upload(self._integrated)
+        self._integrated = loops.device.fetch(total)
         return commands + total
 
     def step(self, actions: Any, shape: tuple[int, ...]) -> tuple[Array, Array, Array, bool]:
@@ -206,9 +211,7 @@ class Agents:
                 commands = device.upload(commands.reshape(self._count, -1)) @ self._heights[1]
             else:
                 commands = device.upload(commands)
-            if self._base_gain and self._loops.episodes:
-                commands = self._with_integrator(commands)
-            current = self._loops.step(commands, self._incremental)
+            current = self._loops.step(self._with_integrator(commands), add=self._incremental)
             squares = device.fetch((current.stream("command").astype(float) ** 2).sum(axis=1))
             return (
                 self._observe(),

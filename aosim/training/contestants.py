@@ -7,32 +7,42 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aosim.control.custom import fingerprint
-from aosim.errors import InputError
+from aosim.errors import InputError, naming
+from aosim.readers.controller_files import read_controller
 from aosim.readers.values import known_name, nearest
-from aosim.scenario import kinds, own_optics
-from aosim.scenario.controller_files import read_controller
+from aosim.scenario import own_optics
+from aosim.scenario.cases import CaseSpec, case_spec, instrument_of
+from aosim.scenario.kinds.controllers import CONTROLLERS
 from aosim.scenario.loading import given_values
 from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import CONTROLLER_KEYS, SECOND, WIENER_KINDS, Case, Scenario
+from aosim.scenario.schema import Case, Scenario, Setup
 
-_BUILT_IN = [controller for controller in CONTROLLER_KEYS if controller != "custom"]
+_BUILT_IN = [name for name, kind in CONTROLLERS.items() if not kind.is_users_own]
 
 
 class Contestant(NamedTuple):
     """One controller of an evaluation."""
 
-    case: Case  #: named after it, with the nominal sky
-    own: Any  #: the user's object, or None
+    name: str
+    setup: Setup  #: the scenario's keys with this controller, under the nominal sky
+    controller: Any  #: the user's object, or None
     identity: str | None  #: by which resuming knows it, or None if it cannot be pickled
+
+    @property
+    def case(self) -> CaseSpec:
+        """The case that it is run as."""
+        return case_spec(self.setup, self.name)
 
 
 def _choice(name: str, given: Any) -> tuple[dict[str, str], Any, str | None]:
     """Its keys of [controller], the user's object if it is one, and its identity."""
     if not isinstance(given, str | os.PathLike):
         return {"kind": "custom"}, given, fingerprint(given)
-    if kind := known_name(given, _BUILT_IN):
+    kind = known_name(given, _BUILT_IN)
+    if kind:
         return {"kind": kind}, None, kind
-    if not os.path.isfile(path := Path(os.path.expanduser(given)).absolute()):  # noqa: PTH111, PTH113 (never raise)
+    path = Path(os.path.expanduser(given)).absolute()  # noqa: PTH111 (it never raises)
+    if not os.path.isfile(path):  # noqa: PTH113 (nor does this)
         hint = nearest(str(given).lower(), _BUILT_IN)
         raise InputError(
             f"controller {name!r}: {str(given)!r} is neither a kind nor a file. {hint}"
@@ -58,27 +68,25 @@ def contestants(
             'controllers: needs a name for each, like {"baseline": "integrator", "mine": network}.'
         )
     choices = {name: _choice(name, given) for name, given in controllers.items()}
-    stage, nominal = SECOND * bool(scenario.second_stage), scenario.cases[0].setup
-    table, flat = f"{stage}controller.", given_values(nominal)
-    common = {
-        key: x for key, x in flat.items() if not key.startswith((table, "record.", "detector."))
-    }
-    if not kinds.sensor(nominal.last_stage).forms_image:
-        needs_all = any(keys["kind"] in WIENER_KINDS for keys, _, _ in choices.values())
-        common.setdefault(
-            f"{stage}sensor.spatial_filter",
-            nominal.last_stage.sensor.spatial_filter and not needs_all,
-        )
+    nominal = scenario.cases[0].setup
+    instrument = instrument_of(nominal)
+    table = f"{instrument.prefix}controller."
+    given = given_values(nominal)
+    left_out = table, "record.", "detector."
+    common = {key: value for key, value in given.items() if not key.startswith(left_out)}
+    if not instrument.stage.has_real_sensor:
+        needs_all = any(CONTROLLERS[keys["kind"]].filters_waves for keys, _, _ in choices.values())
+        is_filtered = instrument.stage.sensor.spatial_filter and not needs_all
+        common.setdefault(f"{instrument.prefix}sensor.spatial_filter", is_filtered)
 
-    found = []
-    for name, (keys, own, identity) in choices.items():
-        used = () if "file" in keys else CONTROLLER_KEYS[keys["kind"]]
-        kept = {table + key: flat[table + key] for key in used if table + key in flat}
-        try:
-            setup = resolve(common | kept | {table + key: x for key, x in keys.items()}, True)
-        except InputError as error:
-            raise InputError(f"{scenario.source}: controller {name!r}: {error}") from None
-        found.append(Contestant(Case(name=name, settings=(), setup=setup), own, identity))
-    every = scenario.model_copy(update={"cases": tuple(x.case for x in found)})
-    cases = own_optics.attach(every, **optics).cases
-    return [x._replace(case=case) for x, case in zip(found, cases, strict=True)]
+    cases = []
+    for name, (keys, _, _) in choices.items():
+        used = () if "file" in keys else CONTROLLERS[keys["kind"]].keys
+        kept = {table + key: given[table + key] for key in used if table + key in given}
+        chosen = {table + key: value for key, value in keys.items()}
+        with naming(f"{scenario.source}: controller {name!r}"):
+            setup = resolve(common | kept | chosen, is_new=True)
+        cases.append(Case(name=name, settings=(), setup=setup))
+
+    attached = own_optics.attach(scenario.model_copy(update={"cases": tuple(cases)}), **optics)
+    return [Contestant(x.name, x.setup, *choices[x.name][1:]) for x in attached.cases]

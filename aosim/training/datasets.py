@@ -1,36 +1,34 @@
 """Writes data sets of varied episodes, for training."""
 
-import contextlib
 import json
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aosim.backends.cpu.device import CPU
-from aosim.campaign import executors, planning, saved_totals
-from aosim.campaign.progress import FrameCounter
-from aosim.campaign.tasks import Task, checkpoint_seconds
-from aosim.errors import InputError, warn
+from aosim.campaign import jobs, planning, saved_totals
+from aosim.campaign.tasks import Outcome, Task, checkpoint_seconds
+from aosim.errors import InputError, naming, warn
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.readers.quantities import Count
 from aosim.results import episodes as files
 from aosim.results import folder
 from aosim.results.streams import stored_bytes
-from aosim.results.workspace import Workspace, bytes_used, was_begun
-from aosim.scenario import arguments, derived, own_optics, pupils, revisions
-from aosim.scenario.randomize import episode_setup
-from aosim.scenario.schema import Scenario, Setup
-from aosim.support import machine
+from aosim.results.workspace import Workspace, bytes_used
+from aosim.scenario import arguments, own_optics, revisions
+from aosim.scenario.cases import CaseSpec, case_specs
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.randomize import episode_instrument
+from aosim.scenario.schema import Scenario
 from aosim.support.arrays import Array
 from aosim.support.atomic import replacing
-from aosim.system import convergence, memory
+from aosim.system import convergence, room
+from aosim.system.loops import Loops
 from aosim.system.mirrors import basis_factors, build_mirror
-from aosim.system.preparing import design_controllers
-from aosim.system.realizations import Realization
+from aosim.system.preparing import prepare
 
 _MOST_TOGETHER = 64  # episodes in a GPU's batch
 
@@ -63,45 +61,20 @@ def write_dataset(
         episodes = Count(1, 10**7)(episodes)
     except ValueError as error:
         raise InputError(f"episodes: {error}") from None
-    if not derived.strides(scenario):
+    if not case_specs(scenario)[0].strides():
         raise InputError(
             f"{scenario.source}: record: names no stream, so the episodes would be empty. Add one, "
             "like --set record.measurement=1."
         )
     arguments.warn_of_unused(scenario, "a data set", ("realizations", "model", "sensitivity"))
-    target = Path(out)
-    if not (resume or was_begun(target)):
-        folder.require_free(target, files.ENTRIES, force)
-    demand, doubts = planning.dataset_demand(scenario, episodes), []
-    with (
-        executors.open_executor(device, threads, workers, scheduler, demand) as executor,
-        Workspace.open(target, scenario, "dataset", files.ENTRIES, force, resume) as space,
-    ):
-        summary, scenario = space.finished(), space.scenario
-        published = 0 if summary is None else int(summary["episodes"])
-        saved = saved_totals.SavedTotals(space, checkpoint_seconds())
-        if (finished := max(published, saved.finished(0))) > episodes:
-            raise InputError(
-                f"{target}: already has {finished} episodes. Ask for at least as many."
-            )
-        if episodes > published:
-            writing = _Writing(
-                scenario,
-                controller,
-                episodes,
-                published,
-                executor,
-                space,
-                threads or machine.cores(),
-            )
-            doubts = writing.finish(saved, finished, progress)
-    for doubt in doubts:
-        warn(doubt)
-    return target / folder.EPISODES
+    options = jobs.Options(out, device, force, resume, threads, workers, scheduler, progress)
+    return jobs.drive(_Dataset(scenario, controller, episodes), options)
 
 
-def _mode_shapes(setup: Setup, basis: Path) -> Array:
-    mirror = build_mirror(CPU, setup, saved_totals.read_basis(basis))
+def _mode_shapes(instrument: Instrument, basis: Path) -> Array:
+    """The shapes [mode, y, x] of the modes that a saved set-up defines."""
+    factors = saved_totals.read_basis(basis)
+    mirror = build_mirror(CPU, instrument.pupil, instrument.stage.mirror, factors)
     pupil = mirror.grid.pupil
     shapes = np.empty((mirror.modes, *pupil.mask.shape), np.float32)
     for start in range(0, mirror.modes, 64):
@@ -110,117 +83,172 @@ def _mode_shapes(setup: Setup, basis: Path) -> Array:
     return shapes
 
 
-class _Writing:
-    """Lays out a set of `count` episodes, of which `published` are already in the folder."""
+class _Dataset(jobs.Job[Path]):
+    """The job of a data set that is to have `count` episodes, some of which it may have already."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        controller: Any,
-        count: int,
-        published: int,
-        executor: executors.TaskExecutor,
-        space: Workspace,
-        threads: int,
-    ) -> None:
-        self._scenario, self._count, self._published = scenario, count, published
-        self._executor, self._space, nominal = executor, space, scenario.cases[0].stage
-        self._controller, earlier = controller, space.finished() or space.facts
-        self._own = arguments.controller_facts(
-            space.out, controller, earlier if "inputs" in earlier else None
-        )
-        if "plan" in space.facts:
-            arguments.require_device(space, executor.kind)
-            (self._batch,) = planning.restore_plan(scenario, space.facts["plan"])
-        else:
-            is_alone = executor.kind == "cpu" or scenario.dataset.design == "each"
-            runs = 1 if is_alone else min(count, _MOST_TOGETHER)
-            self._batch = planning.plan_episodes(scenario, executor, runs)
-        self._require_room()
-        executors.announce(executor)
-        self._basis = (space.out.absolute() if published else space.files) / folder.SETUP
-        if not (published or "plan" in space.facts):
-            try:
-                designs = design_controllers([nominal], threads) if controller is None else []
-            except InputError as error:
-                raise InputError(f"{scenario.source}: {error}") from None
-            saved_totals.write_setup(self._basis, designs, basis_factors(nominal))
-        self._designs = saved_totals.read_designs(self._basis, 1) * (
-            scenario.dataset.design == "nominal"
-        )
-        shapes = _mode_shapes(nominal, self._basis)
-        setups = map(self._setup, range(count))
-        files.create_episodes(space.files, scenario, setups, pupils.pupil_mask(nominal), shapes)
-        space.begin(
-            scenario,
-            {"device": executor.kind, "plan": planning.describe_plan([self._batch])} | self._own,
-        )
+    command = "dataset"
 
-    def _setup(self, number: int) -> Setup:
-        return episode_setup(self._scenario.cases[0].setup, self._scenario.randomize, number)
+    def __init__(self, scenario: Scenario, controller: Any, count: int) -> None:
+        super().__init__(scenario)
+        self._controller = controller
+        self._count = count
+        self._summary: jobs.Facts = {}  #: of the finished set that it extends
 
-    def _require_room(self) -> None:
-        setup, batch, executor = self._scenario.cases[0].stage, self._batch, self._executor
-        shapes = 4 * derived.modes(setup) * setup.telescope.pixels**2
-        needed = memory.host_bytes([setup], batch.runs, batch.block_frames, executor.kind)
-        if processes := executor.local_processes:
-            needed = needed * processes + shapes + 1000 * self._count
-            planning.require_memory(self._scenario.source, needed, processes)
-        disk = (self._count - self._published) * stored_bytes(setup) + 1.3 * shapes + 5e6
+    @property
+    def _case(self) -> CaseSpec:
+        return case_specs(self.scenario)[0]
 
+    @property
+    def _space(self) -> Workspace:
+        assert self.resources.space is not None
+        return self.resources.space
+
+    @property
+    def _published(self) -> int:
+        return int(self._summary.get("episodes", 0))
+
+    def entries(self) -> Iterable[str]:
+        return files.ENTRIES
+
+    def demand(self) -> planning.Demand:
+        batch = planning.alone(self._case, "cpu")
+        return planning.Demand(self.scenario.source, self._count, [batch])
+
+    def after_corrections(self, space: Workspace, corrected: str) -> None:
+        """Keep the finished episodes, and do those that were under way again."""
+        for checkpoint in space.saved.glob("episodes-*.npz"):
+            checkpoint.unlink()
+
+    def reopen(self, out: Path, summary: jobs.Facts) -> Path | None:
+        self._summary = summary
+        return out / folder.EPISODES if self._published == self._count else None
+
+    def _plan(self) -> planning.Batch:
+        executor = self.resources.executor
+        if self._space.is_resumed:
+            return planning.restore_plan(self.scenario, self._space.facts["plan"])[0]
+        if executor.kind == "cpu":
+            return planning.alone(self._case, "cpu")
+        runs = 1 if self.scenario.dataset.design == "each" else min(self._count, _MOST_TOGETHER)
+        return planning.largest_on_gpu([self._case], runs, executor, self.scenario.source)
+
+    def require_room(self) -> None:
+        executor = self.resources.executor
+        source = self.scenario.source
         out = self._space.out
-        planning.require_disk(self._scenario.source, disk - bytes_used(out), out, "fewer episodes")
+        self._saved = saved_totals.SavedTotals(self._space, checkpoint_seconds())
+        self._finished = max(self._published, self._saved.finished(0))
+        if self._finished > self._count:
+            raise InputError(
+                f"{out}: already has {self._finished} episodes. Ask for at least as many."
+            )
 
-    def _tasks(self, finished: int) -> Iterator[Task]:
-        batch, space = self._batch, self._space
-        for first in range(finished, self._count, batch.runs):
-            numbers = range(first, min(first + batch.runs, self._count))
+        self._batch = self._plan()
+        instrument = self._case.instrument
+        shapes = 4 * instrument.modes * instrument.pupil.pixels**2
+        if executor.local_processes:
+            tasks = executor.local_processes * self._batch.host_bytes(executor.kind)
+            needed = tasks + shapes + 1000 * self._count
+            room.require_memory(source, needed, executor.local_processes)
+        disk = (self._count - self._published) * stored_bytes(self._case) + 1.3 * shapes + 5e6
+        room.require_disk(source, disk - bytes_used(out), out, "fewer episodes")
+
+    def _revisions(self, earlier: jobs.Facts | None) -> list[list[int]]:
+        """Each revision of the physics that the set has, with the first episode that has it."""
+        if earlier is None:
+            return [[revisions.REVISION, 0]]
+        starts = earlier.get("revisions", [[revisions.revision_of(earlier), 0]])
+        if starts[-1][0] == revisions.REVISION:
+            return list(starts)
+        corrections = revisions.corrections(self.scenario, earlier)
+        if corrections:
+            warn(
+                f"{self._space.out}: its first {self._finished} episodes were made by an earlier "
+                f"aosim, and are kept. {revisions.described(corrections)} The new ones have the "
+                "corrected physics, and the coordinate revision tells them apart."
+            )
+        return [*starts, [revisions.REVISION, self._finished]]
+
+    def set_up(self, begun: jobs.Facts | None) -> jobs.Facts:
+        space = self._space
+        nominal = self._case.instrument
+        earlier = begun or self._summary or None
+        self._facts = jobs.controller_facts(space.out, self._controller, earlier)
+        self._facts["revisions"] = self._revisions(earlier)
+        self._facts["first_revision"] = self._facts["revisions"][0][0]
+
+        self._basis = (space.out.absolute() if self._published else space.files) / folder.SETUP
+        if earlier is None:
+            with naming(self.scenario.source):
+                designs = prepare([nominal], self.resources.threads)
+            factors = basis_factors(nominal.pupil, nominal.stage.mirror)
+            saved_totals.write_setup(self._basis, designs, factors)
+        self._designs = saved_totals.read_designs(self._basis, 1)
+        if self.scenario.dataset.design == "each":
+            self._designs = []
+
+        of_each = np.empty(self._count, int)
+        for revision, first in self._facts["revisions"]:
+            of_each[first:] = revision
+        shapes = _mode_shapes(nominal, self._basis)
+        files.create_episodes(space.files, self.scenario, of_each.tolist(), shapes)
+
+        # Those of earlier episodes are kept, so that a resumed or extended set still names them.
+        self._troubled = dict(self._summary.get("troubled_episodes", {}))
+        self._troubled_path = space.saved / "troubled.json"
+        if self._troubled_path.exists():
+            self._troubled |= json.loads(self._troubled_path.read_bytes())
+        return self._facts | {"plan": planning.describe_plan([self._batch])}
+
+    def frames(self) -> tuple[int, int]:
+        return self._batch.frames(self._count), self._batch.frames(self._finished)
+
+    def tasks(self) -> Iterator[Task]:
+        batch = self._batch
+        nominal = self.scenario.cases[0].setup
+        for numbers in batch.rounds(self._finished, self._count):
+            episodes = [episode_instrument(nominal, self.scenario.randomize, x) for x in numbers]
             yield Task(
-                batch.cases,
-                [Realization(self._setup(number).last_stage, number) for number in numbers],
+                Loops(batch.cases, numbers, episodes),
                 batch.block_frames,
                 self._designs,
                 self._controller,
                 analyse=False,
-                stores={batch.cases[0].name: space.files / folder.EPISODES},
+                stores={batch.cases[0].name: self._space.files / folder.EPISODES},
                 basis=self._basis,
-                lease=space.lease(f"episodes-{numbers.start}-{numbers.stop}"),
-                interval=checkpoint_seconds() if self._own["controller"] else math.inf,
+                lease=self.resources.lease(f"episodes-{numbers.start}-{numbers.stop}"),
+                interval=self.resources.interval(self._facts["controller"]),
             )
 
-    def finish(
-        self, saved: saved_totals.SavedTotals, finished: int, progress: arguments.Progress | None
-    ) -> list[str]:
-        """Record the episodes and publish the set. It returns the warnings about it."""
-        executor, space, nominal = self._executor, self._space, self._scenario.cases[0].stage
-        counter = FrameCounter(
-            self._batch.frames(self._count), self._batch.frames(finished), progress
-        )
-        # Those of earlier episodes are kept, so that a resumed or extended set still names them.
-        noted = space.saved / "troubled.json"
-        troubled = dict((space.finished() or {}).get("troubled_episodes", {}))
-        troubled |= json.loads(noted.read_bytes()) if noted.exists() else {}
-        with contextlib.closing(executor.outcomes(self._tasks(finished), counter)) as outcomes:
-            for task, outcome in outcomes:
-                pairs = zip(task.numbers, outcome.healths, strict=True)
-                if new := {str(n): text for n, x in pairs if (text := " ".join(x.doubts()))}:
-                    with replacing(noted) as file:
-                        file.write(json.dumps(troubled := troubled | new).encode())
-                saved.note(0, task.numbers.stop, [], task.lease)
-        facts = {
+    def gather(self, task: Task, outcome: Outcome) -> None:
+        for number, health in zip(task.numbers, outcome.healths, strict=True):
+            trouble = " ".join(health.warnings())
+            if trouble:
+                self._troubled[str(number)] = trouble
+                with replacing(self._troubled_path) as file:
+                    file.write(json.dumps(self._troubled).encode())
+        self._saved.note(0, task.numbers.stop, [], task.lease)
+
+    def finish(self, frames_per_second: float) -> Path:
+        self._facts |= {
             "episodes": self._count,
-            "device": executor.kind,
-            "device_name": executor.name,
-            "frames_per_second": counter.frames_per_second(),
-            "troubled_episodes": troubled,
-        } | self._own
-        files.save_summary(space.files, self._scenario, facts)
-        files.drop_records_from(space.files, self._scenario, self._count)
+            "device": self.resources.executor.kind,
+            "device_name": self.resources.executor.name,
+            "frames_per_second": frames_per_second,
+            "troubled_episodes": self._troubled,
+        }
+        return self._space.out / folder.EPISODES
+
+    def publish(self, product: Path, space: Workspace) -> list[str]:
+        files.save_summary(space.files, self.scenario, self._facts)
+        files.drop_records_from(space.files, self._case.strides(), self._count)
         space.publish(replace=not self._published)
-        doubts = [*convergence.doubts(nominal), *revisions.doubts(nominal)]
-        for number, text in list(troubled.items())[:1]:
-            doubts.append(
-                f"Episode {number}: {text} The summary's troubled_episodes lists all "
-                f"{len(troubled)} such episodes."
+
+        warnings = list(convergence.warnings(self._case.instrument))
+        if self._troubled:
+            number, trouble = next(iter(self._troubled.items()))
+            warnings.append(
+                f"Episode {number}: {trouble} The summary's troubled_episodes lists all "
+                f"{len(self._troubled)} such episodes."
             )
-        return doubts
+        return warnings

@@ -1,8 +1,6 @@
 """Holds controllers against each other on the same episodes."""
 
-import contextlib
 import json
-import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,27 +10,29 @@ import numpy as np
 
 from aosim.analysis.lifetime import estimate_lifetime
 from aosim.backends.cpu.device import CPU
-from aosim.campaign import executors, planning, saved_totals
-from aosim.campaign.progress import FrameCounter
-from aosim.campaign.tasks import Task, checkpoint_seconds
+from aosim.campaign import jobs, planning, saved_totals
+from aosim.campaign.tasks import Outcome, Task
 from aosim.control.design import Design
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, naming, warn, warn_of
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.readers.quantities import Count
 from aosim.readers.values import read_choice
+from aosim.report.evaluation_page import evaluation_report
+from aosim.report.writing import write_report
 from aosim.results import archives, folder, saving
 from aosim.results.evaluation import Evaluation, Score
-from aosim.results.workspace import Workspace, was_begun
-from aosim.scenario import arguments, checks, derived, own_optics
-from aosim.scenario.randomize import episode_setup
-from aosim.scenario.schema import Scenario, Setup
-from aosim.support import machine
+from aosim.results.workspace import Workspace
+from aosim.scenario import arguments, cautions, own_optics
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.randomize import episode_instrument
+from aosim.scenario.schema import Scenario
+from aosim.system import room
+from aosim.system.loops import Loops
 from aosim.system.observers import Failure, Tally
 from aosim.system.preparing import calibrate, design_controllers
-from aosim.system.realizations import Realization
 from aosim.training.contestants import Contestant, contestants
 
-_ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EVALUATION, folder.REPORT
+_SCORES = "scores.npz"
 
 
 def evaluate(
@@ -68,55 +68,13 @@ def evaluate(
     except ValueError as error:
         raise InputError(f"design: {error}") from None
     arguments.warn_of_unused(scenario, "an evaluation", ("realizations", "model"))
-    for doubt in checks.doubts([x.case.setup for x in entrants]):
-        warn(f"{scenario.source}: {doubt}")
-    if out is None and resume:
-        raise InputError("resume: needs the folder to resume. Give out=...")
-    if out is not None and not (resume or was_begun(Path(out))):
-        folder.require_free(Path(out), _ENTRIES, force)
-
-    contest = {
-        "episodes": numbers,
-        "design": design,
-        "controllers": [[x.case.name, x.identity] for x in entrants],
-    }
-    batches = [
-        planning.Batch([x.case], 1, planning.block_frames([x.case], "cpu")) for x in entrants
-    ]
-    demand = planning.demand(scenario.source, len(numbers) * len(entrants), batches)
-    with contextlib.ExitStack() as stack:
-        executor = stack.enter_context(
-            executors.open_executor(device, threads, workers, scheduler, demand)
-        )
-        if executor.local_processes:
-            needed = executor.local_processes * demand.task_bytes(executor.kind)
-            planning.require_memory(scenario.source, needed, executor.local_processes)
-        space = None
-        if out is not None:
-            space = stack.enter_context(
-                Workspace.open(Path(out), scenario, "evaluate", _ENTRIES, force, resume)
-            )
-            finished = space.finished()
-            if (finished or space.facts).get("contest", contest) != contest:
-                raise InputError(
-                    f"{out}: was begun with other controllers, episodes or design. Give the same, "
-                    "or start afresh with --force."
-                )
-            if finished is not None:
-                return saving.open_evaluation(Path(out), scenario)
-        executors.announce(executor)
-        work = _Contest(scenario, entrants, numbers, executor, space)
-        designs = work.prepare(contest, threads or machine.cores())
-        evaluation, trouble = (
-            Evaluation(scenario, tuple(numbers), design, *work.run(designs, progress)),
-            None,
-        )
-        if space is not None:
-            facts = {"contest": contest, "device": executor.kind, "device_name": executor.name}
-            trouble = saving.save_evaluation(evaluation, facts, space.files)
-            space.publish(replace=True)
-    for doubt in (*evaluation.warnings, *filter(None, [trouble])):
-        warn(doubt)
+    for text in cautions.warnings([entrant.setup for entrant in entrants]):
+        warn(f"{scenario.source}: {text}")
+    options = jobs.Options(out, device, force, resume, threads, workers, scheduler, progress)
+    contest = _Contest(scenario, entrants, numbers, design)
+    evaluation = jobs.drive(contest, options)
+    if not contest.was_finished:
+        warn_of(evaluation.warnings)
     return evaluation
 
 
@@ -132,112 +90,137 @@ def _numbers(episodes: Any) -> list[int]:
     return numbers
 
 
-def _score(setup: Setup, tally: Tally | Failure) -> Score:
+def _score(instrument: Instrument, tally: Tally | Failure) -> Score:
     if isinstance(tally, Failure):
         return Score(remark=tally.reason)
     if not (np.isfinite(tally.intensity.variances).all() and tally.peak > 0):
         return Score(remark="Its images were not finite.")
-    hole = derived.dark_hole(setup)
-    found = estimate_lifetime(tally.intensity, setup.loop.rate, hole.shape, tally.peak)
-    cost, contrast, lifetime = (
-        float(np.median(x[hole]))
-        for x in (found.variance * found.lifetime, found.mean, found.lifetime)
+    hole = instrument.dark_hole()
+    found = estimate_lifetime(tally.intensity, instrument.stage.rate, hole.shape, tally.peak)
+    return Score(
+        cost=float(np.median((found.variance * found.lifetime)[hole])),
+        contrast=float(np.median(found.mean[hole])),
+        lifetime=float(np.median(found.lifetime[hole])),
+        strehl=tally.strehl,
+        remark=" ".join(tally.health.warnings()),
     )
-    return Score(cost, contrast, lifetime, tally.strehl, " ".join(tally.health.doubts()))
 
 
-class _Contest:
-    """One task for each episode and controller, whose scores a workspace keeps as they come."""
+class _Contest(jobs.Job[Evaluation]):
+    """The job of an evaluation: a task for each episode and controller."""
+
+    command = "evaluate"
 
     def __init__(
-        self,
-        scenario: Scenario,
-        entrants: Sequence[Contestant],
-        numbers: Sequence[int],
-        executor: executors.TaskExecutor,
-        space: Workspace | None,
+        self, scenario: Scenario, entrants: Sequence[Contestant], numbers: list[int], design: str
     ) -> None:
-        self._scenario, self._entrants, self._executor, self._space = (
-            scenario,
-            entrants,
-            executor,
-            space,
-        )
+        super().__init__(scenario)
+        self.was_finished = False
+        self._entrants = entrants
+        self._numbers = numbers
+        self._design = design
         self._pairs = [(number, index) for number in numbers for index in range(len(entrants))]
+        self._contest = {
+            "episodes": numbers,
+            "design": design,
+            "controllers": [[entrant.name, entrant.identity] for entrant in entrants],
+        }
+        self._scores: list[Score] = []  #: in the order of the pairs
+        self._learnt: dict[str, list[Any]] = {}
 
-    def prepare(self, contest: Mapping[str, Any], threads: int) -> list[list[Design]]:
-        """Each controller's nominal design, or none if the tasks make their own."""
-        space, designs = self._space, []
-        is_resumed = space is not None and "contest" in space.facts
-        for index, (case, own, _) in enumerate(self._entrants):
-            path = space and space.saved / "setup" / f"{index}.npz"
-            if path and is_resumed:
-                designs.append(saved_totals.read_designs(path, 1))
-                continue
-            try:
-                calibrate(CPU, case.stage, None, threads)  # once, before any worker needs it
-                is_nominal = own is None and contest["design"] == "nominal"
-                designs.append(design_controllers([case.stage], threads) if is_nominal else [])
-            except InputError as error:
-                raise InputError(
-                    f"{self._scenario.source}: controller {case.name!r}: {error}"
-                ) from None
-            if path:
-                path.parent.mkdir(exist_ok=True)
-                saved_totals.write_setup(path, designs[-1], {})
-        if space is not None and is_resumed:
-            arguments.require_device(space, self._executor.kind)
-        elif space is not None:
-            space.begin(self._scenario, {"contest": contest, "device": self._executor.kind})
-        return designs
+    def entries(self) -> Iterable[str]:
+        return folder.SUMMARY, folder.SCENARIO, folder.EVALUATION, folder.REPORT
 
-    def _tasks(self, designs: Sequence[Sequence[Design]], first: int) -> Iterator[Task]:
-        for number, index in self._pairs[first:]:
-            (case, own, identity), space = self._entrants[index], self._space
-            yield Task(
-                [case],
-                [
-                    Realization(
-                        episode_setup(case.setup, self._scenario.randomize, number).last_stage,
-                        number,
-                    )
-                ],
-                planning.block_frames([case], self._executor.kind),
-                designs[index],
-                own,
-                lease=space.lease(f"episode-{number}-{index}") if space else None,
-                interval=checkpoint_seconds() if space and identity else math.inf,
+    def demand(self) -> planning.Demand:
+        batches = [planning.alone(entrant.case, "cpu") for entrant in self._entrants]
+        return planning.Demand(self.scenario.source, len(self._pairs), batches)
+
+    def _require_same_contest(self, out: Path, facts: jobs.Facts) -> None:
+        if facts["contest"] != self._contest:
+            raise InputError(
+                f"{out}: was begun with other controllers, episodes or design. Give the same, or "
+                "start afresh with --force."
             )
 
-    def _saved_scores(self) -> list[Score]:
-        if self._space is None or not archives.is_whole(path := self._space.saved / "scores.npz"):
-            return []
-        with archives.read_archive(path) as arrays:
-            return [Score(*x) for x in json.loads(str(arrays["scores"]))]
+    def reopen(self, out: Path, summary: jobs.Facts) -> Evaluation:
+        self._require_same_contest(out, summary)
+        self.was_finished = True
+        return saving.open_evaluation(out, self.scenario)
 
-    def run(
-        self, designs: Sequence[Sequence[Design]], progress: arguments.Progress | None
-    ) -> tuple[dict[str, tuple[Score, ...]], dict[str, list[Any]]]:
-        """Each controller's scores, and the copies of the user's own."""
-        scores, names = self._saved_scores(), [x.case.name for x in self._entrants]
-        frames, learnt = (
-            derived.analysed_frames(self._entrants[0].case.stage).stop,
-            dict[str, list[Any]](),
-        )
-        counter = FrameCounter(frames * len(self._pairs), frames * len(scores), progress)
-        with contextlib.closing(
-            self._executor.outcomes(self._tasks(designs, len(scores)), counter)
-        ) as outcomes:
-            for task, outcome in outcomes:
-                (tally,), (case,) = outcome.tallies, task.cases
-                scores.append(_score(case.stage, tally))
-                if isinstance(tally, Tally) and tally.controllers:
-                    learnt.setdefault(case.name, []).extend(tally.controllers)
-                if self._space is not None and task.lease is not None:
-                    archives.write_archive(
-                        self._space.saved / "scores.npz", [("scores", np.array(json.dumps(scores)))]
-                    )
-                    task.lease.remove_files()
-        return {
-            name: tuple(scores[index :: len(names)]) for index, name in enumerate(names)
-        }, learnt
+    def require_room(self) -> None:
+        executor = self.resources.executor
+        if executor.local_processes:
+            needed = executor.local_processes * self.demand().task_bytes(executor.kind)
+            room.require_memory(self.scenario.source, needed, executor.local_processes)
+
+    def _nominal_design(self, entrant: Contestant) -> list[Design]:
+        """A controller's design for all episodes, or none if each task makes its own."""
+        instrument = entrant.case.instrument
+        threads = self.resources.threads
+        with naming(f"{self.scenario.source}: controller {entrant.name!r}"):
+            calibrate(CPU, instrument, None, threads)  # once, before any worker needs it
+            if entrant.controller is not None or self._design == "each":
+                return []
+            return design_controllers([instrument], threads)
+
+    def set_up(self, begun: jobs.Facts | None) -> jobs.Facts:
+        space = self.resources.space
+        if space is not None and begun is not None:
+            self._require_same_contest(space.out, begun)
+            paths = map(self.resources.setup_path, range(len(self._entrants)))
+            self._designs = [saved_totals.read_designs(path, 1) for path in paths]
+            self._scores = _read_scores(space.saved / _SCORES)
+            return {}
+
+        self._designs = [self._nominal_design(entrant) for entrant in self._entrants]
+        if space is not None:
+            for index, designs in enumerate(self._designs):
+                saved_totals.write_setup(self.resources.setup_path(index), designs, {})
+        return {"contest": self._contest}
+
+    def frames(self) -> tuple[int, int]:
+        frames = self._entrants[0].case.frames
+        return frames * len(self._pairs), frames * len(self._scores)
+
+    def tasks(self) -> Iterator[Task]:
+        for number, index in self._pairs[len(self._scores) :]:
+            entrant = self._entrants[index]
+            episode = episode_instrument(entrant.setup, self.scenario.randomize, number)
+            yield Task(
+                Loops([entrant.case], [number], [episode]),
+                planning.block_frames([entrant.case], self.resources.executor.kind),
+                self._designs[index],
+                entrant.controller,
+                lease=self.resources.lease(f"episode-{number}-{index}"),
+                interval=self.resources.interval(entrant.identity),
+            )
+
+    def gather(self, task: Task, outcome: Outcome) -> None:
+        (tally,) = outcome.tallies
+        self._scores.append(_score(task.loops.nominal, tally))
+        if isinstance(tally, Tally) and tally.controllers:
+            self._learnt.setdefault(task.names[0], []).extend(tally.controllers)
+        if self.resources.space is not None and task.lease is not None:
+            text = np.array(json.dumps(self._scores))
+            archives.write_archive(self.resources.space.saved / _SCORES, [("scores", text)])
+            task.lease.remove_files()
+
+    def finish(self, frames_per_second: float) -> Evaluation:
+        count = len(self._entrants)
+        scores = {x.name: tuple(self._scores[i::count]) for i, x in enumerate(self._entrants)}
+        return Evaluation(self.scenario, tuple(self._numbers), self._design, scores, self._learnt)
+
+    def publish(self, product: Evaluation, space: Workspace) -> list[str]:
+        executor = self.resources.executor
+        facts = {"contest": self._contest, "device": executor.kind, "device_name": executor.name}
+        saving.save_evaluation(product, facts, space.files)
+        troubles = write_report(space.files, lambda: evaluation_report(product))
+        space.publish(replace=True)
+        return troubles
+
+
+def _read_scores(path: Path) -> list[Score]:
+    if not archives.is_whole(path):
+        return []
+    with archives.read_archive(path) as arrays:
+        return [Score(*fields) for fields in json.loads(str(arrays["scores"]))]

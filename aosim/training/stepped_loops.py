@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aosim.campaign import planning
 from aosim.campaign.devices import choose_device, read_request
+from aosim.control import integrator, transfer
 from aosim.control.custom import read_only
-from aosim.control.filters import UNSEEN_LEAK
 from aosim.errors import InputError, warn
 from aosim.loop.pipeline import BLOCK_PIXELS, Execution
 from aosim.loop.stages import KNOWN
 from aosim.readers.quantities import Count
-from aosim.scenario import arguments, derived, own_optics
-from aosim.scenario.randomize import episode_setup
-from aosim.scenario.schema import Scenario
+from aosim.scenario import arguments, own_optics
+from aosim.scenario.cases import case_spec
+from aosim.scenario.instrument import Instrument
+from aosim.scenario.randomize import episode_instrument, episode_setup
+from aosim.scenario.schema import Scenario, Setup
 from aosim.support import machine, state
 from aosim.support.arrays import Array
-from aosim.system import convergence, memory
+from aosim.system import convergence, memory, room
 from aosim.system.build import System, build_system
-from aosim.system.mirrors import basis_factors
+from aosim.system.loops import Loops
+from aosim.system.mirrors import Factors, basis_factors
 from aosim.system.preparing import calibrate
-from aosim.system.realizations import Realization
 from aosim.system.streams import Streams
 
 _FIRST = "first_stage."
-_PLAIN_STATE = """setup episodes _draws _count _block_frames _seeds _numbers _device_request
-    _factors""".split()
+#: The attributes that a pickle holds as they are. All the rest is built again from them.
+_PICKLED = "setup", "_draws", "_count", "_block_frames", "_seeds", "_numbers"
 
 
 class SteppedFrame:
@@ -77,50 +78,70 @@ class SteppedLoops:
     ) -> None:
         arguments.require_one_case(scenario, caller)
         scenario = own_optics.attach(own_optics.with_own_kinds(scenario, **objects), **objects)
-        self.setup, self._draws = scenario.cases[0].stage, scenario.randomize
-        self.device, self._count = choose_device(device), count
-        frames = max(4, min(128, BLOCK_PIXELS // (count * self.setup.telescope.pixels**2)))
-        self._block_frames = derived.whole_frames(self.setup, frames)
-        needed = memory.stepped_loops_bytes(self.setup, count, self._block_frames)
-        planning.require_memory(scenario.source, needed)
-        self._device_request = self.device.kind if read_request(device) == "auto" else device
-        self._calibrate(None)
-        for doubt in convergence.doubts(self.setup):
-            warn(f"{scenario.source}: {doubt}")
-        self._seeds, self._numbers = [self.setup.seed + i for i in range(count)], [-1] * count
-        self.episodes: list[Realization] = []
+        self.setup = scenario.cases[0].setup
+        self._draws = scenario.randomize
+        self._count = count
+        self._seeds = [self.setup.seed + loop for loop in range(count)]
+        self._numbers = [-1] * count  #: of the present episodes
 
-    def _calibrate(self, factors: Mapping[str, Array] | None) -> None:
+        case = case_spec(self.setup)
+        frames = max(4, min(128, BLOCK_PIXELS // (count * case.instrument.pupil.pixels**2)))
+        self._block_frames = case.instrument.whole_frames(frames)
+        needed = memory.stepped_loops_bytes(case, count, self._block_frames)
+        room.require_memory(scenario.source, needed)
+        self._build(device, None)
+        for text in convergence.warnings(case.instrument):
+            warn(f"{scenario.source}: {text}")
+
+    def _build(self, device: str, factors: Factors | None) -> None:
+        """Make the parts that all episodes share."""
+        self.case = case_spec(self.setup)
+        self.device = choose_device(device)
+        self._device_request = self.device.kind if read_request(device) == "auto" else device
+        instrument = self.case.instrument
         with threadpool_limits(1, "blas"), self.device.select():  # the same basis as a run's
-            self._factors = factors or basis_factors(self.setup)
-            self._calibrated = calibrate(self.device, self.setup, self._factors, machine.cores())
-        self.mirror, known = self._calibrated.mirror, self._calibrated.sensor
-        self.reconstructor = read_only(known.reconstructor if known else None)
+            self._factors = factors or basis_factors(instrument.pupil, instrument.stage.mirror)
+            self._calibrated = calibrate(self.device, instrument, self._factors, machine.cores())
+        calibration = self._calibrated.sensor
+        self.mirror = self._calibrated.mirror
+        self.reconstructor = read_only(calibration.reconstructor if calibration else None)
+        self._safe_gain = transfer.safe_gain(instrument.stage.lag)
+        self.episodes: list[Instrument] = []  #: the present one of each loop
 
     def __getstate__(self) -> dict[str, Any]:
         """The state at the start of the present block, and the requests that were sent since."""
-        saved = {name: getattr(self, name) for name in _PLAIN_STATE}
-        if self.episodes:
-            with self.device.select():
-                start = {
-                    k: x if type(x) is np.ndarray else self.device.fetch(x)
-                    for k, x in self._at_block_start.items()
-                }
-                sent = [self.device.fetch(x) for x in (*self._sent, self._request)]
-            saved["progress"] = self.current.index - len(self._sent), start, sent
-        return saved
+        saved = {name: getattr(self, name) for name in (*_PICKLED, "_device_request", "_factors")}
+        if not self.episodes:
+            return saved
+        with self.device.select():
+            start = {
+                name: values if type(values) is np.ndarray else self.device.fetch(values)
+                for name, values in self._at_block_start.items()
+            }
+            sent = [self.device.fetch(x) for x in (*self._sent, self._request)]
+        return saved | {"progress": (self.current.index - len(self._sent), start, sent)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        vars(self).update({name: saved[name] for name in _PLAIN_STATE})
-        self.device = choose_device(self._device_request)
-        self._calibrate(self._factors)
-        if self.episodes:
-            first, start, (*sent, request) = saved["progress"]
-            with self.device.select():
-                self._begin(first, start)
-                for earlier in sent:
-                    self.step(self.device.upload(earlier), incremental=False)
-                self._request = self.device.upload(request)
+        vars(self).update({name: saved[name] for name in _PICKLED})
+        # The first release could pickle a loop only on the CPU, and before it had begun.
+        self._build(saved.get("_device_request", "cpu"), saved.get("_factors"))
+        if "progress" not in saved:
+            return
+        first, start, (*sent, request) = saved["progress"]
+        with self.device.select():
+            self._begin(first, start)
+            for earlier in sent:
+                self.step(self.device.upload(earlier))
+            self._request = self.device.upload(request)
+
+    def _seeded(self, loop: int) -> Setup:
+        return self.setup.model_copy(update={"seed": self._seeds[loop]})
+
+    def episode_keys(self, loop: int) -> Setup:
+        """The keys of one loop's present episode, or the nominal ones before it has begun."""
+        if not self.episodes:
+            return self.setup
+        return episode_setup(self._seeded(loop), self._draws, self._numbers[loop])
 
     def reset(self, seeds: Sequence[int | None], episode: int | None = None) -> SteppedFrame:
         """Begin each loop's next episode, or episode 0 of a new seed, or the one of that number."""
@@ -132,24 +153,24 @@ class SteppedLoops:
             seeds = [seed if seed is None else Count(0, 2**63 - 1)(seed) for seed in seeds]
         except ValueError as error:
             raise InputError(f"seed: {error}") from None
-        self.episodes = []
         for loop, seed in enumerate(seeds):
             if seed is not None:
-                self._seeds[loop], self._numbers[loop] = seed, -1
+                self._seeds[loop] = seed
+                self._numbers[loop] = -1
             self._numbers[loop] = self._numbers[loop] + 1 if episode is None else episode
-            nominal = self.setup.as_given.model_copy(update={"seed": self._seeds[loop]})
-            number = self._numbers[loop]
-            self.episodes.append(
-                Realization(episode_setup(nominal, self._draws, number).last_stage, number)
-            )
         self._begin(0, None)
         return self.current
 
     def _begin(self, first: int, saved: Mapping[str, Array] | None) -> None:
-        execution = Execution(1, self._block_frames)
-        system = build_system([self.setup], self.episodes, self._calibrated, execution, True)
+        """Begin the present episodes at the frame `first`, from any `saved` state."""
+        self.episodes = [
+            episode_instrument(self._seeded(loop), self._draws, number)
+            for loop, number in enumerate(self._numbers)
+        ]
+        loops = Loops([self.case], tuple(self._numbers), self.episodes)
+        system = build_system(loops, self._calibrated, None, Execution(1, self._block_frames))
         if saved is not None:
-            state.restore(self.device, system.feedback, saved)
+            state.restore(self.device, system.stage.feedback, saved)
             for stage in system.first_stages:
                 state.restore(self.device, stage, saved, _FIRST)
         self._frames = self._run(system, first)
@@ -157,29 +178,44 @@ class SteppedLoops:
         self.current, self._slot = next(self._frames)
 
     def _run(self, system: System, first: int) -> Iterator[tuple[SteppedFrame, Array]]:
-        entrance, feedback, (path,), _, first_stages = system
+        """Each frame from the `first` on, with the array into which its answer must be written."""
+        feedback = system.stage.feedback
+        (path,) = system.science
         for start in itertools.count(first, self._block_frames):
-            frames, streams = range(start, start + self._block_frames), None
             self._at_block_start = state.copies(feedback)
-            for stage in first_stages:
+            for stage in system.first_stages:
                 self._at_block_start |= state.copies(stage, _FIRST)
             self._sent: list[Array] = []
-            turbulence = entrance.block(frames, [frames])
+
+            frames = range(start, start + self._block_frames)
+            turbulence = system.entrance.block(frames, [frames])
             prepared = feedback.sensor.prepare(turbulence)
+            streams = None
             for block, step, slot in feedback.steps(turbulence, prepared, 1):
                 streams = streams or Streams(path, block, every_frame=True)
                 yield SteppedFrame(streams, step.start), slot[0, 0]
                 self._sent.append(slot[0, 0])
 
-    def step(self, commands: Array, incremental: bool) -> SteppedFrame:
-        """Send `commands` [loop, mode] on the device, in metres, and measure the next frame."""
+    def require_begun(self) -> None:
+        """Refuse to step loops that have not been reset."""
         if not self.episodes:
             raise InputError("step: the loop has not begun. Call reset() first.")
-        if incremental:
-            if (excess := self.current.excess()) is not None:  # or the sum would wind up
-                commands = commands - excess * np.float32(0.5 / (self.setup.loop.delay + 1))
-            if self.setup.sensor.spatial_filter or self._calibrated.sensor is not None:
-                commands = commands - np.float32(UNSEEN_LEAK) * self.current.stream("unseen")
+
+    def increment(self, correction: Array, gain: float = 0.0) -> Array:
+        """What an integrator adds in this frame, for a `correction` [loop, mode] in metres.
+
+        Where its `gain` is not known, a safe one keeps the sum from winding up.
+        """
+        self.require_begun()
+        unseen = self.current.stream("unseen")
+        return integrator.increment(
+            correction, gain or self._safe_gain, unseen, self.current.excess()
+        )
+
+    def step(self, commands: Array, add: bool = False) -> SteppedFrame:
+        """Send `commands` [loop, mode] in metres, or `add` them to the last, and measure."""
+        self.require_begun()
+        if add:
             self.device.xp.add(self._request, commands, out=self._slot)
         else:
             self._slot[...] = commands

@@ -20,14 +20,12 @@ def _stream(name: str, description: str) -> Any:
 
     def values(frame: "Frame") -> Array:
         if name not in vars(frame):
-            if "_stepped" not in vars(
-                frame
-            ):  # a pickled frame holds every stream that its loop had
+            # A pickled frame holds every stream that its loop had.
+            if "_stepped" not in vars(frame):
                 raise InputError(f"{name}: this frame's loop has none.")
             with frame._device.select():
-                vars(frame)[name] = np.array(
-                    frame._device.fetch(frame._stepped.stream(name)[frame._loop])
-                )
+                on_device = frame._stepped.stream(name)[frame._loop]
+                vars(frame)[name] = np.array(frame._device.fetch(on_device))
         return vars(frame)[name]
 
     return property(values, doc=description)
@@ -77,17 +75,19 @@ class Frame:
 
     def __getstate__(self) -> dict[str, Any]:
         values: dict[str, Any] = {"index": self.index}
-        for name in (name for name, x in vars(Frame).items() if isinstance(x, property)):
+        streams = [name for name, x in vars(Frame).items() if isinstance(x, property)]
+        streams.remove("reconstructor")
+        for name in streams:
             with contextlib.suppress(InputError):  # the ideal sensor forms no image
-                values |= {} if name == "reconstructor" else {name: getattr(self, name)}
+                values[name] = getattr(self, name)
         return values
 
     def __deepcopy__(self, memory: dict[int, Any]) -> "Frame":
         """A copy that still works nothing out until it is asked, since trainers copy every one."""
         twin = object.__new__(Frame)
-        vars(twin).update(
-            {k: x.copy() if k[0] != "_" and k != "index" else x for k, x in vars(self).items()}
-        )
+        for name, value in vars(self).items():
+            is_stream = not name.startswith("_") and name != "index"
+            vars(twin)[name] = value.copy() if is_stream else value
         return twin
 
     def __eq__(self, other: object) -> bool:
@@ -126,9 +126,7 @@ class Loop:
     @property
     def setup(self) -> Setup:
         """The keys of the present episode, with any values drawn from [randomize]."""
-        return (
-            self._loops.episodes[0].setup if self._loops.episodes else self._loops.setup
-        ).as_given
+        return self._loops.episode_keys(0)
 
     @property
     def reconstructor(self) -> Array | None:
@@ -141,9 +139,8 @@ class Loop:
         Episodes have the numbers that they have in a data set and in an evaluation.
         """
         with self._loops.device.select():
-            return Frame(
-                self._loops.device, self._loops.reset([seed], episode), 0, self.reconstructor
-            )
+            moment = self._loops.reset([seed], episode)
+        return Frame(self._loops.device, moment, 0, self.reconstructor)
 
     def step(self, command: ArrayLike, *, incremental: bool = False) -> Frame:
         """Answer the last frame with a `command` [mode], in metres, and return the next frame.
@@ -152,5 +149,8 @@ class Loop:
         """
         device, checked = self._loops.device, checked_command(command, (self.modes,), "The command")
         with device.select():
-            moment = self._loops.step(device.upload(checked[None]), incremental)
+            commands = device.upload(checked[None])
+            if incremental:
+                commands = self._loops.increment(commands)
+            moment = self._loops.step(commands, add=incremental)
         return Frame(device, moment, 0, self.reconstructor)

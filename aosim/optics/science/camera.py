@@ -6,6 +6,19 @@ import numpy as np
 
 from aosim.backends.device import Device
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
+
+_DIMMEST = 10  # rad²: nothing is left by then, and fainter images would underflow
+
+
+def unresolved_dimming(variance: Array, wavelength: float, ratios: Array | float = 1.0) -> Array:
+    """The share of the light left by a path of `variance` [m²], too fine for the grid.
+
+    It is Maréchal's exp(-σ²), at `ratios` times the wavenumber of a `wavelength` [m]. The rest
+    lands beyond the image, so the peak and the speckles are dimmed alike.
+    """
+    phase_variance = variance * (wavenumber(wavelength) * ratios) ** 2
+    return np.exp(-phase_variance.clip(0, _DIMMEST))
 
 
 class Images(NamedTuple):

@@ -138,15 +138,6 @@ class Apodized:
         return self._kept * self._coronagraph.throughput(axis)
 
 
-def passed_share(mask: Array, stop: Array) -> Array:
-    """The share [y, x] of each pixel's light that a stop passes, if that light is where it entered.
-
-    Where the pupil and the stop both grey a pixel, the stop's open part lies within the pupil's or
-    around it. The product of their shares would close that pixel's spider or edge twice.
-    """
-    return np.where(mask > 0, np.minimum(stop / np.maximum(mask, 1e-9), 1), stop)
-
-
 def lyot_kernel(pixels: int, radius: float) -> Array:
     """The convolution kernel of an opaque disc of that `radius` [λ/D].
 

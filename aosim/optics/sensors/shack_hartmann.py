@@ -109,21 +109,3 @@ class ShackHartmann:
         out = self._device.empty(len(fields), self.side, self.side)
         self._device.lenslet_images(self._device.xp.ascontiguousarray(fields), self._tables, out)
         return out
-
-
-class PointShackHartmann(ShackHartmann):
-    """Revision 1's sensor, whose lenslets image the grid's points, on which its flux depends."""
-
-    def _along_one_axis(
-        self, mask: Array, edges: Array, centres: Array, sampling: float
-    ) -> tuple[Array, Array, Array]:
-        shares = overlaps(edges, len(mask))
-        width = int((shares > 0).sum(axis=1).max())
-        under = np.minimum(edges[:-1].astype(int), len(mask) - width)[:, None] + np.arange(width)
-        lags, squares = np.arange(1 - width, width), (shares**2).sum(axis=0)
-        samples, size = lags / len(lags), 1 / (sampling * edges[1])
-        phases = 2 * np.pi * (size * centres[:, None] - samples)[..., None] * lags
-        binning = size / len(lags) * (np.sinc(lags * size) * np.cos(phases)).sum(axis=2)
-        kept = np.take_along_axis(shares, under, axis=1)[:, None]
-        focusing = fourier_matrix(samples, np.arange(width)) * kept
-        return under, focusing, binning / math.sqrt(squares @ mask**2.0 @ squares)

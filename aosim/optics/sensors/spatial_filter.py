@@ -14,30 +14,33 @@ class SpatialFilter:
     Behind it the path on a pupil P is L(P r) / L(P), on a grid padded to twice the diameter.
     Without the divisor a tilt would fall to half at the pupil's edge, and without the padding it
     would meet the opposite edge. Either step outweighs the tilt itself in a sensor of slopes.
-    Work that was begun before `keeps_edges` has the ideal sensor's filter, which has neither.
     """
 
-    def __init__(self, grid: FourierGrid, keeps_edges: bool) -> None:
-        self._pupil = pupil = grid.pupil
-        halves = np.arange(0.25, grid.order + 0.5, 0.5)  # cycles per pupil
-        waves = pupil.waves(halves) if keeps_edges else grid.waves
-        self._shape = 4, waves.shape[1], round_up(waves.shape[1])
+    def __init__(self, grid: FourierGrid) -> None:
+        pupil = grid.pupil
+        self._pupil = pupil
+        frequencies = np.arange(0.25, grid.order + 0.5, 0.5)  # cycles per pupil, on the padded grid
+        waves = pupil.waves(frequencies)
+        self._shape = 4, len(frequencies), round_up(len(frequencies))
         self._analysis = pupil.averaging_tables(waves)
         self._synthesis = pupil.synthesis_tables(waves, grid.fill)
-        self._scale = None
-        if keeps_edges:
-            flat = np.zeros((1, *pupil.parts_shape), np.float32)
-            flat[0, 0, :, : pupil.weight.shape[1]] = pupil.weight > 0
-            field = self(pupil.device.upload(flat))[0, 0]
-            self._scale = 1 / pupil.device.xp.maximum(field, np.float32(_FAINTEST_FIELD))
 
-    def __call__(self, parts: Array) -> Array:
-        """The filtered parts of the images that have these `parts`."""
-        pupil, images = self._pupil, stacked(parts, 3)
+        flat = np.zeros((1, *pupil.parts_shape), np.float32)
+        flat[0, 0, :, : pupil.weight.shape[1]] = pupil.weight > 0
+        field = self._low_pass(pupil.device.upload(flat))[0, 0]
+        self._scale = 1 / pupil.device.xp.maximum(field, np.float32(_FAINTEST_FIELD))
+
+    def _low_pass(self, parts: Array) -> Array:
+        pupil = self._pupil
+        images = stacked(parts, 3)
         amplitudes = pupil.device.empty(len(images), *self._shape)
         filtered = pupil.device.empty(*parts.shape)
         pupil.analyse(self._analysis, images, amplitudes)
         pupil.synthesise(self._synthesis, amplitudes, stacked(filtered, 3))
-        if self._scale is not None:
-            filtered *= self._scale
+        return filtered
+
+    def __call__(self, parts: Array) -> Array:
+        """The paths [m] behind the filter, for paths ahead of it. Both are the pupil's parts."""
+        filtered = self._low_pass(parts)
+        filtered *= self._scale
         return filtered

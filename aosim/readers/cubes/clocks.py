@@ -9,7 +9,7 @@ from aosim.errors import InputError
 from aosim.readers.cubes import headers
 from aosim.readers.cubes.logs import require_plausible
 from aosim.readers.cubes.pieces import Piece
-from aosim.scenario.schema import RATE
+from aosim.readers.quantities import RATE
 from aosim.support.arrays import Array
 from aosim.support.units import has_unit, in_unit
 

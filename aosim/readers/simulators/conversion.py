@@ -2,20 +2,14 @@
 
 import math
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from aosim.errors import InputError
+from aosim.optics.photometry import ZERO_POINT
 from aosim.readers.simulators.source import Source
-from aosim.scenario import checks, keys
-from aosim.scenario.resolving import resolve
-from aosim.scenario.schema import Setup, Star
-
-_USUAL_SECONDS = 10  # analysed
-_FEWEST_FRAMES = 200  # analysed, in a run that keeps its own length
 
 
 @dataclass
@@ -31,6 +25,7 @@ class Conversion:
     origins: dict[str, str] = field(default_factory=dict)
     losses: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    seconds: float | None = None  #: the length of the run, if the file gives one
 
     def set(self, key: str, value: Any, origin: str, unit: str = "") -> None:
         """Set one of our keys from the `origin` in the user's file."""
@@ -62,7 +57,7 @@ class Conversion:
 
     def set_flux(self, photons: float, origin: str) -> None:
         """Set the magnitude that gives these photons per second and square metre."""
-        self.set("star.magnitude", round(2.5 * math.log10(Star().zero_point / photons), 3), origin)
+        self.set("star.magnitude", round(2.5 * math.log10(ZERO_POINT / photons), 3), origin)
 
     def set_delay(self, total: float, origin: str) -> None:
         """Set the delay from a `total` lag in frames."""
@@ -110,35 +105,6 @@ class Conversion:
         elif name:
             self.losses.append(f"{what} is not simulated, since {name} was not found ({origin}).")
         return key in self.keys
-
-    def checked(self, changes: Mapping[str, Any] | None = None) -> Setup:
-        """The scenario's keys, resolved. A fault is named by the key in the user's file."""
-        given = {k: os.fspath(x) if isinstance(x, Path) else x for k, x in self.keys.items()}
-        try:
-            return resolve(keys.flatten(given | dict(changes or {})), True)
-        except InputError as error:
-            ours = r"\b[a-z]+(?:\.[a-z_0-9]+|\[\d+\])+|^duration"
-            text = re.sub(
-                ours, lambda x: self.origins.get(re.sub(r"\[\d+\]", "", x[0]), x[0]), str(error)
-            )
-            # Our own way of writing a value is of no use in their file.
-            text = re.sub(r" (A bare number|Write it like).*", " Check it.", text)
-            raise InputError(text.replace(', or use "optimal"', "")) from None
-
-    def set_duration(self, seconds: float | None) -> None:
-        """Keep a run of that length, unless it is too short to close the loop and analyse it."""
-        roomy = self.checked({"duration": 1e5, "settle": 0})
-        closing = math.ceil(10 * checks.closing_frames(roomy) / roomy.loop.rate) / 10
-        fewest = _FEWEST_FRAMES / roomy.loop.rate
-        settle = max(closing, min(0.5, (seconds or math.inf) / 2))
-        if seconds is None or seconds < settle + fewest * (1 - 1e-9):
-            if seconds is not None:
-                self.notes.append(f"A run of {seconds:g} s is too short, so it was lengthened.")
-            settle = max(closing, 0.5)
-            seconds = settle + max(_USUAL_SECONDS, fewest)
-        elif seconds < _USUAL_SECONDS / 2:
-            self.notes.append(f"For lifetimes, give a duration of {_USUAL_SECONDS} s or more.")
-        self.keys |= {"duration": f"{seconds:g} s", "settle": f"{settle:g} s"}
 
 
 def find_file(name: str, folder: Path) -> Path | None:

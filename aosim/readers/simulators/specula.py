@@ -360,5 +360,5 @@ def convert(source: Objects, folder: Path) -> Conversion:
     for place, effects in _LOST.items():
         out.lose(getattr(loop, place), effects)
     out.origins["duration"] = f"{main}.total_time"
-    out.set_duration(source.positive(main, "total_time", 0.1))
+    out.seconds = source.positive(main, "total_time", 0.1)
     return out

@@ -236,5 +236,4 @@ def convert(source: Source, folder: Path) -> Conversion:
     out.set_pixels(source.count("telescope", "Resolution", 256), "telescope.Resolution", across)
     for section, effects in _LOST.items():
         out.lose(section, effects)
-    out.set_duration(None)
     return out

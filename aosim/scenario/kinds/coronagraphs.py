@@ -1,43 +1,51 @@
 """The kinds of coronagraph."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
 
 from aosim.backends.device import Device
+from aosim.errors import InputError
 from aosim.optics.disc import Disc
-from aosim.optics.science import coronagraphs
+from aosim.optics.science import coronagraphs, stops
 from aosim.optics.science.coronagraphs import CoronagraphOptics
-from aosim.optics.science.custom import CustomCoronagraph
+from aosim.optics.science.custom import CustomCoronagraph, OwnCoronagraphOptics
 from aosim.readers import mask_files
-from aosim.scenario import pupil_maps, pupils
+from aosim.readers.mask_files import File
 from aosim.scenario.kinds.kind import Kind
-from aosim.scenario.schema import OwnScience, Setup
+from aosim.scenario.pupils import MOST_PIXELS, PupilSpec
 from aosim.support.arrays import Array
 
 _WIDEST_DISC = 8  # λ/D in radius, beyond which Fourier transforms are quicker than its low rank
 
 
-class CoronagraphKind(Kind):
+@dataclass(frozen=True)
+class CoronagraphSpec(Kind):
     """The record of a coronagraph."""
 
-    blocks_star = True
-    has_stop = False  #: that the keys describe
+    blocks_star: ClassVar[bool] = True
 
-    def removes_only_the_mean(self, setup: Setup) -> bool:
+    @property
+    def removes_only_the_mean(self) -> bool:
         """Whether it takes no more from the field than its mean, as the paper's does."""
-        return not self.blocks_star
+        return False
 
-    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
-        """Its optics, behind any apodizer."""
-        mask, apodizer = pupils.pupil_mask(setup).astype(float), pupil_maps.apodizer(setup)
-        if apodizer is None:
-            return self.masks(device, mask, setup)
-        return coronagraphs.Apodized(
-            device, mask, apodizer, self.masks(device, mask * apodizer, setup)
-        )
+    def at_wavelength(self, ratio: float) -> "CoronagraphSpec":
+        """The same masks on the sky, for light whose wavelength is `ratio` times shorter."""
+        return self
 
-    def masks(self, device: Device, entering: Array, setup: Setup) -> CoronagraphOptics:
-        """Its own optics, for a star whose field is `entering` [y, x]."""
-        return coronagraphs.Perfect(device, entering, setup.science.order * self.blocks_star)
+    def errors(self, pupil: PupilSpec) -> Iterable[str]:
+        """Each reason why it cannot run, starting with the key to change."""
+        return ()
+
+    def warnings(self, pupil: PupilSpec) -> Iterable[str]:
+        """Each warning about its keys, starting with the key to change."""
+        return ()
+
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        """Its optics on a device, for a star whose field in the pupil is `entering` [y, x]."""
+        raise NotImplementedError
 
 
 def _odd(key: str, value: int) -> Iterator[str]:
@@ -45,106 +53,152 @@ def _odd(key: str, value: int) -> Iterator[str]:
         yield f"science.{key}: {value} is odd. Give {value - 1} or {value + 1}."
 
 
-class _Absent(CoronagraphKind):
-    label, blocks_star = "no coronagraph", False
+@dataclass(frozen=True)
+class NoCoronagraph(CoronagraphSpec):
+    """The record of a camera that sees the star itself."""
+
+    label = "no coronagraph"
+    blocks_star = False
+
+    @property
+    def removes_only_the_mean(self) -> bool:
+        """True, since it takes nothing at all."""
+        return True
+
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        """Optics that leave the field as it is."""
+        return coronagraphs.Perfect(device, entering, 0)
 
 
-class _Perfect(CoronagraphKind):
-    label, keys = "perfect coronagraph", ("order",)
+@dataclass(frozen=True)
+class _Perfect(CoronagraphSpec):
+    label = "perfect coronagraph"
+    keys = ("order",)
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        return _odd("order", setup.science.order)
+    order: int
 
-    def removes_only_the_mean(self, setup: Setup) -> bool:
-        return setup.science.order == 2
+    @property
+    def removes_only_the_mean(self) -> bool:
+        return self.order == 2
+
+    def errors(self, pupil: PupilSpec) -> Iterator[str]:
+        return _odd("order", self.order)
+
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        return coronagraphs.Perfect(device, entering, self.order)
 
 
-class _FocalMask(CoronagraphKind):
-    has_stop = True
-    #: It leaves the field as it is, less the wave of a disc, which is smooth within a pixel.
-    diffracts_smoothly = False
-    keys: tuple[str, ...] = "stop", "stop_diameter", "stop_obscuration", "stop_margin"
+@dataclass(frozen=True)
+class FocalMaskSpec(CoronagraphSpec):
+    """The record of a coronagraph that has a mask in a focal plane, and then a Lyot stop."""
 
-    def kernel(self, setup: Setup) -> Array:
-        raise NotImplementedError
+    keys: ClassVar[tuple[str, ...]] = ("stop", "stop_diameter", "stop_obscuration", "stop_margin")
+    file_keys = ("stop",)
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        is_made = setup.telescope.pixels <= pupils.MOST_PIXELS
-        if is_made and not (pupils.stop_mask(setup) * pupils.pupil_mask(setup)).any():
+    stop: File | None
+    stop_diameter: float  #: a share of the pupil's diameter, as the next two are
+    stop_obscuration: float
+    stop_margin: float
+
+    def stop_mask(self, pupil: PupilSpec) -> Array:
+        """The open share of each pixel [y, x] of the Lyot stop."""
+        if self.stop is not None:
+            try:
+                return mask_files.read_stop(self.stop.name, pupil.file_name, pupil.pixels)
+            except InputError as error:
+                raise InputError(f"science.stop: {error}") from None
+
+        mask = pupil.mask().astype(float)
+        ring = self.stop_diameter, self.stop_obscuration
+        if self.stop_margin and pupil.is_circular:
+            ring = stops.ring_with_margin(*ring, pupil.obscuration, self.stop_margin)
+        elif self.stop_margin:
+            mask *= pupil.kept_share(self.stop_margin)
+        return stops.ring_stop(mask, *ring)
+
+    def errors(self, pupil: PupilSpec) -> Iterator[str]:
+        """Each reason why it cannot run, starting with the key to change."""
+        if pupil.pixels <= MOST_PIXELS and not (self.stop_mask(pupil) * pupil.mask()).any():
             yield (
                 "science.stop: passes none of the pupil. Raise science.stop_diameter, or lower "
                 "science.stop_obscuration or science.stop_margin."
             )
 
-    def doubts(self, setup: Setup) -> Iterator[str]:
-        if (name := setup.science.stop) is not None:
-            _, telescope = mask_files.stop_circle(name, pupils.pupil_file(setup))
-            if (share := mask_files.read_mask(name).diameter / telescope) < 0.7:
-                yield (
-                    f"science.stop: is only {share:.0%} of the telescope across. If its array is "
-                    "padded, crop it to the telescope, or draw it on the same array as the pupil."
-                )
-
-    def masks(self, device: Device, entering: Array, setup: Setup) -> CoronagraphOptics:
-        mask, stop = pupils.pupil_mask(setup).astype(float), pupils.stop_mask(setup)
-        passed = coronagraphs.passed_share(mask, stop) if setup.revision > 1 else stop
-        if self.diffracts_smoothly:  # that light meets the stop's own share of a pixel
-            radius = setup.science.mask_radius
-            disc = Disc(device, len(mask), radius) if radius <= _WIDEST_DISC else None
-            return coronagraphs.FocalMask(
-                device, entering, self.kernel(setup), stop, passed - stop, disc
-            )
-        return coronagraphs.FocalMask(device, entering, self.kernel(setup), passed)
-
-
-class _Lyot(_FocalMask):
-    label, keys = "Lyot coronagraph", (*_FocalMask.keys, "mask_radius")
-    diffracts_smoothly = True
-
-    def faults(self, setup: Setup) -> Iterator[str]:
-        if setup.science.mask_radius >= (pixels := setup.telescope.pixels) / 2:
+    def warnings(self, pupil: PupilSpec) -> Iterator[str]:
+        """A warning of a stop's file that seems to be padded."""
+        if self.stop is None:
+            return
+        _, telescope = mask_files.stop_circle(self.stop.name, pupil.file_name)
+        share = mask_files.read_mask(self.stop.name).diameter / telescope
+        if share < 0.7:
             yield (
-                f"science.mask_radius: covers all the {pixels / 2:g} lambda/D that "
-                f"telescope.pixels = {pixels} can form. Lower it."
+                f"science.stop: is only {share:.0%} of the telescope across. If its array is "
+                "padded, crop it to the telescope, or draw it on the same array as the pupil."
             )
-        yield from super().faults(setup)
-
-    def kernel(self, setup: Setup) -> Array:
-        return coronagraphs.lyot_kernel(setup.telescope.pixels, setup.science.mask_radius)
 
 
-class _Vortex(_FocalMask):
-    label, keys = "vortex coronagraph", (*_FocalMask.keys, "charge")
+@dataclass(frozen=True)
+class _Lyot(FocalMaskSpec):
+    label = "Lyot coronagraph"
+    keys = *FocalMaskSpec.keys, "mask_radius"
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        yield from _odd("charge", setup.science.charge)
-        yield from super().faults(setup)
+    mask_radius: float  #: λ/D
 
-    def kernel(self, setup: Setup) -> Array:
-        return coronagraphs.vortex_kernel(setup.telescope.pixels, setup.science.charge)
+    def at_wavelength(self, ratio: float) -> CoronagraphSpec:
+        return dataclasses.replace(self, mask_radius=self.mask_radius * ratio)
+
+    def errors(self, pupil: PupilSpec) -> Iterator[str]:
+        if self.mask_radius >= pupil.pixels / 2:
+            yield (
+                f"science.mask_radius: covers all the {pupil.pixels / 2:g} lambda/D that "
+                f"telescope.pixels = {pupil.pixels} can form. Lower it."
+            )
+        yield from super().errors(pupil)
+
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        kernel = coronagraphs.lyot_kernel(pupil.pixels, self.mask_radius)
+        disc = None
+        if self.mask_radius <= _WIDEST_DISC:
+            disc = Disc(device, pupil.pixels, self.mask_radius)
+        # The disc's wave is smooth within a pixel, so it meets the stop's own share of one. The
+        # rest of the field is still where it entered.
+        stop = self.stop_mask(pupil)
+        passed = stops.passed_share(pupil.mask().astype(float), stop)
+        return coronagraphs.FocalMask(device, entering, kernel, stop, passed - stop, disc)
 
 
-class _Custom(CoronagraphKind):
+@dataclass(frozen=True)
+class _Vortex(FocalMaskSpec):
+    label = "vortex coronagraph"
+    keys = *FocalMaskSpec.keys, "charge"
+
+    charge: int
+
+    def errors(self, pupil: PupilSpec) -> Iterator[str]:
+        yield from _odd("charge", self.charge)
+        yield from super().errors(pupil)
+
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        kernel = coronagraphs.vortex_kernel(pupil.pixels, self.charge)
+        passed = stops.passed_share(pupil.mask().astype(float), self.stop_mask(pupil))
+        return coronagraphs.FocalMask(device, entering, kernel, passed)
+
+
+@dataclass(frozen=True)
+class _Custom(CoronagraphSpec):
     label = "custom coronagraph"
+    is_users_own = True
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        if setup.science.apodizer:
-            yield "science.apodizer: cannot stand ahead of your own coronagraph. Apply it in that."
-        if setup.science.bandwidth:
-            yield (
-                "science.bandwidth: your own coronagraph is not told the wavelength, so its mask "
-                "could not keep its size on the sky. Set it to 0, or use a built-in coronagraph."
-            )
+    optics: OwnCoronagraphOptics | None = None
 
-    def build(self, device: Device, setup: Setup) -> CoronagraphOptics:
-        keys = setup.science
-        return CustomCoronagraph(device, keys.optics if isinstance(keys, OwnScience) else None)
+    def build(self, device: Device, pupil: PupilSpec, entering: Array) -> CoronagraphOptics:
+        return CustomCoronagraph(device, self.optics)
 
 
-CORONAGRAPHS = {
-    "perfect": _Perfect(),
-    "none": _Absent(),
-    "lyot": _Lyot(),
-    "vortex": _Vortex(),
-    "custom": _Custom(),
+CORONAGRAPHS: dict[str, type[CoronagraphSpec]] = {
+    "perfect": _Perfect,
+    "none": NoCoronagraph,
+    "lyot": _Lyot,
+    "vortex": _Vortex,
+    "custom": _Custom,
 }

@@ -1,230 +1,313 @@
 """The kinds of wavefront sensor (WFS). A new one is a file in `optics.sensors` and a record."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from aosim.backends.device import Device
 from aosim.optics.sensors import pyramid
-from aosim.optics.sensors.custom import CustomSensor
+from aosim.optics.sensors.custom import CustomSensor, OwnSensorOptics
 from aosim.optics.sensors.head import Estimator, WavefrontSensorOptics
-from aosim.optics.sensors.shack_hartmann import PointShackHartmann, ShackHartmann, gaussian_window
+from aosim.optics.sensors.shack_hartmann import ShackHartmann, gaussian_window
 from aosim.optics.sensors.zernike import Zernike
-from aosim.scenario import pupils
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
-from aosim.scenario.schema import OwnSensor, Setup
-from aosim.support.arrays import Array
+from aosim.scenario.pupils import PupilSpec
+from aosim.scenario.schema import SecondStage
 
 
-class SensorKind(Kind):
-    """The record of a WFS. Unless it says otherwise, it has real optics and a noisy detector."""
+@dataclass(frozen=True)
+class SensorSpec(Kind):
+    """The record of a wavefront sensor."""
 
-    forms_image = True
-    keys: tuple[str, ...] = "read_noise", "excess_noise", "slopes", "threshold", "optical_gain"
+    wavelength: float  #: m
+    offset: tuple[float, float]  #: arcsec, of its star from the target
+    spatial_filter: bool
+    gain: float
+    beta: float  #: rad of noise for one photon. The model gives it to a real sensor too.
 
-    def defaults(self, setup: Setup) -> Mapping[str, Any]:
-        """Values, by "section.key", for the keys that the user left out."""
-        return {"mirror.kind": "actuators", **UNFILTERED}
+    @property
+    def counts_photons(self) -> bool:
+        """Whether it has whole counts, and slopes that are not linear in them."""
+        return False
 
-    def side(self, setup: Setup) -> int:
-        """Pixels across its detector."""
-        raise NotImplementedError
+    @property
+    def images_per_frame(self) -> int:
+        """How many images are formed for one frame."""
+        return 1
 
-    def estimator(self, setup: Setup) -> Estimator:
-        """How its pixels become slopes."""
-        return Estimator(setup.sensor.slopes == "normalised")
+    def errors(self, pupil: PupilSpec, prefix: str) -> Iterable[str]:
+        """Each reason why it cannot run. Its keys are named with the stage's `prefix`."""
+        return ()
 
-    def grid_doubts(self, setup: Setup) -> Iterable[str]:
+    def warnings(self, prefix: str) -> Iterable[str]:
+        """Each warning about its keys, which are named with the stage's `prefix`."""
+        return ()
+
+    def grid_warnings(self, pupil: PupilSpec) -> Iterable[str]:
         """Each warning that the pupil's grid is too coarse for it."""
         return ()
 
-    def least_signal(self, setup: Setup) -> float:
+    def side(self, pupil: PupilSpec) -> int:
+        """The pixels across its detector, or 0 if it forms no image."""
+        return 0
+
+    def signals(self, pupil: PupilSpec) -> int:
+        """How many signals go into its reconstructor, at most."""
+        return self.side(pupil) ** 2
+
+
+@dataclass(frozen=True)
+class _Ideal(SensorSpec):
+    label = "ideal sensor"
+    keys = ("beta",)
+
+
+@dataclass(frozen=True)
+class RealSensorSpec(SensorSpec):
+    """The record of a wavefront sensor with real optics and a noisy detector."""
+
+    keys: ClassVar[tuple[str, ...]] = (
+        "read_noise",
+        "excess_noise",
+        "slopes",
+        "threshold",
+        "optical_gain",
+    )
+
+    read_noise: float  #: electrons rms
+    excess_noise: float
+    slopes: str
+    threshold: float  #: electrons
+    optical_gain: bool
+
+    @classmethod
+    def defaults(cls, tables: SecondStage, pupil: PupilSpec) -> Mapping[str, Any]:
+        """Values, by "table.key", for the keys that the user left out of a stage's `tables`."""
+        return {"mirror.kind": "actuators", **UNFILTERED}
+
+    @property
+    def counts_photons(self) -> bool:
+        """Whether it has whole counts, and slopes that are not linear in them."""
+        return self.estimator().is_normalised
+
+    @property
+    def least_signal(self) -> float:
         """The share of a tilt's signal below which a shape of the mirror is left uncontrolled."""
         return 0.3
 
-    def signals(self, setup: Setup) -> int:
-        """How many signals go into its reconstructor, at most."""
-        return self.side(setup) ** 2
+    def on_the_bench(self) -> "RealSensorSpec":
+        """The sensor as it is calibrated: on the axis, with a perfect detector and a gain of 1."""
+        return dataclasses.replace(
+            self,
+            offset=(0.0, 0.0),
+            gain=1.0,
+            beta=0.0,
+            read_noise=0.0,
+            excess_noise=1.0,
+            threshold=0.0,
+            optical_gain=False,
+        )
 
-    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
-        """Its optics, for the pupil `mask`."""
+    def estimator(self) -> Estimator:
+        """How its pixels become slopes."""
+        return Estimator(self.slopes == "normalised")
+
+    def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
+        """Its optics on a device."""
         raise NotImplementedError
 
 
-class _Ideal(SensorKind):
-    label, keys, forms_image = "ideal sensor", ("beta",), False
+@dataclass(frozen=True)
+class _SlopeSensor(RealSensorSpec):
+    keys: ClassVar[tuple[str, ...]] = (*RealSensorSpec.keys, "subapertures")
 
-    def defaults(self, setup: Setup) -> Mapping[str, Any]:
-        return {}
+    subapertures: int  #: across the pupil
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        if setup.record.sensor_image:
-            names = " or ".join(f'"{name}"' for name, x in SENSORS.items() if x.forms_image)
-            yield f"record.sensor_image: the ideal sensor forms no image. Use the kind {names}."
-
-    def side(self, setup: Setup) -> int:
-        return 0
-
-
-def _across(setup: Setup) -> int:
-    assert setup.sensor.subapertures is not None
-    return setup.sensor.subapertures
-
-
-class _SlopeSensor(SensorKind):
-    keys = *SensorKind.keys, "subapertures"
-
-    def faults(self, setup: Setup) -> Iterator[str]:
-        if setup.telescope.pixels < 2 * (count := _across(setup)):
+    def errors(self, pupil: PupilSpec, prefix: str) -> Iterator[str]:
+        if pupil.pixels < 2 * self.subapertures:
             yield (
-                f"sensor.subapertures: {count} across need telescope.pixels of at least "
-                f"{2 * count}. Raise that, or use fewer."
+                f"{prefix}sensor.subapertures: {self.subapertures} across need telescope.pixels "
+                f"of at least {2 * self.subapertures}. Raise that, or use fewer."
             )
 
-    def signals(self, setup: Setup) -> int:
-        return 2 * _across(setup) ** 2
+    def signals(self, pupil: PupilSpec) -> int:
+        return 2 * self.subapertures**2
 
 
 def _enough_points(modulation: float) -> int:
     return max(8, 4 * math.ceil(math.pi * modulation / 2))  # no more than λ/D apart
 
 
-def _sparse_modulation(setup: Setup, widest: float, harm: str) -> Iterator[str]:
-    radius, points = setup.sensor.modulation, setup.sensor.modulation_points or math.inf
-    if (spacing := 2 * math.pi * radius / points) > widest:
-        yield (
-            f"sensor.modulation_points: {points} are {spacing:.2f} lambda/D apart, so the pyramid "
-            f"{harm}. Give {_enough_points(radius)}, or leave the key out."
-        )
-
-
+@dataclass(frozen=True)
 class _Pyramid(_SlopeSensor):
     label = "pyramid sensor"
     keys = *_SlopeSensor.keys, "modulation", "modulation_points", "separation"
 
-    def defaults(self, setup: Setup) -> Mapping[str, Any]:
-        values = {**super().defaults(setup), "sensor.subapertures": setup.mirror.actuators}
-        if radius := setup.sensor.modulation:
-            values["sensor.modulation_points"] = _enough_points(radius)
+    modulation: float  #: λ/D
+    modulation_points: int | None
+    separation: float  #: pupil diameters
+
+    @classmethod
+    def defaults(cls, tables: SecondStage, pupil: PupilSpec) -> Mapping[str, Any]:
+        values = {**super().defaults(tables, pupil), "sensor.subapertures": tables.mirror.actuators}
+        if tables.sensor.modulation:
+            values["sensor.modulation_points"] = _enough_points(tables.sensor.modulation)
         return values
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        yield from super().faults(setup)
-        sensor = setup.sensor
-        if (sensor.modulation_points or 0) % 4:
-            yield "sensor.modulation_points: would not light the faces alike. Give a multiple of 4."
-        yield from _sparse_modulation(setup, 3, "cannot sense the modes between them")
-        if sensor.modulation > _across(setup) / 2:
+    @property
+    def images_per_frame(self) -> int:
+        return self.modulation_points or 1
+
+    def _sparse_modulation(self, widest: float, harm: str, prefix: str) -> Iterator[str]:
+        spacing = 2 * math.pi * self.modulation / (self.modulation_points or math.inf)
+        if spacing > widest:
             yield (
-                f"sensor.modulation: {sensor.modulation:g} lambda/D is beyond what "
-                f"{sensor.subapertures} subapertures sample. Keep it within half their number."
+                f"{prefix}sensor.modulation_points: {self.modulation_points} are {spacing:.2f} "
+                f"lambda/D apart, so the pyramid {harm}. Give {_enough_points(self.modulation)}, "
+                "or leave the key out."
             )
 
-    def doubts(self, setup: Setup) -> Iterator[str]:
-        return _sparse_modulation(setup, 2, "senses the modes between them poorly")
+    def errors(self, pupil: PupilSpec, prefix: str) -> Iterator[str]:
+        yield from super().errors(pupil, prefix)
+        if (self.modulation_points or 0) % 4:
+            yield (
+                f"{prefix}sensor.modulation_points: would not light the faces alike. Give a "
+                "multiple of 4."
+            )
+        yield from self._sparse_modulation(3, "cannot sense the modes between them", prefix)
+        if self.modulation > self.subapertures / 2:
+            yield (
+                f"{prefix}sensor.modulation: {self.modulation:g} lambda/D is beyond what "
+                f"{self.subapertures} subapertures sample. Keep it within half their number."
+            )
 
-    def side(self, setup: Setup) -> int:
-        return pyramid.detector_side(_across(setup), setup.sensor.separation)
+    def warnings(self, prefix: str) -> Iterator[str]:
+        return self._sparse_modulation(2, "senses the modes between them poorly", prefix)
 
-    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
-        keys, points = setup.sensor, setup.sensor.modulation_points or 1
+    def side(self, pupil: PupilSpec) -> int:
+        return pyramid.detector_side(self.subapertures, self.separation)
+
+    def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
+        points = self.images_per_frame
         return pyramid.Pyramid(
-            device, mask, _across(setup), keys.separation, keys.modulation, points
+            device, pupil.mask(), self.subapertures, self.separation, self.modulation, points
         )
 
 
+@dataclass(frozen=True)
 class _ShackHartmann(_SlopeSensor):
-    label, keys = "Shack-Hartmann sensor", (*_SlopeSensor.keys, "pixels", "sampling", "weighting")
+    label = "Shack-Hartmann sensor"
+    keys = *_SlopeSensor.keys, "pixels", "sampling", "weighting"
 
-    def defaults(self, setup: Setup) -> Mapping[str, Any]:
-        sensor = setup.sensor
-        count = sensor.subapertures or max(2, setup.mirror.actuators - 1)
-        sampling = max(sensor.pixels / 3, sensor.pixels * count / setup.telescope.pixels)
+    pixels: int  #: across one lenslet's detector
+    sampling: float  #: pixels per λ/d of a lenslet
+    weighting: float | None  #: pixels, the full width of a Gaussian window
+
+    @classmethod
+    def defaults(cls, tables: SecondStage, pupil: PupilSpec) -> Mapping[str, Any]:
+        pixels = tables.sensor.pixels
+        lenslets = tables.sensor.subapertures or max(2, tables.mirror.actuators - 1)
         return {
-            **super().defaults(setup),
-            "sensor.subapertures": count,
-            "sensor.sampling": sampling,
+            **super().defaults(tables, pupil),
+            "sensor.subapertures": lenslets,
+            "sensor.sampling": max(pixels / 3, pixels * lenslets / pupil.pixels),
         }
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        yield from super().faults(setup)
-        across = setup.telescope.pixels / _across(setup)
-        if (field := setup.sensor.pixels / (setup.sensor.sampling or math.inf)) > across * (
-            1 + 1e-9
-        ):
+    @property
+    def least_signal(self) -> float:
+        # On an annulus no shape has under 1 / √2 of a tilt's rms slope. One that gives less, as
+        # waffle does, is seen only through the pupil's edge, and so as the grid draws that.
+        return 0.7
+
+    def errors(self, pupil: PupilSpec, prefix: str) -> Iterator[str]:
+        yield from super().errors(pupil, prefix)
+        across = pupil.pixels / self.subapertures
+        field = self.pixels / self.sampling
+        if field > across * (1 + 1e-9):
             yield (
-                f"sensor.sampling: gives each lenslet a field of {field:.3g} lambda/d, and "
+                f"{prefix}sensor.sampling: gives each lenslet a field of {field:.3g} lambda/d, and "
                 f"{across:.3g} pupil pixels across it can form no more than {across:.3g}. Raise "
-                f"it, or raise telescope.pixels to {math.ceil(field * _across(setup))}."
+                f"it, or raise telescope.pixels to {math.ceil(field * self.subapertures)}."
             )
 
-    def side(self, setup: Setup) -> int:
-        return _across(setup) * setup.sensor.pixels
-
-    def estimator(self, setup: Setup) -> Estimator:
-        width = setup.sensor.weighting
-        window = 1.0 if width is None else gaussian_window(setup.sensor.pixels, width)
-        return super().estimator(setup)._replace(by_cell=True, window=window)
-
-    def grid_doubts(self, setup: Setup) -> Iterator[str]:
-        if setup.telescope.pixels < (enough := 3 * _across(setup)):
+    def grid_warnings(self, pupil: PupilSpec) -> Iterator[str]:
+        enough = 3 * self.subapertures
+        if pupil.pixels < enough:
             yield (
                 "A lenslet has under 3 pixels of the pupil across it, so its aliasing and the "
                 f"halo depend on the grid by up to 10 %. Raise telescope.pixels to {enough}."
             )
 
-    def least_signal(self, setup: Setup) -> float:
-        # On an annulus no shape has under 1 / √2 of a tilt's rms slope. One that gives less, as
-        # waffle does, is seen only through the pupil's edge, and so as the grid draws that.
-        return 0.7 if setup.revision > 1 else super().least_signal(setup)
+    def side(self, pupil: PupilSpec) -> int:
+        return self.subapertures * self.pixels
 
-    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
-        assert setup.sensor.sampling is not None
-        keys = _across(setup), setup.sensor.pixels, setup.sensor.sampling
-        if setup.revision == 1:
-            return PointShackHartmann(device, mask, *keys)
+    def estimator(self) -> Estimator:
+        window = 1.0 if self.weighting is None else gaussian_window(self.pixels, self.weighting)
+        return super().estimator()._replace(by_cell=True, window=window)
+
+    def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
         # A ring of lenslets more or less changes the loop, so the grid must not choose them.
-        return ShackHartmann(device, mask, *keys, pupils.lit_shares(setup, _across(setup)))
+        lit = pupil.lit_shares(self.subapertures)
+        return ShackHartmann(
+            device, pupil.mask(), self.subapertures, self.pixels, self.sampling, lit
+        )
 
 
-class _Zernike(SensorKind):
-    label, keys = "Zernike sensor", (*SensorKind.keys, "subapertures", "dot_diameter")
+@dataclass(frozen=True)
+class _Zernike(RealSensorSpec):
+    label = "Zernike sensor"
+    keys = *RealSensorSpec.keys, "subapertures", "dot_diameter"
 
-    def defaults(self, setup: Setup) -> Mapping[str, Any]:
+    subapertures: int  #: pixels across the pupil
+    dot_diameter: float  #: λ/D
+
+    @classmethod
+    def defaults(cls, tables: SecondStage, pupil: PupilSpec) -> Mapping[str, Any]:
         # A pixel gives one signal where a subaperture gives two, and it averages the phase.
-        count = min(3 * setup.mirror.actuators, setup.telescope.pixels)
-        return {**super().defaults(setup), "sensor.subapertures": count}
+        pixels = min(3 * tables.mirror.actuators, pupil.pixels)
+        return {**super().defaults(tables, pupil), "sensor.subapertures": pixels}
 
-    def faults(self, setup: Setup) -> Iterator[str]:
-        if _across(setup) > (pixels := setup.telescope.pixels):
-            yield f"sensor.subapertures: are finer than the {pixels} telescope.pixels. Use no more."
-        if setup.sensor.dot_diameter >= pixels:
-            yield f"sensor.dot_diameter: covers all that {pixels} telescope.pixels form. Lower it."
+    def errors(self, pupil: PupilSpec, prefix: str) -> Iterator[str]:
+        if self.subapertures > pupil.pixels:
+            yield (
+                f"{prefix}sensor.subapertures: are finer than the {pupil.pixels} "
+                "telescope.pixels. Use no more."
+            )
+        if self.dot_diameter >= pupil.pixels:
+            yield (
+                f"{prefix}sensor.dot_diameter: covers all that {pupil.pixels} telescope.pixels "
+                "form. Lower it."
+            )
 
-    def side(self, setup: Setup) -> int:
-        return _across(setup)
+    def side(self, pupil: PupilSpec) -> int:
+        return self.subapertures
 
-    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
-        return Zernike(device, mask, _across(setup), setup.sensor.dot_diameter)
+    def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
+        return Zernike(device, pupil.mask(), self.subapertures, self.dot_diameter)
 
 
-class _Custom(SensorKind):
+@dataclass(frozen=True)
+class _Custom(RealSensorSpec):
     label = "custom sensor"
+    is_users_own = True
 
-    def side(self, setup: Setup) -> int:
+    optics: OwnSensorOptics | None = None
+
+    def side(self, pupil: PupilSpec) -> int:
         # Before the object is given, the size only serves an estimate of memory.
-        sensor = setup.sensor
-        return sensor.optics.side if isinstance(sensor, OwnSensor) else setup.telescope.pixels
+        return pupil.pixels if self.optics is None else self.optics.side
 
-    def build(self, device: Device, mask: Array, setup: Setup) -> WavefrontSensorOptics:
-        assert isinstance(setup.sensor, OwnSensor)
-        return CustomSensor(device, setup.sensor.optics)
+    def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
+        assert self.optics is not None
+        return CustomSensor(device, self.optics)
 
 
-SENSORS = {
-    "ideal": _Ideal(),
-    "pyramid": _Pyramid(),
-    "shack-hartmann": _ShackHartmann(),
-    "zernike": _Zernike(),
-    "custom": _Custom(),
+SENSORS: dict[str, type[SensorSpec]] = {
+    "ideal": _Ideal,
+    "pyramid": _Pyramid,
+    "shack-hartmann": _ShackHartmann,
+    "zernike": _Zernike,
+    "custom": _Custom,
 }
