@@ -77,18 +77,15 @@ class LoopEnv(gymnasium.Env[Array, Array]):
         render_mode: str | None = None,
         device: str = "cpu",
     ) -> None:
-        self.render_mode, units = _checked_mode(render_mode), (unit, observation_unit, action_unit)
+        self.render_mode = _checked_mode(render_mode)
+        units = (unit, observation_unit, action_unit)
         options = Options(observation, action, incremental, reward, *units, base_gain)
-        self._agents, self._wavelength = (
-            Agents(scenario, 1, options, device),
-            scenario.science.wavelength,
-        )
+        self._agents = Agents(scenario, 1, options, device)
+        self._wavelength = scenario.science.wavelength
         self.observation_space, self.action_space = _spaces(self._agents)
         self.unit = self._agents.unit
-        self.observation_unit, self.action_unit = (
-            self._agents.observation_unit,
-            self._agents.action_unit,
-        )
+        self.observation_unit = self._agents.observation_unit
+        self.action_unit = self._agents.action_unit
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -139,14 +136,17 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs: {num_envs} is too few. Give 1 or more.")
-        self.render_mode, units = _checked_mode(render_mode), (unit, observation_unit, action_unit)
+        self.render_mode = _checked_mode(render_mode)
+        units = (unit, observation_unit, action_unit)
         options = Options(observation, action, incremental, reward, *units, base_gain)
-        agents, self._wavelength = (
-            Agents(scenario, num_envs, options, device),
-            scenario.science.wavelength,
-        )
-        self._agents, self.num_envs, self.unit, self._is_over = agents, num_envs, agents.unit, False
-        self.observation_unit, self.action_unit = agents.observation_unit, agents.action_unit
+        agents = Agents(scenario, num_envs, options, device)
+        self._wavelength = scenario.science.wavelength
+        self._agents = agents
+        self.num_envs = num_envs
+        self.unit = agents.unit
+        self._is_over = False
+        self.observation_unit = agents.observation_unit
+        self.action_unit = agents.action_unit
         self.single_observation_space, self.single_action_space = spaces = _spaces(agents)
         self.observation_space, self.action_space = (
             gymnasium.vector.utils.batch_space(x, num_envs) for x in spaces
@@ -175,9 +175,11 @@ class VectorLoopEnv(gymnasium.vector.VectorEnv[Array, Array, Array]):
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Send each loop's action. The step after an episode's end begins the next one."""
-        ended, is_late = np.zeros(self.num_envs, bool), False
+        ended = np.zeros(self.num_envs, bool)
+        is_late = False
         if self._is_over:
-            observations, rewards = self.reset()[0], np.zeros(self.num_envs)
+            observations = self.reset()[0]
+            rewards = np.zeros(self.num_envs)
         else:
             shape = self.num_envs, *self._agents.action_shape
             observations, rewards, ended, is_late = self._agents.step(actions, shape)

@@ -53,7 +53,8 @@ class _HcipyOptics:
         return behind if isinstance(behind, list) else [behind]
 
     def _propagate(self, fields: Array) -> list[list[Any]]:
-        name, pixels = type(self).__name__, fields.shape[-1]
+        name = type(self).__name__
+        pixels = fields.shape[-1]
         if tuple(self.grid.dims) != (pixels, pixels):
             raise InputError(
                 f"{name}: its grid is {self.grid.dims[0]} by {self.grid.dims[1]}, and the pupil "
@@ -104,7 +105,8 @@ class HcipySensor(_HcipyOptics):
     def images(self, fields: Array) -> Array:
         """Intensities [image, side, side], as the mean over any modulation."""
         powers = [[x.power.shaped for x in fronts] for fronts in self._propagate(fields)]
-        images, step = np.mean(powers, axis=1) / np.mean(self.grid.weights), self.binning
+        images = np.mean(powers, axis=1) / np.mean(self.grid.weights)
+        step = self.binning
         count, rows, columns = images.shape
         if not isinstance(step, int) or step < 1 or rows % step or columns % step:
             raise InputError(f"binning: {step!r} will not do. Give a divisor of {rows}.")

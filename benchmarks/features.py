@@ -78,7 +78,8 @@ def memory() -> None:
         "The adaptive controller": ADAPTIVE,
     }
     for label, keys in every.items():
-        short, long = peak(keys, 3), peak(keys, 15)
+        short = peak(keys, 3)
+        long = peak(keys, 15)
         print(f"{label}: five times as long takes {long / short:.2f} times {short / 1e6:.0f} MB")
 
 

@@ -29,10 +29,8 @@ def main() -> None:
         except aosim.InputError as error:
             print(f"No GPU was timed. {error}")
             return
-        gpu, cpu = (
-            simulate(name, options.device, seconds, 10),
-            simulate(name, "cpu", seconds / 3, 1),
-        )
+        gpu = simulate(name, options.device, seconds, 10)
+        cpu = simulate(name, "cpu", seconds / 3, 1)
         with tempfile.TemporaryDirectory() as folder:
             saving = simulate(name, options.device, seconds, 10, folder)
         rate = gpu.frames_per_second

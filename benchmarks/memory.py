@@ -33,7 +33,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3, help="of the shorter run")
     seconds = parser.parse_args().seconds
     peak_bytes(paper(0.6))  # so that neither run compiles or designs
-    short, long = peak_bytes(paper(seconds)), peak_bytes(paper(10 * seconds))
+    short = peak_bytes(paper(seconds))
+    long = peak_bytes(paper(10 * seconds))
     shown = json.loads(subprocess.check_output([*COMMAND, "show", "paper", "--json"]))
     print(f"{seconds:g} s: {short / 1e9:.2f} GB    {10 * seconds:g} s: {long / 1e9:.2f} GB")
     print(f"Ten times longer takes {long / short:.2f} times the memory")

@@ -11,7 +11,8 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore", category=aosim.AosimWarning):
         aosim.predict(aosim.load("paper", {"model.modes": [[1, 0]]}))  # compiles the kernels
         rate = aosim.simulate(aosim.load("demo", {"duration": 3}), device="cpu").frames_per_second
-    paper, start = aosim.load("paper"), time.perf_counter()
+    paper = aosim.load("paper")
+    start = time.perf_counter()
     aosim.predict(paper)
     seconds = time.perf_counter() - start
     frames = len(paper.cases) * paper.realizations * paper.duration * paper.loop.rate

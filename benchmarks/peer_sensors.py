@@ -27,7 +27,8 @@ class Parts:
     def __init__(self, name: str) -> None:
         self.setup = aosim.load(name)
         mirror = build_mirror(CPU, self.setup)
-        self.mask, self.stop = pupils.pupil_mask(self.setup), pupils.stop_mask(self.setup)
+        self.mask = pupils.pupil_mask(self.setup)
+        self.stop = pupils.stop_mask(self.setup)
         self.modes = mirror.shape(np.eye(mirror.modes, dtype=np.float32))[:, 0]
         self.optics = sensors.build_head(self.setup, mirror.grid.pupil).optics
         shape = mirror.modes, 2 * len(self.optics.cells)
@@ -75,16 +76,20 @@ def specula_loop(parts: Parts, frames: int, folder: str) -> Callable[[], object]
         parts.optics.cells,
         parts.optics.side,
     )
-    pixels, diameter, step = setup.telescope.pixels, setup.telescope.diameter, 1 / setup.loop.rate
+    pixels = setup.telescope.pixels
+    diameter = setup.telescope.diameter
+    step = 1 / setup.loop.rate
     sim = simul_params.SimulParams(pixels, diameter / pixels, time_step=step)
     seeing = wave_generator.WaveGenerator(
         constant=[0.976 * 500e-9 / derived.r0(setup) * specula.RAD2ASEC]
     )
-    heights, scale = [x.height for x in parts.layers], setup.atmosphere.outer_scale
+    heights = [x.height for x in parts.layers]
+    scale = setup.atmosphere.outer_scale
     air = atmo_evolution.AtmoEvolution(
         sim, scale, heights, list(parts.weights), folder, pixel_phasescreens=2048
     )
-    nanometres, count = 1e9 * given.wavelength, given.subapertures
+    nanometres = 1e9 * given.wavelength
+    count = given.subapertures
     path = atmo_propagation.AtmoPropagation(sim, {"star": source.Source([0, 0], 5, nanometres)})
     lenslet_angle = given.wavelength / diameter * count * specula.RAD2ASEC
     if given.kind == "pyramid":
@@ -188,7 +193,8 @@ def hcipy_loop(parts: Parts, frames: int, folder: str) -> Callable[[], object]:
         parts.setup.science,
         parts.optics.side,
     )
-    diameter, count = setup.telescope.diameter, given.subapertures
+    diameter = setup.telescope.diameter
+    count = given.subapertures
     grid = hcipy.make_pupil_grid(setup.telescope.pixels, diameter)
     strength = hcipy.Cn_squared_from_fried_parameter(derived.r0(setup), 500e-9)
     layers = []
@@ -209,24 +215,25 @@ def hcipy_loop(parts: Parts, frames: int, folder: str) -> Callable[[], object]:
         sensor = hcipy.ModulatedPyramidWavefrontSensorOptics(
             pyramid, angle, given.modulation_points
         )
-        cells, weights = parts.optics.cells, parts.optics.weights
+        cells = parts.optics.cells
+        weights = parts.optics.weights
     else:  # its detector has the pupil's pixels, which are fewer than ours
         lenslet = diameter / count
         f_number = lenslet * count / setup.telescope.pixels / given.wavelength * given.sampling
         sensor = hcipy.SquareShackHartmannWavefrontSensorOptics(grid, f_number, count, diameter)
-        cells, weights = parts.optics.cells[:, :16] % grid.size, parts.optics.weights[:16]
+        cells = parts.optics.cells[:, :16] % grid.size
+        weights = parts.optics.weights[:16]
     resolution = science.wavelength / diameter
     small = hcipy.make_focal_grid(4, science.mask_radius, spatial_resolution=resolution)
     disc = 1 - hcipy.make_circular_aperture(2 * science.mask_radius * resolution)(small)
     lyot = hcipy.LyotCoronagraph(grid, disc, hcipy.Field(parts.stop.ravel(), grid))
     focal = hcipy.make_focal_grid(science.sampling, science.radius, spatial_resolution=resolution)
     camera = hcipy.FraunhoferPropagator(grid, focal)
-    mask, modes = hcipy.Field(parts.mask.ravel(), grid), parts.modes.reshape(len(parts.modes), -1)
-    command, clock, random = (
-        np.zeros(len(modes), np.float32),
-        iter(range(2 * frames)),
-        np.random.default_rng(0),
-    )
+    mask = hcipy.Field(parts.mask.ravel(), grid)
+    modes = parts.modes.reshape(len(parts.modes), -1)
+    command = np.zeros(len(modes), np.float32)
+    clock = iter(range(2 * frames))
+    random = np.random.default_rng(0)
 
     def step() -> None:
         now = next(clock) / setup.loop.rate

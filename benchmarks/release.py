@@ -12,7 +12,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-RELEASE, ROOT = "6a063d6", Path(__file__).parents[1]
+RELEASE = "6a063d6"
+ROOT = Path(__file__).parents[1]
 _GAIN = {"controller.kind": "integrator", "controller.gain": 0.4, "settle": 0}
 #: The scenario and the seconds of sky. A given gain saves a design, and runs at the same speed.
 WORK = {"paper": ("demo", 20), "magaox": ("magaox", 2), "sphere": ("sphere", 4)}
@@ -41,7 +42,8 @@ def main() -> None:
     parser.add_argument("work", nargs="*", default=[*WORK, "elt"])
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    if unknown := set(options.work) - {*WORK, "elt"}:
+    unknown = set(options.work) - {*WORK, "elt"}
+    if unknown:
         parser.error(f"there is no work {min(unknown)!r}. Give {', '.join(WORK)} or elt.")
     kept = ROOT / "runs" / "release"  # with its compiled kernels
     if not kept.exists():
@@ -55,11 +57,15 @@ def main() -> None:
 
         for label in options.work:
             if label == "elt":  # each round has an empty cache
-                keys, index, unit = {"duration": 0.05, "settle": 0}, 1, "s to set up"
+                keys = {"duration": 0.05, "settle": 0}
+                index = 1
+                unit = "s to set up"
                 rounds = [in_turn(str(x), "small", label, keys) for x in range(options.rounds)]
                 ratio = statistics.median(old[1] / new[1] for old, new in rounds)
             else:
-                (name, seconds), index, unit = WORK[label], 0, "frames/s"
+                (name, seconds) = WORK[label]
+                index = 0
+                unit = "frames/s"
                 keys = _GAIN | {"duration": seconds, "star.magnitude": 6}
                 rounds = [in_turn("kept", name, name, keys) for _ in range(options.rounds)]
                 ratio = statistics.median(new[0] / old[0] for old, new in rounds)

@@ -62,7 +62,8 @@ def main() -> None:
     simulate({}, 0.1)  # compiles the kernels and designs the controllers
     rounds = []
     for _ in range(options.rounds):
-        peer, result = specula_rate(), simulate(ONE_CASE, options.seconds)
+        peer = specula_rate()
+        result = simulate(ONE_CASE, options.seconds)
         rounds.append((result.frames_per_second / peer, result))
         print(f"aosim {result.frames_per_second:7,.0f} frames/s    SPECULA {peer:5.1f} frames/s")
     ratio, one = sorted(rounds, key=lambda pair: pair[0])[(len(rounds) - 1) // 2]
@@ -73,7 +74,8 @@ def main() -> None:
     print(f"{'µs of one core per frame':32} one case  four cases")
     per_frame = 1e6 / (2000 * options.seconds)
     for stage, seconds in one.stage_seconds.items():
-        alone, together = seconds * per_frame, four.stage_seconds[stage] * per_frame / 2
+        alone = seconds * per_frame
+        together = four.stage_seconds[stage] * per_frame / 2
         print(f"{stage:32} {alone:8.0f} {together:11.0f}")
     print(f"\nFirst frame of `aosim run demo`, with warm caches: {seconds_to_first_frame():.1f} s")
     print(f"`aosim --help`: {seconds_to_help():.2f} s")

@@ -21,7 +21,8 @@ def recording_rate(names: tuple[str, ...], seconds: float = 8) -> float:
 
 
 def steps_per_second(env: LoopEnv | VectorLoopEnv, steps: int) -> float:
-    observation, start = env.reset(seed=1)[0], time.perf_counter()
+    observation = env.reset(seed=1)[0]
+    start = time.perf_counter()
     for _ in range(steps):
         observation = env.step(0.4 * observation)[0]
     return steps / (time.perf_counter() - start)
@@ -30,10 +31,13 @@ def steps_per_second(env: LoopEnv | VectorLoopEnv, steps: int) -> float:
 def main() -> None:
     warnings.simplefilter("ignore", aosim.AosimWarning)
     recording_rate(FIVE, 0.1)  # compiles the kernels and designs the controller
-    costs, ratios = [], []
+    costs = []
+    ratios = []
     for _ in range(3):
-        plain, two = recording_rate(()), recording_rate(("measurement", "command"))
-        five, peer = recording_rate(FIVE), specula_rate()
+        plain = recording_rate(())
+        two = recording_rate(("measurement", "command"))
+        five = recording_rate(FIVE)
+        peer = specula_rate()
         print(
             f"Frames/s: {plain:,.0f} plain, {two:,.0f} with two streams, {five:,.0f} with five; "
             f"SPECULA {peer:.1f}"

@@ -7,7 +7,8 @@ from importlib import metadata
 logging.getLogger("aosim").setLevel(logging.WARNING)  # the theme turns every notice on
 warnings.filterwarnings("ignore", "CuPy is installed")  # by the tests, where there is no card
 
-project, release = "aosim", metadata.version("aosim")
+project = "aosim"
+release = metadata.version("aosim")
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
@@ -20,7 +21,8 @@ myst_heading_anchors = 3
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar, napoleon_attr_annotations = True, False
+napoleon_use_ivar = True
+napoleon_attr_annotations = False
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
@@ -37,4 +39,5 @@ html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # for 100 columns
 html_title = "aosim"
 html_show_copyright = False
-html_static_path, html_css_files = ["style"], ["tables.css"]
+html_static_path = ["style"]
+html_css_files = ["tables.css"]

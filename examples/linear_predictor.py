@@ -34,7 +34,8 @@ class LinearPredictor:
     """aosim gives each loop a copy of its own, so it may keep a history."""
 
     def __init__(self, weights: np.ndarray) -> None:
-        self.weights, self.history = weights, np.zeros(weights.shape)
+        self.weights = weights
+        self.history = np.zeros(weights.shape)
 
     def step(self, frame: aosim.Frame) -> np.ndarray:
         self.history[:, :-1] = self.history[:, 1:]

@@ -27,7 +27,8 @@ class Network(torch.nn.Module):
     def __init__(self) -> None:
         super().__init__()
         hidden = [torch.nn.Linear(TAPS - 1, 48), torch.nn.Tanh(), torch.nn.Linear(48, 1)]
-        self.hidden, self.direct = torch.nn.Sequential(*hidden), torch.nn.Linear(TAPS - 1, 1)
+        self.hidden = torch.nn.Sequential(*hidden)
+        self.direct = torch.nn.Linear(TAPS - 1, 1)
 
     def forward(self, past: torch.Tensor) -> torch.Tensor:
         steps = past.diff()
@@ -42,7 +43,8 @@ def train(episodes: xarray.Dataset, steps: int = 4000) -> Network:
         torch.from_numpy(1e9 * own[x].values).transpose(1, 2).flatten(0, 1)
         for x in ("pseudo_open_loop", "open_loop")
     )
-    past, future = seen[:, :-LAG].unfold(1, TAPS, 1), truth[:, TAPS - 1 + LAG :]
+    past = seen[:, :-LAG].unfold(1, TAPS, 1)
+    future = truth[:, TAPS - 1 + LAG :]
     lag_error = (future - past[..., -1]).square().mean(dim=1)  # so that every mode counts alike
     torch.manual_seed(1)
     network = Network()
@@ -62,7 +64,8 @@ class Controller:
     """aosim gives each episode a copy of its own, so it may keep a history."""
 
     def __init__(self, network: Network) -> None:
-        self.network, self.history = network, None
+        self.network = network
+        self.history = None
 
     @torch.inference_mode()
     def step(self, frame: aosim.Frame) -> np.ndarray:

@@ -48,7 +48,9 @@ def test_gymnasiums_own_check_passes_without_a_warning(options):
 def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
     scenario = tiny(KEYS)
     env = LoopEnv(scenario, observation=form, action=form, reward=reward)
-    (observation, _), rewards, truncated = env.reset(seed=1), [], False
+    (observation, _) = env.reset(seed=1)
+    rewards = []
+    truncated = False
     while not truncated:
         observation, earned, terminated, truncated, _ = env.step(GAIN * observation)
         rewards.append(earned)
@@ -68,19 +70,25 @@ def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
 
 def test_absolute_actions_are_the_sum_of_incremental_ones():
     scenario = tiny({"sensor.spatial_filter": False})
-    one, other = LoopEnv(scenario), LoopEnv(scenario, incremental=False, unit=1e-6)
-    (seen, _), _, total = one.reset(seed=1), other.reset(seed=1), 0
+    one = LoopEnv(scenario)
+    other = LoopEnv(scenario, incremental=False, unit=1e-6)
+    (seen, _) = one.reset(seed=1)
+    _ = other.reset(seed=1)
+    total = 0
     for _ in range(20):
         total = total + GAIN * seen
-        seen, expected = one.step(GAIN * seen)[0], other.step(total)[0]
+        seen = one.step(GAIN * seen)[0]
+        expected = other.step(total)[0]
         np.testing.assert_allclose(seen, expected, atol=1e-5)
 
 
 def test_the_vector_environment_is_single_ones_side_by_side():
     draws = {"star.magnitude": {"uniform": [2, 8]}, "atmosphere.layers.speed": {"uniform": [1, 30]}}
     scenario = tiny({"duration": 0.01, "settle": 0, "randomize": draws})
-    envs, single = VectorLoopEnv(scenario, 3), LoopEnv(scenario)
-    (observations, _), (observation, _) = envs.reset(seed=5), single.reset(seed=7)
+    envs = VectorLoopEnv(scenario, 3)
+    single = LoopEnv(scenario)
+    (observations, _) = envs.reset(seed=5)
+    (observation, _) = single.reset(seed=7)
     for _ in range(19):
         np.testing.assert_allclose(observations[2], observation, atol=1e-5)
         observations, rewards, _, truncations, _ = envs.step(GAIN * observations)
@@ -109,10 +117,12 @@ def test_faults_are_named():
 
 
 def test_unseeded_environments_follow_gymnasiums_generator():
-    one, other = LoopEnv(tiny()), LoopEnv(tiny())
+    one = LoopEnv(tiny())
+    other = LoopEnv(tiny())
     firsts = [one.reset()[0], other.reset()[0], *VectorLoopEnv(tiny(), 2).reset()[0]]
     assert len({x.tobytes() for x in firsts}) == 4
-    one.np_random, other.np_random = np.random.default_rng(3), np.random.default_rng(3)
+    one.np_random = np.random.default_rng(3)
+    other.np_random = np.random.default_rng(3)
     for _ in range(2):
         np.testing.assert_array_equal(one.reset()[0], other.reset()[0])
     with pytest.warns(aosim.AosimWarning, match=r"reset\(seed=7\)"):
@@ -192,10 +202,12 @@ def test_actuators_and_units_are_other_forms_of_the_same_action():
         observation_unit=1e-7,
         action_unit=2e-7,
     )
-    (one, _), (other, _) = modal.reset(seed=1), mapped.reset(seed=1)
+    (one, _) = modal.reset(seed=1)
+    (other, _) = mapped.reset(seed=1)
     assert other.shape == (8, 8)
     for _ in range(20):
-        (one, expected, *_), (other, found, *_) = modal.step(0.4 * one), mapped.step(0.2 * other)
+        (one, expected, *_) = modal.step(0.4 * one)
+        (other, found, *_) = mapped.step(0.2 * other)
     assert found == pytest.approx(expected, rel=1e-3)
     assert expected == pytest.approx(-((2 * np.pi / 0.8 * one) ** 2).sum(), rel=1e-4)
     with pytest.raises(aosim.InputError, match="Fourier mirror has no actuators"):

@@ -66,13 +66,15 @@ def test_passing_a_sensor_is_like_choosing_it_in_the_file_and_its_photons_are_co
 
 
 def test_they_see_the_pupil_and_the_residual_in_a_loop_and_a_data_set(tmp_path):
-    seen, keys = [], MILD | {"telescope.pupil": "vlt", "telescope.pixels": 22}
+    seen = []
+    keys = MILD | {"telescope.pupil": "vlt", "telescope.pixels": 22}
     own = {"sensor": PhaseDot(), "coronagraph": lambda x: seen.append(x) or 0.5 * x}
     loop = aosim.Loop(tiny(keys), **own)
     frame = loop.reset(1)
     for _ in range(20):
         frame = loop.step(0.3 * frame.measurement, incremental=True)
-    image, mask = frame.intensity, pupils.pupil_mask(loop.setup)
+    image = frame.intensity
+    mask = pupils.pupil_mask(loop.setup)
     np.testing.assert_allclose(seen[-1], [mask * np.exp(2j * np.pi * frame.phase / 8e-7)], 0, 1e-5)
     assert image[4, 4] == pytest.approx(frame.strehl / 4, rel=1e-5)
     episode = dataset(keys | {"record.intensity": 20}, tmp_path, 1, **own)
@@ -80,7 +82,8 @@ def test_they_see_the_pupil_and_the_residual_in_a_loop_and_a_data_set(tmp_path):
 
 
 def test_an_edited_sensor_is_calibrated_anew_and_cannot_resume_old_work(tmp_path, monkeypatch):
-    scenario, sensor = tiny(MILD | {"duration": 1}), PhaseDot()
+    scenario = tiny(MILD | {"duration": 1})
+    sensor = PhaseDot()
     whole = simulate(scenario, tmp_path / "whole", sensor=sensor).cases[0]
     monkeypatch.setenv("AOSIM_CHECKPOINT_SECONDS", "0")
     with pytest.raises(Stop):
@@ -170,7 +173,8 @@ def test_hcipys_coronagraphs_take_one_line():
 
 
 def test_hcipys_modulated_pyramid_gives_our_own_pyramids_light():
-    detector, mask = hcipy.make_pupil_grid(60, 1.5 * 2.5), pupils.pupil_mask(tiny())
+    detector = hcipy.make_pupil_grid(60, 1.5 * 2.5)
+    mask = pupils.pupil_mask(tiny())
     pyramid = hcipy.PyramidWavefrontSensorOptics(GRID, detector, 1.5 * 1.25, 1.5, 8e-7, 12, 12)
     pyramid.spatial_filter.apodization = pyramid.focal_grid.ones()  # ours is square
     field = (mask * np.exp(1j * bumpy_phase(24, 0.5)))[None]

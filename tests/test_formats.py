@@ -56,7 +56,8 @@ def test_a_result_its_streams_and_its_controller_open(stored):
 
 
 def test_a_checkpoint_resumes(stored):
-    scenario, seen = tiny(KEYS | SWEEP), []
+    scenario = tiny(KEYS | SWEEP)
+    seen = []
     resumed = simulate(
         scenario, stored / "unfinished", resume=True, progress=lambda *x: seen.append(x)
     )
@@ -76,7 +77,8 @@ def test_a_real_instruments_checkpoint_resumes(stored, tmp_path):
 
 
 def test_work_keeps_the_layers_that_it_read_before_a_correction(tmp_path):
-    (path := tmp_path / "site.csv").write_text("J,v,dir\n6,8,60\n2,25,100")
+    path = tmp_path / "site.csv"
+    path.write_text("J,v,dir\n6,8,60\n2,25,100")
     keys = KEYS | {"atmosphere.profile": path}
     aosim.write_dataset(as_begun(tiny(keys), 1), tmp_path / "set", 1, device="cpu")
     path.write_text("J [E-13 m1/3],v,dir\n6,8,60\n2,25,100")  # which revision 1 read as the above

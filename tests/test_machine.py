@@ -131,7 +131,8 @@ def test_odd_names_stay_out_of_terminals_and_folders(tmp_path):
 
 
 def test_files_whose_names_are_not_utf8_run_and_resume(tmp_path, monkeypatch, real_figures):
-    (home := tmp_path / os.fsdecode(b"caf\xe9")).mkdir()
+    home = tmp_path / os.fsdecode(b"caf\xe9")
+    home.mkdir()
     fits.writeto(home / "pupil.fits", lopsided_mask(40))
     path = home / os.fsdecode(b"\xe9t\xe9.toml")
     path.write_text('telescope.pupil = "pupil.fits"\nrecord.strehl = 9\nstar.magnitude = 5')
@@ -154,7 +155,8 @@ def test_every_hdu_has_its_unit(tmp_path):
 
 
 def test_streams_are_on_the_disk_before_a_checkpoint_counts_them(tmp_path, monkeypatch):
-    synced, unsynced = set(), []
+    synced = set()
+    unsynced = []
 
     def sync(descriptor):
         if "loops-" in Path(f"/proc/self/fd/{descriptor}").readlink().name:

@@ -46,7 +46,8 @@ def members(name, kind):
         is_private = attribute.startswith(("_", "model_")) or attribute in PRIVATE
         if not is_private or attribute == "__init__":
             yield f"{name}.{attribute}"
-            if inspect.isfunction(method := getattr(kind, attribute, None)):
+            method = getattr(kind, attribute, None)
+            if inspect.isfunction(method):
                 yield from arguments(f"{name}.{attribute}", method)
 
 
@@ -54,7 +55,8 @@ def python_names():
     for module in aosim, aosim.sensitivity, aosim.env, aosim.extend:
         for short in module.__all__:
             yield (name := f"{module.__name__}.{short}")
-            if inspect.isclass(value := getattr(module, short)):
+            value = getattr(module, short)
+            if inspect.isclass(value):
                 yield from members(name, value)
             elif inspect.isfunction(value):
                 yield from arguments(name, value)

@@ -41,7 +41,8 @@ def test_commands_and_actions():
     assert frames[-1].command[0] == pytest.approx(50e-9)
     with pytest.raises(aosim.InputError, match="has the unit 'rad'"):
         loop.step(np.ones(loop.modes) * u.rad)
-    one, other = LoopEnv(tiny(), unit=2 * u.um), LoopEnv(tiny(), unit=2e-6)
+    one = LoopEnv(tiny(), unit=2 * u.um)
+    other = LoopEnv(tiny(), unit=2e-6)
     one.reset(seed=1), other.reset(seed=1)
     for _ in range(3):
         seen = one.step(np.full(80, 100) * u.nm)[0], other.step(np.full(80, 0.05))[0]

@@ -13,7 +13,9 @@ from matplotlib.colors import LogNorm
 
 import aosim
 
-DIAMETER, PIXELS, WAVELENGTH = 2.0, 48, 800e-9  # metres, across the pupil, metres
+DIAMETER = 2.0
+PIXELS = 48
+WAVELENGTH = 800e-9  # metres, across the pupil, metres
 ACTUATORS = 16
 
 # %%
@@ -24,7 +26,9 @@ ACTUATORS = 16
 # ones. So we filter white noise with the root of its spectrum, on a screen that is much wider than
 # the telescope. The Fried parameter r0 sets its strength.
 
-r0, outer_scale, size = 0.16, 25.0, 16 * PIXELS  # r0 is in metres, at 500 nm
+r0 = 0.16
+outer_scale = 25.0
+size = 16 * PIXELS  # r0 is in metres, at 500 nm
 frequency = np.fft.fftfreq(size, DIAMETER / PIXELS)  # cycles per metre
 squared = frequency[:, None] ** 2 + frequency**2
 spectrum = 0.0229 * r0 ** (-5 / 3) * (squared + outer_scale**-2) ** (-11 / 6)

@@ -24,7 +24,8 @@ warnings.filterwarnings("ignore", ".*too short")  # for lifetimes, which we do n
 loop = aosim.Loop(aosim.load("small"))
 figure, panel = plt.subplots(figsize=(7, 3.4), layout="constrained")
 for gain in 0, 0.05, 0.4, 0.86:
-    frame, nanometres = loop.reset(seed=1), []
+    frame = loop.reset(seed=1)
+    nanometres = []
     for _ in range(160):
         nanometres.append(1e9 * np.linalg.norm(frame.residual))
         frame = loop.step(gain * frame.measurement, incremental=True)
@@ -47,9 +48,12 @@ result = aosim.simulate(aosim.load("small", keys | {"sweep.controller.gain": [0.
 
 figure, panel = plt.subplots(figsize=(7, 3.4), layout="constrained")
 for case in result.cases:
-    gain, frequency = case.setup.controller.gain, case.modal_frequency[2:]
+    gain = case.setup.controller.gain
+    frequency = case.modal_frequency[2:]
     back = np.exp(-2j * np.pi * frequency / case.setup.loop.rate)  # a delay of one frame
-    integrator, sensor, delay = gain / (1 - back), (1 + back) / 2, back**2
+    integrator = gain / (1 - back)
+    sensor = (1 + back) / 2
+    delay = back**2
     panel.loglog(frequency, abs(1 + integrator * sensor * delay) ** -2, label=f"gain {gain}")
     inner = slice(0, 24)  # the modes within 2 λ/D
     measured = case.residual_psd[2:, inner].sum(axis=1) / case.open_loop_psd[2:, inner].sum(axis=1)

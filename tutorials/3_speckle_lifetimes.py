@@ -51,7 +51,9 @@ figure = case.plot()
 # The mean over a time t has the variance σ² τ / t, where σ² is that of one frame. That is the
 # definition of the lifetime τ. Until t reaches it, exposing longer hardly helps at all.
 
-exposure, variance, lifetime = case.exposure, case.variance[pixel], case.lifetime[pixel]
+exposure = case.exposure
+variance = case.variance[pixel]
+lifetime = case.lifetime[pixel]
 figure, panel = plt.subplots(figsize=(7, 3.4), layout="constrained")
 panel.loglog(exposure, case.variance_of_mean[:, *pixel], "ko", label="Simulated")
 panel.loglog(exposure, variance * lifetime / exposure, label="σ² τ / t")

@@ -34,7 +34,8 @@ train = episodes.isel(episode=episodes.split.values == "train")
 # A command reaches the mirror two frames after its measurement. So for each mode, we fit the
 # weights that best turn its last 16 measurements into the turbulence two frames on.
 
-TAPS, LAG = 16, 2
+TAPS = 16
+LAG = 2
 weights = []
 for mode in range(train.sizes["mode"]):
     seen, truth = (
@@ -60,7 +61,8 @@ panel.legend()
 
 class Predictor:
     def __init__(self, weights):
-        self.weights, self.history = weights, np.zeros(weights.shape)
+        self.weights = weights
+        self.history = np.zeros(weights.shape)
 
     def step(self, frame):
         self.history[:, :-1] = self.history[:, 1:]

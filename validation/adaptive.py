@@ -61,7 +61,8 @@ def skies() -> None:
 
 
 def challenge() -> None:
-    every, start = {x: x for x in ("predictor", "integrator", "wiener", "adaptive")}, time.time()
+    every = {x: x for x in ("predictor", "integrator", "wiener", "adaptive")}
+    start = time.time()
     found = aosim.evaluate(aosim.load("challenge"), every, EPISODES, "runs/challenge", force=True)
     print_table(HEADINGS, found.table_rows(), numeric=True)
     print(f"That took {(time.time() - start) / 60:.1f} minutes", *found.warnings, sep="\n")

@@ -112,7 +112,8 @@ def robustness(folder: Path, seconds: float = 3) -> None:
         "Boiling in 30 ms": {"atmosphere.decorrelation_time": 0.03},
     }.items():
         chosen = {"controller.kind": None, "sweep.controller.file": files[1:]}
-        cases, mark = run(keys | chosen, seconds).cases, ""
+        cases = run(keys | chosen, seconds).cases
+        mark = ""
         try:
             (predictor,) = run(
                 keys | {"controller.kind": None, "controller.file": files[0]}, seconds

@@ -27,7 +27,8 @@ def shared_variance(case: aosim.CaseResult, segments: list[calibrating.OpenLoopS
     length = len(segments[0].modes) - 1
     # The modes' steps have a spectrum flat enough for short windows. It is taken between the bins,
     # so that no frequency is 0.
-    frequency, times = np.fft.fftfreq(length) + 0.25 / length, np.arange(length)
+    frequency = np.fft.fftfreq(length) + 0.25 / length
+    times = np.arange(length)
     transform = hann(length)[:, None] * np.exp(-2j * np.pi * np.outer(times, frequency))
     cross = sum(
         (np.diff(x.modes, axis=0).T @ transform) * (x.aliased[1:].T @ transform).conj()
@@ -41,14 +42,16 @@ def shared_variance(case: aosim.CaseResult, segments: list[calibrating.OpenLoopS
 
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
     """Variances [m²] that are worked out with the last loop open, from its controller alone."""
-    setup, sky = case.stage, preparing.training_sky(case.stage, 2)
+    setup = case.stage
+    sky = preparing.training_sky(case.stage, 2)
     calibration = preparing.calibration_of(setup, None, 2)
     briefly = setup.controller.model_copy(update={"training": 2})
     turbulence = designing.open_loop_power(
         setup.model_copy(update={"controller": briefly}), sky, Cores(2)
     )
     sampled = list(calibrating.open_loop_segments(setup, sky, calibration, segments, 2))
-    fitting, aliased = np.mean([x.fitting for x in sampled]), calibrating.aliased_power(sampled)
+    fitting = np.mean([x.fitting for x in sampled])
+    aliased = calibrating.aliased_power(sampled)
 
     def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         frequency = np.linspace(0, 0.5, power.shape[1])
@@ -83,7 +86,8 @@ def at_separation(case: aosim.CaseResult, separation: int) -> tuple[float, float
 
 
 def check_budgets() -> None:
-    rows, cases = [], []
+    rows = []
+    cases = []
     for name in "magaox", "sphere", "saxo", "saxo-plus":
         (case,) = aosim.simulate(
             aosim.load(name, {"duration": 4.5}), f"runs/{name}", force=True
@@ -132,7 +136,8 @@ def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
         sum(x.variance for x in parts) + 1e-300
     )
     aberrated = {"aberrations.static": static}
-    pinned, model = case(aberrated), aosim.predict(aosim.load(name, keys)).cases[0]
+    pinned = case(aberrated)
+    model = aosim.predict(aosim.load(name, keys)).cases[0]
     calm = {"atmosphere.r0": 1e6, "controller.kind": "open", "duration": 0.02, "settle": 0}
     still = case(aberrated | calm).contrast
     found = {
@@ -155,7 +160,8 @@ def check_pinning() -> None:
     for magnitude, edges in (5, (0, 1, 4, math.inf)), (8, (0, 1, 4)):
         keys = {"star.magnitude": magnitude, "controller.kind": "integrator"}
         found = pinning("demo", keys | {"aberrations.exponent": 1}, 40e-9)
-        brightness, measured = found.pop("static over speckles"), found.pop("measured")
+        brightness = found.pop("static over speckles")
+        measured = found.pop("measured")
         for low, high in itertools.pairwise(edges):
             chosen = (low <= brightness) & (brightness < high)
             rows.append(

@@ -25,7 +25,8 @@ def _score(env: gymnasium.Env, policy) -> float:
     """The mean reward of a step, over two episodes that training did not see."""
     rewards = []
     for seed in 101, 102:
-        (seen, _), is_over = env.reset(seed=seed), False
+        (seen, _) = env.reset(seed=seed)
+        is_over = False
         while not is_over:
             seen, reward, has_run_away, is_over, _ = env.step(policy(seen))
             rewards.append(-np.inf if has_run_away else reward)

@@ -52,7 +52,8 @@ def papers_numbers(runs: Sequence[aosim.CaseResult], models: Sequence[aosim.Case
         return 1e3 * aosim.predict(aosim.load("paper", keys)).cases[0].median_lifetime
 
     def over_photons(case: aosim.CaseResult) -> float:
-        pixel, peak = derived.pixel(case.setup, 10, 14), derived.photon_rate(case.setup)
+        pixel = derived.pixel(case.setup, 10, 14)
+        peak = derived.photon_rate(case.setup)
         return float(Halo(peak, case.contrast[pixel], case.lifetime[pixel]).exposure_time_ratio())
 
     speckle = {"controller.kind": "predictor", "star.magnitude": 5, "model.modes": [[10, 14]]}
@@ -78,7 +79,9 @@ def recipe() -> None:
     closed = aosim.predict(aosim.load("paper", keys))
     for correlated in False, True:
         scenario = aosim.load("paper", keys | {"model.spatial_correlation": correlated})
-        drawn, rows, medians = aosim.predict(scenario, method="monte-carlo"), [], []
+        drawn = aosim.predict(scenario, method="monte-carlo")
+        rows = []
+        medians = []
         for label, one, other in zip(
             labels.case_labels(drawn), drawn.cases, closed.cases, strict=True
         ):

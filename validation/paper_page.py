@@ -35,7 +35,9 @@ def legendre_section() -> Section:
 
 
 def histogram_section(cases: dict[str, aosim.CaseResult]) -> Section:
-    edges, curves, rows = np.geomspace(2, 600, 61), [], []
+    edges = np.geomspace(2, 600, 61)
+    curves = []
+    rows = []
     for group, (label, case) in enumerate(cases.items()):
         counts, _ = np.histogram(1e3 * case.lifetime[analysed_pixels(case)], edges)
         curves.append(Curve(label, np.repeat(edges, 2)[1:-1], np.repeat(counts, 2), 2 * group))
@@ -51,7 +53,8 @@ def histogram_section(cases: dict[str, aosim.CaseResult]) -> Section:
 
 
 def trend_sections(by_wind: Array, by_r0: Array) -> list[Section]:
-    diameters, winds = np.array(trends.DIAMETERS), np.array(trends.WINDS)
+    diameters = np.array(trends.DIAMETERS)
+    winds = np.array(trends.WINDS)
     sections = []
     for index, magnitude in enumerate(trends.MAGNITUDES):
         panels: list[list[Curve]] = [[], [], [], []]
@@ -100,7 +103,8 @@ def relative_exposure(case: aosim.CaseResult, modes: int, error: float, form: st
 
 
 def post_processing_section(case: aosim.CaseResult) -> Section:
-    counts, plots = np.array([0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30]), []
+    counts = np.array([0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30])
+    plots = []
     for form, title in (
         ("paper", "As printed: 2γ − γ² is left"),
         ("amplitude", "Off by γ: γ² is left"),

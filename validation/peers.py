@@ -28,7 +28,8 @@ SENSORS = {
 }
 ALLOWED = 0.05
 #: The row that the page explains. It must still lie as near, but for its peer's own error.
-EXPLAINED, PEERS_ERROR = ("shack-hartmann", (3, 1, 0.8)), 0.02
+EXPLAINED = ("shack-hartmann", (3, 1, 0.8))
+PEERS_ERROR = 0.02
 
 
 def scenario(kind: str, photons: float, read_noise: float, seeing: float) -> aosim.Scenario:
@@ -54,11 +55,13 @@ def scenario(kind: str, photons: float, read_noise: float, seeing: float) -> aos
 
 def main() -> None:
     warnings.simplefilter("ignore", aosim.AosimWarning)
-    columns, apart = {}, []
+    columns = {}
+    apart = []
     for index, kind in enumerate(SENSORS):
         found = {row: aosim.simulate(scenario(kind, *row)).cases[0].strehl for row in PEERS}
         for row, ours in found.items():
-            print(kind, row, f"{ours:.3f}", theirs := PEERS[row][index])
+            theirs = PEERS[row][index]
+            print(kind, row, f"{ours:.3f}", theirs)
             allowed = ALLOWED + PEERS_ERROR * ((kind, row) == EXPLAINED)
             if theirs and not min(theirs) - allowed <= ours <= max(theirs) + allowed:
                 apart.append(f"{kind} at {row}")

@@ -33,7 +33,8 @@ def _held(cell: str, figures: Figures, where: str) -> str:
     values = iter(figures if isinstance(figures, tuple) else [figures])
 
     def replace(match: re.Match[str]) -> str:
-        if (value := next(values, None)) is None:
+        value = next(values, None)
+        if value is None:
             return match[0]
         rounding = 0.5 * 10.0 ** Decimal(match[0]).as_tuple().exponent
         if not abs(value - float(match[0])) <= rounding + DRIFT * abs(value):

@@ -21,7 +21,8 @@ MAIN = {"simul_params_ref": "main"}
 def system(folder: Path, pixels: int, count: int, modes: int, is_pyramid: bool) -> Objects:
     """A SPECULA file's objects, for `count` subapertures of 20 cm across that many `pixels`."""
     light = {"wavelengthInNm": 750, "inputs": {"in_ef": "prop.out_star_ef"}}
-    side, slopes = 6 * count, {"class": "ShSlopec", "subapdata_object": "cells"}
+    side = 6 * count
+    slopes = {"class": "ShSlopec", "subapdata_object": "cells"}
     sensor: dict[str, Any] = {
         "class": "SH",
         "subap_wanted_fov": 2.32,
@@ -30,7 +31,8 @@ def system(folder: Path, pixels: int, count: int, modes: int, is_pyramid: bool) 
         "subap_on_diameter": count,
     }
     if is_pyramid:
-        side, slopes = 3 * count, {"class": "PyrSlopec", "pupdata_object": "cells"}
+        side = 3 * count
+        slopes = {"class": "PyrSlopec", "pupdata_object": "cells"}
         sensor = {"class": "ModulatedPyramid", "pup_diam": count, "pup_dist": 1.5 * count} | MAIN
         sensor |= {"fov": 2.0, "mod_amp": 2, "output_resolution": side}
     winds = {"wind_speed": [10.0, 18.0], "wind_direction": [160.0, 70.0], "seeing": 0.8}
@@ -123,11 +125,13 @@ def strehl(objects: Objects) -> float:
 
 def calibrate(objects: Objects) -> None:
     """Find the lit subapertures, and measure the reconstructor, as SPECULA's own examples do."""
-    sky, modes = ("seeing", "wind_speed", "wind_direction", "atmo"), objects["dm"]["nmodes"]
+    sky = ("seeing", "wind_speed", "wind_direction", "atmo")
+    modes = objects["dm"]["nmodes"]
     calm = changed(objects, *sky, "rec", "control", "psf", ccd={"photon_noise": False})
     calm["prop"]["inputs"] = {"common_layer_list": ["pupilstop", "dm.out_layer"]}
     cells: dict[str, Any] = {"output_tag": "cells", "inputs": {"in_i": "wfs.out_i"}}
-    if count := objects["wfs"].get("subap_on_diameter"):
+    count = objects["wfs"].get("subap_on_diameter")
+    if count:
         cells |= {"class": "ShSubapCalibrator", "subap_on_diameter": count, "energy_th": 0.3}
         wide = {}
     else:
@@ -155,13 +159,15 @@ def calibrate(objects: Objects) -> None:
 
 def imported(objects: Objects, **overrides: Any) -> aosim.Scenario:
     path = _written(objects)
-    (out := path.with_suffix(".toml")).write_text(convert_file(path, out).text)
+    out = path.with_suffix(".toml")
+    out.write_text(convert_file(path, out).text)
     return aosim.load(out, overrides)
 
 
 def _limit(is_stable: Any) -> float:
     """The gain at which a loop turns unstable, to 0.01."""
-    low, high = 0.4, 1.04
+    low = 0.4
+    high = 1.04
     while high - low > 0.021:
         middle = (low + high) / 2
         low, high = (middle, high) if is_stable(middle) else (low, middle)
@@ -206,7 +212,8 @@ def faint_star(objects: Objects, photons: float, read_noise: float) -> tuple[flo
 def main() -> None:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
-        calibrate(objects := system(Path(folder), 32, 8, 27, is_pyramid=True))
+        objects = system(Path(folder), 32, 8, 27, is_pyramid=True)
+        calibrate(objects)
         ours = aosim.simulate(imported(objects, settle=0.1, realizations=4)).cases[0].strehl
         pairs = {
             "Strehl ratio": ((strehl(objects), ours), 0.03),
@@ -216,12 +223,14 @@ def main() -> None:
         }
     for label, is_pyramid, photons in ("pyramid", True, 3), ("Shack-Hartmann", False, 10):
         with tempfile.TemporaryDirectory() as folder:
-            calibrate(objects := system(Path(folder), 64, 16, 120, is_pyramid))
+            objects = system(Path(folder), 64, 16, 120, is_pyramid)
+            calibrate(objects)
             name = f"Strehl ratio of a {label} with {photons} photons and 1 electron of read noise"
             pairs[name] = faint_star(objects, photons, 1), 0.05
     for name, ((theirs, ours), _) in pairs.items():
         print(f"{name}: SPECULA {theirs:.3f}, aosim {ours:.3f}")
-    if failed := [name for name, (pair, allowed) in pairs.items() if np.ptp(pair) > allowed]:
+    failed = [name for name, (pair, allowed) in pairs.items() if np.ptp(pair) > allowed]
+    if failed:
         sys.exit(f"The two differ in: {'; '.join(failed)}")
 
 

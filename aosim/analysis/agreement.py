@@ -10,7 +10,8 @@ from aosim.support.arrays import Array
 
 SIGMAS = 3.0
 
-_BANDS, _SECTORS = 3, 6
+_BANDS = 3
+_SECTORS = 6
 
 
 class Zone(NamedTuple):
@@ -47,7 +48,8 @@ def median_error(values: Array, shares: Array, pixels_per_speckle: float) -> flo
         return 0.0
     shares = shares[is_noisy]
     distance = np.log(values[is_noisy] / median) / shares
-    below, density = special.ndtr(-distance), np.exp(-(distance**2) / 2) / shares
+    below = special.ndtr(-distance)
+    density = np.exp(-(distance**2) / 2) / shares
     scatter = np.sqrt(2 * np.pi * pixels_per_speckle * (below * (1 - below)).sum())
     nearest = shares[abs(distance).argmin()]  # a median is never worse than its own pixel
     return float(median * min(scatter / max(density.sum(), 1e-300), nearest))
@@ -60,7 +62,8 @@ def differing_zones(
 
     Angles repeat after `circle` degrees, which is 180 for an image with point symmetry.
     """
-    radius, angle = np.hypot(x, y), np.degrees(np.arctan2(y, x)).round(9) % circle
+    radius = np.hypot(x, y)
+    angle = np.degrees(np.arctan2(y, x)).round(9) % circle
     step = max(1, round(max(np.abs(x).max(), np.abs(y).max()) / _BANDS))
     edges = [*range(0, _BANDS * step, step), max(_BANDS * step, int(radius.max()) + 1)]
     zones = []
@@ -70,7 +73,8 @@ def differing_zones(
             inside = (inner <= radius) & (radius < outer) & (start <= angle) & (angle < end)
             if not inside.any():
                 continue
-            mean, spread = ratio[inside].mean(), mean_error(error[inside], pixels_per_speckle)
+            mean = ratio[inside].mean()
+            spread = mean_error(error[inside], pixels_per_speckle)
             if abs(significance(mean, np.array(spread))) > SIGMAS:
                 zones.append(Zone((inner, outer), (start, end), float(mean), spread))
     return sorted(zones, key=lambda zone: -max(zone.ratio, 1 / max(zone.ratio, 1e-300)))

@@ -75,8 +75,12 @@ class Analyzer:
         length: int = SPECTRUM_FRAMES,
         dtype: DTypeLike = np.float32,
     ) -> None:
-        self._device, self._shape, self._frames, self._count = device, shape, frames, 0
-        series, zeros = math.prod(shape), device.xp.zeros
+        self._device = device
+        self._shape = shape
+        self._frames = frames
+        self._count = 0
+        series = math.prod(shape)
+        zeros = device.xp.zeros
         self._spectrum = StreamingSpectrum(device, series, frames, length, dtype=dtype)
         levels = (frames // 4).bit_length()  # at least four means at the longest exposure
         self._bin_frames = bin_frames(frames)
@@ -97,7 +101,8 @@ class Analyzer:
         """Each group's sums, on the host."""
         if self._count != self._frames:
             raise ValueError("fewer frames than announced")
-        device, (offset, _, sums, squares, bins) = self._device, self._moments
+        device = self._device
+        (offset, _, sums, squares, bins) = self._moments
         counts = device.upload(self._frames >> np.arange(len(sums))[:, None])
         means = sums / counts
         mean = offset + means[0]

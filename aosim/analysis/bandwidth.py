@@ -19,7 +19,8 @@ def running_mean(cumulative: Array, count: Array | float) -> Array:
     """The mean of each series' first `count` values, from their cumulative sums along axis 0."""
     whole = np.minimum(np.floor(count).astype(int), len(cumulative) - 1)
     series = np.arange(cumulative.shape[1])
-    low, high = cumulative[whole - 1, series], cumulative[whole, series]
+    low = cumulative[whole - 1, series]
+    high = cumulative[whole, series]
     return (low + (count - whole) * (high - low)) / count
 
 

@@ -27,7 +27,10 @@ class _Survey:
     def __init__(self, records: Records, record: int) -> None:
         self.rank = int(np.clip(records.frames // 500, 4, 64))
         self.brightest = np.full((4 * self.rank, records.series), -np.inf)
-        stride, sample, levels, done = -(-records.frames // _SAMPLE_FRAMES), [], [], 0
+        stride = -(-records.frames // _SAMPLE_FRAMES)
+        sample = []
+        levels = []
+        done = 0
         for block in records.blocks(record):
             present = np.isfinite(block)
             count = np.maximum(present.sum(axis=1), 1)
@@ -38,7 +41,8 @@ class _Survey:
                 value = end(block, axis=1, where=present, initial=start)
                 is_flat = (block == value[:, None]).sum(axis=1) >= _FLAT_SHARE * count
                 flat[is_flat] = value[is_flat]
-            is_lit, is_usual = present.any(axis=1), np.isnan(flat) | (records.series < 3)
+            is_lit = present.any(axis=1)
+            is_usual = np.isnan(flat) | (records.series < 3)
             levels.append(np.where(is_lit, [mean, spread, flat], np.nan))
             is_sampled = is_lit & is_usual & ((done + np.arange(len(block))) % stride == 0)
             sample.append(block[is_sampled])
@@ -47,12 +51,14 @@ class _Survey:
                 -len(self.brightest) :
             ]
             done += len(block)
-        self.sample, self.levels = np.concatenate(sample), np.concatenate(levels, axis=1)
+        self.sample = np.concatenate(sample)
+        self.levels = np.concatenate(levels, axis=1)
 
     def bad_frames(self) -> Array:
         """Whether each frame is blank or saturated."""
         mean, spread, flat = self.levels
-        bad, (count, series) = np.zeros(len(mean), bool), self.sample.shape
+        bad = np.zeros(len(mean), bool)
+        (count, series) = self.sample.shape
         if series < 3 or not count:
             return bad
         values, repeats = np.unique(flat[~np.isnan(flat)], return_counts=True)
@@ -74,8 +80,10 @@ class _Survey:
 
     def ray_limits(self) -> tuple[Array, Array]:
         """Each pixel's usual value, and the limit above which a lone sample is a ray."""
-        ordered, present = np.sort(self.brightest, axis=0), np.isfinite(self.sample)
-        knee, foot = ordered[-self.rank], ordered[0]
+        ordered = np.sort(self.brightest, axis=0)
+        present = np.isfinite(self.sample)
+        knee = ordered[-self.rank]
+        foot = ordered[0]
         with np.errstate(invalid="ignore"):
             present &= self.sample <= knee
             count = np.maximum(present.sum(axis=0), 1)
@@ -95,7 +103,8 @@ class Screened:
     """Some `records` with NaN for their glitches. Finding those takes one pass."""
 
     def __init__(self, records: Records) -> None:
-        self._given, self._found = records, []
+        self._given = records
+        self._found = []
         for record in range(records.runs):
             survey = _Survey(records, record)
             self._found.append((survey.bad_frames(), *survey.ray_limits()))
@@ -104,11 +113,13 @@ class Screened:
 
     def _blocks(self, record: int) -> Iterator[Array]:
         bad, usual, limit = self._found[record]
-        blocks, pixels = self._given.blocks(record), np.flatnonzero(np.isfinite(limit))
+        blocks = self._given.blocks(record)
+        pixels = np.flatnonzero(np.isfinite(limit))
         if not (bad.any() or len(pixels)):
             yield from blocks
             return
-        counts, done = np.zeros(2, int), 0
+        counts = np.zeros(2, int)
+        done = 0
         before = np.full((_REACH, len(pixels)), np.nan)
         for block, after in _with_next(blocks):
             block, rows = block.copy(), bad[done : done + len(block)]
@@ -123,7 +134,8 @@ class Screened:
             frames, columns = np.nonzero((own > (limit - usual)[pixels]) & ~(beside > own / 4))
             block[frames, pixels[columns]] = np.nan
             counts[1] += len(frames)
-            before, done = near[-2 * _REACH : -_REACH], done + len(block)
+            before = near[-2 * _REACH : -_REACH]
+            done = done + len(block)
             yield block
         self._counts[record] = counts
 
@@ -134,7 +146,8 @@ class Screened:
 
     def doubts(self) -> list[str]:
         """A warning that tells what was rejected, if anything was."""
-        frames, rays = sum(int(bad.sum()) for bad, *_ in self._found), self._counts[:, 1].sum()
+        frames = sum(int(bad.sum()) for bad, *_ in self._found)
+        rays = self._counts[:, 1].sum()
         found = [f"{frames} blank or saturated frames"] * bool(frames)
         found += [f"{rays} samples that look like cosmic rays"] * bool(rays)
         cure = "They count as missing, unless you give --keep-outliers or keep_outliers=True."
@@ -145,7 +158,8 @@ def _with_next(blocks: Iterator[Array]) -> Iterator[tuple[Array, Array]]:
     """Blocks, each with the few frames that follow it."""
     held = next(blocks)
     for block in blocks:
-        if len(held := np.concatenate([held, block])) > _REACH:
+        held = np.concatenate([held, block])
+        if len(held) > _REACH:
             yield held[:-_REACH], held[-_REACH:]
             held = held[-_REACH:]
     yield held, held[:0]

@@ -49,7 +49,8 @@ class Halo:
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self) if field.name != "pinning"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, _checked(name, value, name != "star_peak"))
         if self.pinning not in ("field", "paper"):
             raise InputError(

@@ -34,13 +34,15 @@ def _bessel_weights(frequency: Array, window: float, order: int) -> Array:
 
     The kernel may swing many times between two samples, so it gets a mesh of its own.
     """
-    samples, smooth = np.pi * window * frequency, np.pi * (512 + 8 * order)
+    samples = np.pi * window * frequency
+    smooth = np.pi * (512 + 8 * order)
     octaves = math.log2(max(samples[-1] / smooth, 1))
     own = np.arange(0, smooth, np.pi / 4), smooth * 2 ** np.arange(0, octaves, 1 / 4)
     mesh = np.unique(np.concatenate([samples, *own]).clip(samples[0], samples[-1]))
     half = np.diff(mesh)[:, None] / 2
     x = mesh[:-1, None] + half * (1 + _NODES)
-    kernel, swings = np.empty_like(x), x < smooth
+    kernel = np.empty_like(x)
+    swings = x < smooth
     kernel[swings] = special.spherical_jn(order, x[swings]) ** 2
     kernel[~swings] = 0.5 / (x[~swings] * np.sqrt(x[~swings] ** 2 - order * (order + 1)))
     kernel *= half * _WEIGHTS * (2 * order + 1) / (np.pi * window)
@@ -77,7 +79,8 @@ def _seconds(name: str, given: ArrayLike) -> Array:
 
 
 def _whole(name: str, given: int) -> int:
-    if (given := in_unit(name, given, "")) < 0 or given % 1:
+    given = in_unit(name, given, "")
+    if given < 0 or given % 1:
         raise InputError(f"{name}: {given} will not do. Give a whole number, from 0.")
     return int(given)
 
@@ -90,7 +93,8 @@ def variance_of_mean(
     The result is [exposure, ...]. The integral is of a mean over continuous time. With a `rate`
     [Hz] it is of a mean of frames, which differs when there are only a few.
     """
-    (axis, values), seconds = _spectrum(frequency, psd), _seconds("exposure", exposure)
+    (axis, values) = _spectrum(frequency, psd)
+    seconds = _seconds("exposure", exposure)
     rate = in_unit("rate", rate, "Hz")
     if rate is not None and not axis[-1] <= rate / 2 * (1 + 1e-9):
         raise InputError(f"rate: must be at least twice the highest frequency, {axis[-1]:g} Hz.")
@@ -116,7 +120,8 @@ def legendre_high_pass(
     With a fractional `error` γ, the form "paper" removes (1 - γ)² of each mode's power and leaves
     2γ - γ² at zero frequency. The form "amplitude" gets each coefficient wrong by γ, and leaves γ².
     """
-    error, frequency = in_unit("error", error, ""), in_unit("frequency", frequency, "Hz")
+    error = in_unit("error", error, "")
+    frequency = in_unit("frequency", frequency, "Hz")
     removed = {"paper": (1 - error) ** 2, "amplitude": 1 - error**2}
     if form not in removed:
         raise InputError(f'form: {form!r} is not available. Give "paper" or "amplitude".')

@@ -92,7 +92,8 @@ def median_as_text(estimate: LifetimeEstimate) -> str:
 
 def series_plots(sources: Sequence[tuple[str, Any, Array]], unit: str) -> list[figures.Plot]:
     """The PSD and the variance of the mean, for each label, estimate or case, and region of it."""
-    spectra, averaging = [], []
+    spectra = []
+    averaging = []
     for group, (label, source, region) in enumerate(sources):
         psd = source.psd[:, region].mean(axis=1)
         spectra.append(figures.Curve(label, source.frequency[1:], psd[1:], group))
@@ -117,9 +118,11 @@ def estimate_lifetime(
     `dark` series are constant by design, and earn no warning.
     """
     scale = 1 / (sums.runs * unit**2)
-    variances, power = sums.variances * scale, sums.cosine_power * scale
+    variances = sums.variances * scale
+    power = sums.cosine_power * scale
     varying = variances[0] > 0
-    zero_power, count = np.zeros(len(varying)), np.ones(len(varying))
+    zero_power = np.zeros(len(varying))
+    count = np.ones(len(varying))
     shared = np.inf
     if varying.any():
         live = power[:, varying], variances[0, varying], sums.frames
@@ -159,7 +162,8 @@ def _doubts(
 ) -> tuple[str, ...]:
     doubts = []
     start = f"{frames / rate:.3g} s of data is too short"
-    if slow := int((lifetime * _FEWEST_LIFETIMES > frames).sum()):
+    slow = int((lifetime * _FEWEST_LIFETIMES > frames).sum())
+    if slow:
         doubts.append(
             f"{start} for {slow} of {lifetime.size} pixels: it spans fewer than "
             f"{_FEWEST_LIFETIMES} of their lifetimes, which are then unreliable. Use a longer "

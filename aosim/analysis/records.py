@@ -73,7 +73,8 @@ def _gather_record(
 ) -> tuple[Sums, Array]:
     """Its sums, and the spectra of its patterns of gaps."""
     frames, width = records.frames, bin_frames(records.frames)
-    analyzer, done = Analyzer(CPU, (1, 1, records.series), frames, length, np.float64), 0
+    analyzer = Analyzer(CPU, (1, 1, records.series), frames, length, np.float64)
+    done = 0
     patterns = 2 + (0 if survey is None else len(survey.patchy))
     gaps = StreamingSpectrum(CPU, patterns, frames, length, dtype=np.float64)
     binned = np.zeros((frames // width + 1, patterns))
@@ -81,7 +82,8 @@ def _gather_record(
         present = np.isfinite(block)
         if survey is not None:
             marks = np.ones((len(block), patterns))
-            marks[:, 1], marks[:, 2:] = present.any(axis=1), present[:, survey.patchy]
+            marks[:, 1] = present.any(axis=1)
+            marks[:, 2:] = present[:, survey.patchy]
             gaps.add(marks)
             np.add.at(binned, (done + np.arange(len(block))) // width, marks)
             present &= ~survey.is_dead
@@ -123,7 +125,9 @@ def analyse(
 
     Transforms are `length` frames long.
     """
-    survey, doubts, samples = None, [], records.runs * records.frames
+    survey = None
+    doubts = []
+    samples = records.runs * records.frames
     try:
         estimate, parts = _gather(records, length, rate, None)
     except _Gaps:
@@ -131,11 +135,13 @@ def analyse(
         survey = _Survey(records)
     if survey is not None:  # outside the handler, which would keep the first try's memory
         estimate, parts = _gather(records, length, rate, survey)
-        if (missing := 1 - survey.kept[~survey.is_dead].mean()) > 0:
+        missing = 1 - survey.kept[~survey.is_dead].mean()
+        if missing > 0:
             doubts.append(
                 f"{100 * missing:.3g} % of the samples are dropped or NaN, and that is allowed for."
             )
-        if dead := int(survey.is_dead.sum()):
+        dead = int(survey.is_dead.sum())
+        if dead:
             doubts.append(
                 f"{dead} of {records.series} pixels are NaN in most frames, and are NaN in every "
                 "map."
@@ -146,7 +152,8 @@ def analyse(
         estimate = repairs.without_noise(
             estimate, rate, samples * (np.ones(1) if survey is None else survey.kept)
         )
-        if drowned := int(np.isnan(estimate.lifetime).sum()):
+        drowned = int(np.isnan(estimate.lifetime).sum())
+        if drowned:
             doubts.append(
                 f"{drowned} of {records.series} pixels show nothing but white noise. Their "
                 "lifetimes are NaN."

@@ -29,7 +29,8 @@ def cosine_coverage(presence: Array) -> Array:
     `presence` [bin, pattern] is the share of each of the analyzer's bins that has samples. A long
     gap takes more from some cosines than from others, and so does removing the mean of the rest.
     """
-    cosines, total = slow_cosines(len(presence)), np.maximum(presence.sum(axis=0), 1e-9)
+    cosines = slow_cosines(len(presence))
+    total = np.maximum(presence.sum(axis=0), 1e-9)
     power = cosines**2 @ presence - (cosines @ presence) ** 2 / total
     return np.maximum(power * len(presence) / total, 0.05)
 
@@ -50,7 +51,8 @@ def without_gaps(
     all_pairs = (overlap / overlap[:, :1]).clip(0, None)
     of_the_mean = filled.lifetime * filled.variance * rate / count
     lags = np.minimum(np.arange(length), length - np.arange(length))
-    near, frames = lags < length // 4, np.append(filled.exposure * rate, np.inf)[:, None]
+    near = lags < length // 4
+    frames = np.append(filled.exposure * rate, np.inf)[:, None]
     shares = near * (1 - lags / frames).clip(0, None)  # of each lag, in the variance of a mean
     psd = np.empty_like(filled.psd)
     extra = np.empty((len(frames), len(which)))
@@ -94,8 +96,10 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
     that tail is fitted to all the series together, beside a term for a steeper fall.
     """
     upper = noisy.frequency >= rate / 4
-    frequency, levels = noisy.frequency[upper] / rate, noisy.psd[upper] * (rate / 2)
-    tail, top = np.sin(np.pi * frequency) ** -2, frequency >= 3 / 8
+    frequency = noisy.frequency[upper] / rate
+    levels = noisy.psd[upper] * (rate / 2)
+    tail = np.sin(np.pi * frequency) ** -2
+    top = frequency >= 3 / 8
     floor = np.maximum(levels[top].mean(axis=0), 1e-300)
     weights = np.linalg.pinv((tail[:, None] - 1) ** np.array([0, 1, 2]))[1]
     above = (noisy.variance - floor).clip(0, None)
@@ -108,7 +112,8 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
     # Few series say little, and then it leans to the middle of its range.
     cusp = np.clip(0.5 + (fitted - 0.5) / (1 + 4 * doubt), 0, 1)
     noise = (floor - cusp * tails * tail[top].mean()).clip(0, noisy.variance)
-    variance, scatter = noisy.variance - noise, floor * np.sqrt(8 / samples)
+    variance = noisy.variance - noise
+    scatter = floor * np.sqrt(8 / samples)
     reach = (levels[~top].mean(axis=0) - floor) / np.maximum(above, 1e-300)
     is_seen = (above > 4 * scatter) | (noisy.variance == 0)
     signal = np.where(is_seen, np.maximum(variance, 1e-300), np.nan)

@@ -44,13 +44,16 @@ class StreamingSpectrum:
         overlap: bool = True,
         dtype: DTypeLike = np.float32,
     ) -> None:
-        self._device, self._series, self._frames = device, series, frames
+        self._device = device
+        self._series = series
+        self._frames = frames
         self._is_real = np.dtype(dtype).kind == "f"
         window = hann(min(length, frames)).astype(dtype).real
         self._window = device.upload(window)
         self._leak = device.upload(fft.rfft(window.astype(np.float64))[:2, None].real)
         self._hop = length // 2 if overlap else length
-        xp, lanes = device.xp, device.tile_lanes(series)
+        xp = device.xp
+        lanes = device.tile_lanes(series)
         tiles = -(-series // lanes)
         # full touches its memory now, so that what a run needs shows from its start.
         self._tiles = xp.full((tiles, length, lanes), 0, dtype)
@@ -71,7 +74,8 @@ class StreamingSpectrum:
             self._offset[:] = samples[0]
         while len(samples):
             due = self._next_end - self._count
-            piece, samples = samples[:due], samples[due:]
+            piece = samples[:due]
+            samples = samples[due:]
             self._device.fill_tiles(piece, self._count, self._offset, self._tiles)
             self._count += len(piece)
             if self._count == self._next_end:
@@ -87,15 +91,18 @@ class StreamingSpectrum:
 
     def _centre_on(self, mean: Array | float) -> None:
         """Take the frames held so far, and all later ones, about `mean`."""
-        xp, (tiles, _, lanes) = self._device.xp, self._tiles.shape
-        centre, shift = xp.empty_like(self._offset), xp.zeros(tiles * lanes, self._offset.dtype)
+        xp = self._device.xp
+        (tiles, _, lanes) = self._tiles.shape
+        centre = xp.empty_like(self._offset)
+        shift = xp.zeros(tiles * lanes, self._offset.dtype)
         centre[:] = mean
         shift[: self._series] = centre - self._offset
         self._tiles -= shift.reshape(tiles, 1, lanes)
         self._offset = centre
 
     def _transform(self) -> None:
-        device, oldest = self._device, (self._count - len(self._window)) % len(self._tapered)
+        device = self._device
+        oldest = (self._count - len(self._window)) % len(self._tapered)
         self._segments += 1
         if device.kind == "cpu" and lane_spectra.is_supported(self._tiles):
             lane_spectra.add_spectra(self._tiles, oldest, self._window, self._power, self._lowest)
@@ -119,7 +126,8 @@ class StreamingSpectrum:
             self._centre_on(mean)
             self._transform()
         del self._tiles
-        spectrum, lowest = by_series(self._power), by_series(self._lowest) / self._segments
+        spectrum = by_series(self._power)
+        lowest = by_series(self._lowest) / self._segments
         del self._power
         spectrum /= self._segments
         leak = self._leak * (mean - self._offset.real.astype(np.float64))

@@ -13,7 +13,8 @@ class Parts:
     """The moments of each eighth of `series` series of `frames` frames."""
 
     def __init__(self, series: int, frames: int) -> None:
-        self._frames, self._sums = frames, np.zeros((3, _PARTS, series))
+        self._frames = frames
+        self._sums = np.zeros((3, _PARTS, series))
         self._offset: Array | None = None
 
     def add(self, first_frame: int, samples: Array, present: Array) -> None:
@@ -36,7 +37,8 @@ class Parts:
         varying = variances.min(axis=0) > 0
         if not varying.any():
             return
-        means, variances = means[:, varying], variances[:, varying]
+        means = means[:, varying]
+        variances = variances[:, varying]
         length = counts[:, used][:, varying].mean()
         # Neighbouring pixels share their speckles, so sixteen count as one.
         independent = max(1, int(varying.sum()) / 16)
@@ -45,7 +47,8 @@ class Parts:
         chance = np.sqrt(max(1, min(np.median(lifetime_frames[used]), stepped * length)) / length)
 
         # A drift inflates the lifetime itself, so it is held against the steps between parts.
-        spread, steps = means.var(axis=0, ddof=1), np.mean(np.diff(means, axis=0) ** 2, axis=0) / 2
+        spread = means.var(axis=0, ddof=1)
+        steps = np.mean(np.diff(means, axis=0) ** 2, axis=0) / 2
         smoothness = np.median(np.log(np.maximum(spread, 1e-300) / np.maximum(steps, 1e-300)))
         share = np.median(spread / variances.mean(axis=0))
         if smoothness > 0.35 + 1.2 / np.sqrt(independent):

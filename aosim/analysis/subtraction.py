@@ -34,7 +34,8 @@ class Subtraction:
     """The subtraction of `modes` modes from each `window` frames, in records of `pixels` series."""
 
     def __init__(self, pixels: int, window: int, modes: int, block_frames: int) -> None:
-        self._pixels, self._block_frames = pixels, block_frames
+        self._pixels = pixels
+        self._block_frames = block_frames
         self._basis = legendre_basis(window, modes)
         self._sums: list[Sums] = []
         self._after, self._scatter, self._missed = np.zeros((3, pixels))
@@ -53,7 +54,8 @@ class Subtraction:
             for first in range(0, window, self._block_frames):
                 basis = self._basis[first : first + self._block_frames]
                 block = range(start + first, start + first + len(basis))
-                images, guesses = recorded(block).astype(float), rebuilt(block)
+                images = recorded(block).astype(float)
+                guesses = rebuilt(block)
                 analyzer.add(np.stack([images, images - guesses], axis=1))
                 true += basis.T @ images
                 estimate += basis.T @ guesses

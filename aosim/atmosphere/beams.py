@@ -33,7 +33,8 @@ def parting(first: float, second: float, zenith_angle: float, altitude: float) -
     It is positive away from the zenith, behind a perfect dispersion corrector. The
     `zenith_angle` is in degrees, and the site's `altitude` in metres.
     """
-    angle, thinning = math.radians(zenith_angle), math.exp(-altitude / SCALE_HEIGHT)
+    angle = math.radians(zenith_angle)
+    thinning = math.exp(-altitude / SCALE_HEIGHT)
     bending = (refractivity(first) - refractivity(second)) * math.tan(angle) / math.cos(angle)
     return bending * thinning * SCALE_HEIGHT
 
@@ -82,7 +83,8 @@ class Beam(NamedTuple):
         It leaves out the offset. Its taps end at `reach`, so patches that overlap still agree.
         """
         reach = max(1, self.reach(height, pitch))
-        lags, frequency = np.arange(-reach, reach + 1), fft.fftfreq(32 * reach) / pitch
+        lags = np.arange(-reach, reach + 1)
+        frequency = fft.fftfreq(32 * reach) / pitch
         taps = fft.ifft(np.exp(-1j * np.pi * self.fresnel * height * frequency**2))[lags]
         taps *= np.cos(np.pi * np.clip(abs(lags) / (reach + 1) - 0.5, 0, None)) ** 2
         taps[reach] += 1 - taps.sum()  # the largest eddies are huge, and must pass unchanged

@@ -86,13 +86,17 @@ class Flow:
         weather: Weather | None = None,
         beams: Sequence[Beam] = (Beam(),),
     ) -> None:
-        self._device, self._weather, layers = device, weather or Weather([]), _merged(layers)
+        self._device = device
+        self._weather = weather or Weather([])
+        layers = _merged(layers)
         self._screens = [
             Screen(device, pitch, outer_scale, seed, [(*label, index) for label in labels])
             for index in range(len(layers))
         ]
         self._strengths = [layer.r0 ** (-5 / 6) for layer in layers]
-        self._beams, self._pitch, self._heights = beams, pitch, [x.height for x in layers]
+        self._beams = beams
+        self._pitch = pitch
+        self._heights = [x.height for x in layers]
         offsets = np.array([[x.offset(z) for z in self._heights] for x in beams]) / pitch
         self._offsets = np.stack([offsets.imag, offsets.real], axis=-1)  # [beam, layer, (y, x)]
         self._filters: dict[tuple[int, int], Array] = {}
@@ -133,18 +137,22 @@ class Flow:
         while left := len(outs[0]) - done:
             if start not in self._frames:
                 self._begin(start)
-            first, count = start - self._frames.start, min(left, self._frames.stop - start)
+            first = start - self._frames.start
+            count = min(left, self._frames.stop - start)
             for beam, out in enumerate(outs):
                 cells, weights = (
                     x[beam, first : first + count] for x in (self._cells, self._weights)
                 )
                 own = out[done : done + count]
                 self._device.shift_and_sum(self._patches[beam], cells, weights, self._spans, own)
-            start, done = start + count, done + count
+            start = start + count
+            done = done + count
 
     def _leg_at(self, slot: _Slot, frame: int) -> _Leg:
         """Legs depend on the frame alone, so that a resumed run makes the same patches."""
-        knot, born, gone = 0, 0, frame + self._leg_frames
+        knot = 0
+        born = 0
+        gone = frame + self._leg_frames
         if slot.spacing < math.inf:
             newest = math.floor(frame / slot.spacing) + 1
             while math.ceil(newest * slot.spacing) > frame:
@@ -165,7 +173,8 @@ class Flow:
         legs = [self._leg_at(slot, frame) for slot in self._slots]
         self._frames = range(frame, min(leg.frames.stop for leg in legs))
         frames = np.array(self._frames)
-        travel, amplitude = self._weather.travel(frames), self._weather.amplitude(frames)
+        travel = self._weather.travel(frames)
+        amplitude = self._weather.amplitude(frames)
         positions = np.stack([self._positions(slot.layer, travel) for slot in self._slots], axis=2)
         cells = np.floor(positions).astype(np.int64)
         weights = _cubic_weights(positions - cells)
@@ -181,9 +190,11 @@ class Flow:
 
     def _make_patch(self, index: int, leg: _Leg) -> None:
         """Cut every beam's patch from one piece of the screen, with room for their filters."""
-        device, layer = self._device, self._slots[index].layer
+        device = self._device
+        layer = self._slots[index].layer
         positions = self._positions(layer, self._weather.travel(np.array(leg.frames)))
-        self._legs[index], self._corners[:, index] = leg, np.floor(positions).min(axis=1)
+        self._legs[index] = leg
+        self._corners[:, index] = np.floor(positions).min(axis=1)
         reach = max(beam.reach(self._heights[layer], self._pitch) for beam in self._beams)
         spread = np.ceil(np.ptp(self._offsets[:, layer], axis=0)).astype(int)
         size = (self._sizes[index] + 2 * reach + spread + (spread > 0)).tolist()
@@ -197,12 +208,11 @@ class Flow:
         spectrum = device.fft.rfft2(patch.astype(np.float32), shape) if reach else patch
         rows, columns = self._sizes[index].tolist()
         for number, beam in enumerate(self._beams):
-            seen, scale = patch, beam.scale * (not beam.is_amplitude)
+            seen = patch
+            scale = beam.scale * (not beam.is_amplitude)
             if reach:
-                seen, scale = (
-                    device.fft.irfft2(spectrum * self._filter(number, layer, shape), shape),
-                    1,
-                )
+                seen = device.fft.irfft2(spectrum * self._filter(number, layer, shape), shape)
+                scale = 1
             top, left = (self._corners[number, index] - corner).tolist()
             own = self._patches[number, :, index, :rows, :columns]
             cut = seen[:, top : top + rows, left : left + columns]

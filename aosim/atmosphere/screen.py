@@ -93,7 +93,9 @@ class Screen:
         seed: int,
         labels: Sequence[tuple[int, ...]],
     ) -> None:
-        self._device, self._pitch, self._outer_scale = device, pitch, outer_scale
+        self._device = device
+        self._pitch = pitch
+        self._outer_scale = outer_scale
         bands = range(band_count(pitch, outer_scale))
         keys = [stream_keys(seed, [(*label, band) for label in labels]) for band in bands]
         self._keys = self._first_keys = device.upload(np.array(keys))
@@ -109,13 +111,16 @@ class Screen:
         Each `sheet` is an independent screen.
         """
         if sheet != self._sheet:
-            self._sheet, self._kept = sheet, {}
+            self._sheet = sheet
+            self._kept = {}
             self._keys = self._first_keys ^ np.uint32(sheet % 2**32)
         return self._make(0, top, left, rows, columns)
 
     def _make(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:
         """The sum of this band and all coarser ones, on this band's grid."""
-        device, height, width = self._device, rows + 2 * _REACH, columns + 2 * _REACH
+        device = self._device
+        height = rows + 2 * _REACH
+        width = columns + 2 * _REACH
         shape = fft.next_fast_len(height, real=True), fft.next_fast_len(width, real=True)
         noise = device.normal_table(self._keys[band], top - _REACH, left - _REACH, *shape)
         spectrum = device.fft.rfft2(noise.astype(np.float64) if band else noise)
@@ -148,7 +153,8 @@ class Screen:
         Patches lie on a fixed grid, so that a resumed run rounds just as an unbroken one does.
         """
         grid = _SPARE if band > 1 else 1  # the wind leaves band 1's patch at every request
-        y, x = top % grid, left % grid
+        y = top % grid
+        x = left % grid
         request = top - y, left - x, rows + grid - 1, columns + grid - 1
         if band not in self._kept or self._kept[band][0] != request:
             self._kept[band] = request, self._make(band, *request)

@@ -35,7 +35,8 @@ class Line(NamedTuple):
 def tilts(line: Line, keys: Array, seconds: Array) -> Array:
     """A line's tilt [time, key] in radians, at rising times [s]."""
     place = seconds * (math.sqrt(2) * math.pi * line.sigma / knots.SPACING)
-    first, back = int(place[0]), np.arange(knots.KNOTS)
+    first = int(place[0])
+    back = np.arange(knots.KNOTS)
     rows = int(place[-1]) - first + knots.KNOTS
     deviates = CPU.normal_table(keys, first - knots.KNOTS + 1, 0, rows, 2)
     values = deviates[..., 0] + 1j * deviates[..., 1]
@@ -62,11 +63,16 @@ class Shaken:
         rate: float,
         are_paths: Sequence[bool],
     ) -> None:
-        self._device, self._render, self._rate = device, render, rate
-        self._lines, self._keys, self._are_paths = lines, keys, are_paths
+        self._device = device
+        self._render = render
+        self._rate = rate
+        self._lines = lines
+        self._keys = keys
+        self._are_paths = are_paths
         y, x = (np.indices(mask.shape) - (len(mask) - 1) / 2) * pitch * mask
         self._ramps = device.upload(padded(np.stack([x, y])).reshape(2, -1))
-        self._leg, self._slopes = -1, np.empty(0)
+        self._leg = -1
+        self._slopes = np.empty(0)
 
     def _begin(self, leg: int) -> None:
         seconds = (leg * _LEG_FRAMES + np.arange(_LEG_FRAMES)) / self._rate
@@ -74,7 +80,8 @@ class Shaken:
         for line, keys in zip(self._lines, self._keys, strict=True):
             angle = math.radians(line.direction)
             slopes += tilts(line, keys, seconds)[..., None] * [math.cos(angle), math.sin(angle)]
-        self._leg, self._slopes = leg, self._device.upload(slopes.astype(np.float32))
+        self._leg = leg
+        self._slopes = self._device.upload(slopes.astype(np.float32))
 
     def render(self, start: int, *outs: Array) -> None:
         """Write frames from `start` on into each array [frame, realization, y, padded x]."""

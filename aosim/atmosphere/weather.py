@@ -32,7 +32,8 @@ class Weather:
         self._frames, self._r0, self._speed, self._turn = np.array(
             [(0, 1, 1, 0), *turnings], float
         ).T
-        self.fastest, self.turns = float(self._speed.max()), bool(self._turn.any())
+        self.fastest = float(self._speed.max())
+        self.turns = bool(self._turn.any())
         self._travelled = np.cumsum([0, *self._between(self._frames[:-1], self._frames[1:])])
 
     def _between(self, start: Array, stop: Array) -> Array:

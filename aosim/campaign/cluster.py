@@ -57,7 +57,8 @@ def _runner(request: str, threads: int) -> TaskRunner:
 
 def _work(task: Task, request: str, threads: int | None, topic: str, number: int) -> Outcome:
     """On a worker."""
-    worker, last = distributed.get_worker(), 0.0
+    worker = distributed.get_worker()
+    last = 0.0
     runner = _runner(request, threads or max(1, machine.cores() // worker.state.nthreads))
 
     def report(resumed: int, done: int) -> None:
@@ -76,7 +77,9 @@ class Cluster:
     def __init__(
         self, client: Any, request: str, threads: int | None, local_processes: int
     ) -> None:
-        self._client, self._threads, self.local_processes = client, threads, local_processes
+        self._client = client
+        self._threads = threads
+        self.local_processes = local_processes
         if not self._slots():
             logging.getLogger("aosim").info("Waiting for the cluster's first worker")
         ours = metadata.version("aosim")
@@ -110,7 +113,8 @@ class Cluster:
 
     def require_memory(self, demand: planning.Demand) -> None:
         """Refuse work whose tasks do not fit in the memory of a scheduler's workers."""
-        workers, needed = self._client.run(_memory).values(), demand.task_bytes(self.kind)
+        workers = self._client.run(_memory).values()
+        needed = demand.task_bytes(self.kind)
         on_host = Counter(host for host, *_, threads in workers for _ in range(threads))
         for host, free, limit, threads in workers:
             room = min(free / min(on_host[host], demand.tasks), limit / min(threads, demand.tasks))
@@ -129,7 +133,8 @@ class Cluster:
         self, tasks: Iterable[Task], counter: FrameCounter
     ) -> Generator[tuple[Task, Outcome], None, None]:
         """Run the tasks, and yield each with its outcome in their own order."""
-        topic, waiting = f"aosim-{uuid.uuid4().hex}", enumerate(tasks)
+        topic = f"aosim-{uuid.uuid4().hex}"
+        waiting = enumerate(tasks)
         events: queue.SimpleQueue[list[int]] = queue.SimpleQueue()
         self._client.subscribe_topic(topic, lambda event: events.put(event[1]))
         running: deque[tuple[int, Task, Any]] = deque()
@@ -150,7 +155,8 @@ class Cluster:
             if not future.done():
                 time.sleep(_POLL_SECONDS)
             while not events.empty():
-                if (event := events.get())[0] >= number:
+                event = events.get()
+                if event[0] >= number:
                     counter.report(*event)
             if future.done():
                 running.popleft()
@@ -263,6 +269,7 @@ def connect(
                     silence_logs=logging.CRITICAL,
                 )
                 stack.enter_context(address)
-        stack.callback(_close, client := _client(address))
+        client = _client(address)
+        stack.callback(_close, client)
         with _unless_lost():
             yield Cluster(client, request, threads, workers or 0)

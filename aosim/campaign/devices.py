@@ -28,7 +28,8 @@ def may_be_gpu(request: str) -> bool:
 
 def choose_device(request: str) -> Device:
     """The device that `request` names. "auto" is a GPU if one works, and else the CPU."""
-    if not may_be_gpu(request := read_request(request)):
+    request = read_request(request)
+    if not may_be_gpu(request):
         if request in ("auto", "cpu"):
             return CPU
         raise InputError(f"device: {request} needs CuPy, which is not installed. {_INSTALL}.")
@@ -41,7 +42,8 @@ def choose_device(request: str) -> Device:
     except InputError:
         raise
     except UnusableCard as error:
-        cause, cure = f"The GPU cannot be used: {error}.", ""
+        cause = f"The GPU cannot be used: {error}."
+        cure = ""
     except Exception as error:  # a missing driver or library fails in many ways
         lines = " ".join(line.strip() for line in str(error).splitlines() if line.strip("= "))
         cause = (

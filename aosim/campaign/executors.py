@@ -38,14 +38,18 @@ class _ThisProcess:
     local_processes = 1
 
     def __init__(self, device: Device, cores: int, demand: planning.Demand) -> None:
-        self._device, self._cores, self._demand = device, cores, demand
-        self.kind, self.name = device.kind, device.name
+        self._device = device
+        self._cores = cores
+        self._demand = demand
+        self.kind = device.kind
+        self.name = device.name
         self.free_memory: Callable[[], int] = device.free_memory
 
     def outcomes(
         self, tasks: Iterable[Task], counter: FrameCounter
     ) -> Generator[tuple[Task, Outcome], None, None]:
-        count, together = self._demand.tasks, 1
+        count = self._demand.tasks
+        together = 1
         if self.kind == "cpu":
             needed = self._demand.task_bytes("cpu")
             together = side_by_side.tasks_at_once(count, self._cores, needed, self.free_memory())
@@ -89,7 +93,8 @@ def open_executor(
         from aosim.campaign.cluster import connect
 
         if workers is not None:  # before any starts, because starting takes memory too
-            workers, kind = min(workers, demand.tasks), "gpu" if may_be_gpu(device) else "cpu"
+            workers = min(workers, demand.tasks)
+            kind = "gpu" if may_be_gpu(device) else "cpu"
             room.require_memory(demand.source, workers * demand.task_bytes(kind), workers)
         with connect(device, threads, workers, scheduler) as executor:
             if scheduler is not None:

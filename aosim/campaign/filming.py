@@ -29,7 +29,8 @@ class _Kept:
     """A writer that keeps each stream's rows from the row `first` on."""
 
     def __init__(self, first: int) -> None:
-        self._first, self.rows = first, dict[str, list[Array]]()
+        self._first = first
+        self.rows = dict[str, list[Array]]()
 
     def write(self, name: str, first: int, frames: Array) -> None:
         self.rows.setdefault(name, []).extend(frames[max(0, self._first - first) :, 0].copy())

@@ -113,7 +113,8 @@ def _timed(
     if options.times:
         given = [options.times] if isinstance(options.times, Path) else options.times
         return pieces, _logged_clock(pieces, given, options, rate)
-    beside, doubts = logs.logs_beside(paths), []
+    beside = logs.logs_beside(paths)
+    doubts = []
     is_meant = options.time_column is not None or options.time_unit is not None
     if is_meant and not beside:
         raise InputError("--time-column and --time-unit: need a log of times. Give --times too.")
@@ -124,7 +125,8 @@ def _timed(
         if is_meant or not (rate or clocks.header_rate(pieces[0])):
             raise
         doubts.append(f"The text beside the cube is not used as a log of its times: {error}")
-    clock = clocks.from_files(pieces := clocks.in_time_order(pieces), rate)
+    pieces = clocks.in_time_order(pieces)
+    clock = clocks.from_files(pieces, rate)
     return pieces, clock._replace(doubts=(*doubts, *clock.doubts))
 
 
@@ -145,7 +147,8 @@ def measure_files(
         )
     pieces, clock = _timed(pieces, paths, options, hertz)
     name = paths[0].name + f" and {len(paths) - 1} more" * (len(paths) > 1)
-    dropped, log = clock.dropped, logging.getLogger("aosim")
+    dropped = clock.dropped
+    log = logging.getLogger("aosim")
     gaps = f"; {dropped} frames dropped" * bool(dropped)
     log.info("Rate: %.6g Hz, from %s%s", clock.rate, clock.origin, gaps)
     if pieces[0].first:
@@ -167,7 +170,8 @@ def measure_files(
 
 def _require_alike(pieces: Sequence[Piece]) -> int:
     """It returns their frames."""
-    first, frames = pieces[0], sum(piece.frames for piece in pieces)
+    first = pieces[0]
+    frames = sum(piece.frames for piece in pieces)
     for piece in pieces[1:]:
         if (piece.shape, piece.records) != (first.shape, first.records):
             raise InputError(
@@ -188,8 +192,10 @@ def _on_grid(blocks: Iterator[Array], slots: Array, step: int) -> Iterator[Array
     """With rows of NaN for the dropped frames."""
     taken = done = 0
     for block in blocks:
-        places, taken = slots[taken : taken + len(block)], taken + len(block)
-        for start in range(done, done := int(places[-1]) + 1, step):
+        places = slots[taken : taken + len(block)]
+        taken = taken + len(block)
+        done = int(places[-1]) + 1
+        for start in range(done, done, step):
             rows = np.full((min(step, done - start), block.shape[1]), np.nan)
             inside = (start <= places) & (places < start + len(rows))
             rows[places[inside] - start] = block[inside]
@@ -199,18 +205,23 @@ def _on_grid(blocks: Iterator[Array], slots: Array, step: int) -> Iterator[Array
 def _measure(
     pieces: Sequence[Piece], clock: Clock, options: Options, progress: Progress
 ) -> LifetimeEstimate:
-    shape, count, stored = pieces[0].shape, pieces[0].records, sum(x.frames for x in pieces)
-    frames, series = stored if clock.slots is None else int(clock.slots[-1]) + 1, math.prod(shape)
+    shape = pieces[0].shape
+    count = pieces[0].records
+    stored = sum(x.frames for x in pieces)
+    frames = stored if clock.slots is None else int(clock.slots[-1]) + 1
+    series = math.prod(shape)
     affordable = 1 << max(8, (_SPECTRUM_VALUES // series).bit_length() - 1)
     length = min(SPECTRUM_FRAMES, affordable, frames - frames % 2)
     needed = 3 * analyzer_bytes(series, frames, length, itemsize=8) + 80 * frames
-    if needed > (free := machine.free_memory()):
+    free = machine.free_memory()
+    if needed > free:
         raise InputError(
             f"{pieces[0].name}: frames of {series} pixels need about {machine.size_text(needed)} "
             f"of memory, and {machine.size_text(free)} is free. Crop or bin them."
         )
     step = max(1, _BLOCK_VALUES // series)
-    read, planned = 0, count * stored * (1 if options.keep_outliers else 2)
+    read = 0
+    planned = count * stored * (1 if options.keep_outliers else 2)
 
     def expect_passes(passes: int) -> None:
         nonlocal planned
@@ -218,19 +229,22 @@ def _measure(
 
     def stored_blocks(record: int) -> Iterator[Array]:
         nonlocal read
-        done, held = 0, []
+        done = 0
+        held = []
         for piece in pieces:
             blocks = piece.blocks(record, step)
             while True:
                 with opening.reading(piece.name):
-                    if (block := next(blocks, None)) is None:
+                    block = next(blocks, None)
+                    if block is None:
                         break
                 held.append(block.reshape(len(block), series))
                 done += len(block)
                 if len(held) * len(block) >= min(step, 256) or done == stored:
                     yield np.concatenate(held)
                     held = []
-                progress(read := read + len(block), planned)
+                read = read + len(block)
+                progress(read, planned)
 
     def blocks(record: int) -> Iterator[Array]:
         own = stored_blocks(record)

@@ -12,8 +12,11 @@ class FrameCounter:
     """
 
     def __init__(self, total: int, done: int, progress: arguments.Progress | None) -> None:
-        self._total, self._done, self._progress = total, done, progress
-        self._earlier, self._start = done, 0.0
+        self._total = total
+        self._done = done
+        self._progress = progress
+        self._earlier = done
+        self._start = 0.0
         self._running: dict[int, int] = {}
 
     def report(self, task: int, resumed: int, done: int) -> None:

@@ -54,7 +54,8 @@ def _flat(tallies: Sequence[Tally | Failure]) -> Iterator[tuple[str, Array]]:
             continue
         fields = dict(vars(tally))
         with contextlib.suppress(Exception):  # users' objects fail to pickle in many ways
-            if own := fields.pop("controllers"):
+            own = fields.pop("controllers")
+            if own:
                 yield f"{index}.controllers", np.frombuffer(pickle.dumps(own, 4), np.uint8)
         parts = {"sums": vars(fields.pop("intensity")), "health": vars(fields.pop("health"))}
         for part, values in (parts | {"tally": fields}).items():
@@ -81,7 +82,9 @@ class SavedTotals:
     """
 
     def __init__(self, space: Workspace | None, interval: float) -> None:
-        self._space, self._interval, self._last = space, interval, time.monotonic()
+        self._space = space
+        self._interval = interval
+        self._last = time.monotonic()
         self._unsaved: dict[int, tuple[int, Sequence[Tally | Failure]]] = {}
         self._leases: list[Lease] = []
 
@@ -126,4 +129,6 @@ class SavedTotals:
             )
         for done in self._leases:
             done.remove_files()
-        self._unsaved, self._leases, self._last = {}, [], time.monotonic()
+        self._unsaved = {}
+        self._leases = []
+        self._last = time.monotonic()

@@ -47,7 +47,8 @@ def outcomes(
     The `counter` is told of their progress in the caller's thread.
     """
     events: queue.SimpleQueue[tuple[int, int, int] | None] = queue.SimpleQueue()
-    is_over, users_turn = threading.Event(), threading.Lock()
+    is_over = threading.Event()
+    users_turn = threading.Lock()
 
     def work(number: int, task: Task) -> Outcome:
         def report(resumed: int, done: int) -> None:
@@ -60,7 +61,8 @@ def outcomes(
         with users_turn:  # their code was not written to run beside itself
             return runner.run(task, report, cores)
 
-    waiting, running = enumerate(tasks), deque[tuple[int, Task, Future[Outcome]]]()
+    waiting = enumerate(tasks)
+    running = deque[tuple[int, Task, Future[Outcome]]]()
     with ThreadPoolExecutor(together) as threads:
         try:
             while True:
@@ -71,7 +73,8 @@ def outcomes(
                     return
                 number, task, future = running[0]
                 while not (future.done() and events.empty()):
-                    if (event := events.get()) and event[0] >= number:
+                    event = events.get()
+                    if event and event[0] >= number:
                         counter.report(*event)
                 running.popleft()
                 yield task, future.result()

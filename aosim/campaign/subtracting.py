@@ -60,7 +60,8 @@ def _whole_windows(setup: Setup, modes: int, seconds: float) -> range:
         raise InputError(
             f"did not record every frame of {' and '.join(missing)}. Run it again with {options}."
         )
-    analysed, window = case.analysed_frames, stage.frames(seconds)
+    analysed = case.analysed_frames
+    window = stage.frames(seconds)
     if not 1 <= modes <= min(window, _MOST_MODES):
         raise InputError(
             f"--modes {modes} will not do. Give from 1 to {_MOST_MODES}, and no more than the "
@@ -151,7 +152,9 @@ def subtract_folder(
     with naming(path):
         spans = [_whole_windows(case.setup, modes, seconds) for case in run.cases]
     total = sum(len(x) * case.setup.realizations for x, case in zip(spans, run.cases, strict=True))
-    advance, chosen, outcomes = arguments.counter(total, progress), choose_device(device), []
+    advance = arguments.counter(total, progress)
+    chosen = choose_device(device)
+    outcomes = []
     with folder.amending(path) as staging, threadpool_limits(1, "blas"), chosen.activate():
         advance(0)
         for label, case, frames in zip(labels.case_labels(run), run.cases, spans, strict=True):

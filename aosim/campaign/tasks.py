@@ -117,7 +117,9 @@ class TaskRunner:
     """The runner of tasks on one device, so many `together`. It keeps their last calibrations."""
 
     def __init__(self, device: Device, threads: int, together: int = 1) -> None:
-        self.device, self._threads, self._together = device, threads, together
+        self.device = device
+        self._threads = threads
+        self._together = together
         self._calibrating = threading.Lock()
         self._calibrated: dict[object, Calibrated] = {}
 

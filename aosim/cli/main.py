@@ -91,7 +91,8 @@ def run(
     from aosim.cli.terminal import print_cases, progress_bar
     from aosim.results import labels
 
-    loaded, out = _load(scenario, settings), out or _default_out(scenario)
+    loaded = _load(scenario, settings)
+    out = out or _default_out(scenario)
     cluster: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
     failure = None
     with progress_bar("Designing the controllers", "Simulating") as progress:
@@ -102,7 +103,8 @@ def run(
         except SimulationError as error:
             if error.result is None:
                 raise
-            result, failure = error.result, error
+            result = error.result
+            failure = error
     print_cases(result)
     print(labels.speed(result))
     _print_report(out)
@@ -126,7 +128,8 @@ def dataset(
     """Record varied episodes as training data. With --resume, more episodes extend a set."""
     from aosim.cli.terminal import progress_bar
 
-    loaded, out = _load(scenario, settings), out or _default_out(scenario)
+    loaded = _load(scenario, settings)
+    out = out or _default_out(scenario)
     cluster: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
     with progress_bar("Designing the controller", "Simulating") as bar:
         store = aosim.write_dataset(
@@ -173,7 +176,8 @@ def evaluate(
 
     if len(set(controller)) < len(controller):
         raise InputError("--controller: names one twice. Give each once.")
-    loaded, out = _load(scenario, settings), out or Path(f"{_default_out(scenario)}-evaluation")
+    loaded = _load(scenario, settings)
+    out = out or Path(f"{_default_out(scenario)}-evaluation")
     options: dict[str, Any] = {"threads": threads, "workers": workers, "scheduler": scheduler}
     options |= {"design": design, "device": device, "force": force, "resume": resume}
     numbers: Any = episodes.rstrip(",").split(",") if "," in episodes else episodes
@@ -202,7 +206,8 @@ def model(
     """Predict a scenario with the semi-analytic model."""
     from aosim.cli.terminal import print_cases, progress_bar
 
-    loaded, out = _load(scenario, settings), out or Path(f"{_default_out(scenario)}-model")
+    loaded = _load(scenario, settings)
+    out = out or Path(f"{_default_out(scenario)}-model")
     with progress_bar("Preparing", "Modelling", "speckles") as progress:
         result = aosim.predict(
             loaded, out, method=method, force=force, threads=threads, progress=progress

@@ -50,7 +50,9 @@ def _progress_log(working: str, unit: str, console: Console) -> Callable[[int, i
         nonlocal start, last, resumed
         now = time.monotonic()
         if not start:
-            start, last, resumed = now, now, done
+            start = now
+            last = now
+            resumed = done
             console.print(f"{working} {total:,} {unit}" + f", from {done:,}" * (done > 0))
         elif done > resumed and (done == total or now - last > _LOG_SECONDS):
             last = now

@@ -24,7 +24,8 @@ from aosim.support.arrays import Array
 #: Frames between looks at the measurement. An unstable loop can grow tenfold in twice as many.
 CHECK_FRAMES = 8
 #: A failure is a mean square over the integrator's by these factors: in one look, or an interval.
-_SUDDEN, _LASTING = 8.0, 2.0
+_SUDDEN = 8.0
+_LASTING = 2.0
 
 
 class AdaptiveController:
@@ -46,9 +47,13 @@ class AdaptiveController:
         is_exact: bool,
         unseen: Array | None,
     ) -> None:
-        self._grid, self._device, loops = mirror.grid, mirror.grid.device, len(learners)
-        self._integrator, self._learners = integrator, list(learners)
-        self._schedule, self._is_exact = schedule, is_exact
+        self._grid = mirror.grid
+        self._device = mirror.grid.device
+        loops = len(learners)
+        self._integrator = integrator
+        self._learners = list(learners)
+        self._schedule = schedule
+        self._is_exact = is_exact
         blank = Design(np.ones(0), np.zeros((taps, len(mirror.grid.modes)), complex))
         self._filters = WienerFilters(mirror, [blank] * loops, 1, unseen)
         self._recent = self._device.zeros(schedule.segment, loops, 1, mirror.grid.size)
@@ -74,7 +79,8 @@ class AdaptiveController:
 
     def _pieces(self, first: int, count: int, *periods: int) -> Iterator[tuple[int, slice]]:
         """The first frame and the rows of each stretch that no period's end falls within."""
-        start, periods = 0, (self._schedule.hop, self._schedule.segment, *periods)
+        start = 0
+        periods = (self._schedule.hop, self._schedule.segment, *periods)
         while start < count:
             stop = min(count, start + min(x - (first + start) % x for x in periods))
             yield first + start, slice(start, stop)
@@ -93,13 +99,16 @@ class AdaptiveController:
 
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
-        xp, (squares, _, _, is_running) = self._device.xp, self._watch
+        xp = self._device.xp
+        (squares, _, _, is_running) = self._watch
         for first, rows in self._pieces(
             block.turbulence.frames[step.start], len(out), CHECK_FRAMES
         ):
-            own, answers = slice(step.start + rows.start, step.start + rows.stop), out[rows]
+            own = slice(step.start + rows.start, step.start + rows.stop)
+            answers = out[rows]
             self._predict(first, block.known("pseudo_open_loop", own), answers)
-            self._integrator.update(block, own, backup := self._device.empty(*answers.shape))
+            backup = self._device.empty(*answers.shape)
+            self._integrator.update(block, own, backup)
             xp.copyto(answers, backup, where=(is_running == 0).reshape(*answers.shape[1:3], 1))
             if not self._is_exact:
                 measured = block.measurement[own]
@@ -110,7 +119,8 @@ class AdaptiveController:
 
     def _check(self) -> None:
         """Stop the filters of a loop that has jumped, and keep the others' integrators ready."""
-        (squares, total, limit, is_running), request = self._watch, self._integrator.request
+        (squares, total, limit, is_running) = self._watch
+        request = self._integrator.request
         base = self._filters.base.reshape(request.shape)
         self._device.xp.copyto(request, base, where=(is_running > 0).reshape(*request.shape[:2], 1))
         is_running *= squares <= limit
@@ -118,7 +128,8 @@ class AdaptiveController:
         squares[...] = 0
 
     def _learn(self, now: int) -> None:
-        schedule, device = self._schedule, self._device
+        schedule = self._schedule
+        device = self._device
         if now % schedule.hop:
             return
         ring = device.fetch(self._grid.named_modes(self._recent[:, :, 0]))
@@ -136,7 +147,8 @@ class AdaptiveController:
                 learner.baseline = level
             elif not (is_running and level <= _LASTING * learner.baseline):
                 learner.fail(now)
-            if (filters := learner.design()) is not None:
+            filters = learner.design()
+            if filters is not None:
                 self._filters.replace(index, paired(filters))
             self._is_learnt[index] = filters is not None
             watch[1:, index] = 0, _SUDDEN * CHECK_FRAMES * learner.baseline, filters is not None

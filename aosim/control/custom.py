@@ -79,7 +79,8 @@ class CustomControllers:
     def __init__(
         self, device: Device, controller: Any, loops: tuple[int, int], reconstructor: Array | None
     ) -> None:
-        self._device, self._reconstructor = device, read_only(reconstructor)
+        self._device = device
+        self._reconstructor = read_only(reconstructor)
         self._copies = {loop: copy.deepcopy(controller) for loop in np.ndindex(loops)}
 
     def of_case(self, case: int) -> list[Any]:
@@ -105,7 +106,8 @@ class CustomControllers:
             for x in (block.sensor_image, block.slopes)
             if x is not None
         ]
-        requests, first = np.empty(out.shape, np.float32), block.turbulence.frames[step.start]
+        requests = np.empty(out.shape, np.float32)
+        first = block.turbulence.frames[step.start]
         for row in range(len(requests)):
             for loop, controller in self._copies.items():
                 real = [*(x[row][loop] for x in sensed), self._reconstructor] if sensed else []

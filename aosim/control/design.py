@@ -51,7 +51,8 @@ class _Objective:
         self._noise[[0, -1]] /= 2
 
     def variance(self, forward: Array, power: Array, gains: Array) -> Array:
-        back, plant = self.responses.back, self.responses.plant
+        back = self.responses.back
+        plant = self.responses.plant
         return residual_variance(forward, back, plant, power, self._noise, gains)
 
     def minimise(self, forward: Array, power: Array, highest: Array) -> tuple[Array, Array]:
@@ -59,8 +60,10 @@ class _Objective:
 
         It scans and zooms, because a fast wind's peak gives the variance a second minimum.
         """
-        modes, steps = np.arange(len(power)), np.linspace(0, 1, 16)
-        low, high = highest * _GAIN_RANGE, highest
+        modes = np.arange(len(power))
+        steps = np.linspace(0, 1, 16)
+        low = highest * _GAIN_RANGE
+        high = highest
         for _ in range(3):
             gains = low[:, None] * (high / low)[:, None] ** steps
             variance = self.variance(forward, power, gains)
@@ -117,8 +120,10 @@ def design_predictor(
     modes, bins = power.shape
     objective = _Objective(bins, noise, delay, taps)
     covariance = power @ np.cos(np.outer(np.linspace(0, np.pi, bins), np.arange(taps + 1)))
-    best_gains, best_filters = np.full(modes, np.nan), np.zeros((modes, taps))
-    best_floors, least = np.zeros(modes), np.full(modes, np.inf)
+    best_gains = np.full(modes, np.nan)
+    best_filters = np.zeros((modes, taps))
+    best_floors = np.zeros(modes)
+    least = np.full(modes, np.inf)
 
     def consider(group: slice, floors: Array) -> None:
         whitened = covariance[group].copy()
@@ -133,8 +138,10 @@ def design_predictor(
             variance = objective.variance(forward, power[group], gains[:, None])[:, 0]
             variance[gains > highest] = np.inf
         better = variance < least[group]
-        least[group][better], best_gains[group][better] = variance[better], gains[better]
-        best_floors[group][better], best_filters[group][better] = floors[better], filters[better]
+        least[group][better] = variance[better]
+        best_gains[group][better] = gains[better]
+        best_floors[group][better] = floors[better]
+        best_filters[group][better] = filters[better]
 
     for group in _groups(modes):
         for floor in _FLOORS:

@@ -21,15 +21,19 @@ class ModalFilters:
     def __init__(
         self, device: Device, designs: Sequence[Design], realizations: int, delay: Delay
     ) -> None:
-        cases, modes = len(designs), len(designs[0].gains)
+        cases = len(designs)
+        modes = len(designs[0].gains)
         taps = np.array([len(design.coefficients) for design in designs], np.int32)
-        gains, start_gains = zeros(cases, modes), zeros(cases, modes)
+        gains = zeros(cases, modes)
+        start_gains = zeros(cases, modes)
         coefficients = zeros(cases, int(taps.max()), modes)
         starts = np.zeros(cases, np.int32)
         for case, design in enumerate(designs):
-            gains[case], coefficients[case, : taps[case]] = design.gains, design.coefficients
+            gains[case] = design.gains
+            coefficients[case, : taps[case]] = design.coefficients
             if design.start_gains is not None:
-                start_gains[case], starts[case] = design.start_gains, start_frames(delay)
+                start_gains[case] = design.start_gains
+                starts[case] = start_frames(delay)
         self._device = device
         settings = map(device.upload, (gains, coefficients, taps, start_gains, starts))
         history = device.zeros(cases, realizations, *coefficients.shape[1:])

@@ -43,17 +43,16 @@ class Learner:
     def __init__(
         self, frequencies: int, taps: int, lag: Lag, schedule: Schedule, photon_level: float | None
     ) -> None:
-        self._lag, self._schedule, self._window = (
-            lag,
-            schedule,
-            hann(schedule.segment).astype(np.float32),
-        )
+        self._lag = lag
+        self._schedule = schedule
+        self._window = hann(schedule.segment).astype(np.float32)
         self._level = photon_level and photon_level / schedule.segment
         self._power = np.zeros((frequencies, schedule.segment), np.float32)
         self._weights = np.zeros(2)  # the sum of the segments' weights, and of their squares
         self._filters = np.zeros((frequencies, taps), complex)
         self._valid_from = schedule.closing
-        self.failures, self.first_failure = 0, 0
+        self.failures = 0
+        self.first_failure = 0
         self.baseline = 0.0  #: the measurement's mean square under the integrator, in m²
 
     def take(self, waves: Array, now: int) -> None:
@@ -70,15 +69,19 @@ class Learner:
 
     def fail(self, now: int) -> None:
         """Forget all, since the last filters have made the loop worse."""
-        self.failures, self.first_failure = self.failures + 1, self.first_failure or now
-        self._power[:], self._weights[:], self._filters[:] = 0, 0, 0
+        self.failures = self.failures + 1
+        self.first_failure = self.first_failure or now
+        self._power[:] = 0
+        self._weights[:] = 0
+        self._filters[:] = 0
         self._valid_from = now + self._schedule.closing
 
     def design(self) -> Array | None:
         """Filters [frequency, tap] for the sky as it now knows it, or None if it has none."""
         if not self._weights[0] or self.failures >= len(_RESPONSES):
             return None
-        bins, (total, squares) = self._schedule.segment, self._weights
+        bins = self._schedule.segment
+        (total, squares) = self._weights
         measured = self._power / np.float64(total * bins)
         noise = bins * measured[:, abs(fft.fftfreq(bins)) > _QUIET].mean(axis=1)
         independent = 1 + (total**2 / squares - 1) * min(1, 2 * self._schedule.hop / bins)

@@ -29,16 +29,19 @@ def without_sensor(
     Only what stands out from the noise's own scatter is kept: first single bins, then ever wider
     bands of what is left. `window_bins` is the width in bins of one resolution element.
     """
-    level, found = np.reshape(noise, (-1, 1)) / measured.shape[1], measured
+    level = np.reshape(noise, (-1, 1)) / measured.shape[1]
+    found = measured
     if level.any():
-        rest, found = measured - level, np.zeros(measured.shape)
+        rest = measured - level
+        found = np.zeros(measured.shape)
         for width in _WIDTHS:
             # A Hann window ties each bin to its neighbours, and a segment a little to the next.
             freedom = max(1, segments / 1.06) * max(1, width / (1.94 * window_bins))
             threshold = level * (special.gammainccinv(freedom, _FALSE_ALARM) / freedom - 1)
             smooth = scipy.ndimage.uniform_filter1d(rest, width, mode="wrap")
             smooth *= smooth > threshold
-            found, rest = found + smooth, rest - smooth
+            found = found + smooth
+            rest = rest - smooth
     return found / np.maximum(np.cos(np.pi * fft.fftfreq(measured.shape[1])) ** 2, 0.1)
 
 
@@ -51,7 +54,8 @@ def over_winds(power: Array, frequencies: Array, speed: float, direction: float)
     if direction:
         points = frequencies[:, 0] + 1j * frequencies[:, 1]
         both = np.concatenate([power, np.roll(power[:, ::-1], 1, axis=1)])
-        others, mixed = np.concatenate([points, -points]), np.empty(power.shape)
+        others = np.concatenate([points, -points])
+        mixed = np.empty(power.shape)
         for start in range(0, len(points), 256):
             own = points[start : start + 256, None]
             distance = (np.angle(others / own, deg=True) / direction) ** 2
@@ -65,7 +69,10 @@ def over_winds(power: Array, frequencies: Array, speed: float, direction: float)
 
 def _stretching(bins: int, speed: float) -> "scipy.sparse.csr_array":
     """The matrix [from, to] that spreads each bin log-normally, and keeps its variance."""
-    reach, rows, columns, shares = math.exp(3 * speed), [0], [0], [1.0]
+    reach = math.exp(3 * speed)
+    rows = [0]
+    columns = [0]
+    shares = [1.0]
     for source, sign in itertools.product(range(1, bins // 2 + 1), (1, -1)):
         targets = np.arange(round(source / reach), round(source * reach) + 1)
         inner = special.ndtr(np.log((targets[:-1] + 0.5) / source) / speed)

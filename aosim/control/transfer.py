@@ -11,7 +11,8 @@ from aosim.support.arrays import Array
 
 def delay_response(frequency: Array, delay: Delay) -> Array:
     """The transfer function from a request to the mirror, for a `delay` in frames."""
-    (lag, late_share), memory = split_delay(as_lag(delay).delay), as_lag(delay).memory
+    (lag, late_share) = split_delay(as_lag(delay).delay)
+    memory = as_lag(delay).memory
     back = np.exp(-2j * np.pi * frequency)
     return back**lag * (1 - late_share + late_share * back) * ((1 - memory) / (1 - memory * back))
 
@@ -123,7 +124,8 @@ def gain_limit(coefficients: Array, delay: Delay) -> Array:
     inverse -= responses.back
     inverse *= 1 / responses.plant
     row, before = np.nonzero(np.diff(inverse.imag < 0, axis=1))
-    low, high = inverse[row, before], inverse[row, before + 1]
+    low = inverse[row, before]
+    high = inverse[row, before + 1]
     crossing = -(low.real + (high.real - low.real) * low.imag / (low.imag - high.imag))
     limit = np.full(len(coefficients), np.inf)
     np.minimum.at(limit, row[crossing > 0], crossing[crossing > 0])
@@ -137,7 +139,8 @@ def integrator_gain_limit(delay: Delay, leak: float = 0.0) -> float:
 
 def integrator_settling_frames(gain: float, delay: Delay, leak: float = 0.0) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
-    (lag, late_share), memory = split_delay(as_lag(delay).delay), as_lag(delay).memory
+    (lag, late_share) = split_delay(as_lag(delay).delay)
+    memory = as_lag(delay).memory
     polynomial = np.zeros(lag + 3)
     polynomial[:3] = np.convolve([1, leak - 1], [1, -memory])
     polynomial[-3:] += (1 - memory) * gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])

@@ -21,8 +21,10 @@ from aosim.support.arrays import Array
 HIGHEST_RESPONSE = 4.0
 #: The same where the gain is never known exactly, and the mirror may have moved.
 REAL_HIGHEST_RESPONSE = 2.5
-_LOWEST_FLOOR, _FLOOR_STEP = 1e-9, 3.0  # of the white variance added, over the frequency's own
-_REWEIGHTINGS, _DAMPING = 12, 0.4
+_LOWEST_FLOOR = 1e-9
+_FLOOR_STEP = 3.0  # of the white variance added, over the frequency's own
+_REWEIGHTINGS = 12
+_DAMPING = 0.4
 _QUICK_REWEIGHTINGS = 2  # from filters that were right for nearly the same sky
 _AT_ONCE = 16  # frequencies, so that the work stays in the cache
 
@@ -64,7 +66,10 @@ class WienerProblem:
         is_quick: bool = False,
     ) -> None:
         frequency = fft.fftfreq(bins)
-        self._bins, self._taps, self._highest, self._is_quick = bins, taps, highest, is_quick
+        self._bins = bins
+        self._taps = taps
+        self._highest = highest
+        self._is_quick = is_quick
         self._delay_power = np.abs(delay_response(frequency, delay)) ** 2
         self._plant = delay_response(frequency, delay) * (1 + np.exp(-2j * np.pi * frequency)) / 2
         self._plant_power = _squared(self._plant)
@@ -74,7 +79,8 @@ class WienerProblem:
         """The filters [frequency, tap] that minimise the weighted residual."""
         power, noise, aim = spectra
         seen = weight * (power * self._plant_power + noise * self._delay_power)
-        covariance, crossed = fft.ihfft(seen)[:, : self._taps], weight * power * self._plant.conj()
+        covariance = fft.ihfft(seen)[:, : self._taps]
+        crossed = weight * power * self._plant.conj()
         wanted = fft.ifft(crossed * aim.ratio if aim else crossed, overwrite_x=True)[
             :, : self._taps
         ]
@@ -88,14 +94,17 @@ class WienerProblem:
 
     def _residual(self, filters: Array, spectra: _Spectra) -> tuple[Array, Array]:
         """The residual's spectrum, and whether each filter keeps to the highest response."""
-        (power, noise, aim), response = spectra, fft.fft(filters, self._bins)
-        mirror, gains = response * self._plant, _squared(response)
+        (power, noise, aim) = spectra
+        response = fft.fft(filters, self._bins)
+        mirror = response * self._plant
+        gains = _squared(response)
         left = _squared(aim.ratio - mirror) + aim.rest if aim else _squared(1 - mirror)
         return power * left + noise * self._delay_power * gains, self._is_tame(gains)
 
     def _least_variance(self, spectra: _Spectra) -> Array:
         """The filters. The noise of the `spectra` is raised to what they were made for."""
-        filters, redo = self._solve(spectra, 1.0), np.arange(len(spectra.power))
+        filters = self._solve(spectra, 1.0)
+        redo = np.arange(len(spectra.power))
         while len(redo := redo[~self._is_tame(_squared(fft.fft(filters[redo], self._bins)))]):
             spectra.noise[redo] *= _FLOOR_STEP
             filters[redo] = self._solve(spectra.of(redo), 1.0)
@@ -111,7 +120,8 @@ class WienerProblem:
             left, is_tame = self._residual(trial, spectra)
             before, after = ((x * (x + level)).sum(axis=1) for x in (spectrum, left))
             better = is_tame & (after <= before)
-            filters[better], spectrum[better] = trial[better], left[better]
+            filters[better] = trial[better]
+            spectrum[better] = left[better]
             return better
 
         step = np.full((len(filters), 1), _DAMPING)
@@ -140,7 +150,9 @@ class WienerProblem:
         every = _Spectra(power, np.maximum(np.reshape(noise, (-1, 1)), floor) / self._bins, aim)
         designs = []
         for rows in (slice(x, x + _AT_ONCE) for x in range(0, len(power), _AT_ONCE)):
-            designs.append(filters := self._least_variance(spectra := every.of(rows)))
+            spectra = every.of(rows)
+            filters = self._least_variance(spectra)
+            designs.append(filters)
             if photon_level is not None:
                 self._least_exposure(
                     spectra, filters, photon_level, None if start is None else start[rows]

@@ -38,9 +38,12 @@ class WienerFilters:
         realizations: int,
         unseen: Array | None = None,
     ) -> None:
-        self._device, self._mirror = mirror.grid.device, mirror
-        self._depth, positions = max(len(x.coefficients) for x in designs), mirror.grid.size // 4
-        self._fit, self._unseen = mirror.fitting(REGULARISATION), None
+        self._device = mirror.grid.device
+        self._mirror = mirror
+        self._depth = max(len(x.coefficients) for x in designs)
+        positions = mirror.grid.size // 4
+        self._fit = mirror.fitting(REGULARISATION)
+        self._unseen = None
         if unseen is not None and len(unseen):
             self._unseen = self._device.matrix(dense(unseen), dense(-unseen.T))
         self._bank = WaveBank(
@@ -53,11 +56,14 @@ class WienerFilters:
 
     def _arranged(self, design: Design) -> Array:
         grid = self._mirror.grid
-        coefficients, (m, n, p) = zeros(self._depth, 2, 2, grid.size // 4), grid.modes.T
-        m, n = m * p, n * p  # the two modes of a frequency stand for it and for its opposite
+        coefficients = zeros(self._depth, 2, 2, grid.size // 4)
+        (m, n, p) = grid.modes.T
+        m = m * p
+        n = n * p  # the two modes of a frequency stand for it and for its opposite
         # The kernel filters (m, n) and (-m, n) for m, n >= 0; on an axis m = 0 they are one.
         for side, chosen in enumerate(((n >= 0) & (m >= 0), (n >= 0) & (m <= 0))):
-            own, where = design.coefficients[:, chosen], grid.index(0, n[chosen], abs(m[chosen]))
+            own = design.coefficients[:, chosen]
+            where = grid.index(0, n[chosen], abs(m[chosen]))
             for part, values in enumerate((own.real, own.imag)):
                 coefficients[: len(own), side, part][:, where] = values
         return coefficients.reshape(self._depth, 4, -1)

@@ -42,10 +42,14 @@ class Feedback:
         keeps_images: bool = False,
     ) -> None:
         self._image = (sensor.side, sensor.side) if keeps_images and sensor.side else None
-        self._device, self.sensor, self._mirror, self._dither = device, sensor, mirror, dither
+        self._device = device
+        self.sensor = sensor
+        self._mirror = mirror
+        self._dither = dither
         # A request reaches the mirror delay + 1/2 frames on, so that many frames can go together.
         whole, shares = np.array([split_delay(lag.delay) for lag in lags]).T
-        self._lag, self._memory = int(whole.min()), lags[0].memory
+        self._lag = int(whole.min())
+        self._memory = lags[0].memory
         self._in_flight = device.zeros(int(whole.max()) + 1, *loops, mirror.modes)
         skips = (whole.max() - whole).astype(np.int32)
         self._timing = device.upload(skips), device.upload(shares.astype(np.float32))
@@ -61,7 +65,8 @@ class Feedback:
 
     def close(self, turbulence: Turbulence, prepared: Any, controller: Controller) -> Block:
         """Step through the next frames. `prepared` is the sensor's work on `turbulence`."""
-        frames, answers = turbulence.frames, None
+        frames = turbulence.frames
+        answers = None
         if self._closing and isinstance(controller, RecursiveFilters):
             with self._new_block(turbulence) as (block, requests):
                 self._closing.close(
@@ -72,9 +77,8 @@ class Feedback:
             foreseen = self.sensor.foresee(prepared, frames.start == 0)
             # Then nothing is fed back, so the whole block can go at once.
             if foreseen is not None and controller.is_open_loop:
-                controller.answer(
-                    frames.start, foreseen, answers := self._device.empty(*foreseen.shape)
-                )
+                answers = self._device.empty(*foreseen.shape)
+                controller.answer(frames.start, foreseen, answers)
         stride = self._lag if answers is None else len(frames)
         # A product with a whole block is several times cheaper than with a few frames at a time.
         moves = self.sensor.needs_mirror or self._mirror.is_limited
@@ -114,12 +118,15 @@ class Feedback:
     @contextlib.contextmanager
     def _new_block(self, turbulence: Turbulence) -> Iterator[tuple[Block, Array]]:
         """A block to fill, and the requests in flight followed by room for its own."""
-        frames, empty = turbulence.frames, self._device.empty
-        count, (carried, *loops, modes) = len(frames), self._in_flight.shape
+        frames = turbulence.frames
+        empty = self._device.empty
+        count = len(frames)
+        (carried, *loops, modes) = self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
         dither = None if self._dither is None else self._dither(frames)
-        commands, mirror = requests, self._mirror
+        commands = requests
+        mirror = self._mirror
         excess = empty(count + 1, *loops, modes) if mirror.is_limited else None
         if excess is not None:
             excess[0] = self._last_excess

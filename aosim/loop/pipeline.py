@@ -59,7 +59,8 @@ def run_pipeline(
     At most `threads` of them work at once. With one, all the work is in the caller's thread, which
     on a GPU keeps it in one stream.
     """
-    threads, times = execution.threads, execution.times
+    threads = execution.threads
+    times = execution.times
     cores = Cores(threads)
     waiting: Iterator[int] = iter(starts)
 

@@ -31,18 +31,22 @@ class BandModel:
         obscuration: float,
         lags: Array,
     ) -> None:
-        self._ratios, self._weights = ratios, weights * ratios**2  # a contrast goes as 1 / λ²
+        self._ratios = ratios
+        self._weights = weights * ratios**2  # a contrast goes as 1 / λ²
         self._radii = np.sinh(np.linspace(0, 9, 400)) / 4
-        shares, apart = self._weights / self._weights.sum(), abs(ratios[:, None] - ratios)
+        shares = self._weights / self._weights.sum()
+        apart = abs(ratios[:, None] - ratios)
         self._kept = [
             shares @ airy_field(x * apart, obscuration) ** 2 @ shares for x in self._radii
         ]
 
         self._turns = np.radians([x.direction for x in winds])
-        self._lags, self._times = lags, np.geomspace(lags[1], lags[-1], _LAGS)
+        self._lags = lags
+        self._times = np.geomspace(lags[1], lags[-1], _LAGS)
         self._times[0] = 0
         moved = np.outer([x.speed / diameter for x in winds], self._times).clip(0, 0.999)
-        self._along, self._across = 1 - moved, np.sqrt(1 - moved**2)
+        self._along = 1 - moved
+        self._across = np.sqrt(1 - moved**2)
         overlap = np.arccos(moved) - moved * self._across
         counts = (np.array([x.r0 for x in winds])[:, None] ** (-5 / 3) * overlap) ** 2
         self._layer_shares = counts / counts.sum(axis=0)
@@ -56,7 +60,8 @@ class BandModel:
 
     def smeared(self, contrast: Array, side: int) -> Array:
         """The band's contrast on `side` pixels, from the central wavelength's on a wider map."""
-        total, middle = np.zeros((side, side)), len(contrast) // 2
+        total = np.zeros((side, side))
+        middle = len(contrast) // 2
         for ratio, weight in zip(self._ratios, self._weights, strict=True):
             places = (np.arange(side) - side // 2) * ratio + middle
             linear = (1 - abs(places[:, None] - np.arange(len(contrast)))).clip(0, None)

@@ -39,4 +39,5 @@ def add_aliased(total: Array, first: int, power: Array) -> None:
         first %= bins
         count = min(bins - first, power.shape[-1])
         total[..., first : first + count] += power[..., :count]
-        first, power = first + count, power[..., count:]
+        first = first + count
+        power = power[..., count:]

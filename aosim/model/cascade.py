@@ -17,7 +17,8 @@ class Hold:
     """The mean and the hold over `ratio` fast frames, on a grid of `bins`."""
 
     def __init__(self, ratio: int, bins: int) -> None:
-        self._ratio, self._slow_bins = ratio, bins // ratio
+        self._ratio = ratio
+        self._slow_bins = bins // ratio
         self._passed = abs(fft.fft(np.ones(ratio) / ratio, bins)) ** 2
 
     def _aliased(self, power: Array) -> Array:

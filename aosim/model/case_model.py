@@ -90,7 +90,8 @@ class CaseModel:
         self, indices: slice, cross: CrossSpectra, view: int, is_closed: bool
     ) -> FieldSpectra:
         """What the loops leave of one view, with the last of them closed or open."""
-        stage, places = self._stage, (self._points.positions[indices], self._model.obscuration)
+        stage = self._stage
+        places = (self._points.positions[indices], self._model.obscuration)
         whole = np.ones((1, self._model.bins))
         error, noise = stage.response(indices) if is_closed else (whole, whole)
         transfers = [(view, whole), (0, error - 1)]
@@ -98,7 +99,8 @@ class CaseModel:
             left = views.combined(cross, transfers)
         else:
             first, seen, hold = self._first
-            slow, field = first.response(indices), views.own_spectra(cross, seen)
+            slow = first.response(indices)
+            field = views.own_spectra(cross, seen)
             left = views.combined(cross, [*transfers, (seen, -error * hold.mirror(slow))])
             added = hold.added(field, slow, places, first.noise, first.dither(indices))
             added = views.combined({(0, 0): added}, [(0, error)])
@@ -113,7 +115,8 @@ class CaseModel:
 
         `mixed` is the modes' PSD after the recipe has correlated them.
         """
-        model, positions = self._model, self._points.positions[indices]
+        model = self._model
+        positions = self._points.positions[indices]
         field = views.own_spectra(cross, 0)
         if self._first is not None and indices.start < self._points.modes:
             first, seen, hold = self._first
@@ -126,7 +129,8 @@ class CaseModel:
             aim = dark_side_aim(model, controller.dark_side, positions, self._camera)
         self._stage.design(indices, field, aim)
         residual = self._left(indices, cross, self._camera, is_closed=True)
-        self._moving[indices], self._still[indices] = residual.power.sum(axis=1), residual.still
+        self._moving[indices] = residual.power.sum(axis=1)
+        self._still[indices] = residual.still
         self._at_zero[indices] = residual.power[:, 0] * model.bins / model.rate
         if indices.start < self._points.modes:
             sensed = self._left(indices, cross, 0, is_closed=True) if self._camera else residual
@@ -192,16 +196,19 @@ class CaseModel:
         def airy_pattern(_: object, places: Array) -> Array:
             return airy_field(np.hypot(places[:, None], places), self._model.obscuration) ** 2
 
-        speckles, gain = as_map(estimate.mean - self._star**2), np.ones(1, np.float32)
+        speckles = as_map(estimate.mean - self._star**2)
+        gain = np.ones(1, np.float32)
         if self._band is not None and self._has_every_mode:
             wider = as_map(estimate.mean - self._star**2, points.pixels)
-            alone, speckles = speckles, self._band.smeared(wider, len(axis)) * (pixels >= 0)
+            alone = speckles
+            speckles = self._band.smeared(wider, len(axis)) * (pixels >= 0)
             gain = ((speckles / np.where(alone > 0, alone, np.inf)) ** 2).astype(np.float32)
         contrast = speckles + science.planet_map(instrument.pupil)
         if not science.coronagraph.blocks_star:
             contrast += science.over_band(axis, airy_pattern)
 
-        design, pairs = self._stage.finish(), np.repeat(np.arange(self._stage.modes), 2)
+        design = self._stage.finish()
+        pairs = np.repeat(np.arange(self._stage.modes), 2)
         terms, omissions = self._budget(float(np.median(contrast[instrument.dark_hole()])))
         return CaseResult(
             name=self._case.name,

@@ -37,7 +37,8 @@ def with_white(
     if not np.any(variance):
         return field
     # It is white over the pupil but has no piston, which matters only beside the star.
-    radius, level = np.hypot(*points.T)[:, None], np.reshape(variance, (-1, 1)) / transfer.shape[1]
+    radius = np.hypot(*points.T)[:, None]
+    level = np.reshape(variance, (-1, 1)) / transfer.shape[1]
     piston = airy_field(radius, obscuration) ** 2
     paired = (airy_field(2 * radius, obscuration) - piston) * level * transfer
     return field._replace(
@@ -76,8 +77,10 @@ class ClosedForm:
     """
 
     def __init__(self, model: FieldModel, wavelength: float, star: Array, frames: int) -> None:
-        count, rate = len(star), model.rate
-        self._model, self._star = model, star
+        count = len(star)
+        rate = model.rate
+        self._model = model
+        self._star = star
         self._scale = (2 * math.pi / wavelength) ** 2
         levels = (frames // 4).bit_length()
         self._exposure = 2.0 ** np.arange(levels) / rate
@@ -91,7 +94,8 @@ class ClosedForm:
 
         `kept` is as in `intensity_power`.
         """
-        bins, rate = self._model.bins, self._model.rate
+        bins = self._model.bins
+        rate = self._model.rate
         # A path enters the field times i, so beside it the star's own field is imaginary.
         star = self._star[indices] ** 2 / self._scale
         field = residual._replace(

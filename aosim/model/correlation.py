@@ -18,7 +18,9 @@ def wave_covariances(model: FieldModel, points: Array) -> Array:
     """
     axis = model.across
     covariances = np.zeros((2, len(points), len(points)))
-    share, m, n = model.airy(np.hypot(*points.T))[:, None], points[:, :1], points[:, 1:]
+    share = model.airy(np.hypot(*points.T))[:, None]
+    m = points[:, :1]
+    n = points[:, 1:]
     for u, variances in zip(axis.nodes[axis.positive], model.node_variances(axis), strict=True):
         near, far = (model.airy(np.hypot(u - s * m, axis.nodes - s * n)) for s in (1, -1))
         piston = share * model.airy(np.hypot(u, axis.nodes))

@@ -28,7 +28,8 @@ from aosim.support.arrays import Array
 _PIECES = 32  # of the table of a(k), per cycle per pupil; it is then right to 2e-7
 _MARGIN = 24  # cycles per pupil integrated beyond the farthest point
 _TAIL_POWER = 14 / 3  # beyond that, the variance above a frequency falls as this power
-_FEWEST_BINS, _MOST_BINS = 1 << 14, 1 << 17
+_FEWEST_BINS = 1 << 14
+_MOST_BINS = 1 << 17
 _MOST_EDGES = 1 << 21
 _ROWS_AT_ONCE = 16  # of nodes, so that their products stay in the cache
 
@@ -61,13 +62,20 @@ class FieldModel:
         seen: Sequence[View] = (View(),),
         ratio: int = 1,
     ) -> None:
-        self.views, self.winds, self._components = tuple(seen), winds, views.components(len(seen))
-        self.rate, self.obscuration, self._diameter = rate, obscuration, diameter
-        self._outer_scale, self.strength = outer_scale, sum(w.r0 ** (-5 / 3) for w in winds)
-        limit, finest = farthest + _MARGIN, min(max(diameter / outer_scale, 1e-10), 1)
+        self.views = tuple(seen)
+        self.winds = winds
+        self._components = views.components(len(seen))
+        self.rate = rate
+        self.obscuration = obscuration
+        self._diameter = diameter
+        self._outer_scale = outer_scale
+        self.strength = sum(w.r0 ** (-5 / 3) for w in winds)
+        limit = farthest + _MARGIN
+        finest = min(max(diameter / outer_scale, 1e-10), 1)
         # g² holds nothing finer than one cycle per pupil, so half of that is enough for a sum.
         # A beam's offset, and the spread of its light, add to the pupil's width.
-        top, beams = max(x.height for x in winds), [x for view in seen for x in view.beams]
+        top = max(x.height for x in winds)
+        beams = [x for view in seen for x in view.beams]
         apart = max(abs(x.offset(top)) + x.fresnel * top * farthest / diameter for x in beams)
         density = max(1, 0.8 + apart / diameter)
         self.across = Axis(limit, 1 / 2 / density, finest, 2)
@@ -112,7 +120,8 @@ class FieldModel:
         return self.strength * variance_beyond(frequency / self._diameter, self._outer_scale)
 
     def _layer(self, wind: Wind) -> _Layer:
-        step, last = self.rate / self.bins * self._diameter / wind.speed, self._along.nodes[-1]
+        step = self.rate / self.bins * self._diameter / wind.speed
+        last = self._along.nodes[-1]
         reach = math.ceil(last / step)
         if 2 * reach > _MOST_EDGES:
             raise InputError(
@@ -128,7 +137,8 @@ class FieldModel:
 
     def _line_shape(self, line: Line) -> Array:
         """The tilt's variance [rad²] in each bin."""
-        step, shape = self.rate / self.bins, np.zeros(self.bins)
+        step = self.rate / self.bins
+        shape = np.zeros(self.bins)
         first, last = (math.floor((line.frequency + x * line.sigma) / step) for x in (-8, 8))
         edges = (np.arange(first, last + 3) - 0.5) * step
         binning.add_aliased(
@@ -143,10 +153,13 @@ class FieldModel:
 
         The nodes are by rising f.
         """
-        turn, heights = math.radians(direction), sorted(set(heights))
-        cosine, sine = math.cos(turn), math.sin(turn)
+        turn = math.radians(direction)
+        heights = sorted(set(heights))
+        cosine = math.cos(turn)
+        sine = math.sin(turn)
         turned = _PIECES * points @ np.array([[cosine, -sine], [sine, cosine]])
-        along, across = self._along.nodes[self._along.positive], self.across.nodes
+        along = self._along.nodes[self._along.positive]
+        across = self.across.nodes
         sums = np.empty((len(heights), 2, len(along), 2, len(self._components), len(points)))
         for rows in (slice(x, x + _ROWS_AT_ONCE) for x in range(0, len(along), _ROWS_AT_ONCE)):
             products = wave_products(turned, _PIECES * along[rows], _PIECES * across, self._table)
@@ -166,7 +179,9 @@ class FieldModel:
 
     def cross_spectra(self, points: Array) -> CrossSpectra:
         """The spectra of each pair of views at `points` [point, (m, n)]."""
-        along, (m, n), shape = self._along, points.T, (2, len(self._components), len(points))
+        along = self._along
+        (m, n) = points.T
+        shape = (2, len(self._components), len(points))
         # Layers are summed by their decorrelation time, which then broadens each sum.
         totals: dict[float, Array] = defaultdict(lambda: np.zeros((*shape, self.bins)))
         tails: dict[float, list[tuple[Array, Array]]] = defaultdict(list)
@@ -175,7 +190,8 @@ class FieldModel:
             for height, lines in self._lines(points, direction, [x.height for x in layers]).items():
                 cumulative = interpolate.CubicSpline(along.ranks, lines).antiderivative()
                 # Four nodes span one ring of the Airy pattern.
-                low, high = level * lines[:4].mean(axis=0), level * lines[-4:].mean(axis=0)
+                low = level * lines[:4].mean(axis=0)
+                high = level * lines[-4:].mean(axis=0)
                 for strength, time, _, first_bin, edges, tail in (
                     x for x in layers if x.height == height
                 ):
@@ -195,7 +211,8 @@ class FieldModel:
             time = wind.decorrelation_time
             place = still if time == math.inf else totals[time][..., 0]
             place += wind.r0 ** (-5 / 3) * resting[wind.height].sum(axis=0)
-        total, lags = totals[math.inf], np.arange(self.bins // 2 + 1) / self.rate
+        total = totals[math.inf]
+        lags = np.arange(self.bins // 2 + 1) / self.rate
         for time in sorted(set(totals) - {math.inf}):
             total += fft.irfft(fft.rfft(totals[time]) * np.exp(-((lags / time) ** 2)))
         # A tilt moves the Airy pattern, so its field is that pattern's slope, and imaginary. Every

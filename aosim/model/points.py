@@ -52,7 +52,8 @@ def choose_points(
         wanted = {half_plane(*mode) for mode in chosen}
         frequencies = [frequency for frequency in frequencies if frequency in wanted]
     modes: dict[_Frequency, int] = {frequency: i for i, frequency in enumerate(frequencies)}
-    index, pixels = dict(modes), np.full((len(axis), len(axis)), -1)
+    index = dict(modes)
+    pixels = np.full((len(axis), len(axis)), -1)
     for row, n in enumerate(axis.tolist()):
         for column, m in enumerate(axis.tolist()):
             place = round(m, 9), round(n, 9)

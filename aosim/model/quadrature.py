@@ -15,7 +15,9 @@ class Axis:
     """
 
     def __init__(self, limit: float, spacing: float, finest: float, crowding: float) -> None:
-        self._spacing, self._finest, self._crowding = spacing, finest, crowding
+        self._spacing = spacing
+        self._finest = finest
+        self._crowding = crowding
         half = np.arange(math.ceil(float(self.rank(np.array(limit))))) + 0.5
         nodes = np.zeros(len(half))
         for _ in range(60):  # Newton's method, which rises steadily to the root of a concave curve

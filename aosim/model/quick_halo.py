@@ -28,11 +28,10 @@ class QuickHalo:
     ) -> None:
         #: Of the waves along each axis, in cycles per pupil.
         self.waves = (np.arange(-2 * order - 1, 2 * order + 1) + 0.5) / 2
-        self.scale, self._diameter = (2 * math.pi / wavelength) ** 2, diameter
-        radius, self._pixels = (
-            np.hypot(self.waves[:, None], self.waves),
-            np.arange(-order, order + 1),
-        )
+        self.scale = (2 * math.pi / wavelength) ** 2
+        self._diameter = diameter
+        radius = np.hypot(self.waves[:, None], self.waves)
+        self._pixels = np.arange(-order, order + 1)
         self._spectrum = path_spectrum(radius / diameter, outer_scale) / (2 * diameter) ** 2
         self._airy = airy_field(radius, obscuration)
         #: The unaberrated star's field at each pixel.
@@ -40,13 +39,15 @@ class QuickHalo:
         size = fft.next_fast_len(2 * len(self.waves), real=True)
         lags = (fft.fftfreq(size, 1 / size) - 0.5) / 2
         pattern = airy_field(np.hypot(lags[:, None], lags), obscuration)
-        self._size, self._patterns = size, fft.rfft2([pattern**2, pattern])
+        self._size = size
+        self._patterns = fft.rfft2([pattern**2, pattern])
 
     def imaged(self, winds: Sequence[Wind], left: Callable[[Wind, Array, Array], Array]) -> Array:
         """The contrast [n, m], if `left` gives a layer's share that is left at kx, ky [1/m]."""
         frequencies = self.waves / self._diameter, self.waves[:, None] / self._diameter
         power = self._spectrum * sum(x.r0 ** (-5 / 3) * left(x, *frequencies) for x in winds)
-        shape, places = (self._size, self._size), 2 * np.arange(len(self._pixels)) + 1
+        shape = (self._size, self._size)
+        places = 2 * np.arange(len(self._pixels)) + 1
         spread = fft.irfft2(fft.rfft2([power, power * self._airy], shape) * self._patterns, shape)
         direct, crossed = spread[:, places[:, None], places]
         piston = (power * self._airy**2).sum()

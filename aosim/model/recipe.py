@@ -44,8 +44,12 @@ class Recipe:
         noise: float,
         entropy: Sequence[int],
     ) -> None:
-        self._rate, self._frames, self._runs, self._entropy = rate, frames, runs, list(entropy)
-        self._scale, self._noise = (2 * math.pi / wavelength) ** 2, noise
+        self._rate = rate
+        self._frames = frames
+        self._runs = runs
+        self._entropy = list(entropy)
+        self._scale = (2 * math.pi / wavelength) ** 2
+        self._noise = noise
         self._length = 2 * fft.next_fast_len((frames + 1) // 2, real=True)
         #: In cycles per frame: where `add` needs the transfer functions.
         self.frequency = fft.rfftfreq(self._length)

@@ -99,8 +99,10 @@ def combined(cross: CrossSpectra, transfers: Sequence[tuple[int, Array]]) -> Fie
             paired = summed[one] * binning.mirrored(summed[other])
             pseudo = paired * spectra.pseudo
             if one != other:
-                pseudo, paired = pseudo + binning.mirrored(pseudo), 2 * paired
-            power, still = (passed * spectra.power).real, (passed[:, 0] * spectra.still).real
+                pseudo = pseudo + binning.mirrored(pseudo)
+                paired = 2 * paired
+            power = (passed * spectra.power).real
+            still = (passed[:, 0] * spectra.still).real
             terms.append((power, pseudo, still, paired[:, 0] * spectra.still_pseudo))
     power, pseudo, still, still_pseudo = (sum(x[1:], x[0]) for x in zip(*terms, strict=True))
     return FieldSpectra(power.clip(0, None), pseudo, still.clip(0, None), still_pseudo)

@@ -27,7 +27,8 @@ class Disc:
         width = 2 * radius / pixels
         shares, functions = linalg.eigh(linalg.toeplitz(width * np.sinc(width * np.arange(pixels))))
         basis = functions[:, shares > _LEAST_SHARE]
-        rank, spectra = basis.shape[1], fft.rfft(basis.T, 2 * pixels - 1)
+        rank = basis.shape[1]
+        spectra = fft.rfft(basis.T, 2 * pixels - 1)
         overlaps = fft.fftshift(fft.irfft(spectra[:, None] * spectra.conj(), 2 * pixels - 1), -1)
         overlaps = overlaps.reshape(rank**2, -1)
         core = (overlaps @ disc_kernel(pixels, radius) @ overlaps.T).reshape((rank,) * 4)

@@ -44,18 +44,23 @@ class Entrance:
         wavefronts: Sequence[Wavefront] = (Wavefront(),),
         for_spectra: bool = True,
     ) -> None:
-        self._render, self._grid, self._times, self._wavefronts = render, grid, times, wavefronts
+        self._render = render
+        self._grid = grid
+        self._times = times
+        self._wavefronts = wavefronts
         views = 1 + max(max(x.path, x.amplitude or 0) for x in wavefronts)
         self._analysed = {view for x in wavefronts if x.is_filtered for view in x[:2]}
         if for_spectra:
             self._analysed.add(0)
-        device, pixels = grid.device, grid.pupil.pixels
+        device = grid.device
+        pixels = grid.pupil.pixels
         chunk = min(block_frames, max(LEAST_CHUNK, device.chunk_frames(realizations * pixels**2)))
         self._images = device.zeros(views, chunk, realizations, pixels, round_up(pixels))
         self._parts = device.empty(chunk, realizations, *grid.pupil.parts_shape)
 
     def _allocate(self, view: int, frames: range, spans: Iterable[range]) -> Turbulence:
-        empty, frame_shape = self._grid.device.empty, self._parts.shape[1:]
+        empty = self._grid.device.empty
+        frame_shape = self._parts.shape[1:]
         fourier = empty(len(frames) * (view in self._analysed), frame_shape[0], self._grid.size)
         return Turbulence(frames, fourier, {span: empty(len(span), *frame_shape) for span in spans})
 
@@ -67,13 +72,15 @@ class Entrance:
         if len(out.fourier):
             self._grid.analyse(parts, out.fourier[rows])
         for span, store in () if is_whole else out.kept.items():
-            if here := every(range(start, min(start + len(parts), span.stop)), span.step, span[0]):
+            here = every(range(start, min(start + len(parts), span.stop)), span.step, span[0])
+            if here:
                 chosen = parts[here.start - start : here.stop - start : here.step]
                 store[span.index(here.start) :][: len(here)] = chosen
 
     def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
         """The next frames, with pixels for the `wanted` ones."""
-        spans, chunk = {span for span in wanted if span}, len(self._parts)
+        spans = {span for span in wanted if span}
+        chunk = len(self._parts)
         spans = {frames} if frames in spans else spans
         views = [self._allocate(view, frames, spans) for view in range(len(self._images))]
         for start in frames[::chunk]:

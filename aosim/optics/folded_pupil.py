@@ -18,7 +18,8 @@ class FoldedPupil(Pupil):
     def __init__(self, device: Device, mask: Array) -> None:
         if not (np.array_equal(mask, mask[::-1]) and np.array_equal(mask, mask[:, ::-1])):
             raise ValueError("the pupil must be symmetric in x and in y")
-        self.device, self.mask = device, mask
+        self.device = device
+        self.mask = mask
         self.pixels = len(mask)
         self.area = int(mask.sum())
         self.half = (self.pixels + 1) // 2
@@ -45,7 +46,8 @@ class FoldedPupil(Pupil):
         """Whole images [..., y, x] from their parts."""
         images = self.device.empty(*parts.shape[:-3], self.pixels, self.pixels)
         sides = slice(self.pixels // 2, None), slice(self.half - 1, None, -1)
-        even, odd = parts[..., :2, :, : self.half], parts[..., 2:, :, : self.half]
+        even = parts[..., :2, :, : self.half]
+        odd = parts[..., 2:, :, : self.half]
         for rows, pair in zip(sides, (even + odd, even - odd), strict=True):
             images[..., rows, sides[0]] = pair[..., 0, :, :] + pair[..., 1, :, :]
             images[..., rows, sides[1]] = pair[..., 0, :, :] - pair[..., 1, :, :]
@@ -58,12 +60,14 @@ class FoldedPupil(Pupil):
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
         """Left and right factors that give the pupil's mean of an image times each 2-D wave."""
         weighted = waves * self.multiplicity
-        left, right = padded(weighted / self.area), padded(weighted.transpose(0, 2, 1))
+        left = padded(weighted / self.area)
+        right = padded(weighted.transpose(0, 2, 1))
         return self.device.upload(left), self.device.upload(right)
 
     def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
         """Left and right factors that sum the 2-D waves, times `scale`."""
-        left, right = padded(scale * waves.transpose(0, 2, 1)), padded(waves)
+        left = padded(scale * waves.transpose(0, 2, 1))
+        right = padded(waves)
         return self.device.upload(left), self.device.upload(right)
 
     def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:

@@ -42,7 +42,9 @@ class FourierGrid:
     """The controlled spatial frequencies up to `order` cycles per pupil along each axis."""
 
     def __init__(self, pupil: Pupil, order: int) -> None:
-        self.device, self.pupil, self.order = pupil.device, pupil, order
+        self.device = pupil.device
+        self.pupil = pupil
+        self.order = order
         self.shape = (4, order + 1, round_up(order + 1))
         self.size = math.prod(self.shape)
         self.modes = mode_table(order)

@@ -34,7 +34,8 @@ def named_mask(name: str, pixels: int) -> tuple[Array, Array]:
     aperture = getattr(hcipy, f"make_{name}_aperture")(normalized=True, **options)
     fine = -(-_SAMPLES_ACROSS // pixels)
     x, y = hcipy.make_pupil_grid(fine * pixels).separated_coords
-    means, samples = [], []
+    means = []
+    samples = []
     for rows in np.array_split(y.reshape(pixels, fine), min(_STRIPS, pixels)):
         grid = hcipy.CartesianGrid(hcipy.SeparatedCoords([x, rows.ravel()]))
         values = np.asarray(aperture(grid), float).reshape(-1, fine, pixels, fine)

@@ -42,10 +42,13 @@ class Outline(NamedTuple):
 
         The gaps between segments are no edges.
         """
-        is_open, width = np.pad(self._without_gaps(), 1), margin * self.diameter
-        shares, reach = np.empty(is_open.shape), int(width) + 2  # no farther edge matters
+        is_open = np.pad(self._without_gaps(), 1)
+        width = margin * self.diameter
+        shares = np.empty(is_open.shape)
+        reach = int(width) + 2  # no farther edge matters
         for top in range(0, len(is_open), _ROWS_AT_ONCE):
-            first, stop = max(0, top - reach), top + _ROWS_AT_ONCE
+            first = max(0, top - reach)
+            stop = top + _ROWS_AT_ONCE
             distance = ndimage.distance_transform_edt(is_open[first : stop + reach])
             shares[top:stop] = (distance[top - first : stop - first] - width).clip(0, 1)
         shares[1:-1, 1:-1] *= self.is_open

@@ -22,10 +22,13 @@ class OwnOptics:
     """
 
     def __init__(self, name: str, function: Callable[[Array], Array], mask: Array) -> None:
-        self.name, self._function, self.mask = name, function, mask.astype(float)
+        self.name = name
+        self._function = function
+        self.mask = mask.astype(float)
         self._token = uuid.uuid4().hex
         #: A flat wavefront and two with about a radian of ripples, on which it is tried first.
-        x, random = pupil_coordinates(len(mask)), np.random.RandomState(0)  # fixed in every NumPy
+        x = pupil_coordinates(len(mask))
+        random = np.random.RandomState(0)  # fixed in every NumPy
         waves = np.exp(2j * np.pi * np.outer(np.arange(-6, 7) / 1.3, x))
         phases = (waves.T @ random.normal(size=(3, 13, 13)) @ waves).real / 9
         self.probes = self.mask * np.exp(1j * np.array([0, 1, 1])[:, None, None] * phases)
@@ -44,7 +47,8 @@ class OwnOptics:
             result = np.array(self._function(np.array(fields, np.complex128)))
         if result.dtype.kind not in "fciu":
             raise InputError(f"{self.name}: returned no array of numbers. Return a NumPy array.")
-        if fault := self.fault(fields, result):
+        fault = self.fault(fields, result)
+        if fault:
             raise InputError(f"{self.name}: {fault}")
         if not np.isfinite(result).all():
             raise InputError(

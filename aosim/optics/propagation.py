@@ -16,7 +16,8 @@ def complex_field(device: Device, paths: Array, amplitude: Array, wavelength: fl
 
     Both lengths are in metres. There is one `amplitude` [y, x], or one for each image.
     """
-    pairs, pixels = device.empty(*paths.shape, 2), paths.shape[1] * paths.shape[2]
+    pairs = device.empty(*paths.shape, 2)
+    pixels = paths.shape[1] * paths.shape[2]
     flat = (device.xp.ascontiguousarray(x).reshape(-1, pixels) for x in (paths, amplitude))
     device.pupil_fields(next(flat), next(flat), wavelength, pairs.reshape(-1, pixels, 2))
     return pairs.view(np.complex64)[..., 0]

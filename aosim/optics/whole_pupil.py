@@ -15,7 +15,9 @@ class WholePupil(Pupil):
     """
 
     def __init__(self, device: Device, mask: Array) -> None:
-        self.device, self.mask, self.pixels = device, mask, len(mask)
+        self.device = device
+        self.mask = mask
+        self.pixels = len(mask)
         self.area = float(mask.sum(dtype=float))
         #: Of the rows and columns, in diameters from the centre.
         self.coordinates = pupil_coordinates(self.pixels)

@@ -16,8 +16,10 @@ from aosim.readers.tables import Table, read_table
 from aosim.support.arrays import Array
 
 _LARGEST_FILE = 1 << 20
-_LEAST_INTEGRAL, _MOST_INTEGRAL = 2e-14, 1e-10  # m^(1/3): an r0 of 1 m, and of 6 mm
-_INTEGRAL, _DENSITY = r"m ?\+?1 ?/ ?3|m ?⅓", r"m ?- ?2 ?/ ?3|/ ?m ?2 ?/ ?3"
+_LEAST_INTEGRAL = 2e-14
+_MOST_INTEGRAL = 1e-10  # m^(1/3): an r0 of 1 m, and of 6 mm
+_INTEGRAL = r"m ?\+?1 ?/ ?3|m ?⅓"
+_DENSITY = r"m ?- ?2 ?/ ?3|/ ?m ?2 ?/ ?3"
 _SPELT_OUT = str.maketrans("¹³⁄ᐟ∕", "13///")
 
 
@@ -37,7 +39,8 @@ def _columns(table: Table) -> dict[str, int]:
     for meaning, like in ("strength", "weight or Cn2 dh"), ("speed", "speed (m/s)"):
         if meaning not in found:
             raise InputError(f"has no column for each layer's {meaning}. Add one, headed {like}.")
-    if unused := [x for x in unknown if not re.fullmatch(r"(layers?|index|[ni]o?\.?|#)?[ -]*", x)]:
+    unused = [x for x in unknown if not re.fullmatch(r"(layers?|index|[ni]o?\.?|#)?[ -]*", x)]
+    if unused:
         warn(f"atmosphere.profile: the column {', '.join(map(repr, unused))} is not used.")
     return {meaning: columns[0] for meaning, columns in found.items()}
 
@@ -88,11 +91,15 @@ def _stated_strengths(table: Table, column: int) -> tuple[Array, bool, bool]:
             "Cn2 dh (1e-13 m^(1/3))."
         )
     is_integral, is_density = (bool(re.search(x, said)) for x in (_INTEGRAL, _DENSITY))
-    if unit := table.units[column]:
+    unit = table.units[column]
+    if unit:
         integral, density, share = (unit_scale(unit, x) for x in ("m(1/3)", "m(-2/3)", ""))
-        if not (scale := integral or density or share):
+        scale = integral or density or share
+        if not scale:
             raise InputError(f"{unit!r} is not a unit of strength. Use m(1/3), m(-2/3) or none.")
-        values, is_integral, is_density = values * scale, bool(integral), bool(density)
+        values = values * scale
+        is_integral = bool(integral)
+        is_density = bool(density)
     # Whether a heading says "times 1e13" or "in units of 1e-13", only the second can be meant.
     values = values * 10.0 ** -abs(power or 0)
     if (is_integral or is_density or abs(power or 0) > 6) and values.sum() > 1e-6:

@@ -82,7 +82,8 @@ def scale_of(text: str, meaning: str, is_heading: bool) -> float | None:
     if not unit and power is None:
         return None
     scale = next((x for name, x in spellings.items() if re.fullmatch(name, unit)), None)
-    if not (scale := scale or (unit_scale(unit, own) if unit[:1].isalpha() else None)):
+    scale = scale or (unit_scale(unit, own) if unit[:1].isalpha() else None)
+    if not scale:
         raise InputError(
             f"{unit!r}, in {text!r}, is not one of a {meaning}'s units. Write it as in: {EXAMPLE}."
         )
@@ -91,6 +92,7 @@ def scale_of(text: str, meaning: str, is_heading: bool) -> float | None:
 
 def stated_scale(unit: str, meaning: str) -> float:
     """What turns an ECSV column's `unit` into SI or degrees."""
-    if (scale := unit_scale(unit, _UNITS[meaning][0])) is None:
+    scale = unit_scale(unit, _UNITS[meaning][0])
+    if scale is None:
         raise InputError(f"{unit!r} is not one of a {meaning}'s units. Use those of: {EXAMPLE}.")
     return scale

@@ -73,7 +73,9 @@ class Quantity:
         match = _QUANTITY.fullmatch(with_plain_powers(text)) if len(text) <= _LONGEST else None
         if match is None:
             raise not_a_number
-        number, below, unit = match[1], match[2] or "1", match[3].strip()
+        number = match[1]
+        below = match[2] or "1"
+        unit = match[3].strip()
         if any(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", x) for x in (number, below)):
             raise ValueError(f"the comma in {given!r} is ambiguous. Use a point, or leave it out.")
         # Astropy would take a further number for a factor of the unit, and multiply by it.
@@ -83,7 +85,8 @@ class Quantity:
         if has_more or not (divisor := float(below.replace(",", "."))):
             raise not_a_number
         value = float(number.replace(",", ".")) / divisor
-        if (scale := unit_scale(unit, self.unit) if unit else 1) is None:
+        scale = unit_scale(unit, self.unit) if unit else 1
+        if scale is None:
             wanted = (
                 f"a unit that converts to {self.unit}" if self.unit else "allowed: it has no unit"
             )

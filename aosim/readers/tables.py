@@ -41,7 +41,8 @@ class Table(NamedTuple):
     def exact(self, row: int, column: int) -> tuple[Decimal, str]:
         """A cell's value with all its digits, and any unit that is written in it."""
         cell = self.rows[row][column]
-        if match := _NUMBER.fullmatch(re.sub(r"(?<=\d) 1e", "e", cell)):
+        match = _NUMBER.fullmatch(re.sub(r"(?<=\d) 1e", "e", cell))
+        if match:
             point, group = (",", ".") if self.decimal_comma else (".", ",")
             whole, _, fraction = match[1].strip().partition(point)
             is_whole = re.fullmatch(rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)", whole)
@@ -112,7 +113,8 @@ def _has_decimal_commas(cells: list[str]) -> bool:
 
     if is_decimal(",") or is_decimal("."):
         return is_decimal(",")
-    if ambiguous := next((number for number in numbers if "," in number), None):
+    ambiguous = next((number for number in numbers if "," in number), None)
+    if ambiguous:
         raise InputError(f"the comma in {ambiguous!r} is ambiguous. Use a point, or leave it out.")
     return False
 
@@ -149,7 +151,8 @@ def _headings(
             splits += [re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?", text)]
             splits += [[text.strip()]] * (width == 1)
         fitting = (x[:width] for x in splits if len(x) >= width and not any(x[width:]))
-        if (cells := next(fitting, None)) and any(re.search(r"[^-=_:\s]", x) for x in cells):
+        cells = next(fitting, None)
+        if cells and any(re.search(r"[^-=_:\s]", x) for x in cells):
             rows.append(cells)
     best = max(reversed(range(len(rows))), key=lambda i: sum(map(knows, rows[i])), default=None)
     if best is None:
@@ -195,11 +198,13 @@ def read_table(path: Path, knows: Callable[[str], bool], most_bytes: int) -> Tab
     body = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     sample = [line for _, line in body[:_SAMPLE] + body[_SAMPLE:][-_SAMPLE:]]
     separator = _choose_separator(sample)
-    is_data = _data_test(sampled := [_split(line, separator) for line in sample])
+    sampled = [_split(line, separator) for line in sample]
+    is_data = _data_test(sampled)
     widths = Counter(len(cells) for cells in sampled if is_data(cells))
     if not widths:
         raise InputError("has no rows of numbers. Give a table of text, with a line of headings.")
-    width, split = widths.most_common(1)[0][0], [(n, _split(x, separator)) for n, x in body]
+    width = widths.most_common(1)[0][0]
+    split = [(n, _split(x, separator)) for n, x in body]
     first = next(n for n, cells in split if is_data(cells) and 2 * len(cells) > width)
     above = [line for number, line in numbered if number < first]
     repeats = {tuple(_split(line, separator)) for line in above}
@@ -219,10 +224,12 @@ def read_table(path: Path, knows: Callable[[str], bool], most_bytes: int) -> Tab
             )
     decimal_comma = _has_decimal_commas([cell for _, cells in rows for cell in cells])
     marks = [i for i, line in enumerate(above) if re.match(r"\s*+# ?%ECSV", line, re.I)]
-    headings, units = _headings(above, separator, width, knows) or headings, [""] * width
+    headings = _headings(above, separator, width, knows) or headings
+    units = [""] * width
     if marks:
         headings, units = _ecsv_columns(above[marks[0] :], width)
     used = [column for column in range(width) if any(cells[column] for _, cells in rows)]
     kept = [[cells[column] for column in used] for _, cells in rows]
-    headings, units = headings and [headings[x] for x in used], [units[x] for x in used]
+    headings = headings and [headings[x] for x in used]
+    units = [units[x] for x in used]
     return Table(headings, [number for number, _ in rows], kept, decimal_comma, units)

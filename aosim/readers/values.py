@@ -31,7 +31,8 @@ def name_or_file(*names: str) -> BeforeValidator:
 
 def read_choice(given: Any, names: Iterable[str]) -> str:
     """The one of the `names` that was meant. It raises ValueError if there is none."""
-    if (name := known_name(given, names)) is None:
+    name = known_name(given, names)
+    if name is None:
         raise ValueError(f"{shown(given)} is not available. {nearest(str(given).lower(), names)}")
     return name
 
@@ -79,7 +80,8 @@ def modes(given: Any) -> tuple[tuple[int, int], ...]:
     """A list of spatial frequencies (m, n)."""
     index = Count(-(10**5), 10**5)
     try:
-        if pairs := tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str)):
+        pairs = tuple((index(m), index(n)) for m, n in given if not isinstance(given[0], str))
+        if pairs:
             return pairs
     except (TypeError, ValueError, KeyError):
         pass

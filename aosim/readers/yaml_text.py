@@ -15,7 +15,8 @@ class _Loader(yaml.BaseLoader):
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
-        self._depth, self._sizes = 0, dict[int, tuple[int, int]]()
+        self._depth = 0
+        self._sizes = dict[int, tuple[int, int]]()
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         is_alias = self.check_event(yaml.AliasEvent)
@@ -30,7 +31,8 @@ class _Loader(yaml.BaseLoader):
             items = node.value if isinstance(node, yaml.CollectionNode) else []
             children = [x for item in items for x in (item if isinstance(item, tuple) else [item])]
             sizes = [(0, 0), *(self._sizes[id(child)] for child in children)]
-            count, depth = 1 + sum(x for x, _ in sizes), 1 + max(x for _, x in sizes)
+            count = 1 + sum(x for x, _ in sizes)
+            depth = 1 + max(x for _, x in sizes)
             self._sizes[id(node)] = count, depth
             if depth > DEEPEST:
                 raise InputError(TOO_DEEP)

@@ -37,7 +37,8 @@ def paired_maps(comparisons: Sequence[Comparison], quantity: str) -> bytes:
         order = [(each, side) for row in rows for side in ("simulated", "model") for each in row]
     maps = []
     for each, side in order:
-        case, title = getattr(each, side), each.label if side == "simulated" else "its model"
+        case = getattr(each, side)
+        title = each.label if side == "simulated" else "its model"
         maps.append(plots.case_map(title, case, scale * getattr(case, quantity)))
     return map_figure(maps, label, "λ/D", colours, across=across if across > 1 else 4)
 
@@ -60,7 +61,9 @@ def profile_plots(comparisons: Sequence[Comparison]) -> list[Plot]:
 
 def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> list[Plot]:
     """A named mode's PSD, the share of it that is left, and the model's transfer function."""
-    spectra, ratios, rejections = [], [], []
+    spectra = []
+    ratios = []
+    rejections = []
     for group, each in enumerate(comparisons):
         for label, case, style in (each.label, each.simulated, "solid"), ("", each.model, "dashed"):
             frequency = case.modal_frequency[1:]
@@ -86,9 +89,11 @@ def phase_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> lis
 
 def intensity_plots(comparisons: Sequence[Comparison], mode: tuple[int, int]) -> list[Plot]:
     """A speckle's PSD, and the variance of its mean: measured, from that PSD, and predicted."""
-    spectra, averaging = [], []
+    spectra = []
+    averaging = []
     for group, each in enumerate(comparisons):
-        run, model = each.simulated, each.model
+        run = each.simulated
+        model = each.model
         instrument = instrument_of(run.setup)
         row, column = instrument.science.pixel(*mode)
         for label, case, style in (each.label, run, "solid"), ("", model, "dashed"):
@@ -112,7 +117,8 @@ def figure_sections(comparisons: Sequence[Comparison], mode: tuple[int, int]) ->
     """The report's figures of a comparison, with the spectra of one `mode`."""
     sections = []
     for quantity in "contrast", "lifetime":
-        pairs, ratios = paired_maps(comparisons, quantity), ratio_maps(comparisons, quantity)
+        pairs = paired_maps(comparisons, quantity)
+        ratios = ratio_maps(comparisons, quantity)
         sections += [
             Section(f"Simulated and modelled {quantity}", "All on one scale.", pairs),
             Section(f"Ratio of {quantity}s", "Red is where the simulation is higher.", ratios),

@@ -13,7 +13,9 @@ from aosim.support.figures import Curve, Plot, plot_figure
 
 def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     """The report's section on sensitivity, for the labelled cases that have any."""
-    limits, times, rows = [], [], []
+    limits = []
+    times = []
+    rows = []
     for group, (label, case) in enumerate(cases):
         separation, limit, photons, seconds = detection(case)
         if not len(separation):

@@ -10,7 +10,8 @@ from aosim.support.figures import Curve, Plot, plot_figure
 
 def evaluation_report(evaluation: Evaluation) -> str:
     """The report of an evaluation."""
-    costs, places = evaluation.costs, np.array(evaluation.episodes)
+    costs = evaluation.costs
+    places = np.array(evaluation.episodes)
     first, baseline = next(iter(costs.items()))
     cost_curves = []
     gain_curves = []

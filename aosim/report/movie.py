@@ -39,7 +39,8 @@ def _panels(footage: Footage) -> list[figures.Image]:
 
     panels = [path("Turbulence", footage.turbulence, "µm", 1e6)]
     panels.append(path("Residual", footage.phase, "nm", 1e9))
-    if (frames := footage.sensor_image) is not None:
+    frames = footage.sensor_image
+    if frames is not None:
         unit = "shares" if instrument.stage.star.has_no_counts else "electrons"
         shown = figures.Map(f"Sensor ({unit})", frames, (0, len(frames[0])) * 2, frames > -np.inf)
         panels.append(figures.Image(shown, "pixels", "gray", "linear"))

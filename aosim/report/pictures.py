@@ -4,7 +4,8 @@ import numpy as np
 
 from aosim.support.arrays import Array
 
-FAINTEST, BRIGHTEST = 1e-6, 1e-2  # of the contrast's colour scale
+FAINTEST = 1e-6
+BRIGHTEST = 1e-2  # of the contrast's colour scale
 _SIDE = 256
 
 

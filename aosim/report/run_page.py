@@ -24,7 +24,8 @@ _LIFETIME_CAPTION = "The τ for which the variance of the mean over a long time 
 
 def _modal_plots(cases: Sequence[tuple[str, CaseResult]]) -> tuple[tuple[int, int], list[Plot]]:
     mode = plots.example_mode([case for _, case in cases])
-    spectra, cumulative = [], []
+    spectra = []
+    cumulative = []
     for group, (label, case) in enumerate(cases):
         frequency = case.modal_frequency[1:]
         before, after = (
@@ -165,8 +166,10 @@ def run_report(result: Result) -> str:
 def measurement_report(estimate: LifetimeEstimate, facts: Mapping[str, Any]) -> str:
     """The report of a cube's analysis."""
     height, width = estimate.mean.shape
-    source, dropped = facts["source"], facts["dropped_frames"]
-    everywhere, extent = np.isfinite(estimate.mean), (-0.5, width - 0.5, -0.5, height - 0.5)
+    source = facts["source"]
+    dropped = facts["dropped_frames"]
+    everywhere = np.isfinite(estimate.mean)
+    extent = (-0.5, width - 0.5, -0.5, height - 0.5)
     mean = Map("", estimate.mean, extent, everywhere)
     lifetime = Map("", 1e3 * estimate.lifetime, extent, everywhere)
     spans_decades = bool(0 < 10 * np.nanmin(estimate.mean) < np.nanmax(estimate.mean))

@@ -25,7 +25,8 @@ class StreamWriter:
     """
 
     def __init__(self, path: Path, realizations: range) -> None:
-        self._path, self._realizations = path, slice(realizations.start, realizations.stop)
+        self._path = path
+        self._realizations = slice(realizations.start, realizations.stop)
         self._chunkers: dict[str, _Chunker] = {}
 
     def write(self, name: str, first: int, frames: Array) -> None:
@@ -43,7 +44,8 @@ class StreamWriter:
 
 class _Chunker:
     def __init__(self, array: Any, realizations: slice, first: int) -> None:
-        self._array, self._realizations = array, realizations
+        self._array = array
+        self._realizations = realizations
         count = realizations.stop - realizations.start
         self._buffer = np.empty((count, *array.chunks[1:]), array.dtype)
         self._held = first % array.chunks[1]
@@ -56,10 +58,12 @@ class _Chunker:
         while len(frames):
             count = min(len(frames), length - self._held)
             self._buffer[:, self._held : self._held + count] = frames[:count].swapaxes(0, 1)
-            self._held, frames = self._held + count, frames[count:]
+            self._held = self._held + count
+            frames = frames[count:]
             if self._held == length:
                 self.flush()
-                self._start, self._held = self._start + length, 0
+                self._start = self._start + length
+                self._held = 0
 
     def flush(self) -> None:
         if self._held:
@@ -71,7 +75,8 @@ class StreamReader:
     """One realization of the stream at `path`. It keeps the chunks that it last read."""
 
     def __init__(self, path: Path, realization: int) -> None:
-        self._path, self._realization = path, realization
+        self._path = path
+        self._realization = realization
         try:
             self._array = _open_array(path, "r")
         except (OSError, ValueError) as error:

@@ -92,7 +92,9 @@ def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Arra
     ratio[region] = measured[region] / predicted[region]
     sigmas[region] = agreement.significance(ratio[region], error[region])
     y, x = (instrument.science.separations()[index] for index in np.nonzero(region))
-    ratios, errors, speckle = ratio[region], error[region], speckle_pixels(instrument)
+    ratios = ratio[region]
+    errors = error[region]
+    speckle = speckle_pixels(instrument)
     differing = float(np.mean(np.abs(sigmas[region]) > agreement.SIGMAS))
 
     def median(chosen: Array | slice, together: float) -> tuple[float, float]:

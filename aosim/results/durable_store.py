@@ -15,7 +15,8 @@ class DurableStore(LocalStore):
     """
 
     def _write(self, key: str, value: Buffer) -> None:
-        make_folder((path := self.root / key).parent)
+        path = self.root / key
+        make_folder(path.parent)
         with replacing(path) as file:
             file.write(value.as_numpy_array().data)
 

@@ -73,7 +73,8 @@ def amending(out: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def locked(out: Path, cure: str) -> Iterator[None]:
     """Keep other processes out of the folder. `cure` is what to say if its disk is full."""
-    hidden, is_new = out / HIDDEN, not out.exists()
+    hidden = out / HIDDEN
+    is_new = not out.exists()
     lock = FileLock(hidden / "lock")
     try:
         hidden.mkdir(parents=True, exist_ok=True)
@@ -153,7 +154,8 @@ def _remove(path: Path) -> None:
 
 def remove_result(out: Path, files: Path) -> None:
     """Remove an old result's own files, and any store that one in `files` will replace."""
-    old_cases, had_result = _old_case_folders(out), (out / SUMMARY).exists()
+    old_cases = _old_case_folders(out)
+    had_result = (out / SUMMARY).exists()
     _remove(out / SUMMARY)
     for old in old_cases + [out] * had_result:
         for name in _OWN_FILES:

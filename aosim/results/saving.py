@@ -27,7 +27,8 @@ MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
 
 _HALVES = "dark_half", "bright_half"
 _ABOUT = "method", "device", "device_name", "frames_per_second", "stage_seconds"
-_LIFETIME, _VARIANCE = Extension("LIFETIME", "lifetime", "s"), Extension("VARIANCE", "variance")
+_LIFETIME = Extension("LIFETIME", "lifetime", "s")
+_VARIANCE = Extension("VARIANCE", "variance")
 _CASE_MAPS = (
     Extension("CONTRAST", "contrast"),
     _LIFETIME,

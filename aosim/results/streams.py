@@ -80,7 +80,8 @@ def _length(case: CaseSpec, name: str) -> int:
 
 def _chunk_frames(case: CaseSpec, name: str) -> int:
     """Chunks share the frames evenly, because the last takes a whole chunk's room on disk."""
-    size, length = frame_bytes(case, name), _length(case, name)
+    size = frame_bytes(case, name)
+    length = _length(case, name)
     most = max(1, min(max(CHUNK_FRAMES, _SMALLEST_CHUNK_BYTES // size), CHUNK_BYTES // size))
     return math.ceil(length / math.ceil(length / most))
 
@@ -120,8 +121,11 @@ def _create(
 
 
 def _add_stream(group: Any, case: CaseSpec, name: str, records: tuple[str, int]) -> None:
-    kind, shape, stride = _KINDS[name], _frame_shape(case, name), case.strides()[name]
-    length, time = _length(case, name), "time" if stride == 1 else f"time_{stride}"
+    kind = _KINDS[name]
+    shape = _frame_shape(case, name)
+    stride = case.strides()[name]
+    length = _length(case, name)
+    time = "time" if stride == 1 else f"time_{stride}"
     if time in group and group[time].shape != (length,):
         time = f"time_{name}"
     if time not in group:
@@ -139,7 +143,8 @@ def _add_stream(group: Any, case: CaseSpec, name: str, records: tuple[str, int])
     }
     if name == "sensor_image" and case.instrument.stage.star.has_no_counts:
         attributes |= {"units": "1", "long_name": f"{kind.description}, as shares of the light"}
-    axes, chunks = (records[0], time, *kind.axes), (1, _chunk_frames(case, name), *shape)
+    axes = (records[0], time, *kind.axes)
+    chunks = (1, _chunk_frames(case, name), *shape)
     _create(group, name, axes, (records[1], length, *shape), chunks, kind.dtype, attributes)
 
 
@@ -203,7 +208,8 @@ def create_store(
         rows = min(len(values), max(1, CHUNK_BYTES // values[:1].nbytes))
         chunks = _COORDINATE_CHUNK if axes[0] == records[0] else rows, *values.shape[1:]
         _create(group, name, axes, values.shape, chunks, values.dtype, {"units": units})[:] = values
-    if names := [label.name for label in labels if label.name not in label.axes]:
+    names = [label.name for label in labels if label.name not in label.axes]
+    if names:
         group.attrs["coordinates"] = " ".join(names)
     with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has not yet standardised it
         zarr.consolidate_metadata(group.store)

@@ -64,7 +64,8 @@ class CaseResult(CaseValues):
         return figures.open_figure(self._panels())
 
     def _repr_html_(self) -> str:
-        row, png = labels.row_with_errors(self.name, self), figures.plot_figure(self._panels()[:2])
+        row = labels.row_with_errors(self.name, self)
+        png = figures.plot_figure(self._panels()[:2])
         return html_form(labels.HEADINGS, [row], self.warnings, png)
 
 

@@ -22,7 +22,9 @@ from aosim.scenario.schema import Scenario
 from aosim.scenario.writing import differing_keys, input_facts, to_toml
 from aosim.support.atomic import replacing, sync_files
 
-_ROOT, _MANIFEST, _MOVING = "run", "manifest.json", "moving"
+_ROOT = "run"
+_MANIFEST = "manifest.json"
+_MOVING = "moving"
 _DISMISSAL_SECONDS = 30
 
 
@@ -119,8 +121,10 @@ class Workspace:
 
     def __init__(self, out: Path, scenario: Scenario) -> None:
         self.scenario = scenario  #: with the saved layers of any old work that it goes on with
-        self.out, self._root = out, (out / folder.HIDDEN / _ROOT).absolute()
-        self.files, self.saved = self._root / "files", self._root / "saved"
+        self.out = out
+        self._root = (out / folder.HIDDEN / _ROOT).absolute()
+        self.files = self._root / "files"
+        self.saved = self._root / "saved"
         self.facts: dict[str, Any] = {}
         self._token = uuid.uuid4().hex
 
@@ -190,7 +194,8 @@ class Workspace:
     def _take_up(self, scenario: Scenario, command: str) -> None:
         try:
             facts = json.loads((self._root / _MANIFEST).read_bytes())
-            version, begun_by = facts["format"], facts["command"]
+            version = facts["format"]
+            begun_by = facts["command"]
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self.out}: its checkpoint is damaged. Start afresh with --force."
@@ -229,7 +234,8 @@ class Workspace:
                 space._take_up(scenario, command)
                 if (space.saved / _MOVING).exists():
                     space.publish(replace=False)
-                    space.facts, force = {}, False
+                    space.facts = {}
+                    force = False
             elif has_progress and not force:
                 raise InputError(
                     f"{out}: holds unfinished work. Go on with it with --resume, or discard it "

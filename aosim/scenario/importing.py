@@ -56,7 +56,8 @@ def _text(conversion: Conversion, left_out: list[str], name: str, folder: Path) 
     lines = [line for remark in remarks for line in _comment(remark)]
     section = ""
     for key in (key for key in KEYS if key in conversion.keys):
-        if (own := key.rpartition(".")[0]) != section:
+        own = key.rpartition(".")[0]
+        if own != section:
             lines += ["", f"[{(section := own)}]"]
         lines.append(_assignment(key.rpartition(".")[2], conversion.keys[key], folder))
     if left_out:
@@ -86,7 +87,8 @@ def _document(text: str) -> specula_objects.Document:
         first = re.search(r"(?m)^\w+:[ \t]*(#.*|\{.*)?$", text)
         if "YAML" not in str(error) or not first:
             raise
-        title, body = text[: first.start()], text[first.start() :]
+        title = text[: first.start()]
+        body = text[first.start() :]
         document = load_yaml("\n" * title.count("\n") + body.expandtabs(2))
     return document if isinstance(document, dict) else {}
 
@@ -104,7 +106,8 @@ def _sections(document: specula_objects.Document) -> dict[str, dict[str, Any]]:
 
 def _convert(path: Path, overrides: Sequence[Path]) -> Conversion:
     with _faults_of(path):
-        text, folder = _read(path), path.absolute().parent
+        text = _read(path)
+        folder = path.absolute().parent
         is_ini = re.search(r"(?im)^[ \t]*\[[ \t]*telescope[ \t]*\]", text)
         document = {} if is_ini or ":" not in text else _document(text)
         if specula_objects.is_override(document):
@@ -174,6 +177,7 @@ def convert_file(path: Path, out: Path, overrides: Sequence[Path] = ()) -> Impor
         _set_duration(conversion)
         _resolved(conversion, {})
     conversion.notes.append("The image is taken behind the perfect coronagraph.")
-    left_out, names = conversion.source.unused(), " and ".join(x.name for x in (path, *overrides))
+    left_out = conversion.source.unused()
+    names = " and ".join(x.name for x in (path, *overrides))
     text = _text(conversion, left_out, names, out.absolute().parent)
     return Imported(text, conversion.losses, conversion.notes, left_out)

@@ -48,7 +48,8 @@ def _suggestion(key: str) -> str:
             return f"Give the whole list, like {name_of_list} = {example}."
     siblings = [known for known in KEYS if known.rpartition(".")[0] == section]
     stage = [known for known in KEYS if known.startswith(SECOND) == key.startswith(SECOND)]
-    if elsewhere := [known for known in stage if known.rpartition(".")[2] == name]:
+    elsewhere = [known for known in stage if known.rpartition(".")[2] == name]
+    if elsewhere:
         return nearest(key, elsewhere) if section else f"Did you mean {' or '.join(elsewhere)}?"
     if section and siblings:
         hint = nearest(name, [known.rpartition(".")[2] for known in siblings])

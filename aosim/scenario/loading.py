@@ -72,7 +72,8 @@ def changed_defaults(scenario: Scenario) -> Iterator[str]:
     values = [flat_values(case.setup) for case in scenario.cases] if settings else []
     spelt_out = {_SPELT_OUT.get(key) for key in settings} | {*settings, *_NEVER_ALIKE}
     for key in (key for key in KEYS if key not in spelt_out):
-        if len(found := dict.fromkeys(x[key] for x in values if x.get(key) is not None)) < 2:
+        found = dict.fromkeys(x[key] for x in values if x.get(key) is not None)
+        if len(found) < 2:
             continue
         causes = [
             swept
@@ -128,7 +129,8 @@ def _centimetre_doubts(flat: Mapping[str, Any]) -> Iterator[str]:
                 yield float(str(value).replace(",", "."))
 
     for key in (key for key in flat if key.endswith(("atmosphere.r0", "atmosphere.changes"))):
-        if r0 := next((x for x in bare(flat[key], key.endswith("r0")) if 2 <= x < 100), None):
+        r0 = next((x for x in bare(flat[key], key.endswith("r0")) if 2 <= x < 100), None)
+        if r0:
             yield (
                 f"{key}: an r0 of {r0:g} is read in metres, which is almost no turbulence. For "
                 f'centimetres write "{r0:g} cm", and if metres are meant, "{r0:g} m".'
@@ -196,9 +198,11 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
     for key, values in sweep.items():
         if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
             raise InputError(f'sweep.{key}: needs a list of values, like "{key}" = [a, b].')
-    if (count := math.prod(map(len, sweep.values()))) > _MOST_CASES:
+    count = math.prod(map(len, sweep.values()))
+    if count > _MOST_CASES:
         raise InputError(f"sweep: makes {count} cases. Keep it under {_MOST_CASES}.")
-    cases, names = [], set[str]()
+    cases = []
+    names = set[str]()
     for values in itertools.product(*sweep.values()):
         setup = resolve(keys.override(fixed, dict(zip(sweep, values, strict=True))), is_new)
         resolved = flat_values(setup)

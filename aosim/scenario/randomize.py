@@ -23,7 +23,8 @@ _KINDS = "uniform", "log_uniform", "choice"
 
 def _checked(key: str, value: Any) -> Any:
     """One value as its key reads it. A shift's x and y are each drawn by themselves."""
-    name, table = key.rpartition(".")[2], RANDOM_KEYS[key]
+    name = key.rpartition(".")[2]
+    table = RANDOM_KEYS[key]
     if name == "shift":
         return Mirror.model_validate({name: [value, 0]}).shift[0]
     return getattr(
@@ -41,7 +42,8 @@ def read_draw(key: str, given: Any) -> Draw:
     if not isinstance(given, Mapping) or len(given) != 1:
         raise InputError(f"{where}: needs one distribution, like {{ uniform = [0.1, 0.2] }}.")
     ((kind, values),) = given.items()
-    if (kind := str(kind).strip().lower().replace("-", "_")) not in _KINDS:
+    kind = str(kind).strip().lower().replace("-", "_")
+    if kind not in _KINDS:
         raise InputError(f"{where}: {kind!r} is not a distribution. {nearest(kind, _KINDS)}")
     if not isinstance(values, list | tuple | np.ndarray) or not len(values):
         raise InputError(f"{where}: {kind} needs a list, like {{ {kind} = [0.1, 0.2] }}.")
@@ -64,7 +66,8 @@ def _sample(draw: Draw, seed: int, number: int, count: int) -> list[float]:
     labels = int(Stream.RANDOMIZE), number, zlib.crc32(draw.key.encode())
     # From the raw words, which unlike NumPy's distributions are the same in every version.
     words = np.random.SeedSequence(seed, spawn_key=labels).generate_state(count)
-    shares, values = (words + 0.5) / 2**32, np.array(draw.values)
+    shares = (words + 0.5) / 2**32
+    values = np.array(draw.values)
     if draw.kind == "choice":
         return values[(shares * len(values)).astype(int)].tolist()
     low, high = values
@@ -79,7 +82,8 @@ def _changed(section: BaseModel, **changes: Any) -> Any:
 def _with_values(setup: Setup, key: str, values: Sequence[float]) -> Setup:
     """The keys with one of them drawn. Each table of a list takes its own value."""
     section, *table, name = key.split(".")
-    air, changes = setup.atmosphere, dict[str, Any]()
+    air = setup.atmosphere
+    changes = dict[str, Any]()
     if table:
         drawn = (
             _changed(x, **{name: value})
@@ -109,7 +113,8 @@ def extremes(nominal: Setup, draws: Sequence[Draw]) -> Iterator[tuple[str, Setup
 
 def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:
     """The keys of an episode. They depend only on the seed and its number."""
-    setup, second = nominal, nominal.second_stage
+    setup = nominal
+    second = nominal.second_stage
     for draw in draws:
         setup = _with_values(setup, draw.key, _sample(draw, nominal.seed, number, _count(nominal)))
     if not any(layer.weight for layer in setup.atmosphere.layers):
@@ -137,7 +142,8 @@ def episode_instrument(nominal: Setup, draws: Sequence[Draw], number: int) -> In
 
 def splits(shares: Sequence[float], count: int) -> list[str]:
     """Each episode joins the split that is furthest behind its share, so none ever moves."""
-    sizes, names = [0] * len(shares), []
+    sizes = [0] * len(shares)
+    names = []
     for number in range(1, count + 1):
         behind = [
             round(share * number - size, 9) for share, size in zip(shares, sizes, strict=True)

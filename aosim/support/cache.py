@@ -21,7 +21,8 @@ _MOST_BYTES = 4e9
 
 def cache_folder() -> Path:
     """The cache's folder: $AOSIM_CACHE, or `aosim` in the user's cache."""
-    if chosen := os.environ.get("AOSIM_CACHE"):
+    chosen = os.environ.get("AOSIM_CACHE")
+    if chosen:
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aosim"
 
@@ -72,7 +73,8 @@ def _store(path: Path, arrays: dict[str, Array]) -> None:
             "repeats its set-up. Point AOSIM_CACHE at a folder that you can write."
         )
     with contextlib.suppress(OSError):  # another run may be pruning too
-        total, entries = 0, [*path.parent.glob("aosim-*.npz"), *path.parent.glob("aosim-*.partial")]
+        total = 0
+        entries = [*path.parent.glob("aosim-*.npz"), *path.parent.glob("aosim-*.partial")]
         for entry in sorted(entries, key=lambda p: -p.stat().st_mtime):
             total += entry.stat().st_size
             if total > _MOST_BYTES and entry != path:

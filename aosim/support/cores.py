@@ -18,7 +18,8 @@ class Cores:
     """A `count` of processor cores, of which a thread holds one while it works."""
 
     def __init__(self, count: int) -> None:
-        self._idle, self._helpers = threading.Semaphore(count), ThreadPoolExecutor(count)
+        self._idle = threading.Semaphore(count)
+        self._helpers = ThreadPoolExecutor(count)
 
     @contextlib.contextmanager
     def one(self) -> Iterator[None]:
@@ -72,7 +73,8 @@ def split(work: Callable[[range], None], count: int) -> None:
 
     What is idle is a matter of timing, so the result must not depend on the parts.
     """
-    if (cores := _HELD.get()) is None:
+    cores = _HELD.get()
+    if cores is None:
         work(range(count))
     else:
         cores.split(work, count)

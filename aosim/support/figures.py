@@ -125,7 +125,8 @@ def map_figure(
     from matplotlib.figure import Figure
 
     across = min(len(maps), across)
-    down, size = math.ceil(len(maps) / across), 3.0 if across > 2 else 4.2
+    down = math.ceil(len(maps) / across)
+    size = 3.0 if across > 2 else 4.2
     figure = Figure(figsize=(size * across + 1.1, (size + 0.35) * down), layout="compressed")
     grid = figure.subplots(down, across, squeeze=False).ravel()
     scale = _colour_scale(np.concatenate([m.values[m.region] for m in maps]), kind)
@@ -161,7 +162,8 @@ def _plain_ticks(axis: Any, low: float, high: float) -> None:
 
 def _draw(axes: Axes, plot: Plot) -> None:
     for curve in plot.curves:
-        shown, is_solid = (curve.y > 0) | (not plot.log_y), curve.style == "solid"
+        shown = (curve.y > 0) | (not plot.log_y)
+        is_solid = curve.style == "solid"
         (line,) = axes.plot(
             curve.x[shown],
             curve.y[shown],
@@ -172,7 +174,8 @@ def _draw(axes: Axes, plot: Plot) -> None:
             **_STYLES[curve.style],
         )
         if curve.error is not None and len(plot.curves) <= len(_COLOURS):
-            middle, error = curve.y[shown], np.minimum(curve.error, 0.9 * curve.y)[shown]
+            middle = curve.y[shown]
+            error = np.minimum(curve.error, 0.9 * curve.y)[shown]
             band = curve.x[shown], middle - error, middle + error
             axes.fill_between(*band, color=line.get_color(), alpha=0.25, linewidth=0)
     if any((curve.y > 0).any() for curve in plot.curves):
@@ -190,11 +193,10 @@ def _show(axes: Axes, image: Image) -> Any:
     """Of a map with several frames, it shows the first on the scale of them all."""
     from matplotlib import colors
 
-    (title, values, extent, region), unit = image.map, image.axis_unit
-    scale, first = (
-        _colour_scale(values[region], image.kind),
-        values.reshape(-1, *values.shape[-2:])[0],
-    )
+    (title, values, extent, region) = image.map
+    unit = image.axis_unit
+    scale = _colour_scale(values[region], image.kind)
+    first = values.reshape(-1, *values.shape[-2:])[0]
     if isinstance(scale, colors.LogNorm):  # so that a pixel with no light is dark, not blank
         scale.clip = True
     drawn = axes.imshow(
@@ -223,7 +225,8 @@ def _fill(figure: Figure, panels: Sequence[Image | Plot], down: int) -> Figure:
     if 1 < len(legend) <= _MOST_NAMED:
         room = round(11 * figure.get_figwidth())
         columns = min(len(legend), 7, room // (5 + max(map(len, legend))))
-        handles, names = list(legend.values()), list(legend)
+        handles = list(legend.values())
+        names = list(legend)
         figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
         figure.set_figheight(figure.get_figheight() + 0.22 * ((len(legend) - 1) // columns))
     return figure
@@ -252,7 +255,8 @@ def animation(images: Sequence[Image], titles: Sequence[str]) -> Iterator[Array]
 
     with _own_settings():
         figure = Figure(figsize=(3.2 * len(images), 2.9), dpi=80, layout="constrained")
-        canvas, heading = FigureCanvasAgg(figure), figure.suptitle(titles[0])
+        canvas = FigureCanvasAgg(figure)
+        heading = figure.suptitle(titles[0])
         drawn = [_show(*pair) for pair in zip(figure.subplots(1, len(images)), images, strict=True)]
         changing = [heading, *drawn]
         canvas.draw()

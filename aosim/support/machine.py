@@ -10,7 +10,8 @@ from pathlib import Path
 
 import psutil
 
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 #: The files with a group's limit and use of memory, and the prefix in memory.stat: v2, then v1.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
@@ -32,7 +33,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
         return
     for _, controllers, name in (line.split(":", 2) for line in lines):
         if not controllers or controller in controllers.split(","):
-            root, own = _GROUPS / (controllers and controller), Path(name.lstrip("/"))
+            root = _GROUPS / (controllers and controller)
+            own = Path(name.lstrip("/"))
             yield from (root / path for path in (own, *own.parents))
 
 
@@ -50,7 +52,8 @@ def cores() -> int:
     limits = [count or 1]
     for group in _control_groups("cpu"):
         older = group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
-        if (quota := _numbers(group / "cpu.max") or _numbers(*older)) and quota[0] > 0:
+        quota = _numbers(group / "cpu.max") or _numbers(*older)
+        if quota and quota[0] > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
 
@@ -59,7 +62,8 @@ def _free_in_groups() -> float:
     free = math.inf
     for group in _control_groups("memory"):
         for limit_file, use_file, prefix in _MEMORY_FILES:
-            if limit := _numbers(group / limit_file):
+            limit = _numbers(group / limit_file)
+            if limit:
                 used = sum(_numbers(group / use_file))
                 with contextlib.suppress(OSError):  # cached files give way, so they count as free
                     facts = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))

@@ -27,7 +27,8 @@ def _leaves(
     """Each value's name, the object and attribute that hold it, and whether it may be missing."""
     newer = getattr(owner, "SAVED_SINCE", ())
     for attribute in owner._fields if isinstance(owner, tuple) else (*owner.SAVED, *newer):  # type: ignore[attr-defined]
-        name, value = prefix + attribute.lstrip("_"), getattr(owner, attribute)
+        name = prefix + attribute.lstrip("_")
+        value = getattr(owner, attribute)
         is_optional = is_new or attribute in newer
         if isinstance(value, list):
             for index, item in enumerate(value):
@@ -61,7 +62,8 @@ def restore(device: _Device, owner: Any, arrays: Mapping[str, Array], prefix: st
     for name, holder, attribute, is_optional in _leaves(owner, prefix):
         if is_optional and name not in arrays:
             continue
-        value, saved = getattr(holder, attribute), arrays[name]
+        value = getattr(holder, attribute)
+        saved = arrays[name]
         if isinstance(value, bytes):
             setattr(holder, attribute, saved.tobytes())
         elif isinstance(value, int | float):

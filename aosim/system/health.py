@@ -23,7 +23,8 @@ from aosim.system.sensors import modal_noise
 
 #: Lock is lost where the residual in the mirror's own modes is over both of these: a variance in
 #: rad² at the sensor, which leaves a Strehl ratio of 0.14 there, and a multiple of the fitting's.
-_LOST_VARIANCE, _LOST_OVER_FITTING = 2.0, 3.0
+_LOST_VARIANCE = 2.0
+_LOST_OVER_FITTING = 3.0
 _STEADY_SAMPLES = 5  # in a running median, so that one gust is no loss
 _SATURATED_VARIANCE = 4.0  # rad² at the sensor, in all
 _SHARE_TO_BLAME = 0.25  # of the residual's variance

@@ -7,7 +7,9 @@ from aosim.scenario.cases import CaseSpec
 from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 
-_BINS, _SAMPLES, _SHORTEST_STRIDE = 64, 32, 11  # at most so many samples go into each bin
+_BINS = 64
+_SAMPLES = 32
+_SHORTEST_STRIDE = 11  # at most so many samples go into each bin
 
 
 def sampled_frames(case: CaseSpec) -> range:
@@ -30,7 +32,9 @@ class ContrastHistory:
     SAVED = ("_samples",)
 
     def __init__(self, path: SciencePath, case: CaseSpec) -> None:
-        self.path, self._frames, hole = path, sampled_frames(case), case.instrument.dark_hole()
+        self.path = path
+        self._frames = sampled_frames(case)
+        hole = case.instrument.dark_hole()
         self._weights = path.device.upload((hole / hole.sum()).astype(np.float32))
         self._samples = path.device.zeros(len(self._frames), path.cases.stop - path.cases.start, 2)
 
@@ -43,7 +47,8 @@ class ContrastHistory:
 
     def observe(self, block: Block) -> None:
         """Take the next finished block."""
-        if frames := self._chosen(block.turbulence.frames):
+        frames = self._chosen(block.turbulence.frames)
+        if frames:
             images = self.path.images(block, frames, self.path.camera)
             own = self._samples[self._frames.index(frames.start) :][: len(frames)]
             own[..., 0] = (images.intensity * self._weights).sum(axis=(2, 3, 4))

@@ -18,9 +18,11 @@ def _piston_rows(petals: Array) -> Array:
 
     The first is of the parts' plain means. The second fits a common tilt along with them.
     """
-    shares, axis = petals.reshape(len(petals), -1), pupil_coordinates(petals.shape[1])
+    shares = petals.reshape(len(petals), -1)
+    axis = pupil_coordinates(petals.shape[1])
     areas = shares.sum(axis=1, keepdims=True)
-    means, plane = shares / areas, np.array(np.meshgrid(axis, axis)).reshape(2, -1)
+    means = shares / areas
+    plane = np.array(np.meshgrid(axis, axis)).reshape(2, -1)
     centres = means @ plane.T
     within = plane * shares.sum(axis=0) - centres.T @ shares
     rows = np.array([means, means - centres @ np.linalg.solve(within @ plane.T, within)])
@@ -58,11 +60,15 @@ class LoopMonitor:
 
     def observe(self, block: Block) -> None:
         """Take the next finished block."""
-        air, mirror, pupil = block.turbulence, self._mirror, self._mirror.grid.pupil
-        (frames,), xp = self.pixel_frames(air.frames), self._device.xp
+        air = block.turbulence
+        mirror = self._mirror
+        pupil = self._mirror.grid.pupil
+        (frames,) = self.pixel_frames(air.frames)
+        xp = self._device.xp
         if not frames:
             return
-        first, rows = self._frames.index(frames.start), air.rows(frames)
+        first = self._frames.index(frames.start)
+        rows = air.rows(frames)
         residual, fitting, clipped, petals, steps = self._samples[:, first : first + len(frames)]
         sky = xp.ascontiguousarray(air.parts(frames))
         with np.errstate(all="ignore"):  # a loop that diverges is the guard's to report
@@ -74,7 +80,8 @@ class LoopMonitor:
             if self._pistons is not None:
                 pistons = pupil.unfold(left).reshape(-1, len(self._pistons)) @ self._pistons
                 both = (pistons * pistons).reshape(*petals.shape, 2, -1).sum(axis=-1)
-                petals[...], steps[...] = both[..., 0], both[..., 1]
+                petals[...] = both[..., 0]
+                steps[...] = both[..., 1]
 
     def flush(self) -> None:
         """Finish all that is pending, for a checkpoint or for the end."""

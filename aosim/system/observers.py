@@ -56,7 +56,8 @@ class _ModalSpectra:
     SAVED = ("_spectrum",)
 
     def __init__(self, grid: FourierGrid, loops: tuple[int, int], frames: int) -> None:
-        self._grid, self._shape = grid, (*loops, len(grid.modes))
+        self._grid = grid
+        self._shape = (*loops, len(grid.modes))
         series = loops[0] * loops[1] * len(grid.modes)
         self._spectrum = StreamingSpectrum(
             grid.device, series, frames, MODAL_SPECTRUM_FRAMES, overlap=False
@@ -77,7 +78,8 @@ class TurbulenceObserver:
     def __init__(
         self, grid: FourierGrid, realizations: int, analysed: range, times: StageTimes
     ) -> None:
-        self._first, self._times = analysed.start, times
+        self._first = analysed.start
+        self._times = times
         self.spectra = _ModalSpectra(grid, (1, realizations), len(analysed))
 
     def pixel_frames(self, frames: range) -> list[range]:
@@ -87,7 +89,8 @@ class TurbulenceObserver:
     def observe(self, block: Block) -> None:
         """Take the next finished block."""
         turbulence = block.turbulence
-        if frames := every(turbulence.frames, 1, self._first):
+        frames = every(turbulence.frames, 1, self._first)
+        if frames:
             with self._times("modal spectra"):
                 self.spectra.add(turbulence.fourier[turbulence.rows(frames)])
 

@@ -44,14 +44,18 @@ class Recorder:
         disk: Executor,
         times: StageTimes,
     ) -> None:
-        self._path, self._strides, self._times = path, case.strides(), times
+        self._path = path
+        self._strides = case.strides()
+        self._times = times
         self._averaged = [x for x in self._strides if case.frames_averaged(x) > 1]
-        side, self._detector = path.camera.side, detector
+        side = path.camera.side
+        self._detector = detector
         #: The sum of the frames so far of each averaged image.
         self._exposed = path.device.xp.zeros(
             (len(self._averaged), len(writers), realizations, side, side)
         )
-        self._writers, self._disk = writers, disk
+        self._writers = writers
+        self._disk = disk
         self._copies: dict[str, tuple[int, Callable[[], Array]]] = {}
         self._writing: Future[None] | None = None
 
@@ -66,13 +70,16 @@ class Recorder:
     def observe(self, block: Block) -> None:
         """Take the next finished block."""
         with self._times("recording"):
-            streams, frames, copies = Streams(self._path, block), block.turbulence.frames, {}
+            streams = Streams(self._path, block)
+            frames = block.turbulence.frames
+            copies = {}
             for name, stride in self._strides.items():
                 if name in self._averaged:
                     first = frames.start // stride
                     rows = self._average(name, streams.stream(name, frames), frames.start)
                 elif chosen := every(frames, stride):
-                    first, rows = chosen.start // stride, streams.stream(name, chosen)
+                    first = chosen.start // stride
+                    rows = streams.stream(name, chosen)
                 else:
                     continue
                 if len(rows):
@@ -82,8 +89,10 @@ class Recorder:
 
     def _average(self, name: str, images: Array, first_frame: int) -> Array:
         """The exposures that these frames complete."""
-        stride, exposed = self._strides[name], self._exposed[self._averaged.index(name)]
-        xp, missing = self._path.device.xp, stride - first_frame % stride
+        stride = self._strides[name]
+        exposed = self._exposed[self._averaged.index(name)]
+        xp = self._path.device.xp
+        missing = stride - first_frame % stride
         exposed += images[:missing].sum(axis=0, dtype=np.float64)
         if len(images) < missing:
             return images[:0]

@@ -33,9 +33,14 @@ class SciencePath:
         camera: Band,
         pixel_camera: Band | None,
     ) -> None:
-        self.cases, self.mirror, self.device = cases, mirror, mirror.grid.device
-        self.spatial_filter, self._aberrations, self.dimming = spatial_filter, aberrations, dimming
-        self.camera, self.pixel_camera = camera, pixel_camera or camera
+        self.cases = cases
+        self.mirror = mirror
+        self.device = mirror.grid.device
+        self.spatial_filter = spatial_filter
+        self._aberrations = aberrations
+        self.dimming = dimming
+        self.camera = camera
+        self.pixel_camera = pixel_camera or camera
 
     def surfaces(self, block: Block, frames: range) -> Array | None:
         """The mirror's shapes, if the camera needs them. Many frames at once are far cheaper."""

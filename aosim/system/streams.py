@@ -16,7 +16,9 @@ class Streams:
     """
 
     def __init__(self, path: SciencePath, block: Block, every_frame: bool = False) -> None:
-        self.path, self.block, self._every_frame = path, block, every_frame
+        self.path = path
+        self.block = block
+        self._every_frame = every_frame
         self._modes: dict[range, Array] = {}
 
     def _project(self, frames: range) -> Array:
@@ -33,7 +35,8 @@ class Streams:
     @functools.cached_property
     def fitting_variance(self) -> Array:
         """The variance [frame, realization], in m², of the turbulence that no mode can make."""
-        air, mirror = self.block.turbulence, self.path.mirror
+        air = self.block.turbulence
+        mirror = self.path.mirror
         rest = self.path.residual_opd(air.parts(air.frames), mirror.drive(self.open_loop))
         return mirror.grid.pupil.mean_square(rest[:, 0])
 
@@ -65,7 +68,8 @@ class Streams:
             case "phase":
                 return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":
-                incoming, drives = path.incoming(block, frames), path.drives(block, frames)
+                incoming = path.incoming(block, frames)
+                drives = path.drives(block, frames)
                 return path.strehl(*incoming, drives, path.dimming(frames))
             case "sensor_image" | "slopes":
                 if getattr(block, name) is None:

@@ -74,7 +74,9 @@ class Agents:
     """The agents of `count` loops. Arrays are [loop, ...], on the host."""
 
     # An earlier release's pickle has these and its `unit` alone.
-    _base_gain, _integrated, _limits = 0.0, None, np.array(np.inf)
+    _base_gain = 0.0
+    _integrated = None
+    _limits = np.array(np.inf)
 
     def __init__(self, scenario: Scenario, count: int, options: Options, device: str) -> None:
         arguments.require_one_case(scenario, "An environment")
@@ -89,14 +91,16 @@ class Agents:
 
         self._loops = SteppedLoops(scenario, count, device, "An environment")
         self._observation, self._action, self._incremental, self._reward = options[:4]
-        self._count, self._base_gain = count, float(options.base_gain)
+        self._count = count
+        self._base_gain = float(options.base_gain)
         shapes = {
             "modes": (self._loops.mirror.modes,),
             "map": (instrument.pupil.pixels,) * 2,
             "actuators": (stage.mirror.actuators,) * 2,
             "sensor_image": (stage.sensor.side(instrument.pupil),) * 2,
         }
-        self.observation_shape, self.action_shape = shapes[self._observation], shapes[self._action]
+        self.observation_shape = shapes[self._observation]
+        self.action_shape = shapes[self._action]
         self._last_frame = case.frames - 1
         self._to_radians = wavenumber(instrument.science.wavelength) ** 2
         self._is_seeded = [False] * count
@@ -165,7 +169,8 @@ class Agents:
         if unknown:
             raise InputError(f'options: {unknown} are not available. The only one is "episode".')
         if random is not self._random:  # the user may have put another in its place
-            self._random, self._is_seeded = random, [False] * self._count
+            self._random = random
+            self._is_seeded = [False] * self._count
         needy = [x is None and not done for x, done in zip(seeds, self._is_seeded, strict=True)]
         given_seed = self._loops.setup.seed
         if any(needy) and given_seed != Setup().seed:
@@ -173,7 +178,8 @@ class Agents:
         seeds = [int(random.integers(2**63)) if y else x for x, y in zip(seeds, needy, strict=True)]
         with self._loops.device.select():
             self._loops.reset(seeds, (options or {}).get("episode"))
-            self._is_seeded, self._integrated = [True] * self._count, None
+            self._is_seeded = [True] * self._count
+            self._integrated = None
             episodes = self._loops.episodes
             scales = [max(x.sky.path_rms(x.diameter), x.science.wavelength) for x in episodes]
             self._limits = (_RUNAWAY * np.array(scales)) ** 2
@@ -197,7 +203,8 @@ class Agents:
 
     def step(self, actions: Any, shape: tuple[int, ...]) -> tuple[Array, Array, Array, bool]:
         """The observations, the rewards, which loops have run away, and whether the time is up."""
-        device, mirror = self._loops.device, self._loops.mirror
+        device = self._loops.device
+        mirror = self._loops.mirror
         if has_unit(actions):  # and so is no multiple of our own
             actions = np.asarray(in_unit("The action", actions, "m")) / self.action_unit
         commands = checked_command(actions, shape, "The action") * np.float32(self.action_unit)

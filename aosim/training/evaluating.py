@@ -62,7 +62,8 @@ def evaluate(
     arguments.require_one_case(scenario, "evaluate")
     optics = {"sensor": sensor, "coronagraph": coronagraph}
     scenario = own_optics.with_own_kinds(scenario, **optics)
-    numbers, entrants = _numbers(episodes), contestants(scenario, controllers, **optics)
+    numbers = _numbers(episodes)
+    entrants = contestants(scenario, controllers, **optics)
     try:
         design = read_choice(design, ("nominal", "each"))
     except ValueError as error:

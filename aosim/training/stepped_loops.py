@@ -37,7 +37,9 @@ class SteppedFrame:
     """One frame of all the stepped loops. Its arrays are [loop, ...], on the device."""
 
     def __init__(self, streams: Streams, row: int) -> None:
-        self._streams, self._row, self.index = streams, row, streams.block.turbulence.frames[row]
+        self._streams = streams
+        self._row = row
+        self.index = streams.block.turbulence.frames[row]
         self._frames = range(self.index, self.index + 1)
 
     def stream(self, name: str) -> Array:
@@ -53,7 +55,9 @@ class SteppedFrame:
 
     def variance(self) -> Array:
         """The variance [m²] of the true residual over the pupil."""
-        path, block, frames = self._streams.path, self._streams.block, self._frames
+        path = self._streams.path
+        block = self._streams.block
+        frames = self._frames
         # A clipped or moved shape is more than its modes, and the target may have its own path.
         if block.excess is not None or path.mirror.is_misregistered or block.turbulence.at_camera:
             return path.mirror.grid.pupil.mean_square(path.residual(block, frames)[0, 0])

@@ -65,8 +65,11 @@ class Frame:
         loop: int = 0,
         reconstructor: Array | None = None,
     ) -> None:
-        self._device, self._stepped, self.index = device, moment, moment.index
-        self._loop, self._reconstructor = loop, reconstructor
+        self._device = device
+        self._stepped = moment
+        self.index = moment.index
+        self._loop = loop
+        self._reconstructor = reconstructor
 
     @property
     def reconstructor(self) -> Array | None:
@@ -147,7 +150,8 @@ class Loop:
 
         An `incremental` one is added to the last, with the leak that a run's controllers have.
         """
-        device, checked = self._loops.device, checked_command(command, (self.modes,), "The command")
+        device = self._loops.device
+        checked = checked_command(command, (self.modes,), "The command")
         with device.select():
             commands = device.upload(checked[None])
             if incremental:

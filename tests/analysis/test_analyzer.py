@@ -21,7 +21,8 @@ def analyse(samples, block, length=64):
 def test_streamed_sums_equal_the_plain_ones(hops, series, block, dtype):
     frames = 32 * hops
     samples = (3 + autoregressive(np.random.default_rng(hops), 30, frames, series)).astype(dtype)
-    sums, plain = analyse(samples, block), samples.astype(float)
+    sums = analyse(samples, block)
+    plain = samples.astype(float)
     np.testing.assert_allclose(sums.mean, plain.mean(0))
     for level, variance in enumerate(sums.variances):
         means = plain[: frames >> level << level].reshape(-1, 2**level, series).mean(1)

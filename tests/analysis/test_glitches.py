@@ -20,7 +20,9 @@ def test_glitches_count_as_missing_samples(block, monkeypatch):
     monkeypatch.setattr(measuring, "_BLOCK_VALUES", 36 * block)
     random = np.random.default_rng(1)
     cube = 1000 + 100 * speckles(20, 4000)
-    cube[::100], cube[50::400], cube[75::500] = 0, 65535, random.normal(1000, 3, (8, 6, 6))
+    cube[::100] = 0
+    cube[50::400] = 65535
+    cube[75::500] = random.normal(1000, 3, (8, 6, 6))
     cube[295, 3, 3] += 40000
     cube[[1234, 1235, 3999], 0, 1] += 9000
     marked = np.where((cube > 8000) | (cube.std(axis=(1, 2), keepdims=True) < 9), np.nan, cube)
@@ -37,7 +39,8 @@ def test_glitches_count_as_missing_samples(block, monkeypatch):
     "kind", ["fast", "slow", "elliptical", "gusty", "photons", "few photons", "multiplied", "start"]
 )
 def test_a_clean_cube_keeps_all_its_samples(kind, frames):
-    random, cube = np.random.default_rng(3), speckles(200 if kind == "slow" else 1, frames)
+    random = np.random.default_rng(3)
+    cube = speckles(200 if kind == "slow" else 1, frames)
     cube = {
         "elliptical": speckles(1, frames, 1),
         "gusty": cube * np.exp(0.5 * random.normal(size=(frames, 1, 1))),

@@ -16,21 +16,30 @@ def test_the_papers_worked_example():
 
 def test_drawn_photons_and_pinned_speckles_scatter_as_predicted():
     """A circular field with little power at zero frequency, as behind a closed loop."""
-    random, frames, trials = np.random.default_rng(1), 2000, 1500
+    random = np.random.default_rng(1)
+    frames = 2000
+    trials = 1500
     frequency = np.fft.fftfreq(frames, 1e-3)
     spectrum = np.exp(-(((frequency - 40) / 25) ** 2)) + 0.05 * (abs(frequency) < 100)
     spectrum *= 1e-4 / spectrum.sum() / 0.5  # per Hz, in bins of 0.5 Hz
     deviates = random.standard_normal((trials, 2 * frames)).view(complex)
     field = np.fft.fft(deviates * np.sqrt(spectrum * 0.5 / 2)) + 3e-4**0.5
     measured = np.var(random.poisson(1e6 * 2 * np.mean(abs(field) ** 2, axis=1)) / 2e6)
-    lifetime, pinned = 0.5 * (spectrum**2).sum() / 1e-8, spectrum[0] / 1e-4
+    lifetime = 0.5 * (spectrum**2).sum() / 1e-8
+    pinned = spectrum[0] / 1e-4
     halo = Halo(1e6, 1e-4, lifetime, static=3e-4, pinned_lifetime=pinned)
     assert measured == pytest.approx(halo.variance(2), rel=3 * np.sqrt(2 / trials))
     assert Halo(1e6, 1e-4, lifetime, static=3e-4, pinning="paper").variance(2) > 1.5 * measured
 
 
 def test_the_papers_form_in_photons():
-    peak, time, (c, a, q), (fast, slow) = 1e7, 100, (2e-5, 5e-5, 1e-6), (0.02, 30)
+    peak = 1e7
+    time = 100
+    c = 2e-5
+    a = 5e-5
+    q = 1e-6
+    fast = 0.02
+    slow = 30
     halo = Halo(
         peak, a, fast, static=c, quasi_static=q, quasi_static_lifetime=slow, pinning="paper"
     )

@@ -54,8 +54,10 @@ def test_legendre_variances_equal_the_double_integral_in_time(order):
 
 @pytest.mark.parametrize("modes", [1, 5, 40])
 def test_the_filter_leaves_what_a_real_subtraction_leaves_of_a_sinusoid(modes):
-    frequency, time = np.linspace(0, 30, 61), (np.arange(4000) + 0.5) / 4000 * 0.7
-    waves, basis = np.exp(2j * np.pi * np.outer(time, frequency)), legendre_basis(4000, modes)
+    frequency = np.linspace(0, 30, 61)
+    time = (np.arange(4000) + 0.5) / 4000 * 0.7
+    waves = np.exp(2j * np.pi * np.outer(time, frequency))
+    basis = legendre_basis(4000, modes)
     left = np.mean(abs(waves - basis @ (basis.T @ waves)) ** 2, axis=0)
     np.testing.assert_allclose(
         sensitivity.legendre_high_pass(frequency, 0.7, modes), left, atol=2e-3

@@ -29,7 +29,8 @@ def test_unbiased_on_series_300_lifetimes_long(frames):
 
 
 def test_unbiased_on_speckle_statistics():
-    random, rho = np.random.default_rng(1), 39 / 41
+    random = np.random.default_rng(1)
+    rho = 39 / 41
     intensity = sum(autoregressive(random, 40, 6000, 1000) ** 2 for _ in range(2))
     assert_honest(aosim.measure_lifetime(intensity, 1), (1 + rho**2) / (1 - rho**2), 0.03)
 
@@ -63,7 +64,8 @@ def test_single_series_are_unbiased_too():
 
 
 def test_spectrum_and_variance_of_the_mean_are_those_of_ar1():
-    rho, series = 0.9, 1000
+    rho = 0.9
+    series = 1000
     estimate = aosim.measure_lifetime(
         2 * autoregressive(np.random.default_rng(4), 19, 9000, series), 500
     )

@@ -10,7 +10,8 @@ import aosim
 from tests.support.series import autoregressive
 from tests.support.systems import record
 
-FRAMES, SERIES = 8000, 400
+FRAMES = 8000
+SERIES = 400
 
 
 def measure(*arguments, **options):
@@ -31,7 +32,8 @@ def speckles(random, lifetime, frames=FRAMES, series=SERIES):
 @pytest.mark.parametrize("lifetime", [1, 4, 16, 25])
 @pytest.mark.parametrize("pattern", ["random", "bursts", "every fifth", "one gap"])
 def test_a_fifth_of_the_frames_may_be_dropped(pattern, lifetime):
-    random, index = np.random.default_rng(1), np.arange(FRAMES)
+    random = np.random.default_rng(1)
+    index = np.arange(FRAMES)
     cube = speckles(random, lifetime, series=60 * (lifetime + 3))  # for an error of 0.7 %
     kept = {
         "random": random.random(FRAMES) > 0.2,
@@ -40,7 +42,8 @@ def test_a_fifth_of_the_frames_may_be_dropped(pattern, lifetime):
         "one gap": (index < 3000) | (index >= 4600),
     }[pattern]
     times = 1.7e9 + (index + random.normal(0, 0.08, FRAMES)) / 500
-    estimate, whole = measure(cube[kept], times=times[kept]), measure(cube, 500)
+    estimate = measure(cube[kept], times=times[kept])
+    whole = measure(cube, 500)
     assert 500 * estimate.lifetime.mean() == pytest.approx(lifetime, 0.03)
     assert estimate.variance.mean() == pytest.approx(1, 0.03)
     np.testing.assert_allclose(
@@ -54,7 +57,8 @@ def test_nan_pixels_are_left_out_or_allowed_for():
     random = np.random.default_rng(2)
     cube = speckles(random, 10)
     clean = measure(cube, 1)
-    cube[:, 0], cube[100:, 1] = np.nan, np.inf
+    cube[:, 0] = np.nan
+    cube[100:, 1] = np.inf
     cube[:, 100:][random.random((FRAMES, SERIES - 100)) < 0.3] = np.nan
     estimate = measure(cube, 1)
     assert np.isnan([estimate.lifetime[:2], estimate.mean[:2], estimate.psd[5, :2]]).all()
@@ -65,7 +69,8 @@ def test_nan_pixels_are_left_out_or_allowed_for():
 
 @pytest.mark.parametrize("kind", [3, 20, "smooth", "dropped"])
 def test_white_noise_as_strong_as_the_speckles_is_taken_out(kind):
-    random, lifetime = np.random.default_rng(3), kind if isinstance(kind, int) else 8
+    random = np.random.default_rng(3)
+    lifetime = kind if isinstance(kind, int) else 8
     cube = speckles(random, lifetime)
     if kind == "smooth":
         taps = signal.windows.gaussian(41, 3)
@@ -95,10 +100,8 @@ def test_noise_is_taken_out_of_a_closed_loops_speckles(tmp_path):
 @pytest.mark.parametrize("series", [9, 200])
 @pytest.mark.parametrize("change", ["none", "mean", "variance", "step"])
 def test_a_series_that_is_not_stationary_is_named(change, series):
-    cube, ramp = (
-        speckles(np.random.default_rng(4), 5, series=series),
-        np.linspace(0, 1, FRAMES)[:, None],
-    )
+    cube = speckles(np.random.default_rng(4), 5, series=series)
+    ramp = np.linspace(0, 1, FRAMES)[:, None]
     cube = {
         "none": cube,
         "mean": cube + ramp,

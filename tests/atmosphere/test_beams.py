@@ -26,7 +26,9 @@ def views(winds, seen, pixels, pitch, frames=1, outer_scale=25, start=0):
 
 @pytest.mark.parametrize("pitch", [0.05, 0.0125])
 def test_the_views_are_hcipys_fresnel_propagation_of_the_same_screen(pitch):
-    wavelength, height, pixels = 800e-9, 8000, 256
+    wavelength = 800e-9
+    height = 8000
+    pixels = 256
     seen = Beam(), Beam(fresnel=wavelength), Beam(fresnel=wavelength, is_amplitude=True)
     screen, path, amplitude = (
         2 * np.pi / wavelength * views([Wind(3, 0.1, 0, height=height)], seen, pixels, pitch)[:, 0]
@@ -54,7 +56,8 @@ def test_the_views_are_hcipys_fresnel_propagation_of_the_same_screen(pitch):
 
 def test_the_scintillation_index_is_rytovs():
     setup = aosim.load("small", {"atmosphere.scintillation": True})
-    winds, number = sky.winds(setup), 2 * np.pi / 800e-9
+    winds = sky.winds(setup)
+    number = 2 * np.pi / 800e-9
     integrals = [
         x.r0 ** (-5 / 3) / (0.423 * (2 * np.pi / 500e-9) ** 2) * x.height ** (5 / 6) for x in winds
     ]
@@ -84,7 +87,8 @@ def test_anisoplanatism_follows_the_five_thirds_law(arcseconds):
         "sensor.offset": [0.6 * arcseconds, -0.8 * arcseconds],
     }
     setup = aosim.load("small", keys)
-    winds, secant = sky.winds(setup), 1 / np.cos(np.radians(30))
+    winds = sky.winds(setup)
+    secant = 1 / np.cos(np.radians(30))
     isoplanatic = 0.314 * sum((x.height * secant / x.r0) ** (5 / 3) for x in winds) ** (-3 / 5)
     seen = [sky.beam(setup, x) for x in (sky.sensor_views(setup)[0], sky.camera_views(setup)[0][0])]
     guide, target = views(winds, seen, 32, 0.01, 600, outer_scale=np.inf)
@@ -106,7 +110,8 @@ def test_the_guide_stars_beam_crosses_a_layer_at_its_offset():
 
 def test_the_colours_part_as_traced_rays_do():
     """Snell's law through a flat atmosphere whose density falls exponentially."""
-    heights, sine = np.linspace(0, 16000, 16001), np.sin(np.radians(40))
+    heights = np.linspace(0, 16000, 16001)
+    sine = np.sin(np.radians(40))
 
     def across(wavelength):
         index = 1 + beams.refractivity(wavelength) * np.exp(-(2400 + heights) / 8000)

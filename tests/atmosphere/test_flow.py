@@ -32,7 +32,10 @@ def assert_mean_is_one(ratios, bias, sharper_than):
 @pytest.mark.parametrize("start", [0, 10**6], ids=["early", "late"])
 @pytest.mark.parametrize("direction", [0, 90, 217])
 def test_structure_function_is_von_karman_out_to_the_diameter(start, direction):
-    pixels, pitch, r0, outer_scale = 48, 0.1, 0.15, 25
+    pixels = 48
+    pitch = 0.1
+    r0 = 0.15
+    outer_scale = 25
     wind = [Wind(r0, 7.37, direction)]  # more than the pupil's width per frame
     mask = np.ones((pixels, pixels), bool)
     air = Flow(CPU, wind, outer_scale, mask, pitch, 1, seed=3, labels=[(direction,)])
@@ -48,10 +51,12 @@ def test_structure_function_is_von_karman_out_to_the_diameter(start, direction):
 
 
 def test_infinite_outer_scale_gives_nolls_variances():
-    pixels, r0 = 32, 0.2
+    pixels = 32
+    r0 = 0.2
     mask, x, y = disc(pixels)
     plane = np.column_stack([np.ones(mask.sum()), x[mask], y[mask]])
-    whole, without_tilt = [], []
+    whole = []
+    without_tilt = []
     for seed in range(100):  # tilt is correlated over any distance, so one screen will not do
         air = Flow(CPU, [Wind(r0, 0, 0)], np.inf, mask, 1 / pixels, 1, seed, [()])
         far = Flow(CPU, [Wind(r0, 1.7e6, 30)], np.inf, mask, 1 / pixels, 1, seed, [(1,)])
@@ -68,7 +73,9 @@ def test_infinite_outer_scale_gives_nolls_variances():
 
 @pytest.mark.parametrize("pixels", [21, 32])
 def test_frames_equal_plain_spline_interpolation_across_patches(pixels):
-    winds, pitch, rate = [Wind(0.2, 31, 200), Wind(0.3, 12, 90), Wind(0.4, 0, 0)], 0.05, 100
+    winds = [Wind(0.2, 31, 200), Wind(0.3, 12, 90), Wind(0.4, 0, 0)]
+    pitch = 0.05
+    rate = 100
     mask, _, _ = disc(pixels)
     frames = frames_of(Flow(CPU, winds, 25, mask, pitch, rate, 1, [()]).render, 0, 120, pixels)
     screens = [
@@ -77,7 +84,8 @@ def test_frames_equal_plain_spline_interpolation_across_patches(pixels):
     for frame in range(120):  # the fastest layer gets new patches twice
         expected = 0
         for wind, screen in zip(winds, screens, strict=True):
-            angle, travel = np.radians(wind.direction), frame * wind.speed / (pitch * rate)
+            angle = np.radians(wind.direction)
+            travel = frame * wind.speed / (pitch * rate)
             y = np.nonzero(mask)[0] + 401.25 - travel * np.sin(angle)
             x = np.nonzero(mask)[1] + 51.25 - travel * np.cos(angle)
             values = ndimage.map_coordinates(screen, [y, x], order=3, prefilter=False)

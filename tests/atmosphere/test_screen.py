@@ -7,14 +7,16 @@ from aosim.backends.cpu.device import CPU
 
 @pytest.mark.parametrize("outer_scale", [0.5, 3, 25, 1000, np.inf])
 def test_the_bands_add_up_to_von_karman(outer_scale):
-    pitch, offsets = 0.05, np.arange(-32, 33)
+    pitch = 0.05
+    offsets = np.arange(-32, 33)
     k = np.geomspace(1e-6, 0.45, 150) / pitch
     phase = 0.022896 * (k**2 + outer_scale**-2.0) ** (-11 / 6)
     for angle in (0, 0.4, np.pi / 4):
         total = 0
         for band in range(band_count(pitch, outer_scale)):
             spacing = pitch * 4**band
-            ky, kx = spacing * k * np.sin(angle), spacing * k * np.cos(angle)
+            ky = spacing * k * np.sin(angle)
+            kx = spacing * k * np.cos(angle)
             waves = [np.cos(2 * np.pi * np.outer(axis, offsets)) for axis in (ky, kx)]
             taps = band_filter(pitch, outer_scale, band)
             response = np.einsum("ky,yx,kx->k", waves[0], taps, waves[1])

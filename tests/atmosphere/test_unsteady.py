@@ -35,7 +35,8 @@ def test_a_boiling_screen_keeps_its_spectrum_and_decorrelates_as_it_moves():
         assert_mean_is_one(ratios, 0.005 + 0.07 * step ** (-5 / 3), 0.04)  # as for a frozen one
     ripples = np.diff(phase, 2, axis=1)  # of small scales, which give many independent samples
     for lag in 2, 4, 8:
-        early, late = ripples[:3500, :, :-lag], ripples[lag : 3500 + lag, :, lag:]
+        early = ripples[:3500, :, :-lag]
+        late = ripples[lag : 3500 + lag, :, lag:]
         found = (early * late).reshape(35, -1).mean(axis=1) / np.mean(ripples**2)
         assert_mean_is_one(1 + found - np.exp(-((lag / 4) ** 2)), bias=4e-3, sharper_than=0.01)
 
@@ -63,7 +64,8 @@ def test_the_screen_goes_where_the_changing_wind_takes_it_and_scales_with_r0():
     frames = frames_of(sky(keys | {"atmosphere.changes": changes}), 0, 31, 24)
     # 8 pixels along x by frame 20, and then 6 along y by frame 30.
     for frame, (rows, columns) in (20, (0, 8)), (30, (6, 8)):
-        before, after = frames[0, : 24 - rows, : 24 - columns], frames[frame, rows:, columns:]
+        before = frames[0, : 24 - rows, : 24 - columns]
+        after = frames[frame, rows:, columns:]
         expected = 2 ** (5 / 6) * (before - before.mean())
         np.testing.assert_allclose(after - after.mean(), expected, atol=2e-3 * expected.std())
     trained_on = (
@@ -86,7 +88,8 @@ def test_a_vibration_has_its_rms_direction_frequency_and_width():
     keys = stream_keys(1, [(k,) for k in range(20)])
     series = vibration.tilts(vibration.Line(48, 1, 0, 6), keys, np.arange(20_000) / 200)
     frequency, psd = signal.welch(series.T, 200, nperseg=2000)
-    weights, error = psd.mean(axis=0) / psd.mean(axis=0).sum(), (20 * 900) ** -0.5
+    weights = psd.mean(axis=0) / psd.mean(axis=0).sum()
+    error = (20 * 900) ** -0.5
     assert series.var() == pytest.approx(1, abs=3 * error)
     assert weights @ frequency == pytest.approx(48, abs=3 * 2.55 * error)
     assert (weights @ (frequency - 48) ** 2) ** 0.5 == pytest.approx(6 / 2.355, rel=3 * error)

@@ -27,7 +27,8 @@ def test_a_killed_workers_task_is_redone_and_the_result_is_the_serial_one(tmp_pa
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        processes, killed = client.run(os.getpid), []
+        processes = client.run(os.getpid)
+        killed = []
 
         def kill_a_busy_worker(done, total):
             busy = [address for address, keys in client.processing().items() if keys]
@@ -45,7 +46,8 @@ def test_a_killed_workers_task_is_redone_and_the_result_is_the_serial_one(tmp_pa
 
 
 def test_a_local_cluster_listens_on_loopback_and_ends_with_the_run():
-    addresses, children = set(), set()
+    addresses = set()
+    children = set()
 
     def look(done, total):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
@@ -108,7 +110,8 @@ def test_a_lost_scheduler_is_named(tmp_path, fate):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         port = unused.getsockname()[1]
-    address, listed = f"tcp://127.0.0.1:{port}", tmp_path / "scheduler.json"
+    address = f"tcp://127.0.0.1:{port}"
+    listed = tmp_path / "scheduler.json"
     local = "--dashboard-address=127.0.0.1:0"
     processes = [
         start("scheduler", f"--port={port}", f"--scheduler-file={listed}", local),

@@ -42,11 +42,13 @@ def assert_same(estimate, cube=CUBE, **options):
 )
 def test_every_form_gives_the_arrays_answer(tmp_path, monkeypatch, form):
     monkeypatch.setattr(measuring, "_BLOCK_VALUES", 15 * 37)
-    name, cube = "cube.fits" + ".gz" * (form == "gzip"), CUBE.astype(float)
+    name = "cube.fits" + ".gz" * (form == "gzip")
+    cube = CUBE.astype(float)
     unit = (fits.CompImageHDU if "tiles" in form else fits.ImageHDU)(CUBE)
     if "scaled" in form:
         unit = type(unit)((CUBE - 40_000.0).astype(np.int16))
-        unit.data[5, 1, 1], cube = -32768, cube / 4
+        unit.data[5, 1, 1] = -32768
+        cube = cube / 4
         cube[5, 1, 1] = np.nan
         unit.header.update(BSCALE=0.25, BZERO=10_000, BLANK=-32768)
     units = (
@@ -59,7 +61,8 @@ def test_every_form_gives_the_arrays_answer(tmp_path, monkeypatch, form):
         for index, part in enumerate(CUBE if form == "frames" else np.array_split(CUBE, 11)):
             fits.writeto(tmp_path / name / f"Cam_{index}.fits", part)
     elif form == "zarr":
-        cube[5, 1, 1], packing = np.nan, {"dtype": "i4", "scale_factor": 0.5, "_FillValue": -1}
+        cube[5, 1, 1] = np.nan
+        packing = {"dtype": "i4", "scale_factor": 0.5, "_FillValue": -1}
         with warnings.catch_warnings(action="ignore"):
             xarray.Dataset({"video": (("t", "y", "x"), cube, {}, packing)}).to_zarr(
                 tmp_path / (name := "a.zarr")
@@ -145,7 +148,8 @@ def test_faults_name_their_file(tmp_path):
 @pytest.mark.parametrize("gap", [None, 0, 150, 299])
 def test_progress_ends_once_however_often_the_cube_is_read(tmp_path, monkeypatch, gap):
     monkeypatch.setattr(measuring, "_BLOCK_VALUES", 15 * 37)
-    cube, seen = CUBE.astype(float), []
+    cube = CUBE.astype(float)
+    seen = []
     if gap is not None:
         cube[gap] = np.nan
     np.save(tmp_path / "cube.npy", cube)

@@ -89,7 +89,9 @@ def test_a_killed_data_set_and_its_killed_extension_end_as_an_unbroken_one(tmp_p
 
 
 def test_a_full_disk_and_a_damaged_checkpoint(tmp_path, monkeypatch):
-    scenario, write, calls = tiny({"duration": 6}), archives.np.lib.format.write_array, []
+    scenario = tiny({"duration": 6})
+    write = archives.np.lib.format.write_array
+    calls = []
 
     def fill_up(*arguments, **options):
         calls.append(None)
@@ -116,7 +118,8 @@ def test_a_full_disk_and_a_damaged_checkpoint(tmp_path, monkeypatch):
 
 
 def test_a_users_controller_resumes_and_nothing_else_does(tmp_path):
-    scenario, out = tiny({"duration": 2.5}), tmp_path / "out"
+    scenario = tiny({"duration": 2.5})
+    out = tmp_path / "out"
     with pytest.raises(Stop):
         simulate(scenario, out, controller=Integrator(0.4), threads=1, progress=stop_at(4000))
     for other, options, message in [

@@ -26,7 +26,8 @@ def test_the_last_round_shares_out_the_cores_that_are_left():
 def test_tasks_run_together_by_default_with_the_same_bits(cores, tmp_path, monkeypatch):
     simulate(tiny(SEVERAL), tmp_path / "serial", threads=1)
     monkeypatch.setattr("aosim.support.machine.cores", lambda: cores)
-    run, both = tasks.TaskRunner.run, threading.Barrier(2, timeout=60)
+    run = tasks.TaskRunner.run
+    both = threading.Barrier(2, timeout=60)
 
     def meeting(*arguments):
         both.wait()  # which breaks unless another task is running

@@ -2,11 +2,11 @@ import gc
 
 import numpy as np
 import pytest
+from aosim.scenario.derived import dark_hole
 
 import aosim
 from aosim.campaign import planning
 from aosim.optics.entrance import Entrance
-from aosim.scenario.derived import dark_hole
 from tests.support.systems import simulate, tiny
 
 ONE = {"controller.kind": "predictor", "realizations": 2, "duration": 2.5}

@@ -58,7 +58,8 @@ def test_streamed_statistics_equal_a_plain_subtraction():
     work.add(lambda span: recorded[span], lambda span: rebuilt[span], range(6000), lambda _: None)
     found, _ = work.finish(rate=1000)
 
-    time, fitted = np.linspace(-1, 1, 200), []
+    time = np.linspace(-1, 1, 200)
+    fitted = []
     for series in recorded, rebuilt:
         coefficients = (np.polynomial.legendre.legfit(time, x, 3) for x in np.split(series, 30))
         fitted.append(

@@ -97,7 +97,8 @@ def test_a_fault_gives_status_2_one_line_and_no_files(tmp_path, arguments, messa
 @pytest.mark.parametrize("name", ["cube.npy", "cube.fits", "SCALED.FIT", "cube.fits.gz"])
 def test_lifetime_of_a_file_equals_that_of_its_array(tmp_path, name):
     cube = (40_000 + 500 * autoregressive(np.random.default_rng(1), 8, 4000, 15)).astype(np.uint16)
-    cube, path = cube.reshape(-1, 3, 5), tmp_path / name
+    cube = cube.reshape(-1, 3, 5)
+    path = tmp_path / name
     if name.endswith("npy"):
         np.save(path, cube)
     else:

@@ -21,7 +21,8 @@ def test_it_shows_the_frames_of_the_same_run(tmp_path):
     frame = loop.reset(1)
     while frame.index < 105:
         frame = loop.step(0 * frame.command)
-    shown, stepped = found.turbulence[1, found.pupil], frame.turbulence[found.pupil]
+    shown = found.turbulence[1, found.pupil]
+    stepped = frame.turbulence[found.pupil]
     np.testing.assert_allclose(shown - shown.mean(), stepped, 0, 1e-5 * abs(stepped).max())
 
 

@@ -49,10 +49,12 @@ def test_instability_is_a_pole_outside_the_unit_circle():
 
 
 def test_the_sensors_noise_and_average_are_taken_out_of_a_measured_spectrum():
-    random, frames = np.random.default_rng(2), np.arange(20_000)[:, None]
+    random = np.random.default_rng(2)
+    frames = np.arange(20_000)[:, None]
     wave = np.exp(2j * np.pi * (0.2 * frames + random.random(30)))
     seen = (wave[1:] + wave[:-1]) / 2 + random.normal(0, 2**0.5, (19_999, 60)).view(complex)
-    seen, segments = seen[: 39 * 512], 38
+    seen = seen[: 39 * 512]
+    segments = 38
     spectrum = StreamingSpectrum(CPU, seen.shape[1], len(seen), 1024, dtype=seen.dtype)
     for block in np.array_split(seen, 77):
         spectrum.add(block)
@@ -72,7 +74,8 @@ def test_spreading_over_winds_keeps_the_power_and_moves_it_as_a_wind_would():
     points = np.column_stack([m, n])[(n > 0) | (m > 0)]
     power = np.zeros((len(points), 1024))
     power[np.arange(len(points)), -20 * points[:, 0]] = 1  # a wind along +x
-    bins, where = np.fft.fftfreq(1024, 1 / 1024), {tuple(x): i for i, x in enumerate(points)}
+    bins = np.fft.fftfreq(1024, 1 / 1024)
+    where = {tuple(x): i for i, x in enumerate(points)}
     stretched = spectra.over_winds(power, points, 0.1, 0)[where[10, 0]]
     assert stretched.sum() == pytest.approx(1)
     assert stretched @ (bins + 200) ** 2 == pytest.approx(20**2, rel=0.03)

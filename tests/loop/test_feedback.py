@@ -14,7 +14,8 @@ from tests.support.systems import assert_identical, record, run_on, simulate, ti
     ("delay", "lag"), [(0.5, {1: 1}), (1, {1: 0.5, 2: 0.5}), (1.5, {2: 1}), (3, {3: 0.5, 4: 0.5})]
 )
 def test_rejection_is_the_transfer_function(delay, lag):
-    gain, cycles = 0.3, np.array([1, 5, 14, 30, 55, 90])  # per 200 frames, one mode each
+    gain = 0.3
+    cycles = np.array([1, 5, 14, 30, 55, 90])  # per 200 frames, one mode each
     changes = {"loop.delay": delay, "controller.gain": gain, "sensor.spatial_filter": False}
     setup = tiny(changes | {"star.magnitude": "-inf", "record.residual": 1})
     z = np.exp(2j * np.pi * cycles / 200)
@@ -36,7 +37,8 @@ def test_rejection_is_the_transfer_function(delay, lag):
     ],
 )
 def test_a_block_closed_in_one_kernel_has_the_bits_of_single_steps(monkeypatch, tmp_path, changes):
-    scenario, calls = tiny(changes | {"record": {"measurement": 1, "command": 1}}), []
+    scenario = tiny(changes | {"record": {"measurement": 1, "command": 1}})
+    calls = []
     kernel = ideal.close_ideal_loop
     monkeypatch.setattr(ideal, "close_ideal_loop", lambda *x: calls.append(kernel(*x)))
     simulate(scenario, tmp_path / "kernel")

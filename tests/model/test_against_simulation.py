@@ -54,7 +54,8 @@ LINEAR = {
 )
 def test_the_screens_field_has_the_closed_forms_statistics(keys):
     scenario = tiny(LINEAR | keys)
-    run, model = simulate(scenario).cases[0], predict(scenario).cases[0]
+    run = simulate(scenario).cases[0]
+    model = predict(scenario).cases[0]
     hole = derived.dark_hole(run.setup)
     name = "variance" if "science.coronagraph" in keys else "contrast"
     # Even if every pixel erred together; in open loop the low orders leak into all of them.
@@ -94,7 +95,8 @@ def test_the_integrator_agrees_on_quite_different_systems(name):
     keys["atmosphere.r0"] = nominal.atmosphere.r0 * 100 ** (6 / 5)
     keys["sweep.star.magnitude"] = [-np.inf, nominal.star.magnitude - 10]
     for comparison in compare(simulate(aosim.load(path, keys | {"controller.gain": 0.3}))):
-        run, hole = comparison.simulated, derived.dark_hole(comparison.model.setup)
+        run = comparison.simulated
+        hole = derived.dark_hole(comparison.model.setup)
         # A median of means of K squares is low by 2 / 3K. The grid's edge is good to a pixel.
         skew = np.median(run.lifetime_error[hole] / run.lifetime[hole]) ** 2 / 3
         for found, expected in (comparison.contrast, 1), (comparison.lifetime, 1 - skew):

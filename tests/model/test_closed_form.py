@@ -51,7 +51,8 @@ def direct_variance(m, n, diameter, outer_scale, obscuration):
 
     radius = np.concatenate([np.geomspace(1e-9, 1, 1500)[:-1], np.arange(1, 40, 0.05)])[:, None]
     angle = (np.arange(360) + 0.5) * np.pi / 180
-    x, y = radius * np.cos(angle), radius * np.sin(angle)
+    x = radius * np.cos(angle)
+    y = radius * np.sin(angle)
     response = (airy(x - m, y - n) - airy(m, n) * airy(x, y)) ** 2
     k = radius[:, 0] / diameter
     spectrum = 0.022896 * 0.16 ** (-5 / 3) * (k**2 + outer_scale**-2.0) ** (-11 / 6)
@@ -101,7 +102,8 @@ def test_noise_alone_gives_the_integrators_known_variance():
     gain = 0.6
     keys = {"atmosphere.r0": 1e6, "loop.delay": 0.5, "controller.gain": gain, "star.magnitude": 8}
     case = predict(tiny(keys)).cases[0]
-    first, second = 1 - gain / 2, -gain / 2
+    first = 1 - gain / 2
+    second = -gain / 2
     amplified = gain**2 * (1 - second) / ((1 + second) * ((1 - second) ** 2 - first**2))
     photons = 1.778e9 * 10**-3.2 * np.pi / 4 * 1.5**2 / 2000
     piston = (2 * special.j1(4 * np.pi) / (4 * np.pi)) ** 2

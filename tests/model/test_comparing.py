@@ -23,7 +23,8 @@ def as_if_measured(model, random, bias=1.0):
 
 
 def test_it_finds_a_real_difference_where_it_is_and_no_other():
-    model, random = predict(aosim.load("small")).cases[0], np.random.default_rng(0)
+    model = predict(aosim.load("small")).cases[0]
+    random = np.random.default_rng(0)
     trials = [compare_case("", as_if_measured(model, random), model).lifetime for _ in range(200)]
     # 0.27 % of 144 × 200 pixels, within three times the Poisson error.
     assert np.mean([x.share_differing for x in trials]) == pytest.approx(0.0027, abs=0.0009)

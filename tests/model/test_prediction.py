@@ -10,7 +10,8 @@ from tests.support.systems import predict, simulate, tiny
 
 def test_it_writes_the_files_of_a_run_and_opens_again(tmp_path):
     scenario = tiny({"model.modes": [[-1, -2]], "sweep.star.magnitude": [-np.inf, 5]})
-    result, opened = predict(scenario, tmp_path), aosim.open_result(tmp_path)
+    result = predict(scenario, tmp_path)
+    opened = aosim.open_result(tmp_path)
     names = {path.name for path in tmp_path.rglob("*.*")}
     assert names == {"scenario.toml", "summary.json", "report.html", "maps.fits", "spectra.fits"}
     assert (opened.method, opened.scenario.model.modes) == ("closed-form", ((-1, -2),))
@@ -87,7 +88,8 @@ def test_the_sensitivity_in_the_summary_follows_from_the_maps(tmp_path):
     keys = {"sensitivity": {"exposure": "2 h", "planet_contrast": 1e-6}, "science.radius": 6}
     case = simulate(tiny(keys), tmp_path).cases[0]
     entry = json.loads((tmp_path / "summary.json").read_text())["cases"][0]
-    found, peak = entry["sensitivity"], entry["star_peak_photons_s"]
+    found = entry["sensitivity"]
+    peak = entry["star_peak_photons_s"]
     y, x = np.indices(case.contrast.shape) - 6
     pixels = np.hypot(x, y).round() == 3
     variance = (case.contrast / peak + case.variance * case.lifetime)[pixels]

@@ -33,7 +33,8 @@ def test_the_recipe_puts_all_the_turbulence_on_one_side_of_zero():
 
     def folded(case):
         lifetime = np.zeros(case.contrast.shape)
-        psd, frequency = case.residual_psd.astype(float), case.modal_frequency
+        psd = case.residual_psd.astype(float)
+        frequency = case.modal_frequency
         values = np.trapezoid(psd**2, frequency, axis=0) / np.trapezoid(psd, frequency, axis=0) ** 2
         for (m, n, _), value in zip(case.modes, values, strict=True):
             lifetime[4 + n, 4 + m] = lifetime[4 - n, 4 - m] = value
@@ -58,7 +59,8 @@ def test_a_few_modes_get_the_same_draws_and_the_seed_changes_them():
 
 def test_covariances_and_mixing_equal_the_plain_ones():
     setup = tiny({"mirror.actuators": 4})
-    model, points = modelling.build_field_model(setup), modelling.build_points(setup).positions
+    model = modelling.build_field_model(setup)
+    points = modelling.build_points(setup).positions
     cosines, sines = covariances = correlation.wave_covariances(model, points)
     spectra = model.spectra(points)
     np.testing.assert_allclose(np.diag(cosines + sines), spectra.power.sum(axis=1), 1e-3)

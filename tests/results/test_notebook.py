@@ -24,9 +24,11 @@ def test_a_case_is_found_by_its_name(result):
 
 
 def test_the_data_set_and_the_table_hold_every_case(result):
-    found, table = result.to_xarray(), result.to_dataframe()
+    found = result.to_xarray()
+    table = result.to_dataframe()
     for case in result.cases:
-        own, half = found.sel(case=case.name), len(case.contrast) // 2
+        own = found.sel(case=case.name)
+        half = len(case.contrast) // 2
         inside = own.sel(n=slice(-half, half), m=slice(-half, half))
         for name in "contrast", "lifetime", "psd", "variance_of_mean", "strehl", "frequency":
             np.testing.assert_array_equal(inside[name], getattr(case, name))
@@ -41,7 +43,8 @@ def test_each_shows_its_figures_and_draws_itself(result, real_figures):
     random = np.random.default_rng(1)
     estimates = [aosim.measure_lifetime(random.random((500, *x)), 1000) for x in ((3, 4), (5,), ())]
     for item in result, result[0], *estimates:
-        html, figure = item._repr_html_(), item.plot()
+        html = item._repr_html_()
+        figure = item.plot()
         assert "±" in html and "data:image/png" in html and "<i>" not in html
         assert any(axes.lines for axes in figure.axes)
         pyplot.close(figure)

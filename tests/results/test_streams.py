@@ -57,7 +57,8 @@ def test_a_stride_picks_those_frames_across_chunks(full, tmp_path, monkeypatch):
 
 
 def test_recording_changes_no_result(full):
-    plain, recorded = simulate(tiny(CHANGES)).cases[0], full[1].cases[0]
+    plain = simulate(tiny(CHANGES)).cases[0]
+    recorded = full[1].cases[0]
     np.testing.assert_array_equal(plain.lifetime, recorded.lifetime)
     assert plain.strehl == recorded.strehl
 

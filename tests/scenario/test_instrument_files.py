@@ -18,10 +18,8 @@ def mask_of(path):
 
 def test_a_pupil_is_the_same_in_any_size_type_place_and_hdu(tmp_path):
     fine = lopsided_mask(400) >= 0.5
-    expected, moved = (
-        fine.reshape(40, 10, 40, 10).mean(axis=(1, 3)),
-        np.pad(fine, ((3, 90), (41, 0))),
-    )
+    expected = fine.reshape(40, 10, 40, 10).mean(axis=(1, 3))
+    moved = np.pad(fine, ((3, 90), (41, 0)))
     images = {
         "plain.fits": fine.astype(float),
         "moved.FITS": moved.astype(np.uint8),

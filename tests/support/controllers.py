@@ -7,7 +7,8 @@ class Integrator:
     """What a run's own integrator does, leak and all."""
 
     def __init__(self, gain):
-        self.gain, self.request = gain, 0
+        self.gain = gain
+        self.request = 0
 
     def step(self, frame):
         self.request = (

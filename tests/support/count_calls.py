@@ -9,7 +9,8 @@ from tests.support.systems import simulate, tiny
 
 
 def per_frame(changes):
-    scenario, marks = tiny(changes), []
+    scenario = tiny(changes)
+    marks = []
     loops = len(scenario.cases) * scenario.realizations
 
     def mark(done, total):
@@ -18,7 +19,8 @@ def per_frame(changes):
     simulate(scenario, device="gpu", progress=mark)
     assert marks[1][0] % 128 == 0, "all loops should be in one batch"
     closed = 500 if scenario.controller.gain == "optimal" else 0
-    (start, before), (stop, after) = next(m for m in marks if m[0] > closed), marks[-1]
+    (start, before) = next(m for m in marks if m[0] > closed)
+    (stop, after) = marks[-1]
     change = {name: (vars(after)[name] - n) / (stop - start) for name, n in vars(before).items()}
     return {
         "launches": change["kernel_launches"] + change["library_calls"],

@@ -17,7 +17,8 @@ from aosim.support import figures
 
 if __name__ == "__main__":
     name, pattern, count, *sys.argv[1:] = sys.argv[1:]
-    left, replace = int(count), Path.replace
+    left = int(count)
+    replace = Path.replace
 
     def replace_or_die(source, target):
         global left

@@ -34,7 +34,8 @@ class Inputs:
     """The same random arrays for whichever device."""
 
     def __init__(self, device):
-        self.device, self._random = device, np.random.default_rng(1)
+        self.device = device
+        self._random = np.random.default_rng(1)
 
     def host(self, *shape):
         return self._random.normal(size=shape).astype(np.float32)
@@ -58,7 +59,8 @@ def shifting(device, given):
         width = round_up(pixels)
         cells = given.integers([[[0, 5], [2, 0]], [[1, 1], [0, 3]], [[2, 5], [2, 5]]])
         patches = given(3, 2, pixels + 5, width + PATCH_MARGIN + 5)
-        out, spans = device.zeros(3, 3, pixels, width), given.integers([[0, pixels]] * pixels)
+        out = device.zeros(3, 3, pixels, width)
+        spans = given.integers([[0, pixels]] * pixels)
         device.shift_and_sum(patches, cells, given(3, 2, 2, 4), spans, out)
         results.append(out[..., :pixels])
     return results
@@ -68,12 +70,11 @@ def optics(device, given):
     results = []
     for pixels, order, reach, coronagraph in ((21, 3, 5, True), (70, 17, 40, False)):
         pupil = FoldedPupil(device, circular_mask(pixels, 0.2))
-        grid, camera = (
-            FourierGrid(pupil, order),
-            FoldedCamera(pupil, 3.3, np.arange(-reach, reach + 1) / 1.5, coronagraph),
-        )
+        grid = FourierGrid(pupil, order)
+        camera = FoldedCamera(pupil, 3.3, np.arange(-reach, reach + 1) / 1.5, coronagraph)
         parts = pupil.fold(device.upload(padded(3 + given.host(5, pixels, pixels))))
-        vectors, filtered = device.empty(5, grid.size), device.empty(*parts.shape)
+        vectors = device.empty(5, grid.size)
+        filtered = device.empty(*parts.shape)
         grid.analyse(parts, vectors)
         grid.low_pass(vectors, filtered)
         results += [parts, pupil.unfold(parts), vectors, filtered, grid.named_modes(vectors)]
@@ -92,7 +93,8 @@ def pyramid(device, given):
 
 
 def whole_pupils(device, given):
-    pupil, results = WholePupil(device, annulus(21, 1, 0.3)), []
+    pupil = WholePupil(device, annulus(21, 1, 0.3))
+    results = []
     for images, amplitudes in (
         (given(3, 21, 32), given(21, 21)),
         (given(3, 21, 21), given(3, 21, 21)),
@@ -118,17 +120,27 @@ def products(device, given):
 
 
 def feedback(device, given):
-    cases, runs, depth, modes = 3, 2, 5, 131
-    previous, request = device.zeros(cases, runs, modes), device.zeros(cases, runs, modes)
-    gains, coefficients = given(cases, modes), 0.2 * given(cases, depth, modes)
-    taps, starts = given.integers([1, 5, 3]), given.integers([0, 7, 4])
+    cases = 3
+    runs = 2
+    depth = 5
+    modes = 131
+    previous = device.zeros(cases, runs, modes)
+    request = device.zeros(cases, runs, modes)
+    gains = given(cases, modes)
+    coefficients = 0.2 * given(cases, depth, modes)
+    taps = given.integers([1, 5, 3])
+    starts = given.integers([0, 7, 4])
     history = device.zeros(cases, runs, depth, modes)
     bank = FilterBank(gains, coefficients, taps, given(cases, modes), starts, history, request)
-    results, noise_rms = [], given(cases, runs)
+    results = []
+    noise_rms = given(cases, runs)
     for first in range(0, 15, 3):
-        command, seen = given(3, cases, runs, modes), given(3, cases, runs, modes)
-        measured, out = device.empty(*seen.shape), device.empty(*seen.shape)
-        air, deviates = given(3, runs, modes), given(3, runs, modes)
+        command = given(3, cases, runs, modes)
+        seen = given(3, cases, runs, modes)
+        measured = device.empty(*seen.shape)
+        out = device.empty(*seen.shape)
+        air = given(3, runs, modes)
+        deviates = given(3, runs, modes)
         device.sense(air, deviates, noise_rms, given(runs), seen, first == 0, previous, measured)
         device.filter_modes(first, measured, command, seen, 0.1, bank, out)
         results += [measured, out]
@@ -136,7 +148,8 @@ def feedback(device, given):
 
 
 def landing(device, given):
-    results, state = [], given(2, 3, 131)
+    results = []
+    state = given(2, 3, 131)
     for dither in given(0, 2, 3, 131), given(4, 2, 3, 131):
         out = device.empty(4, 2, 3, 131)
         device.land(
@@ -147,17 +160,20 @@ def landing(device, given):
 
 
 def detectors(device, given):
-    results, previous = [], given(6, 141) ** 2
+    results = []
+    previous = given(6, 141) ** 2
     photon = device.upload(np.array([0, 0.01, 0.3, 1, 5, 0.1], np.float32))
     for first, (is_whole, tables) in enumerate([(False, 1), (True, 3)]):
-        out, detector = device.empty(3, 6, 141), DetectorTables(photon, 0.5, 2.0, is_whole)
+        out = device.empty(3, 6, 141)
+        detector = DetectorTables(photon, 0.5, 2.0, is_whole)
         device.detect(
             given(3, 6, 141) ** 2, not first, given(3, 2, tables, 141), detector, previous, out
         )
         results.append(out)
     cells = given.integers(np.arange(131 * 5).reshape(131, 5) * 7 % 141)
     for divides, thresholds in (False, given(0)), (True, -abs(given(3))):
-        out, light = device.empty(6, 131, 3), device.empty(6, 131)
+        out = device.empty(6, 131, 3)
+        light = device.empty(6, 131)
         device.cell_signals(
             given(6, 141), CellTables(cells, abs(given(4, 5)), divides), thresholds, out, light
         )
@@ -176,18 +192,23 @@ def waves(device, given):
         history = device.zeros(2, 3, 5, 4, size)
         bank = WaveBank(given(2, 5, 4, size), history, given(2, 3, modes), given(2, 3, 4, size))
         for first in range(0, 21, 7):
-            vectors, out = given(7, 2, 3, 4 * size), device.empty(7, 2, 3, modes)
+            vectors = given(7, 2, 3, 4 * size)
+            out = device.empty(7, 2, 3, modes)
             device.predict_waves(first, given(7, 2, 3, modes), 0.4, bank, vectors, out)
             results += [vectors, out]
     return results
 
 
 def statistics(device, given):
-    series, zeros, lanes = 139, device.xp.zeros, 16
+    series = 139
+    zeros = device.xp.zeros
+    lanes = 16
     offset = given(series)
     levels = [zeros((4, series)) for _ in range(3)]
     moments = Moments(offset.astype(np.float64), *levels, zeros((7, series)))
-    tiles, tapered, first = device.zeros(9, 22, lanes), device.zeros(22, lanes), 0
+    tiles = device.zeros(9, 22, lanes)
+    tapered = device.zeros(22, lanes)
+    first = 0
     for frames in (1, 13, 4, 21):
         samples = given(frames, series)
         device.accumulate_moments(samples, first, 5, moments)
@@ -230,7 +251,9 @@ if __name__ == "__main__":
     from aosim.backends.gpu.launcher import Kernel
 
     cupy.cuda.set_allocator(None)  # the pool's rounding would hide overruns
-    card, launched, launch = choose_device("gpu"), set(), Kernel.__call__
+    card = choose_device("gpu")
+    launched = set()
+    launch = Kernel.__call__
     Kernel.__call__ = lambda self, *rest: (launched.add(self._name), launch(self, *rest))
     for each in CHECKS:
         assert_twins_agree(each, card)

@@ -16,7 +16,8 @@ class PhaseDot:
     """A Zernike sensor on a grid that is padded threefold, binned 2 by 2."""
 
     def __init__(self, shift=np.pi / 2, diameter=2.0):
-        self.shift, self.diameter = shift, diameter
+        self.shift = shift
+        self.diameter = diameter
 
     def images(self, fields):
         assert type(fields) is np.ndarray

@@ -38,7 +38,8 @@ def wiener_step(modes, mask, order, coefficients):
     )
     fourier = waves @ modes / (len(mask) * np.sqrt(mask.sum()))
     normal = (fourier.conj().T @ fourier).real + 0.01 * np.eye(len(fourier))
-    fit, history = 1.01 * np.linalg.solve(normal, fourier.conj().T), []
+    fit = 1.01 * np.linalg.solve(normal, fourier.conj().T)
+    history = []
 
     base = np.zeros(len(fourier))
 
@@ -56,9 +57,12 @@ def run(setup, paths, design, noise, dither, dimming):
 
     `dimming` is the share of the light that the turbulence between the pixels leaves.
     """
-    pixels, order, science = setup.telescope.pixels, setup.mirror.actuators // 2, setup.science
+    pixels = setup.telescope.pixels
+    order = setup.mirror.actuators // 2
+    science = setup.science
     mask, x, _ = disc(pixels, setup.telescope.obscuration)
-    modes, area = orthonormal_modes(pixels, order, setup.telescope.obscuration), mask.sum()
+    modes = orthonormal_modes(pixels, order, setup.telescope.obscuration)
+    area = mask.sum()
     reach = round(science.radius * science.sampling)
     dft = np.exp(-2j * np.pi * np.outer(np.arange(-reach, reach + 1) / science.sampling, x[0]))
     offsets, shares = np.polynomial.legendre.leggauss(3)
@@ -67,14 +71,17 @@ def run(setup, paths, design, noise, dither, dimming):
     binning = np.kron(np.eye(2 * reach + 1), shares / 2)
     lag, late = divmod(setup.loop.delay + 0.5, 1)
     start = 0 if design.start_gains is None else round(80 * (setup.loop.delay + 1))
-    requests, drives, streams = {}, {}, {}
+    requests = {}
+    drives = {}
+    streams = {}
     flat = np.zeros(modes.shape[1])
 
     def sense(path):
         seen = low_pass(path, mask, order) if setup.sensor.spatial_filter else path
         return seen[mask] @ modes / area
 
-    previous, last_command = None, dither[0]
+    previous = None
+    last_command = dither[0]
     wiener = design.is_wiener and wiener_step(modes, mask, order, design.coefficients)
     for t, path in enumerate(paths):
         command = (1 - late) * requests.get(t - lag, flat) + late * requests.get(t - lag - 1, flat)
@@ -88,7 +95,8 @@ def run(setup, paths, design, noise, dither, dimming):
 
         if wiener:
             requests[t] = wiener(measurement, (command + last_command) / 2)
-        pseudo_open_loop, last_command = measurement + (command + last_command) / 2, command
+        pseudo_open_loop = measurement + (command + last_command) / 2
+        last_command = command
         gain = design.gains if t >= start else design.start_gains * min(1, 2 * (t + 1) / start)
         drives[t] = gain * measurement - 0.003 * (command - sense(mirror))
         taps = enumerate(design.coefficients if t >= start else [1])

@@ -8,6 +8,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import xarray
+from aosim.system.controllers import build_controller
+from aosim.system.realizations import Realization
 
 import aosim
 from aosim.backends.cpu.device import CPU
@@ -17,9 +19,7 @@ from aosim.scenario.schema import Record
 from aosim.support.arrays import round_up, zeros
 from aosim.system.batch import BatchRun
 from aosim.system.build import build_system
-from aosim.system.controllers import build_controller
 from aosim.system.preparing import calibrate, design_controllers
-from aosim.system.realizations import Realization
 
 TINY = {
     "telescope.diameter": 1.5,
@@ -107,7 +107,8 @@ def run_on(scenario, paths, block_frames=37):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
     writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
-    realizations, execution = [Realization(case.setup, 0)], Execution(2, block_frames)
+    realizations = [Realization(case.setup, 0)]
+    execution = Execution(2, block_frames)
     controller = build_controller([case.setup], designs, calibrated, realizations)
     entrance = Entrance(render, calibrated.mirror.grid, 1, block_frames, execution.times)
     system = build_system([case.setup], realizations, calibrated, execution, True)

@@ -130,7 +130,8 @@ def test_what_it_cannot_do_is_refused_by_name(keys, words):
 
 def test_the_wiener_controller_runs_with_a_pyramid_and_can_be_saved(tmp_path):
     keys = PYRAMID | {"duration": 0.6, "settle": 0.3}
-    integrator, wiener = case(keys), case(keys | {"controller.kind": "wiener"}, out=tmp_path)
+    integrator = case(keys)
+    wiener = case(keys | {"controller.kind": "wiener"}, out=tmp_path)
     assert lag_error(wiener) < lag_error(integrator)
     saved = {"controller.file": tmp_path / wiener.name / "controller.fits"}
     np.testing.assert_array_equal(case(keys | saved).contrast, wiener.contrast)
@@ -148,7 +149,8 @@ def test_the_dark_side_is_the_one_that_was_asked_for(run, tmp_path):
         assert np.median(found.contrast[:, side]) < np.median(plain.contrast[:, side]) / 3
         # The mirror's phase cancels an amplitude on one side, and doubles it on the other.
         assert np.median(found.contrast[:, side[::-1]]) > 2 * np.median(plain.contrast[:, side])
-        dark, bright = found.dark_half, found.bright_half
+        dark = found.dark_half
+        bright = found.bright_half
         assert dark["median_contrast"] < found.median_contrast < bright["median_contrast"]
         assert min(dark["sensitivity"]["contrast_5_sigma"]) > 0
     assert plain.dark_half is None

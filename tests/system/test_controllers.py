@@ -111,7 +111,8 @@ def test_counting_photons_gives_the_least_total_time_and_tolerance_pays_in_a_wro
 def test_a_leak_forgets_that_share_of_the_request_in_each_frame(tmp_path):
     keys = {"controller": {"gain": 0.4, "leak": 0.1}, "sensor.spatial_filter": False}
     streams, _ = record(keys | {"record": {"command": 1, "measurement": 1}}, tmp_path)
-    command, seen = streams.command[0].values, streams.measurement[0].values
+    command = streams.command[0].values
+    seen = streams.measurement[0].values
     np.testing.assert_allclose(command[2:], 0.9 * command[1:-1] + 0.4 * seen[:-2], 0, 1e-12)
     with pytest.raises(aosim.InputError, match="needs a number"):
         tiny({"controller.leak": 0.1})

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from aosim.results.planets import planet_throughput
 from astropy.io import fits
 from scipy import integrate, special
 
 import aosim
 from aosim.optics.masks import TELESCOPES
-from aosim.results.planets import planet_throughput
 from aosim.scenario import derived
 from aosim.system import convergence
 from tests.support.paired_sky import frozen_paths

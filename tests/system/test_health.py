@@ -81,7 +81,8 @@ def test_sparse_modulation_is_refused_or_warned_of():
 def test_the_other_cases_outlive_one_that_diverges(tmp_path, monkeypatch):
     with pytest.raises(aosim.SimulationError, match=r"magnitude=14 diverged.*noise") as caught:
         simulate(tiny(FAINT_SWEEP), tmp_path / "whole")
-    result, summary = aosim.open_result(tmp_path / "whole"), tmp_path / "whole" / "summary.json"
+    result = aosim.open_result(tmp_path / "whole")
+    summary = tmp_path / "whole" / "summary.json"
     (alone,) = simulate(tiny(LENSLETS)).cases
     np.testing.assert_allclose(result.cases[0].contrast, alone.contrast, 1e-3)
     assert [x.name for x in caught.value.result.cases] == ["magnitude=5"]

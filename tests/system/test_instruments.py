@@ -60,12 +60,11 @@ def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path
         keys | {"duration": 0.22, "record": dict.fromkeys(names, 1)}, tmp_path / "out"
     )
     setup = result.cases[0].setup
-    mask, factors, mirror = (
-        pupils.pupil_mask(setup),
-        basis_factors(setup),
-        build_mirror(CPU, setup),
-    )
-    profiles, weight = influence_profiles(24, 8, 0.15), mask.ravel() / mask.sum()
+    mask = pupils.pupil_mask(setup)
+    factors = basis_factors(setup)
+    mirror = build_mirror(CPU, setup)
+    profiles = influence_profiles(24, 8, 0.15)
+    weight = mask.ravel() / mask.sum()
     influence = np.kron(profiles, profiles)[:, factors["entries"]]
     limit = np.append(np.full(influence.shape[1] - 3, 0.3e-6), [np.inf] * 3)
     modes = influence @ factors["drives"]
@@ -74,7 +73,10 @@ def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path
     )
     calibration = calibration_of(setup, None, 1)
     head = calibration and sensors.build_head(setup, mirror.grid.pupil)
-    (lag, late), requests, rows, last = divmod(delay + 0.5, 1), {}, [], None
+    (lag, late) = divmod(delay + 0.5, 1)
+    requests = {}
+    rows = []
+    last = None
     images = []
     for t, path in enumerate(sky.reshape(440, -1)):
         asked = (
@@ -90,7 +92,8 @@ def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path
             slopes = head.slopes(images[-1])
             seen = calibration.reconstructor @ (slopes - calibration.reference)
         now = np.array([seen, asked - shape * weight @ modes])
-        (measurement, excess), last = (now + (now if last is None else last)) / 2, now
+        (measurement, excess) = (now + (now if last is None else last)) / 2
+        last = now
         requests[t] = requests.get(t - 1, 0) + 0.3 * (measurement - excess)
         rows.append((asked - now[1], measurement, phase.reshape(24, 24), residual, excess))
     *expected, excess = map(np.array, zip(*rows, strict=True))
@@ -153,7 +156,8 @@ def test_a_stepped_loop_and_a_data_set_have_the_same_instrument(tmp_path):
         "controller.gain": 0.3,
         "record": {"sensor_image": 1, "intensity": 1, "command": 1},
     }
-    episode, loop = dataset(keys, tmp_path, 1).isel(episode=0), aosim.Loop(tiny(keys))
+    episode = dataset(keys, tmp_path, 1).isel(episode=0)
+    loop = aosim.Loop(tiny(keys))
     frame = loop.reset(1)
     for _ in range(40):
         frame = loop.step(0.3 * frame.measurement, incremental=True)

@@ -24,7 +24,8 @@ def turbulence(setup):
 def plain_streams(setup, paths, design):
     keys = stream_keys(1, [(2, 0), (4, 0)])
     noise, dither = CPU.normal_table(keys, 0, 0, len(paths), derived.modes(setup))
-    noise, dither = noise * derived.noise_rms(setup), dither * setup.mirror.dither
+    noise = noise * derived.noise_rms(setup)
+    dither = dither * setup.mirror.dither
     dimming = np.exp(-unresolved(setup, range(1))[0] * (2 * np.pi / setup.science.wavelength) ** 2)
     return reference.run(setup, paths, design, noise, dither, dimming)
 
@@ -85,7 +86,8 @@ def test_every_stream_and_statistic_equals_the_reference(changes):
     assert tally.peak == pytest.approx(kept["peak"].mean(), rel=1e-4)
     assert tally.strehl == pytest.approx(kept["strehl"].mean(), rel=1e-4)
 
-    pixels, obscuration = setup.telescope.pixels, setup.telescope.obscuration
+    pixels = setup.telescope.pixels
+    obscuration = setup.telescope.obscuration
     named = reference.named_modes(pixels, derived.order(setup), obscuration)
     mask = reference.disc(pixels, obscuration)[0]
     incoming = paths[300:, mask] - paths[300:, mask].mean(1, keepdims=True)

@@ -56,7 +56,8 @@ def test_the_camera_equals_the_plain_form(mirror, is_filtered, tmp_path):
     streams, result = record(
         EVERYTHING | OPEN | keys | {"record.field": 1, "record.phase": 1}, tmp_path
     )
-    setup, (mask, x, _) = result.cases[0].setup, reference.disc(24)
+    setup = result.cases[0].setup
+    (mask, x, _) = reference.disc(24)
     path, amplitude = drawn(setup, sky.camera_views(setup)[0], 20)[:, -1]
     np.testing.assert_allclose(streams.phase[0, -1], path, 0, 1e-5 * path.std())
     if is_filtered:
@@ -100,7 +101,8 @@ def test_a_band_is_the_sum_of_its_colours(coronagraph):
             tiny(common | {"science.bandwidth": 0.3, "science.wavelengths": 4})
         ).reset(1)
         total = 0
-        for stretch in (wavelengths := 1 + 0.3 * np.array([-3, -1, 1, 3]) / 8):
+        wavelengths = 1 + 0.3 * np.array([-3, -1, 1, 3]) / 8
+        for stretch in wavelengths:
             own = science | {"radius": 4 / stretch, "sampling": stretch}
             own["planets"] = [{"x": 3 / stretch, "y": 1 / stretch, "contrast": 0.1}]
             own |= {"mask_radius": 1.5 / stretch} if coronagraph == "lyot" else {}
@@ -116,7 +118,8 @@ def test_the_wind_driven_halo_is_brighter_downwind():
     keys = {"telescope": {"diameter": 6.5, "pixels": 64}, "mirror.actuators": 24, "loop.delay": 2}
     keys |= {"atmosphere": {"layers": [layer], "r0": 0.5, "scintillation": True}}
     loop = aosim.Loop(aosim.load("small", keys | {"sensor.spatial_filter": False}))
-    frame, total = loop.reset(1), 0
+    frame = loop.reset(1)
+    total = 0
     for index in range(1500):
         frame = loop.step(frame.open_loop)
         total += frame.intensity[12] if index > 4 and index % 10 == 0 else 0
@@ -192,10 +195,8 @@ def test_a_term_that_is_off_is_named_where_it_would_matter(tmp_path):
     quick = {"star.magnitude": "-inf", "loop.rate": 8000, "duration": 0.2, "settle": 0.1}
     slanted = {"atmosphere.zenith_angle": 60, "science.wavelength": "1650 nm"}
     (case,) = simulate(tiny(quick | slanted | {"controller.gain": 0.5}), tmp_path).cases
-    report, summary = (
-        (tmp_path / "report.html").read_text(),
-        (tmp_path / "summary.json").read_text(),
-    )
+    report = (tmp_path / "report.html").read_text()
+    summary = (tmp_path / "summary.json").read_text()
     for key in "atmosphere.scintillation", "atmosphere.dispersion":
         assert any(key in x for x in json.loads(summary)["cases"][0]["warnings"])
         assert f"{key} = true" in report

@@ -117,19 +117,15 @@ def test_it_is_designed_and_calibrated_on_what_the_first_stage_leaves():
         ).last_stage
         for x in (0.5, 0)
     ]
-    (behind, alone), gains = (
-        (calibration_of(x, None, 1).optical_gains for x in stages),
-        [design_controllers([x], 1)[0].gains for x in stages],
-    )
+    (behind, alone) = (calibration_of(x, None, 1).optical_gains for x in stages)
+    gains = [design_controllers([x], 1)[0].gains for x in stages]
     assert behind.mean() > 1.5 * alone.mean()
     assert gains[0][:2].mean() < 0.7 * gains[1][:2].mean()
 
 
 def test_the_user_is_the_second_stages_controller():
-    ours, own = (
-        simulate(tiny(two())),
-        simulate(tiny(two(second={"controller.gain": None})), controller=Integrator(0.3)),
-    )
+    ours = simulate(tiny(two()))
+    own = simulate(tiny(two(second={"controller.gain": None})), controller=Integrator(0.3))
     np.testing.assert_allclose(own.cases[0].contrast, ours.cases[0].contrast, 1e-3)
     assert own.cases[0].setup.second_stage.controller.kind == "custom"
 

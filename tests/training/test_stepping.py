@@ -26,8 +26,10 @@ def test_an_integrator_driven_through_step_gives_the_runs_streams(tmp_path, keys
         "seed": 4,
     }
     streams, _ = record(keys | {"record": dict.fromkeys(STREAMS, 1)}, tmp_path)
-    loop, own = aosim.Loop(tiny(keys | {"seed": 9})), Integrator(0.3)
-    first, second = [loop.reset(4)], []
+    loop = aosim.Loop(tiny(keys | {"seed": 9}))
+    own = Integrator(0.3)
+    first = [loop.reset(4)]
+    second = []
     while len(first) < 300:
         first.append(loop.step(0.3 * first[-1].measurement, incremental=True))
     second.append(loop.reset())

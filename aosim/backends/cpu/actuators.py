@@ -17,12 +17,16 @@ def spread_actuators(drives: Array, cells: Array, weights: Array, out: Array) ->
 
 @kernel
 def _spread(drives: Array, cells: Array, weights: Array, out: Array) -> None:
-    pitch, pixels = drives.shape[2], out.shape[1]
+    pitch = drives.shape[2]
+    pixels = out.shape[1]
     lanes = np.empty((pixels, LANES), np.float32)
     for image in range(len(out)):
-        drive, firsts, own = drives[image], cells[image % len(cells)], weights[image % len(cells)]
+        drive = drives[image]
+        firsts = cells[image % len(cells)]
+        own = weights[image % len(cells)]
         for pixel in range(pixels):
-            total, at = splat(0.0), 2 * LANES * pixel
+            total = splat(0.0)
+            at = 2 * LANES * pixel
             for row in range(LANES):
                 total = fma(
                     broadcast(own, at + row), load(drive, firsts[pixel] + row * pitch), total

@@ -33,7 +33,8 @@ def _poisson(mean: float, deviate: float) -> float:
         root = math.sqrt(mean)
         skew = 1 / 3 + deviate * deviate / 6 - deviate * (2 + deviate * deviate) / (72 * root)
         return max(0.0, np.floor(mean + root * deviate + skew))
-    count, term = 0.0, math.exp(-mean)
+    count = 0.0
+    term = math.exp(-mean)
     rest = 0.5 * math.erfc(-deviate / math.sqrt(2)) - term
     while rest > 0 and count < 60:
         count += 1
@@ -63,7 +64,9 @@ def _detect(
 ) -> None:
     frames, loops, pixels = images.shape
     for frame, loop in np.ndindex(frames, loops):
-        now, last, result = images[frame, loop], previous[loop], out[frame, loop]
+        now = images[frame, loop]
+        last = previous[loop]
+        result = out[frame, loop]
         earlier = now if is_first and frame == 0 else last
         for pixel in range(pixels):
             result[pixel] = np.float32(0.5) * (earlier[pixel] + now[pixel])
@@ -75,7 +78,8 @@ def _detect(
         tables = deviates[frame, loop % deviates.shape[1]]
         first = tables[0]
         if not is_whole:
-            slope, floor = np.float32(excess * one), np.float32((read_noise * one) ** 2)
+            slope = np.float32(excess * one)
+            floor = np.float32((read_noise * one) ** 2)
             for pixel in range(pixels):
                 result[pixel] += np.sqrt(abs(result[pixel]) * slope + floor) * first[pixel]
             continue
@@ -108,16 +112,16 @@ def _cell_signals(
     out: Array,
     light: Array,
 ) -> None:
-    size, signals = cells.shape[1], len(weights) - 1
-    values, sums = np.zeros(_CELLS, np.float32), np.empty((signals + 1, _CELLS), np.float32)
+    size = cells.shape[1]
+    signals = len(weights) - 1
+    values = np.zeros(_CELLS, np.float32)
+    sums = np.empty((signals + 1, _CELLS), np.float32)
     for index, group in np.ndindex(len(images), -(-len(cells) // _CELLS)):
         some = slice(group * _CELLS, (group + 1) * _CELLS)
-        own, image, results, totals = (
-            cells[some],
-            images[index],
-            out[index, some],
-            light[index, some],
-        )
+        own = cells[some]
+        image = images[index]
+        results = out[index, some]
+        totals = light[index, some]
         sums[:] = 0
         for member in range(size):
             for cell in range(len(own)):

@@ -32,14 +32,20 @@ def butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 def _fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
     frames, pixels, pitch = images.shape
     half, width = mask.shape
-    size, middle, whole = half * width, pixels // 2, half - half % LANES
+    size = half * width
+    middle = pixels // 2
+    whole = half - half % LANES
     lanes = np.empty(LANES, np.float32)
     for frame in range(frames):
-        image, parts = images[frame], out[frame]
+        image = images[frame]
+        parts = out[frame]
         for row in range(half):
-            up, down = middle + row, half - 1 - row
+            up = middle + row
+            down = half - 1 - row
             for column in range(0, whole, LANES):
-                at, right, left = row * width + column, middle + column, half - column - LANES
+                at = row * width + column
+                right = middle + column
+                left = half - column - LANES
                 scale = load(mask, at) * splat(0.25)
                 a, b, c, d = butterfly(
                     load(image, up * pitch + right),
@@ -52,7 +58,8 @@ def _fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
                 store(parts, at + 2 * size, c * scale)
                 store(parts, at + 3 * size, d * scale)
             for column in range(whole, width):
-                right, left = min(middle + column, pixels - 1), max(half - 1 - column, 0)
+                right = min(middle + column, pixels - 1)
+                left = max(half - 1 - column, 0)
                 sums = butterfly(
                     image[up, right], image[up, left], image[down, right], image[down, left]
                 )

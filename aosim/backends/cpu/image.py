@@ -26,7 +26,9 @@ def focal_field(
 ) -> None:
     """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
     mask, left, right, flat_field = tables
-    frames, (half, width), reach = len(parts), mask.shape, left.shape[1]
+    frames = len(parts)
+    (half, width) = mask.shape
+    reach = left.shape[1]
     side = 2 * reach - 1
     require_float32(parts, frames, 4, half, round_up(half))
     require_float32(amplitudes, frames if len(amplitudes) else 0, *parts.shape[1:])
@@ -46,7 +48,8 @@ def focal_field(
 @helper
 def _quartic(terms: Any, x: Any) -> Any:
     """In Estrin's order, whose steps wait less for each other than Horner's."""
-    low, high = fma(splat(terms[1]), x, splat(terms[0])), fma(splat(terms[3]), x, splat(terms[2]))
+    low = fma(splat(terms[1]), x, splat(terms[0]))
+    high = fma(splat(terms[3]), x, splat(terms[2]))
     return fma(x * x, fma(x * x, splat(terms[4]), high), low)
 
 
@@ -123,7 +126,8 @@ def _pupil_field(
 def _combine(sums: Array, flat_field: Array, star_real: float, star_imaginary: float) -> None:
     """In place: from cosine and sine sums to the field's four quadrants, with the star added."""
     size = flat_field.size
-    zero, one = splat(0.0), splat(1.0)
+    zero = splat(0.0)
+    one = splat(1.0)
     for at in range(0, size, LANES):
         flat = load(flat_field, at)
         real = butterfly(
@@ -158,25 +162,26 @@ def _focal_field(
     peak: Array,
 ) -> None:
     pupil, scratch, sums = work
-    reach, folds = left.shape[1], alternates(left[:, :, : len(mask)])
-    lit, scale = (
-        LANES * np.flatnonzero(mask.reshape(-1, LANES).sum(axis=1)),
-        splat(inverse_wavelength),
-    )
+    reach = left.shape[1]
+    folds = alternates(left[:, :, : len(mask)])
+    lit = LANES * np.flatnonzero(mask.reshape(-1, LANES).sum(axis=1))
+    scale = splat(inverse_wavelength)
     for frame in range(len(parts)):
         _pupil_field(parts[frame], amplitudes[frame : frame + 1], scale, mask, lit, pupil)
         for sector in range(8):
             analyse_sector(
                 left, pupil[sector, :-1], right, sector % 4, folds, scratch, sums[sector]
             )
-        real, imaginary = np.float64(sums[0, 0, 0]), np.float64(sums[4, 0, 0])
+        real = np.float64(sums[0, 0, 0])
+        imaginary = np.float64(sums[4, 0, 0])
         peak[frame] = (1 + real) ** 2 + imaginary**2
         if remove_mean:
             _combine(sums, flat_field, -real, -imaginary)
         else:
             _combine(sums, flat_field, 1.0, 0.0)
         for quadrant in range(4):
-            step_y, step_x = 1 - 2 * (quadrant // 2), 1 - 2 * (quadrant % 2)
+            step_y = 1 - 2 * (quadrant // 2)
+            step_x = 1 - 2 * (quadrant % 2)
             for n in range(reach):
                 y = np.uint64(reach - 1 + step_y * n)
                 for m in range(reach):

@@ -17,7 +17,8 @@ from aosim.support.arrays import Array
 @functools.cache
 def plan(length: int) -> tuple[Array, Array, Array]:
     """The radices and the twiddles [sample, 2], and where each sample goes in."""
-    radices, places = [], np.zeros(1, np.int64)
+    radices = []
+    places = np.zeros(1, np.int64)
     for radix in 4, 2:
         while length // len(places) % radix == 0:
             radices.append(radix)
@@ -44,7 +45,8 @@ def put(buffer: Array, sample: int, value: Any) -> None:
 @helper
 def times(value: Any, pairs: Array, index: int) -> Any:
     """A value times one complex number of a table."""
-    real, imaginary = broadcast(pairs, 2 * index), broadcast(pairs, 2 * index + 1)
+    real = broadcast(pairs, 2 * index)
+    imaginary = broadcast(pairs, 2 * index + 1)
     return fma(value[0], real, negated(value[1] * imaginary)), fma(
         value[0], imaginary, value[1] * real
     )
@@ -59,7 +61,8 @@ def both(a: Any, b: Any) -> Any:
 @helper
 def four(buffer: Array, at: int, span: int, a: Any, b: Any, c: Any, d: Any) -> None:
     """Write the transform of four values to the samples at, at + span, and so on."""
-    (even, even_change), (odd, odd_change) = both(a, c), both(b, d)
+    (even, even_change) = both(a, c)
+    (odd, odd_change) = both(b, d)
     total, alternating = both(even, odd)
     put(buffer, at, total)
     put(buffer, at + 2 * span, alternating)
@@ -69,7 +72,8 @@ def four(buffer: Array, at: int, span: int, a: Any, b: Any, c: Any, d: Any) -> N
 
 @helper
 def _butterfly(buffer: Array, radix: int, at: int, span: int, twiddles: Array, turn: int) -> None:
-    a, b = get(buffer, at), times(get(buffer, at + span), twiddles, turn)
+    a = get(buffer, at)
+    b = times(get(buffer, at + span), twiddles, turn)
     if radix == 2:
         total, change = both(a, b)
         put(buffer, at, total)

@@ -18,8 +18,10 @@ from aosim.support.arrays import Array, require_float32, round_up
 
 def lenslet_images(fields: Array, tables: LensletTables, out: Array) -> None:
     """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
-    (count, rows, depth), (side, samples) = tables.focusing.shape, tables.binning.shape
-    pairs, pixels = fields.view(np.float32), fields.shape[1]
+    (count, rows, depth) = tables.focusing.shape
+    (side, samples) = tables.binning.shape
+    pairs = fields.view(np.float32)
+    pixels = fields.shape[1]
     require_float32(pairs, len(out), pixels, 2 * pixels)
     require_float32(out, len(fields), count * side, count * side)
     is_within = tables.under.max() < pixels and samples % 2
@@ -39,14 +41,16 @@ def _copy(source: Array, target: Array) -> None:
 @helper
 def _focus(focusing: Array, band: Array, out: Array) -> None:
     """Write the cosines from the middle sample outwards, and then the sines beyond it."""
-    samples, middle = len(focusing) // 2, len(focusing) // 4
+    samples = len(focusing) // 2
+    middle = len(focusing) // 4
     multiply(focusing[middle:samples], band, out)
     multiply(focusing[samples + middle + 1 :], band, out[middle + 1 :])
 
 
 @helper
 def _complex(spots: Array, x: int, y: int, is_there: bool) -> Any:
-    at, zero = x * spots.shape[1] + y * LANES, splat(0.0)
+    at = x * spots.shape[1] + y * LANES
+    zero = splat(0.0)
     return (load(spots, at), load(spots, at + spots.shape[1] // 2)) if is_there else (zero, zero)
 
 
@@ -59,7 +63,8 @@ def _either_side(cosine: Any, sine: Any) -> Any:
 @helper
 def _intensities(spots: Array, out: Array) -> None:
     """From cosines and sines [x, (real, imaginary), y, lane] to `out` [sample, sample and lane]."""
-    middle, pitch = len(spots) // 2, out.shape[1]
+    middle = len(spots) // 2
+    pitch = out.shape[1]
     for x in range(middle + 1):
         for y in range(middle + 1):
             cosines = _either_side(
@@ -75,7 +80,9 @@ def _intensities(spots: Array, out: Array) -> None:
 
 @helper
 def _store_squares(out: Array, sample: int, x: int, pitch: int, fields: Any) -> None:
-    (a, b), (c, d), at = fields[0], fields[1], len(out) // 2 * pitch + sample * LANES
+    (a, b) = fields[0]
+    (c, d) = fields[1]
+    at = len(out) // 2 * pitch + sample * LANES
     store(out, at + x * pitch, fma(a, a, b * b))
     store(out, at - x * pitch, fma(c, c, d * d))
 
@@ -99,12 +106,19 @@ def _lenslet_images(
     widths: tuple[int, int, int],
     out: Array,
 ) -> None:
-    (count, reach), (side, samples), (wide, narrow, detector) = under.shape, binning.shape, widths
-    real, turned = np.float32, 2 * samples * LANES
-    band, down = np.zeros((reach, wide), real), np.zeros((LANES, samples, wide), real)
-    columns, strip = np.empty((wide // 2, turned), real), np.empty((reach, turned), real)
-    spots, light = np.empty((samples, turned), real), np.zeros((samples, narrow), real)
-    binned, lines = np.zeros((detector, narrow), real), np.empty((LANES, samples, detector), real)
+    (count, reach) = under.shape
+    (side, samples) = binning.shape
+    (wide, narrow, detector) = widths
+    real = np.float32
+    turned = 2 * samples * LANES
+    band = np.zeros((reach, wide), real)
+    down = np.zeros((LANES, samples, wide), real)
+    columns = np.empty((wide // 2, turned), real)
+    strip = np.empty((reach, turned), real)
+    spots = np.empty((samples, turned), real)
+    light = np.zeros((samples, narrow), real)
+    binned = np.zeros((detector, narrow), real)
+    lines = np.empty((LANES, samples, detector), real)
     pixels = np.empty((side, detector), real)
     for index, group in np.ndindex(len(out), -(-count // LANES)):
         rows = range(group * LANES, min((group + 1) * LANES, count))
@@ -122,7 +136,8 @@ def _lenslet_images(
             multiply(binning, light, binned[column * side :])
         for sample in range(samples):
             for x in range(0, detector, LANES):
-                at, to = x * narrow + sample * LANES, sample * detector + x
+                at = x * narrow + sample * LANES
+                to = sample * detector + x
                 transpose_tile(binned, at, narrow, lines, to, samples * detector)
         for lane, row in enumerate(rows):
             multiply(binning, lines[lane], pixels)

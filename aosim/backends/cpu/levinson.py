@@ -12,9 +12,11 @@ def solve_toeplitz(columns: Array, wanted: Array) -> Array:
     solutions = np.zeros(wanted.shape, np.complex128)
     ahead, earlier = np.empty((2, wanted.shape[1]), np.complex128)
     for system in range(len(wanted)):
-        column, solution = columns[system], solutions[system]
+        column = columns[system]
+        solution = solutions[system]
         error = column[0].real
-        ahead[0], solution[0] = 1, wanted[system, 0] / error
+        ahead[0] = 1
+        solution[0] = wanted[system, 0] / error
         for order in range(1, len(column)):
             missed = short = 0j
             for tap in range(order):

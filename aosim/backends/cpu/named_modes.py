@@ -13,9 +13,13 @@ def combine_waves(
     """Turn separable waves [vector, sector, position] into the modes cos - sin and cos + sin."""
     factors = scales.astype(out.dtype)
     for frame in range(len(vectors)):
-        waves, pairs = vectors[frame], out[frame].reshape(-1, 2)
+        waves = vectors[frame]
+        pairs = out[frame].reshape(-1, 2)
         for index in range(len(positions)):
-            at, sign, scale = np.uint64(positions[index]), signs[index], factors[index]
+            at = np.uint64(positions[index])
+            sign = signs[index]
+            scale = factors[index]
             cosine = scale * (waves[0, at] - sign * waves[3, at])
             sine = scale * (waves[2, at] + sign * waves[1, at])
-            pairs[index, 0], pairs[index, 1] = cosine - sine, cosine + sine
+            pairs[index, 0] = cosine - sine
+            pairs[index, 1] = cosine + sine

@@ -63,17 +63,26 @@ class PanelProduct:
     def __init__(
         self, *factors: Factor, before: PairMixing | None = None, after: PairMixing | None = None
     ) -> None:
-        self._width, self._height = factors[0].shape[1], factors[-1].shape[0]
-        places, start, listed = np.arange(self._width), 0, 0
-        entry, end = _gathering(before, places), round_up(self._width + 1)
-        layout, columns, pieces, self._stages = list[Sequence[int]](), [], [], []
+        self._width = factors[0].shape[1]
+        self._height = factors[-1].shape[0]
+        places = np.arange(self._width)
+        start = 0
+        listed = 0
+        entry = _gathering(before, places)
+        end = round_up(self._width + 1)
+        layout = list[Sequence[int]]()
+        columns = []
+        pieces = []
+        self._stages = []
         for factor in factors:
-            made, first = np.full(factor.shape[0], self._width), len(layout)  # where work has a 0
+            made = np.full(factor.shape[0], self._width)
+            first = len(layout)  # where work has a 0
             for parts, rows in _panels(factor):
                 used = np.flatnonzero(parts[0].values[rows].any(axis=0))
                 layout.append((start, len(used), listed, end, len(parts)))
                 pieces.append((start, parts[0].values[rows], used))
-                start, listed = start + len(used), listed + len(used) * len(parts)
+                start = start + len(used)
+                listed = listed + len(used) * len(parts)
                 for part in parts:
                     columns.append(places[part.columns[used]])
                     made[part.rows[rows]] = end + np.arange(len(part.rows[rows]))
@@ -128,15 +137,14 @@ def _gather(places: Array, weights: Array, vectors: Array, out: Array) -> None:
     for a in range(0, len(vectors), 2):
         b = min(a + 1, len(vectors) - 1)
         for row in range(len(places)):
-            here, there, own, other = (
-                places[row, 0],
-                places[row, 1],
-                weights[row, 0],
-                weights[row, 1],
-            )
+            here = places[row, 0]
+            there = places[row, 1]
+            own = weights[row, 0]
+            other = weights[row, 1]
             first = own * vectors[a, here] + other * vectors[a, there]
             second = own * vectors[b, here] + other * vectors[b, there]
-            out[np.uint64(a), row], out[np.uint64(b), row] = first, second
+            out[np.uint64(a), row] = first
+            out[np.uint64(b), row] = second
 
 
 @kernel
@@ -152,7 +160,8 @@ def _enter(places: Array, weights: Array, vectors: Array, pitch: int) -> Array:
 @helper
 def _column(values: Array, index: int) -> tuple[Any, Any, Any]:
     """A panel's column. Memory delivers three streams half as fast again as one."""
-    at, stream = index * LANES, values.strides[0] >> 2
+    at = index * LANES
+    stream = values.strides[0] >> 2
     return load(values, at), load(values, at + stream), load(values, at + 2 * stream)
 
 
@@ -165,14 +174,20 @@ def _store_sums(work: Array, at: int, sums: tuple[object, ...]) -> None:
 @helper
 def _one_pair(values: Array, columns: Array, work: Array, job: tuple[int, int, int]) -> None:
     """A `job` is where a panel's columns are listed, its first vector's work, and its sums."""
-    (listed, at_a, target), pitch = job, work.shape[1]
+    (listed, at_a, target) = job
+    pitch = work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = splat(0.0)
     for index in range(values.shape[1]):
-        column, (m0, m1, m2) = columns[np.uint64(listed + index)], _column(values, index)
+        column = columns[np.uint64(listed + index)]
+        (m0, m1, m2) = _column(values, index)
         x = broadcast(work, at_a + column)
-        a0, a1, a2 = fma(m0, x, a0), fma(m1, x, a1), fma(m2, x, a2)
+        a0 = fma(m0, x, a0)
+        a1 = fma(m1, x, a1)
+        a2 = fma(m2, x, a2)
         x = broadcast(work, at_a + pitch + column)
-        b0, b1, b2 = fma(m0, x, b0), fma(m1, x, b1), fma(m2, x, b2)
+        b0 = fma(m0, x, b0)
+        b1 = fma(m1, x, b1)
+        b2 = fma(m2, x, b2)
     _store_sums(work, target, (a0, a1, a2, b0, b1, b2))
 
 
@@ -184,20 +199,31 @@ def _two_pairs(
     job: tuple[int, int, int],
     other: tuple[int, int, int],
 ) -> None:
-    (listed, at_a, target), (also_listed, at_c, next_target), pitch = job, other, work.shape[1]
+    (listed, at_a, target) = job
+    (also_listed, at_c, next_target) = other
+    pitch = work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0.0)
     for index in range(values.shape[1]):
         not_unrolled()
-        column, (m0, m1, m2) = columns[np.uint64(listed + index)], _column(values, index)
+        column = columns[np.uint64(listed + index)]
+        (m0, m1, m2) = _column(values, index)
         x = broadcast(work, at_a + column)
-        a0, a1, a2 = fma(m0, x, a0), fma(m1, x, a1), fma(m2, x, a2)
+        a0 = fma(m0, x, a0)
+        a1 = fma(m1, x, a1)
+        a2 = fma(m2, x, a2)
         x = broadcast(work, at_a + pitch + column)
-        b0, b1, b2 = fma(m0, x, b0), fma(m1, x, b1), fma(m2, x, b2)
+        b0 = fma(m0, x, b0)
+        b1 = fma(m1, x, b1)
+        b2 = fma(m2, x, b2)
         column = columns[np.uint64(also_listed + index)]
         x = broadcast(work, at_c + column)
-        c0, c1, c2 = fma(m0, x, c0), fma(m1, x, c1), fma(m2, x, c2)
+        c0 = fma(m0, x, c0)
+        c1 = fma(m1, x, c1)
+        c2 = fma(m2, x, c2)
         x = broadcast(work, at_c + pitch + column)
-        d0, d1, d2 = fma(m0, x, d0), fma(m1, x, d1), fma(m2, x, d2)
+        d0 = fma(m0, x, d0)
+        d1 = fma(m1, x, d1)
+        d2 = fma(m2, x, d2)
     _store_sums(work, target, (a0, a1, a2, b0, b1, b2))
     _store_sums(work, next_target, (c0, c1, c2, d0, d1, d2))
 
@@ -216,7 +242,8 @@ def _multiply(values: Array, columns: Array, layout: Array, work: Array) -> None
     pitch = work.shape[1]
     for index in range(len(layout)):
         panel = layout[index]
-        own, jobs = values[:, panel[0] : panel[0] + panel[1]], panel[4] * (len(work) // 2)
+        own = values[:, panel[0] : panel[0] + panel[1]]
+        jobs = panel[4] * (len(work) // 2)
         for job in range(0, jobs - 1, 2):
             _two_pairs(own, columns, work, _job(panel, job, pitch), _job(panel, job + 1, pitch))
         if jobs % 2:

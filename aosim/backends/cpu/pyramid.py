@@ -34,12 +34,14 @@ class PyramidImager:
     """`Device.pyramid`, as products of low rank."""
 
     def __init__(self, tables: PyramidTables) -> None:
-        self._side, self._pixels = tables.side, tables.resampling.shape[1]
+        self._side = tables.side
+        self._pixels = tables.resampling.shape[1]
         self._factors = factorise(tables)
 
     def __call__(self, fields: Array) -> Array:
         """The images [image, y, x] of complex64 `fields`."""
-        pairs, out = fields.view(np.float32), empty(len(fields), self._side, self._side)
+        pairs = fields.view(np.float32)
+        out = empty(len(fields), self._side, self._side)
         require_float32(pairs, len(out), self._pixels, 2 * self._pixels)
         _pyramid_images(pairs, self._factors, out)
         return out
@@ -50,42 +52,56 @@ def _fold(field: Array, out: Array) -> None:
     """The planes [plane, x, y] of a `field` [x, y and part]."""
     pixels = len(field)
     for x, part in np.ndindex(out.shape[1], 2):
-        near, far = field[pixels // 2 + x], field[(pixels - 1) // 2 - x]
+        near = field[pixels // 2 + x]
+        far = field[(pixels - 1) // 2 - x]
         for y in range(out.shape[1]):
             above = np.uint64(2 * (pixels // 2 + y) + part)
             below = np.uint64(2 * ((pixels - 1) // 2 - y) + part)
-            a, b = near[above] + far[above], near[above] - far[above]
-            c, d = near[below] + far[below], near[below] - far[below]
-            out[part, x, y], out[2 + part, x, y] = a + c, b + d
-            out[4 + part, x, y], out[6 + part, x, y] = a - c, b - d
+            a = near[above] + far[above]
+            b = near[above] - far[above]
+            c = near[below] + far[below]
+            d = near[below] - far[below]
+            out[part, x, y] = a + c
+            out[2 + part, x, y] = b + d
+            out[4 + part, x, y] = a - c
+            out[6 + part, x, y] = b - d
 
 
 @kernel
 def _shared(factors: PyramidFactors, bit: int, band: Array, out: Array) -> None:
     """From a `band` [plane, row, column] to `out` [half, plane, row, column], whose rows are the
     smooth functions and then the samples. That `bit` of a plane's number is its rows' parity."""
-    (_, side, _), room, count = factors.far.shape, factors.strips.shape[2], factors.shared.shape[2]
+    (_, side, _) = factors.far.shape
+    room = factors.strips.shape[2]
+    count = factors.shared.shape[2]
     work = np.empty((factors.shared.shape[1], _BAND), np.float32)
     for plane in range(_PLANES):
-        parity, even, odd = plane >> bit & 1, out[0, plane], out[1, plane]
+        parity = plane >> bit & 1
+        even = out[0, plane]
+        odd = out[1, plane]
         multiply(factors.shared[parity], band[plane, :count], work)
         multiply(factors.far[parity], work[room + side // 2 :], even[room:])
         for at in range(0, room * _BAND, LANES):
             store(even, at, load(work, at))
             store(odd, at, load(work, at))
         for row in range(side):
-            is_inner, at = row < side // 2, (room + row) * _BAND
+            is_inner = row < side // 2
+            at = (room + row) * _BAND
             source = (room + (side // 2 - 1 - row if is_inner else row - side // 2)) * _BAND
             sign = splat(2 * parity - 1 if is_inner else 1)
             for lane in 0, LANES:
-                near, far = sign * load(work, source + lane), load(even, at + lane)
+                near = sign * load(work, source + lane)
+                far = load(even, at + lane)
                 store(even, at + lane, near + far)
                 store(odd, at + lane, near - far)
-        other, turn = band[plane ^ 1], np.float32(2 * (plane & 1) - 1)  # times i
+        other = band[plane ^ 1]
+        turn = np.float32(2 * (plane & 1) - 1)  # times i
         for half in range(len(factors.shifts)):
-            total, shifts = out[half, plane, room:], factors.shifts[half, parity]
+            total = out[half, plane, room:]
+            shifts = factors.shifts[half, parity]
             for index in range(len(shifts)):
-                to, at = factors.places[index, 0] * _BAND, factors.places[index, 1] * _BAND
+                to = factors.places[index, 0] * _BAND
+                at = factors.places[index, 1] * _BAND
                 scale = splat(turn * shifts[index])
                 for x in 0, LANES:
                     store(total, to + x, fma(load(other, at + x), scale, load(total, to + x)))
@@ -98,24 +114,30 @@ def _plus_lanes(total: Any, source: Array, at: int, step: int, scale: Any) -> An
 
 @helper
 def _plus_number(total: Any, source: Array, at: int, scale: Any) -> Any:
-    real, imaginary = broadcast(source, at), broadcast(source, at + 1)
+    real = broadcast(source, at)
+    imaginary = broadcast(source, at + 1)
     return fma(real, scale, total[0]), fma(imaginary, scale, total[1])
 
 
 @helper
 def _along_x(band: Array, row: int, lane: int, weight: Any, smooth: Array, strip: Array) -> Any:
     """The four sectors of eight samples in a `row`, for an apex that is off the axis in x."""
-    zero, at, plane = (splat(0.0), splat(0.0)), row * _BAND + lane, band.shape[1] * _BAND
+    zero = (splat(0.0), splat(0.0))
+    at = row * _BAND + lane
+    plane = band.shape[1] * _BAND
     a = _plus_lanes(zero, band, at, plane, weight)
     b = _plus_lanes(zero, band, at + 2 * plane, plane, weight)
     c = _plus_lanes(zero, band, at + 4 * plane, plane, weight)
     d = _plus_lanes(zero, band, at + 6 * plane, plane, weight)
     for function in range(len(strip)):
         not_unrolled()
-        even, odd = load(strip, 2 * function * LANES), load(strip, (2 * function + 1) * LANES)
+        even = load(strip, 2 * function * LANES)
+        odd = load(strip, (2 * function + 1) * LANES)
         at = (row * smooth.shape[1] + function) * _PLANES
-        a, b = _plus_number(a, smooth, at, even), _plus_number(b, smooth, at + 2, odd)
-        c, d = _plus_number(c, smooth, at + 4, even), _plus_number(d, smooth, at + 6, odd)
+        a = _plus_number(a, smooth, at, even)
+        b = _plus_number(b, smooth, at + 2, odd)
+        c = _plus_number(c, smooth, at + 4, even)
+        d = _plus_number(d, smooth, at + 6, odd)
     return a, b, c, d
 
 
@@ -142,12 +164,16 @@ def _add_points(
     has the coefficients along x.
     """
     apexes, room, _, pitch = factors.strips.shape[1:]
-    strip, rows = np.empty((room, 2, LANES), np.float32), np.empty((room, 4, 2, LANES), np.float32)
+    strip = np.empty((room, 2, LANES), np.float32)
+    rows = np.empty((room, 4, 2, LANES), np.float32)
     for apex in range(apexes):
         other = apexes - 1 - apex
-        down, along = factors.strips[halves[0], other], factors.strips[halves[1], apex]
-        scale, weight = splat(factors.weights[halves[0], other]), factors.weights[halves[1], apex]
-        rank, own = factors.ranks[other], strip[: factors.ranks[apex]]
+        down = factors.strips[halves[0], other]
+        along = factors.strips[halves[1], apex]
+        scale = splat(factors.weights[halves[0], other])
+        weight = factors.weights[halves[1], apex]
+        rank = factors.ranks[other]
+        own = strip[: factors.ranks[apex]]
         for index in range(2 * len(own)):
             store(own, index * LANES, load(along, index * pitch + x))
         for row in range(rank):
@@ -162,13 +188,15 @@ def _add_points(
             a, b, c, d = _along_x(band, room + y, lane, scale, smooth, own)
             for row in range(rank):
                 not_unrolled()
-                at, even = row * _PLANES * LANES, broadcast(down, 2 * row * pitch + y)
+                at = row * _PLANES * LANES
+                even = broadcast(down, 2 * row * pitch + y)
                 odd = broadcast(down, (2 * row + 1) * pitch + y)
                 a = _plus_lanes(a, rows, at, LANES, even)
                 b = _plus_lanes(b, rows, at + 2 * LANES, LANES, even)
                 c = _plus_lanes(c, rows, at + 4 * LANES, LANES, odd)
                 d = _plus_lanes(d, rows, at + 6 * LANES, LANES, odd)
-            (a, c), (b, d) = both(a, c), both(b, d)
+            (a, c) = both(a, c)
+            (b, d) = both(b, d)
             _add_squares(light, (y >> 1) * 4 * LANES, both(a, b))
             _add_squares(light, ((y >> 1) * 4 + 2) * LANES, both(c, d))
 
@@ -179,7 +207,8 @@ def _turn(band: Array, out: Array, first: int) -> None:
     for group, plane in np.ndindex(band.shape[1] // LANES, _PLANES):
         target = out[group // 2, plane]
         for lane in 0, LANES:
-            at, to = group * LANES * _BAND + lane, (first + lane) * _BAND + group % 2 * LANES
+            at = group * LANES * _BAND + lane
+            to = (first + lane) * _BAND + group % 2 * LANES
             transpose_tile(band[plane], at, _BAND, target, to, _BAND)
 
 
@@ -202,26 +231,34 @@ def _add_light(
 
     Their first columns are the coefficients of the smooth functions, which all the others need.
     """
-    halves, room = len(factors.strips), factors.strips.shape[2]
+    halves = len(factors.strips)
+    room = factors.strips.shape[2]
     rows = room + factors.far.shape[1]
     smooth = np.empty((halves, rows, room, _PLANES), np.float32)
     for group, y_half in np.ndindex(-(-rows // LANES), halves):
-        x, lane, own = group * LANES - room, group % 2 * LANES, band[y_half]
+        x = group * LANES - room
+        lane = group % 2 * LANES
+        own = band[y_half]
         if lane == 0 and y_half == 0:
             _shared(factors, 2, bands[group // 2], band)
         if x >= 0:
             _add_points(factors, (y_half, x_half), own, lane, x, smooth[y_half], light[x // LANES])
             continue
         for row in range(rows):
-            at, to = row * _BAND + lane, ((row + 1) * room + x) * _PLANES
+            at = row * _BAND + lane
+            to = ((row + 1) * room + x) * _PLANES
             transpose_tile(own, at, own.shape[1] * _BAND, smooth[y_half], to, _PLANES)
 
 
 @kernel
 def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
-    (halves, _, room, _, _), (_, pixels, narrow) = factors.strips.shape, factors.transposed.shape
-    real, side, (_, count, pitch) = np.float32, out.shape[1], factors.resampling.shape
-    folded, between = np.zeros((_PLANES, pixels, pitch), real), np.empty((count, pitch), real)
+    (halves, _, room, _, _) = factors.strips.shape
+    (_, pixels, narrow) = factors.transposed.shape
+    real = np.float32
+    side = out.shape[1]
+    (_, count, pitch) = factors.resampling.shape
+    folded = np.zeros((_PLANES, pixels, pitch), real)
+    between = np.empty((count, pitch), real)
     planes = np.empty((narrow // _BAND, _PLANES, count, _BAND), real)
     bands = np.empty((halves, -(-(room + side) // _BAND), _PLANES, narrow, _BAND), real)
     band = np.zeros((2, _PLANES, bands.shape[1] * _BAND, _BAND), real)

@@ -45,7 +45,8 @@ def _folded(matrix: Array) -> Array:
     mirrored values. The middle column of an odd number is its own mirror image."""
     rows, columns = matrix.shape[-2:]
     later = matrix[..., rows // 2 :, :]
-    near, far = later[..., columns // 2 :], later[..., ::-1][..., columns // 2 :]
+    near = later[..., columns // 2 :]
+    far = later[..., ::-1][..., columns // 2 :]
     folded = np.stack([near + far, near - far], axis=-3) / 2
     folded[..., : columns % 2] /= 2
     return folded
@@ -63,7 +64,9 @@ def _smooth_functions(rests: Array, parity: int) -> Array:
 
 def factorise(tables: PyramidTables) -> PyramidFactors:
     """The factors of a pyramid's `tables`."""
-    count, side, (first, second) = len(tables.resampling), tables.side, tables.faces
+    count = len(tables.resampling)
+    side = tables.side
+    (first, second) = tables.faces
     lags = np.arange(2 * side)[:, None] - np.arange(count) + count - 1
     halves = 2 if tables.phases.any() else 1
     weights = np.array([np.cos(tables.phases), np.sin(tables.phases)])[:halves]

@@ -14,7 +14,9 @@ from aosim.support.arrays import Array, empty
 _GROUP = 32  # counters handled together; each gives four columns, _GROUP apart
 _SPAN = 4 * _GROUP
 
-_u32, _u64, _f32 = np.uint32, np.uint64, np.float32
+_u32 = np.uint32
+_u64 = np.uint64
+_f32 = np.float32
 
 
 def normal_table(keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
@@ -34,9 +36,12 @@ def philox(
     for _ in range(10):
         first = _u64(0xD2511F53) * _u64(c0)
         second = _u64(0xCD9E8D57) * _u64(c2)
-        c0, c1 = _u32(_u32(second >> _u64(32)) ^ c1 ^ k0), _u32(second)
-        c2, c3 = _u32(_u32(first >> _u64(32)) ^ c3 ^ k1), _u32(first)
-        k0, k1 = _u32(k0 + _u32(0x9E3779B9)), _u32(k1 + _u32(0xBB67AE85))
+        c0 = _u32(_u32(second >> _u64(32)) ^ c1 ^ k0)
+        c1 = _u32(second)
+        c2 = _u32(_u32(first >> _u64(32)) ^ c3 ^ k1)
+        c3 = _u32(first)
+        k0 = _u32(k0 + _u32(0x9E3779B9))
+        k1 = _u32(k1 + _u32(0xBB67AE85))
     return c0, c1, c2, c3
 
 
@@ -67,11 +72,13 @@ def _direction(word: np.uint32) -> tuple[np.float32, np.float32]:
 
 @kernel
 def _fill_normal(low: int, high: int, top: int, first_group: int, table: Array) -> None:
-    rows, groups = table.shape[0], table.shape[1] // _SPAN
+    rows = table.shape[0]
+    groups = table.shape[1] // _SPAN
     words = np.empty((4, groups * _GROUP), np.uint32)
     deviates = np.empty((4, groups * _GROUP), np.float32)
     for row in range(rows):
-        row_low, row_high = _u32(top + row), _u32((top + row) >> 32)
+        row_low = _u32(top + row)
+        row_high = _u32((top + row) >> 32)
         for index in range(groups * _GROUP):
             counter = _u32(first_group * _GROUP + index)
             words[0, index], words[1, index], words[2, index], words[3, index] = philox(
@@ -81,7 +88,8 @@ def _fill_normal(low: int, high: int, top: int, first_group: int, table: Array) 
             for index in range(groups * _GROUP):
                 radius = _radius(words[pair, index])
                 cosine, sine = _direction(words[pair + 1, index])
-                deviates[pair, index], deviates[pair + 1, index] = radius * cosine, radius * sine
+                deviates[pair, index] = radius * cosine
+                deviates[pair + 1, index] = radius * sine
         for group in range(groups):
             for word in range(4):
                 for index in range(_GROUP):

@@ -17,14 +17,17 @@ def residual_variance(
     """
     variance = np.zeros(gains.shape)
     for mode in range(len(gains)):
-        trials, total = gains[mode], variance[mode]
+        trials = gains[mode]
+        total = variance[mode]
         for index in range(len(back)):
             response = forward[mode, index]
-            poles, looped = 1 - back[index] * response, plant[index] * response
+            poles = 1 - back[index] * response
+            looped = plant[index] * response
             passed = power[mode, index] * (poles.real**2 + poles.imag**2)
             added = noise[index] * (response.real**2 + response.imag**2)
             for trial in range(len(trials)):
                 gain = trials[trial]
-                real, imaginary = poles.real + gain * looped.real, poles.imag + gain * looped.imag
+                real = poles.real + gain * looped.real
+                imaginary = poles.imag + gain * looped.imag
                 total[trial] += (passed + gain * gain * added) / (real**2 + imaginary**2)
     return variance

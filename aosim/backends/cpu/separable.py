@@ -33,27 +33,41 @@ def _put(out: Array, at: int, low: object, high: object) -> None:
 @helper
 def _tile(left: Array, right: Array, out: Array, a: int, column: int, height: int) -> None:
     """16 columns of 4 to 6 rows from row `a` on. Rows past the last are the last once more."""
-    last, (pitch, step) = len(left) - 1, (left.strides[0] >> 2, left.strides[1] >> 2)
-    b, c, d, e, f = min(a + 1, last), min(a + 2, last), min(a + 3, last), a + 4, a + 5
+    last = len(left) - 1
+    pitch = left.strides[0] >> 2
+    step = left.strides[1] >> 2
+    b = min(a + 1, last)
+    c = min(a + 2, last)
+    d = min(a + 3, last)
+    e = a + 4
+    f = a + 5
     a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = e0 = e1 = f0 = f1 = splat(0.0)
     for inner in range(len(right)):
         not_unrolled()
-        at, along = inner * (right.strides[0] >> 2) + column, inner * step
-        low, high = load(right, at), load(right, at + LANES)
+        at = inner * (right.strides[0] >> 2) + column
+        along = inner * step
+        low = load(right, at)
+        high = load(right, at + LANES)
         x = broadcast(left, a * pitch + along)
-        a0, a1 = fma(x, low, a0), fma(x, high, a1)
+        a0 = fma(x, low, a0)
+        a1 = fma(x, high, a1)
         x = broadcast(left, b * pitch + along)
-        b0, b1 = fma(x, low, b0), fma(x, high, b1)
+        b0 = fma(x, low, b0)
+        b1 = fma(x, high, b1)
         x = broadcast(left, c * pitch + along)
-        c0, c1 = fma(x, low, c0), fma(x, high, c1)
+        c0 = fma(x, low, c0)
+        c1 = fma(x, high, c1)
         x = broadcast(left, d * pitch + along)
-        d0, d1 = fma(x, low, d0), fma(x, high, d1)
+        d0 = fma(x, low, d0)
+        d1 = fma(x, high, d1)
         if height > 4:
             x = broadcast(left, e * pitch + along)
-            e0, e1 = fma(x, low, e0), fma(x, high, e1)
+            e0 = fma(x, low, e0)
+            e1 = fma(x, high, e1)
         if height > 5:
             x = broadcast(left, f * pitch + along)
-            f0, f1 = fma(x, low, f0), fma(x, high, f1)
+            f0 = fma(x, low, f0)
+            f1 = fma(x, high, f1)
     width = out.strides[0] >> 2
     _put(out, a * width + column, a0, a1)
     _put(out, b * width + column, b0, b1)
@@ -90,7 +104,8 @@ def multiply(left: Array, right: Array, out: Array) -> None:
 @kernel
 def alternates(waves: Array) -> bool:
     """Whether `waves` [parity, frequency, row] are even and odd in turn about the middle row."""
-    rows, rounding = waves.shape[2], 2e-7 * abs(waves[0, 0, 0])
+    rows = waves.shape[2]
+    rounding = 2e-7 * abs(waves[0, 0, 0])
     for parity in range(2):
         for frequency in range(waves.shape[1]):
             sign = 1 - 2 * ((parity + frequency) % 2)
@@ -106,12 +121,16 @@ def analyse_sector(
     left: Array, image: Array, right: Array, sector: int, folds: bool, scratch: Array, out: Array
 ) -> None:
     """One sector of a transform that shrinks. `scratch` has the rows of `left` and of `image`."""
-    (rows, width), parity, half = image.shape, sector // 2, len(image) // 2
-    folded, between = scratch[:rows], scratch[rows:]
+    (rows, width) = image.shape
+    parity = sector // 2
+    half = len(image) // 2
+    folded = scratch[:rows]
+    between = scratch[rows:]
     if folds:
         for row in range(half):
             for at in range(row * width, (row + 1) * width, LANES):
-                near, far = load(image, at), load(image, at + (rows - 1 - 2 * row) * width)
+                near = load(image, at)
+                far = load(image, at + (rows - 1 - 2 * row) * width)
                 store(folded, at, near + far)
                 store(folded, at + half * width, near - far)
         multiply(left[parity, parity::2], folded[:half], between[parity::2])
@@ -126,18 +145,23 @@ def _analyse(left: Array, images: Array, right: Array, scratch: Array, out: Arra
     folds = alternates(left[:, :, : images.shape[2]])
     for frame in range(len(images)):
         for sector in range(4):
-            image, result = images[frame, sector], out[frame, sector]
+            image = images[frame, sector]
+            result = out[frame, sector]
             analyse_sector(left, image, right, sector, folds, scratch, result)
 
 
 @kernel
 def _synthesise(left: Array, vectors: Array, right: Array, scratch: Array, out: Array) -> None:
-    (rows, width), count = out.shape[2:], vectors.shape[2]
-    folds, half = alternates(left[:, :, :count].transpose(0, 2, 1)), rows // 2
-    folded, between = scratch[:rows], scratch[rows:]
+    (rows, width) = out.shape[2:]
+    count = vectors.shape[2]
+    folds = alternates(left[:, :, :count].transpose(0, 2, 1))
+    half = rows // 2
+    folded = scratch[:rows]
+    between = scratch[rows:]
     for frame in range(len(vectors)):
         for sector in range(4):
-            parity, image = sector // 2, out[frame, sector]
+            parity = sector // 2
+            image = out[frame, sector]
             multiply(vectors[frame, sector], right[sector % 2], between)
             if not folds:
                 multiply(left[parity], between, image)
@@ -146,6 +170,7 @@ def _synthesise(left: Array, vectors: Array, right: Array, scratch: Array, out: 
                 multiply(left[parity, :half, own::2], between[own::2], folded[turn * half :])
             for row in range(half):
                 for at in range(row * width, (row + 1) * width, LANES):
-                    even, odd = load(folded, at), load(folded, at + half * width)
+                    even = load(folded, at)
+                    odd = load(folded, at + half * width)
                     store(image, at, even + odd)
                     store(image, at + (rows - 1 - 2 * row) * width, even - odd)

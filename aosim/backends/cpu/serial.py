@@ -24,9 +24,13 @@ def sense(
     """Average the residual over each frame and the last, times `gains`, and add noise."""
     frames, cases, realizations, modes = out.shape
     for frame, case, run in np.ndindex(frames, cases, realizations):
-        air, deviates, rms = turbulence[frame, run], noise[frame, run], noise_rms[case, run]
-        mirror, last = seen_command[frame, case, run], previous[case, run]
-        measurement, half = out[frame, case, run], np.float32(0.5) * gains[run]
+        air = turbulence[frame, run]
+        deviates = noise[frame, run]
+        rms = noise_rms[case, run]
+        mirror = seen_command[frame, case, run]
+        last = previous[case, run]
+        measurement = out[frame, case, run]
+        half = np.float32(0.5) * gains[run]
         if is_first and frame == 0:
             for mode in range(modes):
                 last[mode] = air[mode] - mirror[mode]
@@ -49,11 +53,11 @@ def land(
     """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
     kept = np.float32(memory)
     for frame, case, run in np.ndindex(out.shape[:3]):
-        late, due = (
-            requests[frame + skips[run], case, run],
-            requests[frame + skips[run] + 1, case, run],
-        )
-        share, shape, command = shares[run], state[case, run], out[frame, case, run]
+        late = requests[frame + skips[run], case, run]
+        due = requests[frame + skips[run] + 1, case, run]
+        share = shares[run]
+        shape = state[case, run]
+        command = out[frame, case, run]
         for mode in range(len(shape)):
             landed = due[mode] + share * (late[mode] - due[mode])
             command[mode] = shape[mode] = landed + kept * (shape[mode] - landed)
@@ -94,9 +98,11 @@ def _filter_modes(
     out: Array,
 ) -> None:
     frames, cases, realizations, modes = out.shape
-    depth, pull = history.shape[2], np.float32(leak)
+    depth = history.shape[2]
+    pull = np.float32(leak)
     for step, case, run in np.ndindex(frames, cases, realizations):
-        frame, here = first_frame + step, (step, case, run)
+        frame = first_frame + step
+        here = (step, case, run)
         starting = frame < start_frames[case]
         gain = start_gains[case] if starting else gains[case]
         ramp = np.float32(min(1.0, 2 * (frame + 1) / start_frames[case]) if starting else 1.0)
@@ -104,7 +110,8 @@ def _filter_modes(
         shape = command[here]
         seen = seen_command[here]
         result = out[here]
-        newest, total = history[case, run, frame % depth], request[case, run]
+        newest = history[case, run, frame % depth]
+        total = request[case, run]
         for mode in range(modes):
             drive = ramp * gain[mode] * measured[mode] - pull * (shape[mode] - seen[mode])
             newest[mode] = total[mode] + drive
@@ -115,7 +122,8 @@ def _filter_modes(
             for mode in range(modes):
                 total[mode] = coefficients[case, 0, mode] * newest[mode]
             for tap in range(1, taps[case]):
-                weights, past = coefficients[case, tap], history[case, run, (frame - tap) % depth]
+                weights = coefficients[case, tap]
+                past = history[case, run, (frame - tap) % depth]
                 for mode in range(modes):
                     total[mode] += weights[mode] * past[mode]
         for mode in range(modes):
@@ -141,15 +149,15 @@ def close_ideal_loop(
     turbulence, noise, noise_rms, gains, previous = sensor
     commands, fourier, seen_commands, measurements = block
     for start in range(0, len(requests), stride):
-        stop, frame = start + stride, first_frame + start
-        command, seen, measured = (
-            commands[start:stop],
-            seen_commands[start:stop],
-            measurements[start:stop],
-        )
+        stop = start + stride
+        frame = first_frame + start
+        command = commands[start:stop]
+        seen = seen_commands[start:stop]
+        measured = measurements[start:stop]
         waves = fourier[start:stop].reshape(-1, fourier.shape[3])
         product(matrices[0], command.reshape(len(waves), -1), waves)
         product(matrices[1], waves, seen.reshape(len(waves), -1))
-        air, deviates = turbulence[start:stop], noise[start:stop]
+        air = turbulence[start:stop]
+        deviates = noise[start:stop]
         sense(air, deviates, noise_rms, gains, seen, frame == 0, previous, measured)
         _filter_modes(frame, measured, command, seen, leak, *bank, requests[start:stop])

@@ -10,7 +10,8 @@ from aosim.backends.device import PATCH_MARGIN
 from aosim.support.arrays import Array, require_float32, round_up
 
 # Frames move little, so they find these rows of these layers in the cache.
-_ROWS_AT_ONCE, _LAYERS_AT_ONCE = 16, 8
+_ROWS_AT_ONCE = 16
+_LAYERS_AT_ONCE = 8
 
 
 def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, out: Array) -> None:
@@ -29,7 +30,8 @@ def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, ou
 
 @helper
 def _four(weights: Array, at: int) -> tuple[Any, Any, Any, Any]:
-    first, second = broadcast(weights, at), broadcast(weights, at + 1)
+    first = broadcast(weights, at)
+    second = broadcast(weights, at + 1)
     return first, second, broadcast(weights, at + 2), broadcast(weights, at + 3)
 
 
@@ -46,13 +48,19 @@ def _add_strip(
     """Eight columns from top to bottom, so that each row is blended once and stays in a
     register."""
     pitch = patches.shape[2]
-    a, b = _along_x(patches, source, along), _along_x(patches, source + pitch, along)
-    c, source = _along_x(patches, source + 2 * pitch, along), source + 3 * pitch
+    a = _along_x(patches, source, along)
+    b = _along_x(patches, source + pitch, along)
+    c = _along_x(patches, source + 2 * pitch, along)
+    source = source + 3 * pitch
     for target in targets:
-        d, total = _along_x(patches, source, along), splat(0.0) if is_first else load(out, target)
+        d = _along_x(patches, source, along)
+        total = splat(0.0) if is_first else load(out, target)
         total = fma(down[2], c, fma(down[1], b, fma(down[0], a, total)))
         store(out, target, fma(down[3], d, total))
-        a, b, c, source = b, c, d, source + pitch
+        a = b
+        b = c
+        c = d
+        source = source + pitch
 
 
 @kernel
@@ -68,8 +76,10 @@ def _shift_and_sum(
             target = ((frame * runs + run) * pixels + top) * width
             for layer in range(group * _LAYERS_AT_ONCE, min(layers, (group + 1) * _LAYERS_AT_ONCE)):
                 at = (frame * layers + layer) * 8
-                down, along = _four(weights, at), _four(weights, at + 4)
-                y, x = layer * height + cells[frame, layer, 0] + top, cells[frame, layer, 1]
+                down = _four(weights, at)
+                along = _four(weights, at + 4)
+                y = layer * height + cells[frame, layer, 0] + top
+                x = cells[frame, layer, 1]
                 for column in range(columns.start, columns.stop, LANES):
                     targets = range(target + column, target + len(own) * width, width)
                     if layer:  # each branch is compiled for itself

@@ -38,7 +38,8 @@ def add_spectra(tiles: Array, oldest: int, window: Array, power: Array, lowest: 
 
 @helper
 def _two_frames(tile: Array, first_lane: int, oldest: int, window: Array, sample: int) -> Any:
-    wrap, frame = len(tile) - 1, 2 * sample
+    wrap = len(tile) - 1
+    frame = 2 * sample
     even = load(tile, ((oldest + frame) & wrap) * TILE_LANES + first_lane)
     odd = load(tile, ((oldest + frame + 1) & wrap) * TILE_LANES + first_lane)
     return even * broadcast(window, frame), odd * broadcast(window, frame + 1)
@@ -47,8 +48,10 @@ def _two_frames(tile: Array, first_lane: int, oldest: int, window: Array, sample
 @helper
 def _bins(buffer: Array, turns: Array, index: int) -> Any:
     """A bin of the real series, and the conjugate of the bin as far below the Nyquist frequency."""
-    (a, b), (c, d) = get(buffer, index), get(buffer, (len(buffer) - index) & (len(buffer) - 1))
-    even, odd = (a + c, b - d), times((b + d, c - a), turns, index)
+    (a, b) = get(buffer, index)
+    (c, d) = get(buffer, (len(buffer) - index) & (len(buffer) - 1))
+    even = (a + c, b - d)
+    odd = times((b + d, c - a), turns, index)
     return (even[0] + odd[0], even[1] + odd[1]), (even[0] - odd[0], even[1] - odd[1])
 
 
@@ -65,9 +68,12 @@ def _add_spectra(
     power: Array,
     lowest: Array,
 ) -> None:
-    count, quarter, lanes = len(buffer), len(buffer) // 4, np.empty(LANES, np.float32)
+    count = len(buffer)
+    quarter = len(buffer) // 4
+    lanes = np.empty(LANES, np.float32)
     for index in range(len(tiles)):
-        tile, total = tiles[index], power[index]
+        tile = tiles[index]
+        total = power[index]
         for first in range(0, TILE_LANES, LANES):
             for x in range(quarter):
                 a = _two_frames(tile, first, oldest, window, x)

@@ -18,9 +18,12 @@ def accumulate_moments(samples: Array, first_frame: int, bin_frames: int, moment
     buffer = np.empty(_STRIP)
     for start in range(0, series, _STRIP):
         stop = min(start + _STRIP, series)
-        value, origin, width = buffer[: stop - start], offset[start:stop], stop - start
+        value = buffer[: stop - start]
+        origin = offset[start:stop]
+        width = stop - start
         for step in range(frames):
-            frame, row = first_frame + step, samples[step, start:stop]
+            frame = first_frame + step
+            row = samples[step, start:stop]
             for i in range(width):
                 value[i] = row[i] - origin[i]
             if frame // bin_frames < len(bins):
@@ -28,7 +31,8 @@ def accumulate_moments(samples: Array, first_frame: int, bin_frames: int, moment
                 for i in range(width):
                     total[i] += value[i]
             for level in range(len(sums)):
-                total, square = sums[level, start:stop], squares[level, start:stop]
+                total = sums[level, start:stop]
+                square = squares[level, start:stop]
                 waiting = pending[level, start:stop]
                 for i in range(width):
                     total[i] += value[i]
@@ -47,8 +51,10 @@ def fill_tiles(samples: Array, first_frame: int, offset: Array, tiles: Array) ->
     frames, series = samples.shape
     _, length, lanes = tiles.shape
     for tile in range(len(tiles)):
-        start, stop = tile * lanes, min((tile + 1) * lanes, series)
-        origin, slot = offset[start:stop], first_frame % length
+        start = tile * lanes
+        stop = min((tile + 1) * lanes, series)
+        origin = offset[start:stop]
+        slot = first_frame % length
         for step in range(frames):
             for lane in range(stop - start):
                 value = samples[step, np.uint64(start + lane)]

@@ -28,16 +28,17 @@ def wave_products(points: Array, along: Array, across: Array, table: Array) -> A
         for column, v in enumerate(across):
             star[column] = _cubic(table, math.sqrt(u * u + v * v))
         for index in range(len(points)):
-            u0, v0 = points[index, 0], points[index, 1]
+            u0 = points[index, 0]
+            v0 = points[index, 1]
             share = _cubic(table, math.sqrt(u0 * u0 + v0 * v0))
-            ahead, behind, mixed = (
-                products[0, row, index],
-                products[1, row, index],
-                products[2, row, index],
-            )
+            ahead = products[0, row, index]
+            behind = products[1, row, index]
+            mixed = products[2, row, index]
             for column, v in enumerate(across):
                 piston = share * star[column]
                 near = _cubic(table, math.sqrt((u - u0) ** 2 + (v - v0) ** 2)) - piston
                 far = _cubic(table, math.sqrt((u + u0) ** 2 + (v + v0) ** 2)) - piston
-                ahead[column], behind[column], mixed[column] = near * near, far * far, near * far
+                ahead[column] = near * near
+                behind[column] = far * far
+                mixed[column] = near * far
     return products

@@ -20,7 +20,9 @@ def predict_waves(
 @kernel
 def _follow(seen: Array, gain: float, base: Array, out: Array) -> None:
     for step, case, run in np.ndindex(out.shape[:3]):
-        latest, state, result = seen[step, case, run], base[case, run], out[step, case, run]
+        latest = seen[step, case, run]
+        state = base[case, run]
+        result = out[step, case, run]
         for mode in range(len(state)):
             state[mode] += np.float32(gain) * (latest[mode] - state[mode])
             result[mode] = state[mode]
@@ -31,9 +33,12 @@ def _predict(
     first_frame: int, gain: float, coefficients: Array, history: Array, bases: Array, waves: Array
 ) -> None:
     cases, realizations, depth, _, size = history.shape
-    half, zero, share = splat(0.5), splat(0.0), splat(gain)
+    half = splat(0.5)
+    zero = splat(0.0)
+    share = splat(gain)
     # A few positions go through all the frames, packed so that they stay in the first-level cache.
-    weights, ring = np.empty((depth, 4, LANES), np.float32), np.empty((depth, 4, LANES), np.float32)
+    weights = np.empty((depth, 4, LANES), np.float32)
+    ring = np.empty((depth, 4, LANES), np.float32)
     for case, run, chunk in np.ndindex(cases, realizations, size // LANES):
         at = chunk * LANES
         own = coefficients[case]
@@ -45,21 +50,37 @@ def _predict(
         for step in range(len(waves)):
             slot = (first_frame + step) % depth
             start = ((step * cases + case) * realizations + run) * 4 * size + at
-            cc, cs = load(waves, start), load(waves, start + size)
-            sc, ss = load(waves, start + 2 * size), load(waves, start + 3 * size)
+            cc = load(waves, start)
+            cs = load(waves, start + size)
+            sc = load(waves, start + 2 * size)
+            ss = load(waves, start + 3 * size)
             for part, value in enumerate((cc - ss, zero - sc - cs, cc + ss, cs - sc)):
                 store(ring, (4 * slot + part) * LANES, value)
                 store(kept, (4 * slot + part) * size + at, value)
             ax = by = ay = bx = cz = dw = cw = dz = zero
             for tap in range(depth):
-                here, past = 4 * LANES * tap, 4 * LANES * (slot - tap + depth * (tap > slot))
-                a, b = load(weights, here), load(weights, here + LANES)
-                x, y = load(ring, past), load(ring, past + LANES)
-                ax, by, ay, bx = fma(a, x, ax), fma(b, y, by), fma(a, y, ay), fma(b, x, bx)
-                c, d = load(weights, here + 2 * LANES), load(weights, here + 3 * LANES)
-                z, w = load(ring, past + 2 * LANES), load(ring, past + 3 * LANES)
-                cz, dw, cw, dz = fma(c, z, cz), fma(d, w, dw), fma(c, w, cw), fma(d, z, dz)
-            a, b, c, d = ax - by, ay + bx, cz - dw, cw + dz
+                here = 4 * LANES * tap
+                past = 4 * LANES * (slot - tap + depth * (tap > slot))
+                a = load(weights, here)
+                b = load(weights, here + LANES)
+                x = load(ring, past)
+                y = load(ring, past + LANES)
+                ax = fma(a, x, ax)
+                by = fma(b, y, by)
+                ay = fma(a, y, ay)
+                bx = fma(b, x, bx)
+                c = load(weights, here + 2 * LANES)
+                d = load(weights, here + 3 * LANES)
+                z = load(ring, past + 2 * LANES)
+                w = load(ring, past + 3 * LANES)
+                cz = fma(c, z, cz)
+                dw = fma(d, w, dw)
+                cw = fma(c, w, cw)
+                dz = fma(d, z, dz)
+            a = ax - by
+            b = ay + bx
+            c = cz - dw
+            d = cw + dz
             for part, value in enumerate((a + c, d - b, zero - b - d, c - a)):
                 old = load(base, part * size + at)
                 new = fma(share, load(waves, start + part * size) - old, old)

@@ -16,7 +16,8 @@ def _quartic(function: Callable[[Array], Array]) -> tuple[np.float32, ...]:
 
 
 # sin(πt) / t and cos(πt), good to float32's rounding.
-SINE, COSINE = _quartic(lambda t: np.pi * np.sinc(t)), _quartic(lambda t: np.cos(np.pi * t))
+SINE = _quartic(lambda t: np.pi * np.sinc(t))
+COSINE = _quartic(lambda t: np.cos(np.pi * t))
 
 
 def centre(images: Array, weight: Array, out: Array) -> None:
@@ -53,7 +54,9 @@ def pupil_fields(paths: Array, amplitudes: Array, wavelength: float, out: Array)
 @kernel
 def _pupil_fields(paths: Array, amplitudes: Array, scale: np.float32, out: Array) -> None:
     for image in range(len(paths)):
-        path, modulus, pairs = paths[image], amplitudes[image % len(amplitudes)], out[image]
+        path = paths[image]
+        modulus = amplitudes[image % len(amplitudes)]
+        pairs = out[image]
         for pixel in range(len(path)):
             turns = path[pixel] * scale
             turns -= np.rint(turns)
@@ -63,4 +66,5 @@ def _pupil_fields(paths: Array, amplitudes: Array, scale: np.float32, out: Array
             cosine = COSINE[0] + x * COSINE[1] + y * (COSINE[2] + x * COSINE[3] + y * COSINE[4])
             sine *= turns  # both are of half the phase
             twice = np.float32(2) * modulus[pixel] * sine
-            pairs[2 * pixel], pairs[2 * pixel + 1] = modulus[pixel] - twice * sine, twice * cosine
+            pairs[2 * pixel] = modulus[pixel] - twice * sine
+            pairs[2 * pixel + 1] = twice * cosine

@@ -70,14 +70,18 @@ class Gpu:
         count = cupy.cuda.runtime.getDeviceCount()
         if 0 < count <= index:
             raise InputError(f"device: there is no gpu:{index}. Give gpu:0 to gpu:{count - 1}.")
-        runtime, self._card = cupy.cuda.runtime, cupy.cuda.Device(index)
-        facts, cuda = runtime.getDeviceProperties(index), runtime.runtimeGetVersion()
-        self.name, capability = facts["name"].decode(), (facts["major"], facts["minor"])
+        runtime = cupy.cuda.runtime
+        self._card = cupy.cuda.Device(index)
+        facts = runtime.getDeviceProperties(index)
+        cuda = runtime.runtimeGetVersion()
+        self.name = facts["name"].decode()
+        capability = (facts["major"], facts["minor"])
         _require_usable(self.name, capability, cuda // 1000)
         #: All that decides what machine code runs.
         self.identity = self.name, capability, runtime.driverGetVersion(), cuda, cupy.__version__
         with self.select():
-            self._transfer, self._lock = cupyx.empty_pinned(TRANSFER_BYTES, "u1"), threading.Lock()
+            self._transfer = cupyx.empty_pinned(TRANSFER_BYTES, "u1")
+            self._lock = threading.Lock()
             self._kernels = compile_kernels()
             self._copies = cupy.cuda.Stream(non_blocking=True)
             trial = cupy.ones((2, 2), np.float32)
@@ -103,12 +107,14 @@ class Gpu:
     @contextlib.contextmanager
     def select(self) -> Iterator[None]:
         """A context for one short piece of work, after which nothing is freed."""
-        runtime, ours = cupy.cuda.runtime, self._card.id
+        runtime = cupy.cuda.runtime
+        ours = self._card.id
         before = runtime.getDevice()
         # Going back to a card that this thread has never used would open a context on it.
         goes_back = before != ours and cupy.cuda.driver.ctxGetCurrent()
         runtime.setDevice(ours)
-        if 0 <= (plans := cupy.fft.config.get_plan_cache()).get_size() < _PLANS:
+        plans = cupy.fft.config.get_plan_cache()
+        if 0 <= plans.get_size() < _PLANS:
             plans.set_size(_PLANS)
         try:
             yield
@@ -149,12 +155,15 @@ class Gpu:
         """A host array of any type, on the device."""
         if array.nbytes <= TRANSFER_BYTES:  # CuPy pins a copy, and its pool keeps that memory
             return cupy.asarray(array, order="C")
-        self.store(array, out := cupy.empty(array.shape, array.dtype))
+        out = cupy.empty(array.shape, array.dtype)
+        self.store(array, out)
         return out
 
     def _pieces(self, host: Array, device: Array) -> Iterator[tuple[Array, Array, Any]]:
         """Matching pieces of a host array, of the pinned buffer, and of an array on the card."""
-        pinned, host, device = self._transfer.view(host.dtype), host.reshape(-1), device.reshape(-1)
+        pinned = self._transfer.view(host.dtype)
+        host = host.reshape(-1)
+        device = device.reshape(-1)
         for start in range(0, len(host), len(pinned)):
             piece = slice(start, start + len(pinned))
             yield host[piece], pinned[: len(host[piece])], device[piece]
@@ -206,11 +215,14 @@ class Gpu:
         self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
     ) -> None:
         """Evaluate the layers' splines, and sum them in `out`."""
-        (runs, layers, _, _), pixels, frames = patches.shape, len(spans), len(cells)
+        (runs, layers, _, _) = patches.shape
+        pixels = len(spans)
+        frames = len(cells)
         width = round_up(pixels)
         require_float32(weights, frames, layers, 2, 4)
         require_float32(out, frames, runs, pixels, width)
-        threads, launch = -(-pixels // _STRIP) * width, self._kernels["shift_and_sum"]
+        threads = -(-pixels // _STRIP) * width
+        launch = self._kernels["shift_and_sum"]
         launch(frames * runs, threads, patches, cells, weights, *patches.shape, pixels, width, out)
 
     def fold(self, images: Array, mask: Array, weight: Array, out: Array) -> None:
@@ -224,7 +236,8 @@ class Gpu:
         self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
     ) -> None:
         """Turn separable waves into the modes cos - sin and cos + sin."""
-        (count, _, size), frequencies = vectors.shape, len(positions)
+        (count, _, size) = vectors.shape
+        frequencies = len(positions)
         require_float32(out, count, 2 * frequencies)
         launch = self._kernels["combine_waves"]
         launch(count, frequencies, vectors, positions, scales, signs, size, frequencies, out)
@@ -242,7 +255,9 @@ class Gpu:
     ) -> None:
         """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
         mask, left, right, flat_field = tables
-        count, reach, width = len(parts), len(flat_field) - 1, flat_field.shape[1]
+        count = len(parts)
+        reach = len(flat_field) - 1
+        width = flat_field.shape[1]
         side = 2 * reach + 1
         require_float32(parts, count, 4, *mask.shape)
         require_float32(field, count if len(field) else 0, side, side, 2)
@@ -264,9 +279,11 @@ class Gpu:
 
     def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
         """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
-        (count, reach), (side, samples) = tables.under.shape, tables.binning.shape
+        (count, reach) = tables.under.shape
+        (side, samples) = tables.binning.shape
         require_float32(out, len(fields), count * side, count * side)
-        spots, sizes = self.empty(len(fields), (count * samples) ** 2), (count, samples)
+        spots = self.empty(len(fields), (count * samples) ** 2)
+        sizes = (count, samples)
         optics = fields.view(np.float32), tables.under, tables.focusing, fields.shape[1], reach
         self._kernels["lenslet_spots"](len(fields), spots.shape[1], *optics, *sizes, spots)
         launch = self._kernels["lenslet_pixels"]
@@ -304,7 +321,8 @@ class Gpu:
         self, images: Array, tables: CellTables, thresholds: Array, out: Array, light: Array
     ) -> None:
         """Sum the pixels of `images` [image, pixel] into `out` [image, cell, signal]."""
-        (count, size), signals = tables.cells.shape, len(tables.weights) - 1
+        (count, size) = tables.cells.shape
+        signals = len(tables.weights) - 1
         require_float32(out, len(images), count, signals)
         require_float32(light, len(images), count)
         sizes = len(thresholds), images.shape[1], count, size, signals
@@ -315,7 +333,8 @@ class Gpu:
     def spread_actuators(self, drives: Array, cells: Array, weights: Array, out: Array) -> None:
         """Sum 8 by 8 of `drives` [image, y, x] for each of `out` [image, pixel]."""
         require_float32(out, len(drives), cells.shape[1])
-        launch, sizes = self._kernels["spread_actuators"], (*drives.shape[1:], *cells.shape)
+        launch = self._kernels["spread_actuators"]
+        sizes = (*drives.shape[1:], *cells.shape)
         launch(len(drives), cells.shape[1], drives, cells, weights, *sizes, out)
 
     def land(
@@ -369,9 +388,11 @@ class Gpu:
         self, first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
     ) -> None:
         """Filter each complex Fourier coefficient of the pseudo-open-loop measurement `seen`."""
-        (frames, cases, runs, modes), (depth, _, size) = out.shape, bank.history.shape[2:]
+        (frames, cases, runs, modes) = out.shape
+        (depth, _, size) = bank.history.shape[2:]
         require_float32(waves, frames, cases, runs, 4 * size)
-        launch, sizes = self._kernels["predict_waves"], (frames, runs, depth, size, modes)
+        launch = self._kernels["predict_waves"]
+        sizes = (frames, runs, depth, size, modes)
         launch(cases * runs, max(modes, size), first_frame, seen, gain, *bank, *sizes, waves, out)
 
     def accumulate_moments(
@@ -385,9 +406,11 @@ class Gpu:
 
     def fill_tiles(self, samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
         """Write `samples` [frame, series], less `offset`, into the ring [tile, frame, lane]."""
-        series, (_, length, lanes) = len(offset), tiles.shape
+        series = len(offset)
+        (_, length, lanes) = tiles.shape
         require_float32(samples, len(samples), series)
-        slot, launch = first_frame % length, self._kernels["fill_tiles"]
+        slot = first_frame % length
+        launch = self._kernels["fill_tiles"]
         launch(len(samples), series, samples, offset, slot, series, length, lanes, tiles)
 
     def taper_tile(self, tile: Array, oldest: int, window: Array, out: Array) -> None:
@@ -398,6 +421,7 @@ class Gpu:
 
     def add_power(self, spectrum: Array, power: Array) -> None:
         """Add |spectrum|² to the float64 `power`."""
-        (bins, lanes), pairs = power.shape, cupy.ascontiguousarray(spectrum).view(np.float32)
+        (bins, lanes) = power.shape
+        pairs = cupy.ascontiguousarray(spectrum).view(np.float32)
         require_float32(pairs, bins, 2 * lanes)
         self._kernels["add_power"](bins, lanes, pairs, lanes, power)

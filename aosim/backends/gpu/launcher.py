@@ -28,7 +28,8 @@ class Kernel:
     """
 
     def __init__(self, module: Any, name: str, parameters: str) -> None:
-        self._name, self._function = name, module.get_function(name)
+        self._name = name
+        self._function = module.get_function(name)
         self._parameters = [
             (label, _TYPES[kind], bool(pointer))
             for text in parameters.split(",")

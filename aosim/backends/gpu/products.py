@@ -52,10 +52,8 @@ class BlockProduct:
             rows, columns = (max(len(part[axis]) for part in parts) for axis in (0, 1))
             # One more column of zeros stands for the rows that no block has.
             values = np.zeros((len(parts), rows + 1, columns), np.float32)
-            taken, made = (
-                np.zeros((len(parts), columns), np.int32),
-                np.full(shape[0], rows, np.int32),
-            )
+            taken = np.zeros((len(parts), columns), np.int32)
+            made = np.full(shape[0], rows, np.int32)
             for index, part in enumerate(parts):
                 values[index, : len(part.rows), : len(part.columns)] = part.values
                 taken[index, : len(part.columns)] = places[part.columns]
@@ -96,13 +94,12 @@ def _each(
 
     Each of the three matrices is given by its first element's array, its pitch and its stride.
     """
-    (rows, columns, depth), single = sizes, cupy.cuda.runtime.CUDA_R_32F
+    (rows, columns, depth) = sizes
+    single = cupy.cuda.runtime.CUDA_R_32F
     first, second, out = ((x.data.ptr, single, pitch, stride) for x, pitch, stride in matrices)
-    one, zero, handle = (
-        np.ones(1, np.float32),
-        np.zeros(1, np.float32),
-        cupy.cuda.get_cublas_handle(),
-    )
+    one = np.ones(1, np.float32)
+    zero = np.zeros(1, np.float32)
+    handle = cupy.cuda.get_cublas_handle()
     # cuBLAS reads by columns, so it is given the transposed product.
     cupy.cuda.cublas.gemmStridedBatchedEx(
         *(handle, 0, 0, columns, rows, depth, one.ctypes.data, *second, *first, zero.ctypes.data),
@@ -115,8 +112,10 @@ def _from_the_left(images: Array, matrix: Array) -> Array:
     """One strided call. CuPy's own broadcasting takes three more launches, to list the operands."""
     if not (images.size and images.dtype == matrix.dtype == np.float32):
         return matrix @ images
-    images, matrix = cupy.ascontiguousarray(images), cupy.ascontiguousarray(matrix)
-    (count, depth, width), rows = images.shape, len(matrix)
+    images = cupy.ascontiguousarray(images)
+    matrix = cupy.ascontiguousarray(matrix)
+    (count, depth, width) = images.shape
+    rows = len(matrix)
     out = cupy.empty((count, rows, width), np.float32)
     operands = (matrix, depth, 0), (images, width, depth * width), (out, width, rows * width)
     _each(count, (rows, width, depth), *operands)
@@ -125,7 +124,9 @@ def _from_the_left(images: Array, matrix: Array) -> Array:
 
 def transform(left: Array, images: Array, right: Array, out: Array) -> None:
     """`Device.transform`, in strided products that read and write each sector where it lies."""
-    (count, _, rows, pitch), (depth, width), kept = images.shape, right.shape[1:], left.shape[1]
+    (count, _, rows, pitch) = images.shape
+    (depth, width) = right.shape[1:]
+    kept = left.shape[1]
     require_float32(images, count, 4, rows, pitch)
     require_float32(out, count, 4, kept, width)
     across = cupy.empty((count, 4, rows, width), np.float32)

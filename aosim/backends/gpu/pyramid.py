@@ -19,7 +19,9 @@ class PyramidImager:
         upload: Callable[[Array], Array],
         tables: PyramidTables,
     ) -> None:
-        self._kernels, self._side, (count, _) = kernels, tables.side, tables.resampling.shape
+        self._kernels = kernels
+        self._side = tables.side
+        (count, _) = tables.resampling.shape
         length = 8 * fft.next_fast_len(-(-tables.kernels.shape[1] // 8), real=True)
         sides = [tables.kernels, tables.kernels[:, ::-1]][: 2 if tables.phases.any() else 1]
         wrapped = np.zeros((len(tables.kernels), len(sides), length), complex)
@@ -31,14 +33,17 @@ class PyramidImager:
 
     def __call__(self, fields: Array) -> Array:
         """The images [image, y, x] of complex64 `fields`."""
-        (rows, sides, length), count, side = self._along.shape, len(fields), self._side
+        (rows, sides, length) = self._along.shape
+        count = len(fields)
+        side = self._side
         for _ in range(2):
             pairs = fields.swapaxes(1, 2).copy().view(np.float32)
             fields = from_the_left(pairs, self._resampling).view(np.complex64)
         spectra = cupy.ascontiguousarray(cupy.fft.fft2(fields, (length, length)))
         filtered = cupy.empty((count, rows * sides, length, length), np.complex64)
         factors = (x.view(np.float32) for x in (spectra, self._down, self._along))
-        launch, sizes = self._kernels["pyramid_spectra"], (rows, sides, length)
+        launch = self._kernels["pyramid_spectra"]
+        sizes = (rows, sides, length)
         launch(count * rows * sides, length**2, *factors, *sizes, filtered.view(np.float32))
         behind = cupy.ascontiguousarray(cupy.fft.ifft2(filtered, norm="forward")).view(np.float32)
         out = cupy.empty((count, side, side), np.float32)

@@ -58,38 +58,47 @@ class ActuatorMirror:
         stroke: float = math.inf,
     ) -> None:
         assert isinstance(grid.pupil, WholePupil)
-        self.grid, self._pupil, device = grid, grid.pupil, grid.device
-        profiles, drives = factors["profiles"], factors["drives"]
-        self._side, self._coupling = profiles.shape[1], coupling
-        self.modes, self.fourier_size, self.drive_size = drives.shape[1], grid.size, self._side**2
-        self.is_limited, self.is_misregistered = stroke < math.inf, False
+        self.grid = grid
+        self._pupil = grid.pupil
+        device = grid.device
+        profiles = factors["profiles"]
+        drives = factors["drives"]
+        self._side = profiles.shape[1]
+        self._coupling = coupling
+        self.modes = drives.shape[1]
+        self.fourier_size = grid.size
+        self.drive_size = self._side**2
+        self.is_limited = stroke < math.inf
+        self.is_misregistered = False
         self._moved: MovedActuators | None = None
         matrix = Submatrix(factors["entries"], np.arange(self.modes), drives)
         self._factor = Factor((self.drive_size, self.modes), [matrix])
         self._to_drive = device.matrix(self._factor)
         self._from_drive = device.matrix(self._factor.transposed())
-        self._profiles, self._transposed = device.upload(profiles), device.upload(profiles.T)
+        self._profiles = device.upload(profiles)
+        self._transposed = device.upload(profiles.T)
         limits = np.full((self._side, self._side), np.inf, np.float32)
         limits[:-2, :-2] = stroke
         self._limits = device.upload(-limits.ravel()), device.upload(limits.ravel())
 
     def misregistered(self, places: Sequence[Placement]) -> "ActuatorMirror":
         """This mirror with its actuators moved in each realization. Only its `surface` knows."""
-        twin, grid = copy.copy(self), (self._pupil.pixels, self._side - 2)
-        twin._moved, twin.is_misregistered = (
-            MovedActuators(self.grid.device, *grid, self._coupling, places),
-            True,
-        )
+        twin = copy.copy(self)
+        grid = (self._pupil.pixels, self._side - 2)
+        twin._moved = MovedActuators(self.grid.device, *grid, self._coupling, places)
+        twin.is_misregistered = True
         return twin
 
     def move(self, block: Block, step: slice) -> None:
         """Fill `drive`, and move what cannot be made from `command` to `excess`."""
-        command, drive = block.command[step], block.drive[step]
+        command = block.command[step]
+        drive = block.drive[step]
         self._to_drive.apply(command, drive)
         if block.excess is not None:
             xp = self.grid.device.xp
             reached = xp.minimum(xp.maximum(drive, self._limits[0]), self._limits[1])
-            lost, excess = drive - reached, block.excess[step.start + 1 : step.stop + 1]
+            lost = drive - reached
+            excess = block.excess[step.start + 1 : step.stop + 1]
             if self.grid.device.kind == "cpu" and not lost.any():  # a GPU would stall on the test
                 excess[...] = 0
             else:
@@ -159,10 +168,12 @@ class ActuatorMirror:
 
     def heights(self) -> Array:
         """Each mode's path at the actuators, as [y, x, mode] on the host. Unlit ones have 0."""
-        count, drives = self._side - 2, np.zeros((self.drive_size, self.modes))
+        count = self._side - 2
+        drives = np.zeros((self.drive_size, self.modes))
         ((entries, _, values),) = self._factor.submatrices
         drives[entries] = values
-        squares, places = drives.reshape(self._side, self._side, -1), np.arange(count)
+        squares = drives.reshape(self._side, self._side, -1)
+        places = np.arange(count)
         gaussians = self._coupling ** ((places[:, None] - places) ** 2)
         profiles = np.column_stack([gaussians, np.ones(count), places / (count - 1) - 0.5])
         heights = np.einsum("ya,xb,abm->yxm", profiles, profiles, squares, optimize=True)

@@ -15,7 +15,9 @@ class Dither:
     """
 
     def __init__(self, device: Device, modes: int, rms: Sequence[float], keys: Array) -> None:
-        self._device, self._modes, self._keys = device, modes, device.upload(keys)
+        self._device = device
+        self._modes = modes
+        self._keys = device.upload(keys)
         self._rms = device.upload(np.array(rms, np.float32)[:, None, None])
 
     def __call__(self, frames: range) -> Array:

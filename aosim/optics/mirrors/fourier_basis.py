@@ -39,14 +39,16 @@ def sectors(grid: FourierGrid) -> list[Sector]:
     """The sectors of the basis, one for each of the pupil's parts."""
     entries = [grid.sector_entries(parity) for parity in range(4)]
     waves = [np.array([np.full(len(n), parity), n, m]) for parity, (n, m) in enumerate(entries)]
-    is_open, off_axis = grid.pupil.weight > 0, grid.pupil.coordinates > 0
+    is_open = grid.pupil.weight > 0
+    off_axis = grid.pupil.coordinates > 0
     if not isinstance(grid.pupil, FoldedPupil):
         every = np.concatenate(waves, axis=1)
         by_ring = np.argsort(every[1:].max(axis=0), kind="stable")
         return [Sector._make([*every[:, by_ring], *np.nonzero(is_open)])]
     found = []
     for parity, own in enumerate(waves):
-        rows, columns = off_axis | (parity < 2), off_axis | (parity % 2 == 0)
+        rows = off_axis | (parity < 2)
+        columns = off_axis | (parity % 2 == 0)
         found.append(Sector._make([*own, *np.nonzero(is_open & rows[:, None] & columns)]))
     return found
 
@@ -92,7 +94,8 @@ def _sums_and_differences(rows: Array, partners: Array) -> Array:
 def _symmetric_qr(matrix: Array, pixels: Array, waves: Array) -> tuple[Array, Array]:
     """A QR factorisation whose shapes keep or change their sign when `pixels` are exchanged."""
     both = _sums_and_differences(_sums_and_differences(matrix.T, waves).T, pixels)
-    q, r = np.zeros(matrix.shape), np.zeros((len(waves),) * 2)
+    q = np.zeros(matrix.shape)
+    r = np.zeros((len(waves),) * 2)
     for is_sum in True, False:
         rows, columns = ((x >= np.arange(len(x))) == is_sum for x in (pixels, waves))
         if columns.any():
@@ -103,7 +106,8 @@ def _symmetric_qr(matrix: Array, pixels: Array, waves: Array) -> tuple[Array, Ar
 
 def _sector_factors(grid: FourierGrid, found: list[Sector]) -> Iterator[tuple[Array, Array]]:
     """Each sector's weighted shapes [pixel, k], and their overlaps [k, wave] with its waves."""
-    mask, last = grid.pupil.mask, found[-1]
+    mask = grid.pupil.mask
+    last = found[-1]
     has_room = (last.y > last.x).sum() >= math.comb(grid.order + 2, 2)  # in half a quadrant
     if len(found) == 4 and has_room and np.array_equal(mask, mask.T):
         even, odd_in_x, odd_in_y, odd = found
@@ -126,7 +130,10 @@ def factorise(grid: FourierGrid) -> Mapping[str, Array]:
     their overlaps with its waves, which are triangular ring by ring. Both are without piston.
     `rotation{M}` [mode, shape] makes ring M's modes from its shapes, taken sector by sector.
     """
-    factors, triangles, rings, positions = {}, [], [], []
+    factors = {}
+    triangles = []
+    rings = []
+    positions = []
     found = sectors(grid)
     for sector, (q, r) in enumerate(_sector_factors(grid, found)):
         parity, n, m, y, x = found[sector]

@@ -33,7 +33,9 @@ class FourierMirror:
         self.modes = len(grid.modes)
         self.fourier_size = grid.size
         rings: list[Array] = []
-        triangles, parities, self._shapes = [], [], []
+        triangles = []
+        parities = []
+        self._shapes = []
         for sector, (*entries, y, x) in enumerate(sectors(grid)):
             parity, n, m = (index[sector == 0 :] for index in entries)
             shapes = sum(map(len, rings)) + np.arange(len(n))

@@ -23,20 +23,23 @@ def split_triangle(grid: FourierGrid, triangle: Factor) -> tuple[PairMixing, Fac
     mixing = PairMixing(np.arange(grid.size), np.ones(grid.size), np.zeros(grid.size))
     parts: list[Submatrix] = []
     for shapes, waves, values in triangle.submatrices:
-        partners, place = grid.transposed_index(waves), np.full(grid.size, -1)
+        partners = grid.transposed_index(waves)
+        place = np.full(grid.size, -1)
         place[waves] = np.arange(len(waves))
         if (place[partners] < 0).any():  # they are in another sector
             for twin in parts:
                 columns = grid.transposed_index(twin.columns)
                 if np.array_equal(values[:, place[columns]], twin.values):
-                    waves, values = columns, twin.values
+                    waves = columns
+                    values = twin.values
             parts.append(Submatrix(shapes, waves, values))
             continue
         keeps, changes = ((values[:, place[partners]] == x * values).all(axis=1) for x in (1, -1))
         if not (keeps ^ changes).all():
             parts.append(Submatrix(shapes, waves, values))
             continue
-        mixing.partners[waves], mixing.other[waves] = partners, partners != waves
+        mixing.partners[waves] = partners
+        mixing.other[waves] = partners != waves
         mixing.own[waves] = np.where(partners < waves, -1, 1)
         for rows, columns, sign in (keeps, partners >= waves, 1), (changes, partners < waves, -1):
             if rows.any():
@@ -52,7 +55,8 @@ def split_rotation(rotation: Factor, is_even: Array) -> tuple[Factor, PairMixing
     The shapes that are even about the pupil's centre make the cosines, and the others the sines.
     The two modes of a frequency mix one orthonormalised cosine and one such sine.
     """
-    size, parts = rotation.shape[0], []
+    size = rotation.shape[0]
+    parts = []
     mixing = PairMixing(np.arange(size) ^ 1, np.zeros(size), np.zeros(size))
     for modes, shapes, values in rotation.submatrices:
         for own, columns in enumerate((is_even[shapes], ~is_even[shapes])):
@@ -73,11 +77,10 @@ def symmetric_products(
 
     `is_even` [shape] is true for those that are even about the pupil's centre.
     """
-    (waves, triangle), (rotation, modes) = (
-        split_triangle(grid, triangle),
-        split_rotation(rotation, is_even),
-    )
-    factors, before = (rotation.transposed(), triangle.transposed()), modes and modes.transposed()
+    (waves, triangle) = split_triangle(grid, triangle)
+    (rotation, modes) = split_rotation(rotation, is_even)
+    factors = (rotation.transposed(), triangle.transposed())
+    before = modes and modes.transposed()
     filtering = waves._replace(own=grid.fill * waves.own, other=grid.fill * waves.other)
     return (
         PanelProduct(*factors, before=before, after=waves.transposed()),

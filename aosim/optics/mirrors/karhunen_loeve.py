@@ -45,8 +45,10 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
 
     def fill(row: int) -> None:
         """Its actuators' rows from the diagonal on. Later ones lie no further down the pupil."""
-        reached, own = np.flatnonzero(profiles[:, row]), np.flatnonzero(y == row)
-        top, near = reached[0], slice(reached[0], reached[-1] + 1)
+        reached = np.flatnonzero(profiles[:, row])
+        own = np.flatnonzero(y == row)
+        top = reached[0]
+        near = slice(reached[0], reached[-1] + 1)
         # A function covers few rows, so along y a product is quicker than a transform.
         blur = kernel.take(abs(np.arange(top, pixels)[:, None] - reached), axis=1)
         for some in np.array_split(own, -(-len(own) // _ACTUATORS_AT_ONCE)):
@@ -73,7 +75,8 @@ class _BandedRoot:
     """The lower Cholesky factor of `overlaps`, in which only neighbouring actuators meet."""
 
     def __init__(self, overlaps: Array) -> None:
-        root, self._blocks = linalg.cholesky(overlaps, lower=True), []
+        root = linalg.cholesky(overlaps, lower=True)
+        self._blocks = []
         for top in range(0, len(root), _ROWS_AT_ONCE):
             rows = slice(top, top + _ROWS_AT_ONCE)
             earlier = slice(root[rows].any(axis=0).argmax(), top)
@@ -125,7 +128,9 @@ def factorise(mask: Array, actuators: int, coupling: float, modes: int) -> Mappi
     profiles = influence_profiles(len(mask), actuators, coupling)
     weight = mask / mask.sum(dtype=float)
     y, x = np.nonzero(lit_actuators(mask, actuators, coupling))
-    count, flat, ramp = len(y), actuators, actuators + 1
+    count = len(y)
+    flat = actuators
+    ramp = actuators + 1
     every = np.append(y, [flat, flat, ramp]), np.append(x, [flat, ramp, flat])
     overlaps = _overlaps(profiles, weight, *every)
     drives = np.zeros((count + 3, modes), np.float32)

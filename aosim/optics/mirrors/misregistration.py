@@ -32,7 +32,9 @@ class MovedActuators:
         coupling: float,
         places: Sequence[Placement],
     ) -> None:
-        self._device, self._pixels, self._actuators = device, pixels, actuators
+        self._device = device
+        self._pixels = pixels
+        self._actuators = actuators
         axis = pupil_coordinates(pixels) * (actuators - 1)
         plane = (axis + 1j * axis[:, None]).ravel()
         own = np.array([(plane - complex(*x)) * cmath.rect(1, -math.radians(y)) for x, y in places])
@@ -47,11 +49,10 @@ class MovedActuators:
 
     def __call__(self, drives: Array) -> Array:
         """The shapes [image, y, x] of `drives` [image, y, x], which take the places in turn."""
-        count, side = len(drives), self._actuators
-        padded, out = (
-            self._device.zeros(count, side + _SPAN, side + _SPAN),
-            self._device.empty(count, self._pixels**2),
-        )
+        count = len(drives)
+        side = self._actuators
+        padded = self._device.zeros(count, side + _SPAN, side + _SPAN)
+        out = self._device.empty(count, self._pixels**2)
         padded[:, :side, :side] = drives
         self._device.spread_actuators(padded, self._cells, self._weights, out)
         return out.reshape(count, self._pixels, self._pixels)

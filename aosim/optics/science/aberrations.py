@@ -29,8 +29,11 @@ class Aberrations:
         drift_keys: Array,
         measured: Array | None = None,
     ) -> None:
-        self._pupil, self._device, pixels = pupil, pupil.device, pupil.pixels
-        self._drifting, self._spacing = drifting, SPACING * drift_frames
+        self._pupil = pupil
+        self._device = pupil.device
+        pixels = pupil.pixels
+        self._drifting = drifting
+        self._spacing = SPACING * drift_frames
         cycles = np.hypot(np.fft.fftfreq(pixels)[:, None], np.fft.rfftfreq(pixels)) * pixels
         self._filter = self._device.upload(
             (np.maximum(cycles, 1) ** (-exponent / 2)).astype(np.complex64)
@@ -43,7 +46,9 @@ class Aberrations:
 
     def _draw(self, keys: Array, number: int) -> Array:
         """Parts [key, ...] of unit rms."""
-        device, pupil, pixels = self._device, self._pupil, self._pupil.pixels
+        device = self._device
+        pupil = self._pupil
+        pixels = self._pupil.pixels
         noise = device.normal_table(keys, number * pixels, 0, pixels, pixels)
         images = device.zeros(len(keys), pixels, round_up(pixels))
         spectrum = device.fft.rfft2(noise) * self._filter

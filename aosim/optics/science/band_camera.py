@@ -30,8 +30,11 @@ class Band:
     """
 
     def __init__(self, pupil: Pupil, channels: Sequence[Channel], drawn: Sequence[float]) -> None:
-        self._pupil, self._device, self._channels = pupil, pupil.device, channels
-        self.side, self.allocate = channels[0].camera.side, channels[0].camera.allocate
+        self._pupil = pupil
+        self._device = pupil.device
+        self._channels = channels
+        self.side = channels[0].camera.side
+        self.allocate = channels[0].camera.allocate
         self.is_wide = len(channels) > 1
         shares = [_lagrange(drawn, channel.wavelength) for channel in channels]
         self._shares = pupil.device.upload(np.array(shares, np.float32))
@@ -47,14 +50,17 @@ class Band:
         `amplitudes` have one case, and hold the log amplitude times λ / 2π. Without scintillation
         they have no wavelengths.
         """
-        xp, first = self._device.xp, self._channels[0]
+        xp = self._device.xp
+        first = self._channels[0]
         if not self.is_wide and not len(amplitudes):
             first.camera.expose(paths[0], out)
             return
         variances = self._pupil.mean_square(amplitudes)
         one = self.allocate(paths.shape[1:4]) if self.is_wide else out
         for index, (camera, wavelength, weight) in enumerate(self._channels):
-            images, amplitude, share = one if index else out, None, xp.float32(weight)
+            images = one if index else out
+            amplitude = None
+            share = xp.float32(weight)
             if len(amplitudes):  # a log-normal amplitude would otherwise add light
                 own = xp.broadcast_to(self._at(index, amplitudes), paths.shape[1:])
                 amplitude = xp.ascontiguousarray(own)

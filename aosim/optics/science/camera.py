@@ -59,6 +59,7 @@ class Camera(Protocol):
 
     def allocate(self, shape: tuple[int, ...], with_field: bool = False) -> Images:
         """Room for `expose` to fill. Without the field, `field` has no frames."""
-        device, image = self.device, (self.side, self.side)
+        device = self.device
+        image = (self.side, self.side)
         field = device.xp.empty((shape[0] * with_field, *shape[1:], *image), np.complex64)
         return Images(device.empty(*shape, *image), device.empty(*shape), field)

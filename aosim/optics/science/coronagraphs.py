@@ -38,7 +38,8 @@ class Perfect:
     """
 
     def __init__(self, device: Device, mask: Array, order: int) -> None:
-        self._mask, pixels = mask, len(mask)
+        self._mask = mask
+        pixels = len(mask)
         self.is_dark_on_axis = order > 0 and not (mask % 1).any()
         x = self._positions = pupil_coordinates(pixels)
         powers = [(j, degree - j) for degree in range(order // 2) for j in range(degree + 1)]
@@ -82,10 +83,14 @@ class FocalMask:
         disc: Disc | None = None,
     ) -> None:
         self._host_direct = np.zeros(mask.shape) if direct is None else direct
-        self._disc, direct = disc, self._host_direct + (0 if disc is None else stop)
+        self._disc = disc
+        direct = self._host_direct + (0 if disc is None else stop)
         self._direct = device.upload(direct.astype(np.complex64))
         self._has_direct = self._host_direct.any()
-        self._device, self._mask, self._kernel, self._host_stop = device, mask, kernel, stop
+        self._device = device
+        self._mask = mask
+        self._kernel = kernel
+        self._host_stop = stop
         pixels = len(mask)
         self._size = fft.next_fast_len(2 * pixels - 1, real=True)
         if disc is None:
@@ -99,7 +104,8 @@ class FocalMask:
             blocked = self._disc(field)
             blocked *= self._stop
             return self._device.xp.subtract(field * self._direct, blocked, out=blocked)
-        transforms, pixels = self._device.fft, len(self._mask)
+        transforms = self._device.fft
+        pixels = len(self._mask)
         focal = transforms.fft(transforms.fft(field, self._size, -1), self._size, -2)
         focal *= self._transfer
         rows = transforms.ifft(focal, axis=-2)[:, :pixels]
@@ -108,7 +114,8 @@ class FocalMask:
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
-        pixels, shape = len(self._mask), self._kernel.shape
+        pixels = len(self._mask)
+        shape = self._kernel.shape
         spectra = (fft.rfft2(x.astype(float), shape) for x in (self._host_stop, self._mask))
         shared = fft.fftshift(fft.irfft2(next(spectra) * next(spectra).conj(), shape))
         peak = _transformed(self._kernel * shared, axis, np.arange(1 - pixels, pixels) / pixels)
@@ -126,7 +133,8 @@ class Apodized:
     def __init__(
         self, device: Device, mask: Array, amplitudes: Array, coronagraph: CoronagraphOptics
     ) -> None:
-        self._amplitudes, self._coronagraph = device.upload(amplitudes.astype("f4")), coronagraph
+        self._amplitudes = device.upload(amplitudes.astype("f4"))
+        self._coronagraph = coronagraph
         self._kept = float((mask * amplitudes).sum() / mask.sum()) ** 2
 
     def __call__(self, field: Array) -> Array:
@@ -154,8 +162,10 @@ def vortex_kernel(pixels: int, charge: int) -> Array:
 
     It is a sum of smooth rings, each sampled finer than the last.
     """
-    positions, kernel = np.arange(1 - pixels, pixels) / pixels, np.zeros((), complex)
-    outer, inner = np.inf, min(4.0, pixels / 6)  # λ/D
+    positions = np.arange(1 - pixels, pixels) / pixels
+    kernel = np.zeros((), complex)
+    outer = np.inf
+    inner = min(4.0, pixels / 6)  # λ/D
     for level in range(5):
         half_width, count = (2.2 * outer, 160) if level else (pixels / 2, max(160, 6 * pixels))
         axis = (np.arange(count) + 0.5) * 2 * half_width / count - half_width
@@ -167,5 +177,6 @@ def vortex_kernel(pixels: int, charge: int) -> Array:
         kernel = kernel + cell * _transformed(
             ring * (plane / abs(plane)) ** charge, -positions, axis
         )
-        outer, inner = inner, inner / 4
+        outer = inner
+        inner = inner / 4
     return kernel

@@ -25,7 +25,8 @@ class OwnCoronagraphOptics(OwnOptics):
                 "hcipy's optics in aosim.extend.HcipyCoronagraph."
             )
         super().__init__("coronagraph", given, mask)
-        mixture, scale = np.array([0.5, 1j, -0.7]), np.linalg.norm(self.mask)
+        mixture = np.array([0.5, 1j, -0.7])
+        scale = np.linalg.norm(self.mask)
         mixed = self(np.tensordot(mixture, self.probes, 1)[None])[0]
         if np.linalg.norm(mixed - np.tensordot(mixture, self.responses, 1)) > 1e-4 * scale:
             raise InputError(
@@ -46,9 +47,11 @@ class OwnCoronagraphOptics(OwnOptics):
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet keeps, from one planet for each pixel."""
-        if (key := axis.tobytes()) not in self._throughputs:
+        key = axis.tobytes()
+        if key not in self._throughputs:
             logging.getLogger("aosim").info("Measuring the coronagraph's throughput")
-            waves, peaks = fourier_matrix(axis, pupil_coordinates(len(self.mask))), []
+            waves = fourier_matrix(axis, pupil_coordinates(len(self.mask)))
+            peaks = []
             rows, columns = np.indices((len(axis), len(axis))).reshape(2, -1)
             for start in range(0, len(rows), _PLANETS_AT_ONCE):
                 some = slice(start, start + _PLANETS_AT_ONCE)
@@ -66,7 +69,8 @@ class CustomCoronagraph:
     """
 
     def __init__(self, device: Device, optics: OwnCoronagraphOptics | None) -> None:
-        self._device, self._optics = device, optics
+        self._device = device
+        self._optics = optics
         self.is_dark_on_axis = optics is not None and bool(optics.is_dark_on_axis)
 
     def __call__(self, field: Array) -> Array:

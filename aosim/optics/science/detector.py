@@ -32,7 +32,9 @@ class Detector:
     """
 
     def __init__(self, peaks: Array, read_noise: float, keys: Array) -> None:
-        self._peaks, self._read_noise, self._keys = peaks[..., None, None], read_noise, keys
+        self._peaks = peaks[..., None, None]
+        self._read_noise = read_noise
+        self._keys = keys
 
     def read(self, first: int, images: Array) -> Array:
         """The electrons that come from mean intensities [exposure, case, realization, n, m], the

@@ -24,7 +24,9 @@ class FoldedCamera(Camera):
         planets: Array | None = None,
     ) -> None:
         self.side = len(axis)
-        self.device, self._wavelength, self._coronagraph = pupil.device, wavelength, coronagraph
+        self.device = pupil.device
+        self._wavelength = wavelength
+        self._coronagraph = coronagraph
         self._planets = None if planets is None else pupil.device.upload(planets.astype(np.float32))
         waves = pupil.waves(axis[self.side // 2 :])
         flat_field = pupil.device.upload(padded(waves[0] @ pupil.weight @ waves[0].T))

@@ -23,14 +23,19 @@ class GeneralCamera(Camera):
         coronagraph: CoronagraphOptics,
         planets: Array | None = None,
     ) -> None:
-        self.side, self._pupil, self.device = len(axis), pupil, pupil.device
-        self._wavelength, self._coronagraph, upload = wavelength, coronagraph, pupil.device.upload
+        self.side = len(axis)
+        self._pupil = pupil
+        self.device = pupil.device
+        self._wavelength = wavelength
+        self._coronagraph = coronagraph
+        upload = pupil.device.upload
         self._planets = None if planets is None else upload(planets.astype(np.float32))
         self._amplitude = upload((pupil.mask / pupil.area).astype(np.float32))
         matrix = propagation.fourier_matrix(
             axis, propagation.pupil_coordinates(pupil.pixels)
         ).astype(np.complex64)
-        self._left, self._right = upload(matrix), upload(matrix.T)
+        self._left = upload(matrix)
+        self._right = upload(matrix.T)
 
     def expose(
         self, parts: Array, out: Images | None = None, amplitude: Array | None = None
@@ -38,10 +43,12 @@ class GeneralCamera(Camera):
         """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
         if out is None:
             out = self.allocate(parts.shape[:-3])
-        parts, step = stacked(parts, 3), self.device.chunk_frames(8 * self._pupil.pixels**2)
+        parts = stacked(parts, 3)
+        step = self.device.chunk_frames(8 * self._pupil.pixels**2)
         for start in range(0, len(parts), step):
             rows = slice(start, start + step)
-            paths, moduli = self._pupil.unfold(parts[rows]), self._amplitude
+            paths = self._pupil.unfold(parts[rows])
+            moduli = self._amplitude
             if amplitude is not None:
                 logarithms = self._pupil.unfold(stacked(amplitude, 3)[rows])
                 moduli = moduli * self.device.xp.exp(logarithms * (2 * np.pi / self._wavelength))

@@ -29,7 +29,9 @@ class PixelCamera(Camera):
     """The means over pixels of a `fine` camera's images, with `pixel_nodes`. It has no field."""
 
     def __init__(self, fine: Camera, weights: Array) -> None:
-        self._fine, self.device, self.side = fine, fine.device, len(weights)
+        self._fine = fine
+        self.device = fine.device
+        self.side = len(weights)
         self._left, self._right = (self.device.upload(x.astype("f4")) for x in (weights, weights.T))
 
     def expose(
@@ -37,7 +39,8 @@ class PixelCamera(Camera):
     ) -> Images:
         """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
         out = out or self.allocate(parts.shape[:-3])
-        parts, step = stacked(parts, 3), max(1, _VALUES_AT_ONCE // self._fine.side**2)
+        parts = stacked(parts, 3)
+        step = max(1, _VALUES_AT_ONCE // self._fine.side**2)
         for rows in (slice(start, start + step) for start in range(0, len(parts), step)):
             logarithms = None if amplitude is None else stacked(amplitude, 3)[rows]
             images = self._fine.expose(parts[rows], amplitude=logarithms)

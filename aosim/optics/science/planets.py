@@ -42,7 +42,8 @@ def propagated_image(
     The units are those of `planet_image`.
     """
     positions = pupil_coordinates(len(mask))
-    matrix, image = fourier_matrix(axis, positions), np.zeros((len(axis), len(axis)))
+    matrix = fourier_matrix(axis, positions)
+    image = np.zeros((len(axis), len(axis)))
     for x, y, contrast in planets:
         field = mask / mask.sum() * np.exp(2j * np.pi * (x * positions + y * positions[:, None]))
         image += contrast * abs(matrix @ coronagraph(field[None])[0] @ matrix.T) ** 2

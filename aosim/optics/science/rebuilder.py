@@ -26,14 +26,19 @@ class Rebuilder:
     def __init__(
         self, mirror: FourierMirror, camera: Camera, low_pass: bool, noise: float, halo: Array
     ) -> None:
-        self._mirror, self._camera, self._low_pass = mirror, camera, low_pass
+        self._mirror = mirror
+        self._camera = camera
+        self._low_pass = low_pass
         noise *= float(TAPS @ TAPS)
         imaged_modes = mirror.modes * (mirror.grid.fill if low_pass else 1)
-        self._gain, self._halo = math.exp(min(noise * imaged_modes, 50)), noise * halo
+        self._gain = math.exp(min(noise * imaged_modes, 50))
+        self._halo = noise * halo
 
     def images(self, measurements: Array) -> Array:
         """The images [frame, n, m] on the host, from measurements [frame + 3, mode] in metres."""
-        mirror, device, count = self._mirror, self._mirror.grid.device, len(measurements) - 3
+        mirror = self._mirror
+        device = self._mirror.grid.device
+        count = len(measurements) - 3
         residual = sum(tap * measurements[i : i + count] for i, tap in enumerate(TAPS.tolist()))
         coefficients = device.upload(np.asarray(residual, np.float32))
         if self._low_pass:

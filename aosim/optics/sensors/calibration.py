@@ -30,7 +30,8 @@ def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float)
     with under `least_signal` times the signal of tilt or of a typical mode, whichever is less.
     """
     flat = head.images(shapes(np.zeros((1, modes), np.float32)))[0]
-    reference, to_path = head.slopes(flat), head.wavelength / (2 * np.pi)
+    reference = head.slopes(flat)
+    to_path = head.wavelength / (2 * np.pi)
     interaction = np.empty((modes, len(reference)))
     for start in range(0, modes, _MODES_AT_ONCE):
         parts = shapes(np.eye(min(_MODES_AT_ONCE, modes - start), modes, start, np.float32))
@@ -45,8 +46,10 @@ def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float)
     reconstructor = (inverse @ interaction).astype(np.float32)
 
     # Each pixel's weight in a mode is its cell's signals' weights, mixed by the reconstructor.
-    cells, weights = head.optics.cells, head.weights[:-1].T
-    by_cell, variances = reconstructor.reshape(modes, len(cells), -1), []
+    cells = head.optics.cells
+    weights = head.weights[:-1].T
+    by_cell = reconstructor.reshape(modes, len(cells), -1)
+    variances = []
     for light in flat.ravel()[cells], np.ones(cells.shape):
         covariance = np.einsum("ck,ka,kb->cab", light, weights, weights)
         variances.append(np.einsum("mca,cab,mcb->m", by_cell, covariance, by_cell))
@@ -61,8 +64,10 @@ def optical_gains(
 
     All modes are probed at once, with random signs, and neighbouring modes are averaged.
     """
-    reconstructor, unseen = calibration.reconstructor, calibration.unseen
-    modes, random = len(reconstructor), np.random.default_rng(0)
+    reconstructor = calibration.reconstructor
+    unseen = calibration.unseen
+    modes = len(reconstructor)
+    random = np.random.default_rng(0)
     probes = random.choice(np.array([-1, 1], np.float32), (len(residuals), modes))
     probes -= probes @ unseen.T @ unseen
     probes *= np.float32(_PROBE * head.wavelength / (2 * np.pi) / np.sqrt(modes))
@@ -86,8 +91,10 @@ def at_the_stars_flux(
 
     Clipping and dividing have no closed form, so frames are drawn around typical `residuals`.
     """
-    reconstructor, detector = calibration.reconstructor, SensorDetector(CPU, head, noise)
-    modes, random = len(reconstructor), np.random.default_rng(0)
+    reconstructor = calibration.reconstructor
+    detector = SensorDetector(CPU, head, noise)
+    modes = len(reconstructor)
+    random = np.random.default_rng(0)
     # Low modes, which keep a sensor linear at the largest amplitude.
     probes = random.normal(size=(len(residuals), modes)) / np.arange(2, modes + 2) ** 0.5
     probes *= (
@@ -99,10 +106,8 @@ def at_the_stars_flux(
     answered, asked, variances = np.zeros((3, head.signals))
     for index, (residual, part) in enumerate(zip(residuals, parts, strict=True)):
         images = head.images(np.stack([residual + part, residual - part, residual]))
-        deviates, last = (
-            detector.deviates(range(index * rounds, (index + 1) * rounds)),
-            np.empty_like(images[:1]),
-        )
+        deviates = detector.deviates(range(index * rounds, (index + 1) * rounds))
+        last = np.empty_like(images[:1])
         push, pull, plain = (
             detector.read(np.repeat(x[None], rounds, 0), deviates, last, True)[1] for x in images
         )

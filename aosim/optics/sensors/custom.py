@@ -21,13 +21,15 @@ class OwnSensorOptics(OwnOptics):
             )
         self.side = 0
         super().__init__("sensor", given.images, mask)
-        self.side, self.light = self.responses.shape[1], float((self.mask**2).sum())
+        self.side = self.responses.shape[1]
+        self.light = float((self.mask**2).sum())
         if np.ptp(self.responses, axis=0).max() <= 1e-6 * self.responses.max():
             raise InputError(
                 "sensor: its images do not change with the wavefront, so it senses nothing. Check "
                 "that it uses the phase of the fields."
             )
-        if not 0.1 < (share := self.responses[0].sum() / self.light) < 1.05:
+        share = self.responses[0].sum() / self.light
+        if not 0.1 < share < 1.05:
             warn(
                 f"sensor: its image holds {share:.3g} times the light that enters it, and its "
                 "photon noise follows from that. Check that it is in the unit of |fields|², with "
@@ -51,8 +53,11 @@ class CustomSensor:
     """The user's optics on a device, with each pixel as a signal. They run on the host."""
 
     def __init__(self, device: Device, optics: OwnSensorOptics) -> None:
-        self._device, self._optics, self.side = device, optics, optics.side
-        self.cells, self.weights = np.arange(self.side**2)[:, None], np.ones((1, 1))
+        self._device = device
+        self._optics = optics
+        self.side = optics.side
+        self.cells = np.arange(self.side**2)[:, None]
+        self.weights = np.ones((1, 1))
 
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x]."""

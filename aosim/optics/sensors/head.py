@@ -39,18 +39,20 @@ class SensorHead:
     def __init__(
         self, pupil: Pupil, optics: WavefrontSensorOptics, wavelength: float, estimator: Estimator
     ) -> None:
-        self.optics, self.wavelength, self.estimator = optics, wavelength, estimator
-        self._pupil, self._device, upload = pupil, pupil.device, pupil.device.upload
+        self.optics = optics
+        self.wavelength = wavelength
+        self.estimator = estimator
+        self._pupil = pupil
+        self._device = pupil.device
+        upload = pupil.device.upload
         self._amplitude = upload(pupil.mask.astype(np.float32))
         #: [signal + 1, k]: the weights of a cell's pixels in each signal, and then in its light.
         self.weights = (
             np.vstack([optics.weights.T, np.ones(len(optics.weights))]) * estimator.window
         )
         self.signals = len(optics.cells) * optics.weights.shape[1]
-        cells, weights = (
-            upload(optics.cells.astype(np.int32)),
-            upload(self.weights.astype(np.float32)),
-        )
+        cells = upload(optics.cells.astype(np.int32))
+        weights = upload(self.weights.astype(np.float32))
         self._tables = CellTables(cells, weights, estimator.is_normalised and estimator.by_cell)
         self._no_threshold = pupil.device.zeros(int(estimator.is_normalised))
 
@@ -59,7 +61,8 @@ class SensorHead:
 
         It keeps the pupil's total light.
         """
-        xp, scale = self._device.xp, np.float32(2 * np.pi / self.wavelength)
+        xp = self._device.xp
+        scale = np.float32(2 * np.pi / self.wavelength)
         moduli = xp.exp(self._pupil.unfold(logarithms) * scale) * self._amplitude
         light = (moduli * moduli).sum(axis=(-2, -1), keepdims=True)
         moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
@@ -70,14 +73,17 @@ class SensorHead:
 
         Any `amplitudes` of scintillation broadcast to the paths.
         """
-        device, side, each = self._device, self.optics.side, stacked(parts, 3)
+        device = self._device
+        side = self.optics.side
+        each = stacked(parts, 3)
         if amplitudes is not None:
             shape = amplitudes.shape[-2:]
             amplitudes = device.xp.broadcast_to(amplitudes, parts.shape[:-3] + shape).reshape(
                 -1, *shape
             )
 
-        step, formed = device.chunk_frames(8 * self._pupil.pixels**2), {}
+        step = device.chunk_frames(8 * self._pupil.pixels**2)
+        formed = {}
 
         def form(some: range) -> None:
             for start in some[::step]:
@@ -94,7 +100,8 @@ class SensorHead:
 
     def slopes(self, images: Array, thresholds: Array | None = None) -> Array:
         """The signals [..., slope] of some images, which take any `thresholds` in turn."""
-        device, flat = self._device, images.reshape(-1, self.optics.side**2)
+        device = self._device
+        flat = images.reshape(-1, self.optics.side**2)
         light = device.empty(len(flat), len(self.optics.cells))
         out = device.empty(*light.shape, len(self.weights) - 1)
         levels = self._no_threshold if thresholds is None else thresholds

@@ -41,7 +41,9 @@ class IdealSensor:
         self.closes_blocks = spatial_filter and bool(self._matrices)
         self._is_exact = not self.needs_mirror and all(gain == 1 for gain in gains)
         self._gains = mirror.grid.device.upload(np.array(gains, np.float32))
-        self._mirror, self._device, self._is_noisy = mirror, mirror.grid.device, noise_rms.any()
+        self._mirror = mirror
+        self._device = mirror.grid.device
+        self._is_noisy = noise_rms.any()
         self._noise_rms = self._device.upload(np.array(noise_rms, np.float32))
         self._noise_keys = self._device.upload(noise_keys)
         self._previous = self._device.zeros(len(noise_rms), len(noise_keys), mirror.modes)
@@ -55,7 +57,9 @@ class IdealSensor:
 
     def prepare(self, turbulence: Turbulence) -> tuple[Array, Array]:
         """All of the work that does not depend on the mirror."""
-        device, frames, seen = self._device, turbulence.frames, self.see(turbulence)
+        device = self._device
+        frames = turbulence.frames
+        seen = self.see(turbulence)
         if not self._is_noisy:
             return seen, device.zeros(*seen.shape)
         noise = device.normal_table(self._noise_keys, frames.start, 0, len(frames), seen.shape[2])
@@ -65,8 +69,10 @@ class IdealSensor:
         """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
         if not self._is_exact:
             return None
-        device, shape = self._device, (len(prepared[0]), *self._previous.shape)
-        flat, out = device.zeros(*shape), device.empty(*shape)
+        device = self._device
+        shape = (len(prepared[0]), *self._previous.shape)
+        flat = device.zeros(*shape)
+        out = device.empty(*shape)
         device.sense(
             *prepared, self._noise_rms, self._gains, flat, is_first, self._previous_open, out
         )
@@ -84,13 +90,15 @@ class IdealSensor:
         assert block.mirror_fourier is not None
         sensor = *prepared, self._noise_rms, self._gains, self._previous
         arrays = block.command, block.mirror_fourier, block.seen_command, block.measurement
-        first, (leak, bank) = block.turbulence.frames.start, controller.filters
+        first = block.turbulence.frames.start
+        (leak, bank) = controller.filters
         close_ideal_loop(first, stride, self._matrices, sensor, leak, bank[:], arrays, out)
 
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
         seen, noise = prepared
-        mirror, sensed = self._mirror, block.seen_command[step]
+        mirror = self._mirror
+        sensed = block.seen_command[step]
         waves = None if block.mirror_fourier is None else block.mirror_fourier[step]
         if self.sees_all:
             if mirror.is_misregistered:
@@ -100,7 +108,8 @@ class IdealSensor:
         else:
             mirror.filtered_coefficients(mirror.waves(block.drive[step], out=waves), sensed)
             if mirror.is_misregistered:  # `seen_command` is what the controller believes
-                believed, sensed = sensed, sensed.copy()
+                believed = sensed
+                sensed = sensed.copy()
                 mirror.filtered_coefficients(mirror.fourier(block.command[step]), believed)
         is_first = block.turbulence.frames.start + step.start == 0
         inputs = seen[step], noise[step], self._noise_rms, self._gains, sensed

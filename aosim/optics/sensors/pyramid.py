@@ -31,7 +31,8 @@ def _face_kernels(lags: Array, offset: float, apex: Array) -> Array:
     The frequency u reaches 1/2 cycle per sample either way.
     """
     side = np.array([1, -1])[:, None, None]
-    width, middle = 0.5 - side * apex[:, None], (apex[:, None] + side / 2) / 2
+    width = 0.5 - side * apex[:, None]
+    middle = (apex[:, None] + side / 2) / 2
     phase = middle * lags - offset * width / 2
     return width * np.sinc(width * (lags - side * offset)) * np.exp(2j * np.pi * phase)
 
@@ -55,19 +56,24 @@ class Pyramid:
         points: int,
     ) -> None:
         self.side = detector_side(subapertures, separation)
-        pixels, across, pitch = len(mask), 2 * subapertures, self.side // 2
-        count, band = across + 2 * _MARGIN, min(pixels, across)
+        pixels = len(mask)
+        across = 2 * subapertures
+        pitch = self.side // 2
+        count = across + 2 * _MARGIN
+        band = min(pixels, across)
         distance = (np.arange(count)[:, None] - (count - 1) / 2) / across
         distance = distance - pupil_coordinates(pixels)
         resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
 
         # One quarter of the circle stands for all four.
         angles = np.pi * (2 * np.arange(points // 4) + 1) / points if modulation else np.zeros(1)
-        apexes, reach = modulation * np.sin(angles) / across, self.side + count // 2
+        apexes = modulation * np.sin(angles) / across
+        reach = self.side + count // 2
         lags = np.arange(1 - reach, reach)
         resampling /= (len(apexes) * (mask.astype(float) ** 2).sum()) ** 0.25
         kernels = _face_kernels(lags, pitch, apexes).sum(axis=0)
-        faces, phases = _face_kernels(lags, pitch, np.zeros(1))[:, 0], 2 * np.pi * pitch * apexes
+        faces = _face_kernels(lags, pitch, np.zeros(1))[:, 0]
+        phases = 2 * np.pi * pitch * apexes
         self._imager = device.pyramid(PyramidTables(resampling, kernels, faces, phases, self.side))
 
         edges = (np.arange(pitch + 1) - (pitch - subapertures) / 2) * pixels / subapertures

@@ -59,8 +59,11 @@ class SensorDetector:
     """
 
     def __init__(self, device: Device, head: SensorHead, noise: SensorNoise) -> None:
-        self._device, self._head, self._keys = device, head, device.upload(noise.keys)
-        one, is_whole = (1 / noise.photons.ravel()).astype(np.float32), head.estimator.is_normalised
+        self._device = device
+        self._head = head
+        self._keys = device.upload(noise.keys)
+        one = (1 / noise.photons.ravel()).astype(np.float32)
+        is_whole = head.estimator.is_normalised
         self._count = int(one.any()) * (
             1 + is_whole * ((noise.read_noise > 0) + (noise.excess > 1))
         )
@@ -81,7 +84,8 @@ class SensorDetector:
         self, images: Array, deviates: Array, previous: Array, is_first: bool
     ) -> tuple[Array, Array]:
         """The noisy means of `images` [frame, ...] with the ones before, and their slopes."""
-        out, shape = self._device.empty(*images.shape), (len(images), -1, deviates.shape[3])
+        out = self._device.empty(*images.shape)
+        shape = (len(images), -1, deviates.shape[3])
         last = previous.reshape(shape[1:])
         self._device.detect(
             images.reshape(shape), is_first, deviates, self._tables, last, out.reshape(shape)
@@ -117,13 +121,14 @@ class RealSensor:
         opens: int = 0,
     ) -> None:
         device: Device = mirror.grid.device
-        self._head, self._mirror, self._device, self._opens = head, mirror, device, opens
+        self._head = head
+        self._mirror = mirror
+        self._device = device
+        self._opens = opens
         self.sees_all = not len(calibration.unseen)
-        self.side, self.signals, self._detector = (
-            head.optics.side,
-            head.signals,
-            SensorDetector(device, head, noise),
-        )
+        self.side = head.optics.side
+        self.signals = head.signals
+        self._detector = SensorDetector(device, head, noise)
         self._reconstructor = device.matrix(dense(np.float32(gains[0]) * calibration.reconstructor))
         ratios = np.array(gains, np.float32)[:, None] / np.float32(gains[0])
         self._gains = device.upload(ratios) if np.ptp(gains) else None
@@ -138,8 +143,10 @@ class RealSensor:
 
     def prepare(self, turbulence: Turbulence) -> _Prepared:
         """All of the work that does not depend on the mirror."""
-        frames, amplitudes = turbulence.frames, None
-        if (logarithms := turbulence.amplitude) is not None:
+        frames = turbulence.frames
+        amplitudes = None
+        logarithms = turbulence.amplitude
+        if logarithms is not None:
             amplitudes = self._head.amplitudes(self._seen(logarithms.parts(frames)))[:, None]
         return _Prepared(self._detector.deviates(frames), amplitudes)
 
@@ -150,13 +157,15 @@ class RealSensor:
         return parts if self._filter is None else self._filter(parts)
 
     def _residual(self, block: Block, step: slice) -> Array:
-        air, parts = block.turbulence, self._mirror.surface(block.drive[step])
+        air = block.turbulence
+        parts = self._mirror.surface(block.drive[step])
         self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
         return self._seen(parts)
 
     def measure(self, prepared: _Prepared, block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
-        xp, amplitudes = self._device.xp, prepared.amplitudes
+        xp = self._device.xp
+        amplitudes = prepared.amplitudes
         now = self._head.images(
             self._residual(block, step), None if amplitudes is None else amplitudes[step]
         )

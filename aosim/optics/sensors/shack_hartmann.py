@@ -54,7 +54,9 @@ class ShackHartmann:
         sampling: float,
         lit: Array | None = None,
     ) -> None:
-        self._device, self.side, pitch = device, lenslets * pixels, len(mask) / lenslets
+        self._device = device
+        self.side = lenslets * pixels
+        pitch = len(mask) / lenslets
         edges = np.arange(lenslets + 1) * len(mask) / lenslets
         centres = np.arange(pixels) - (pixels - 1) / 2
         under, focusing, binning = self._along_one_axis(mask, edges, centres, sampling)
@@ -77,7 +79,8 @@ class ShackHartmann:
         They are the pupil's pixels [lenslet, k] that each lenslet draws on, the matrices [lenslet,
         sample, k] from those to its spot, and the one [pixel, sample] from the spot's intensity.
         """
-        pitch, field = edges[1], len(centres) / sampling
+        pitch = edges[1]
+        field = len(centres) / sampling
         first = np.floor(edges[:-1] + 0.5 + 1e-9).astype(int) - _REACH
         under = first[:, None] + np.arange(math.ceil(pitch - 1e-9) + 2 * _REACH)
         places, lengths = _nodes(0, 1, 8 * under.shape[1])

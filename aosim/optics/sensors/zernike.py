@@ -19,12 +19,14 @@ class Zernike:
     """
 
     def __init__(self, device: Device, mask: Array, side: int, diameter: float) -> None:
-        self.side, self._dot = side, Disc(device, len(mask), diameter / 2)
+        self.side = side
+        self._dot = Disc(device, len(mask), diameter / 2)
         shares = overlaps(np.arange(side + 1) * len(mask) / side, len(mask))
         binning = (shares / np.linalg.norm(mask.astype(float))).astype(np.float32)
         self._binning = device.upload(binning), device.upload(binning.T)
         is_lit = shares @ mask @ shares.T >= _LEAST_LIGHT * (len(mask) / side) ** 2
-        self.cells, self.weights = np.flatnonzero(is_lit)[:, None], np.ones((1, 1))
+        self.cells = np.flatnonzero(is_lit)[:, None]
+        self.weights = np.ones((1, 1))
 
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x], for fields in the pupil."""

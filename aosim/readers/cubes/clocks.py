@@ -52,7 +52,8 @@ def as_seconds(times: Any) -> Array:
             return np.array([(value - values[0]).total_seconds() for value in values])
         if values.dtype.kind in "Mm":
             return (values - values[0]) / np.timedelta64(1, "s")
-        size, step = float(values[0]), float(np.median(np.diff(values.astype(float))))
+        size = float(values[0])
+        step = float(np.median(np.diff(values.astype(float))))
         require_plausible(size, step, 1.0, "Give them in seconds, or with an astropy unit.")
         return values.astype(float)
     except InputError as error:
@@ -63,7 +64,9 @@ def as_seconds(times: Any) -> Array:
 
 def _with_gaps(clock: Clock, steps: Array) -> Clock:
     """The clock with frames that are so many `steps` of the grid apart."""
-    frames, dropped, doubts = len(steps) + 1, int(steps.sum()) - len(steps), clock.doubts
+    frames = len(steps) + 1
+    dropped = int(steps.sum()) - len(steps)
+    doubts = clock.doubts
     longest = steps.max(initial=1)
     while np.minimum(steps, longest).sum() * _LEAST_KEPT > frames:
         longest = int(0.9 * longest)
@@ -88,7 +91,8 @@ def _without_repeats(times: Array, origin: str) -> tuple[Array, tuple[str, ...]]
         )
     if steps.all():
         return times, ()
-    index, step = np.arange(len(times)), np.median(steps)
+    index = np.arange(len(times))
+    step = np.median(steps)
     sure = ~(np.append(steps == 0, False) | np.append(False, steps == 0))
     mended = step * index + np.interp(index, index[sure], (times - step * index)[sure])
     return mended, (
@@ -154,7 +158,8 @@ def _timed_rate(
 ) -> Clock | None:
     """The rate from the files' own times, if they contradict a stated `rate` or there is none."""
     frames = np.array([piece.frames for piece in pieces])
-    if (spans := headers.durations(pieces)) is not None and frames.min() > 1:
+    spans = headers.durations(pieces)
+    if spans is not None and frames.min() > 1:
         slack = 2 * spans.resolution + 1.5 / (rate or np.inf)
         error = abs(spans.times - frames / (rate or np.inf)) - _ALIKE * spans.times
         if np.median(error) > slack and (rate or np.median(spans.times) > 50 * spans.resolution):
@@ -176,7 +181,8 @@ def _timed_rate(
 
 def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clock:
     found = [headers.stated_rates(piece) for piece in pieces]
-    rates, faults = [x for own, _ in found for x in own], [x for _, own in found for x in own]
+    rates = [x for own, _ in found for x in own]
+    faults = [x for _, own in found for x in own]
     direct = [x for x in rates if not x.is_exposure] or [own[0] for own, _ in found if own]
     timed = [_timed_rate(pieces, starts, rate) for rate in {x.rate: 0 for x in direct} or [None]]
     agreed = [
@@ -193,7 +199,8 @@ def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clo
             "a file of time stamps."
         )
     chosen = next(x for x in direct if x.rate == agreed[0].rate)
-    if other := next((x for x in agreed if _differ(x.rate, chosen.rate)), None):
+    other = next((x for x in agreed if _differ(x.rate, chosen.rate)), None)
+    if other:
         if other.key == chosen.key:
             raise InputError(
                 f"{pieces[0].name}: the files differ in {other.key}. Analyse each rate by itself."
@@ -220,7 +227,8 @@ def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clo
 
 def _between_files(clock: Clock, pieces: Sequence[Piece], starts: headers.Stamps) -> Clock:
     frames = np.array([piece.frames for piece in pieces[:-1]])
-    gaps, digit = np.diff(starts.times) * clock.rate - frames, starts.resolution * clock.rate
+    gaps = np.diff(starts.times) * clock.rate - frames
+    digit = starts.resolution * clock.rate
     is_certain = gaps >= max(0.5, digit * (1 - 1e-6))
     if digit > 2 and (hidden := gaps[~is_certain].sum()) > digit:
         gaps[~is_certain] = hidden / (~is_certain).sum()
@@ -248,7 +256,9 @@ def from_files(pieces: Sequence[Piece], rate: float | None) -> Clock:
 
     Their times win over a rate in their headers, and a `rate` that is given wins over both.
     """
-    first, frames, starts = pieces[0], sum(x.frames for x in pieces), headers.start_times(pieces)
+    first = pieces[0]
+    frames = sum(x.frames for x in pieces)
+    starts = headers.start_times(pieces)
     doubts = []
     if rate is None and len(pieces) == 1 and first.times is not None:
         return against_headers(
@@ -261,7 +271,8 @@ def from_files(pieces: Sequence[Piece], rate: float | None) -> Clock:
         except InputError as error:
             if rate is None and header_rate(first) is None:
                 raise
-            cause, starts = str(error).partition(". ")[0], None
+            cause = str(error).partition(". ")[0]
+            starts = None
             doubts.append(f"The frames are taken as evenly spaced, in spite of {cause}.")
     clock = (
         _stated_clock(pieces, starts)

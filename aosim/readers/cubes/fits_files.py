@@ -46,7 +46,9 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
     *leading, height, width = unit.shape
     if sum(size > 1 for size in leading) > 1:
         raise InputError(f"{path}: has the shape {unit.shape}. Give a cube of [time, y, x].")
-    frames, header, cards = math.prod(leading), unit.header, {}
+    frames = math.prod(leading)
+    header = unit.header
+    cards = {}
     for card in (*units[0].header.cards, *header.cards):
         if re.search(_CLOCK_WORDS, card.keyword.upper()):
             try:
@@ -55,8 +57,11 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
                 continue
     number = next(i for i, other in enumerate(units) if other is unit)
     kind = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}[header["BITPIX"]]
-    scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
-    offset, size = unit.fileinfo()["datLoc"], height * width * np.dtype(kind).itemsize
+    scale = header.get("BSCALE", 1)
+    zero = header.get("BZERO", 0)
+    blank = header.get("BLANK")
+    offset = unit.fileinfo()["datLoc"]
+    size = height * width * np.dtype(kind).itemsize
     is_tiled = isinstance(unit, fits.CompImageHDU)
     room = path.stat().st_size * {open: 1, gzip.open: _GZIP_RATIO}.get(opener, math.inf)
     if not is_tiled and room < offset + frames * size:
@@ -64,7 +69,8 @@ def _fits_piece(path: Path, opener: Any, units: Any, unit: Any) -> Piece:
 
     def tiles(step: int) -> Iterator[Array]:
         with path.open("rb") as file, fits.open(file, do_not_scale_image_data=True) as again:
-            section, axis = again[number].section, int(np.argmax(leading or [1]))
+            section = again[number].section
+            axis = int(np.argmax(leading or [1]))
             for start in range(0, frames, step):
                 yield section[(*[0] * axis, slice(start, start + step)) if leading else slice(None)]
 

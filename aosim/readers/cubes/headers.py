@@ -61,7 +61,8 @@ def _value(piece: Piece, key: str, unit: str, scale: float = 1.0) -> float:
     if not isinstance(value, int | float | str) or isinstance(value, bool):
         return 0
     with contextlib.suppress(ValueError):
-        return scale * number if 0 < (number := float(value or 0)) < 1e30 else 0
+        number = float(value or 0)
+        return scale * number if 0 < number < 1e30 else 0
     try:
         return Quantity(unit, 1e-30, 1e30, "")(value)
     except ValueError:
@@ -76,8 +77,10 @@ def _scale(piece: Piece, key: str, unit_key: str = "") -> float:
     except InputError as error:
         raise InputError(f"in {key}, {error}") from None
     for card in unit_key, usual:
-        if name := str(piece.cards.get(card, ("",))[0]).strip():
-            if (scale := unit_seconds(name)) is None:
+        name = str(piece.cards.get(card, ("",))[0]).strip()
+        if name:
+            scale = unit_seconds(name)
+            if scale is None:
                 raise InputError(f"{card} = {name!r} is not a known unit of time.")
             if commented not in (None, scale):
                 raise InputError(f"{card} = {name!r} contradicts the comment of {key}.")
@@ -98,10 +101,13 @@ def _axis_rate(piece: Piece) -> Stated | None:
             raise InputError(f"{key} = {text(key)!r} is not understood.") from None
 
     axis = piece.axis
-    kind, unit = text(f"CTYPE{axis}").split("-")[0], text(f"CUNIT{axis}")
+    kind = text(f"CTYPE{axis}").split("-")[0]
+    unit = text(f"CUNIT{axis}")
     if not (re.fullmatch(_TIME_AXES, kind) or (unit_seconds(unit) and kind not in ("ra", "ha"))):
         return None
-    step, matrix, product = f"CDELT{axis}", f"CD{axis}_{axis}", f"PC{axis}_{axis}"
+    step = f"CDELT{axis}"
+    matrix = f"CD{axis}_{axis}"
+    product = f"PC{axis}_{axis}"
     keys = (
         [matrix] if text(matrix) and not text(product) else [x for x in (step, product) if text(x)]
     )
@@ -119,9 +125,8 @@ def _card_rate(piece: Piece, key: str) -> Stated | None:
     if key not in _RATES:
         return Stated(1 / _value(piece, key, "s", _scale(piece, key)), key)
     comment = piece.cards[key][1].lower()
-    if (inside := re.search(r"\[(.*?)\]", comment)) and not re.search(
-        r"hz|fps|/ ?s|s.?-1", inside[1]
-    ):
+    inside = re.search(r"\[(.*?)\]", comment)
+    if inside and not re.search(r"hz|fps|/ ?s|s.?-1", inside[1]):
         raise InputError(f"the unit {inside[1]!r} of {key} is not one of a rate.")
     scale = 1e3 if "khz" in comment else 1e6 if "mhz" in comment else 1
     return Stated(_value(piece, key, "Hz", scale), key)
@@ -129,7 +134,8 @@ def _card_rate(piece: Piece, key: str) -> Stated | None:
 
 def stated_rates(piece: Piece) -> tuple[list[Stated], list[str]]:
     """Each rate that a file's cards state, the most direct first, and any faults in them."""
-    rates, faults = list[Stated](), []
+    rates = list[Stated]()
+    faults = []
     for key in (*_RATES, "", *_PERIODS, *_EXPOSURES):
         try:
             rates += filter(None, [_card_rate(piece, key)])
@@ -142,7 +148,8 @@ def _seconds(pieces: Sequence[Piece], keys: Sequence[str]) -> tuple[Array, float
     """The times [piece, key] from the first, and the size of their last digit."""
     texts = [str(piece.cards[key][0]).strip() for piece in pieces for key in keys]
     if ":" in texts[0]:
-        values, scale = date_seconds(texts), 1.0
+        values = date_seconds(texts)
+        scale = 1.0
     else:
         values = list(map(Decimal, texts))
         step = float(abs(values[-1] - values[0])) / max(1, len(values) - 1)

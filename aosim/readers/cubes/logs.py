@@ -24,7 +24,8 @@ _LARGEST_LOG = 1 << 30
 _MEMORY_PER_BYTE = 40
 _UNIX_SECONDS = 6e8, 4.2e9  # from 1989 to 2103
 _JULIAN_DAYS = (47_000, 74_000), (2_447_000, 2_474_000)  # modified, and whole
-_FASTEST, _SLOWEST = 2e-5, 60  # s between frames, beyond which a unit is in doubt
+_FASTEST = 2e-5
+_SLOWEST = 60  # s between frames, beyond which a unit is in doubt
 
 
 def _is_time(heading: str) -> bool:
@@ -81,10 +82,13 @@ def _binary_table(path: Path, is_fits: bool, most_bytes: int) -> Table:
     length = max((len(values) for *_, values in columns), default=0)
     if not 0 < 8 * length <= most_bytes:
         raise InputError("has no column of times. Give one value for each frame.")
-    names, units, cells = [], [], []
+    names = []
+    units = []
+    cells = []
     for name, unit, values in (column for column in columns if len(column[2]) == length):
         if values.dtype.kind in "Mm":
-            values, unit = values.astype(f"{values.dtype.kind}8[ns]").astype(np.int64), "ns"
+            values = values.astype(f"{values.dtype.kind}8[ns]").astype(np.int64)
+            unit = "ns"
         names.append(plain_heading(name))
         units.append(str(unit).strip())
         cells.append([text.strip() for text in values.astype(str).tolist()])
@@ -105,7 +109,8 @@ def _time_column(table: Table, chosen: str | None) -> int:
     def compact(text: str) -> str:
         return re.sub(r"[\W_]", "", text.lower())
 
-    first, width = table.rows[0], len(table.rows[0])
+    first = table.rows[0]
+    width = len(table.rows[0])
     named = [re.split(r"[(\[]", x)[0].strip() for x in table.headings]
     if chosen is None:
         likely = [
@@ -145,7 +150,8 @@ def _read_log(path: Path, column: str | None, is_told: bool) -> tuple[list[Any],
             )
         return [x * Decimal(str(scales[unit])) for x, unit in zip(values, units, strict=True)], 1.0
     try:
-        if (unit := table.units[index]) and not unit_seconds(unit):
+        unit = table.units[index]
+        if unit and not unit_seconds(unit):
             raise InputError(f"the unit {unit!r} is not a known unit of time.")
         return list(values), unit_seconds(unit) or named_unit(
             "".join(table.headings[index : index + 1])
@@ -178,10 +184,13 @@ def require_plausible(size: float, step: float, scale: float, cure: str) -> None
 
 
 def _bare_unit(values: Sequence[Decimal], step: float, rate: float | None) -> float:
-    size, scales = float(values[0]), (1.0, 1e-3, 1e-6, 1e-9, DAY)
-    if scale := evident_unit(size, step):
+    size = float(values[0])
+    scales = (1.0, 1e-3, 1e-6, 1e-9, DAY)
+    scale = evident_unit(size, step)
+    if scale:
         return scale
-    if fitting := [x for x in scales if rate and 0.7 < step * x * rate < 1.4]:
+    fitting = [x for x in scales if rate and 0.7 < step * x * rate < 1.4]
+    if fitting:
         return fitting[0]
     could_be_days = any(x < size < y for x, y in _JULIAN_DAYS) and values[-1] - values[0] < 1
     if _FASTEST <= step < 0.1 and not could_be_days:  # in milliseconds it would be over 10 kHz
@@ -199,17 +208,20 @@ def read_times(
 
     `unit` is the user's, in seconds. A known `rate` [Hz] can settle a unit that is in doubt.
     """
-    logs, path = [], paths[0]
+    logs = []
+    path = paths[0]
     try:
         for path in paths:
             logs.append(_read_log(path, column, unit is not None))
         if len({(type(values[0]), stated) for values, stated in logs}) > 1:
             raise InputError(f"has its times in another form than {paths[0]}. Give like logs.")
-        values, scale = [value for own, _ in logs for value in own], unit or logs[0][1]
+        values = [value for own, _ in logs for value in own]
+        scale = unit or logs[0][1]
         if isinstance(values[0], str):
             if unit is not None:
                 raise InputError("has dates, which need no --time-unit. Leave that out.")
-            values, scale = date_seconds(values), 1.0
+            values = date_seconds(values)
+            scale = 1.0
         times = np.array([value - values[0] for value in values], float)
         steps = np.diff(times)
         step = float(np.quantile(steps[steps > 0], 0.3)) if (steps > 0).any() else 0.0

@@ -113,11 +113,13 @@ def _npz_piece(path: Path, part: str | None) -> Piece:
                 headers[entry[:-4]] = _array_header(file)
     cubes = [name for name, (shape, *_) in headers.items() if len(shape) == 3]
     cubes = cubes or [name for name, (shape, *_) in headers.items() if len(shape) == 2]
-    if (name := part or (cubes[0] if len(cubes) == 1 else "")) not in cubes:
+    name = part or (cubes[0] if len(cubes) == 1 else "")
+    if name not in cubes:
         listed = ", ".join(cubes) or "none has three axes"
         raise InputError(f"{path}: choose one of its arrays with --array: {listed}.")
     (*leading, height, width), is_transposed, dtype = headers[name]
-    frames, size = math.prod(leading), height * width * dtype.itemsize
+    frames = math.prod(leading)
+    size = height * width * dtype.itemsize
     if dtype.kind not in "buif" or (is_transposed and 3 * frames * size > machine.free_memory()):
         raise InputError(f"{path}: {name} cannot be read in blocks. Save real values in C order.")
 

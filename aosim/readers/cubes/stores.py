@@ -30,7 +30,8 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
             name for name, array in node.arrays() if array.ndim in (3, 4) and name != "modes"
         )
         usual = [name for name in cubes if len(cubes) == 1 or name in ("intensity", "counts")]
-        if (name := part or (usual[0] if len(usual) == 1 else None)) not in cubes:
+        name = part or (usual[0] if len(usual) == 1 else None)
+        if name not in cubes:
             listed = ", ".join(cubes) or "none has three axes"
             raise InputError(f"{path}: choose one of its arrays with --array: {listed}.")
         node, parent = node[str(name)], node
@@ -41,7 +42,8 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
     assert isinstance(node, zarr.Array)
     facts: dict[str, Any] = dict(parent.attrs if parent is not None else {}) | dict(node.attrs)
     axes: Any = getattr(node.metadata, "dimension_names", None) or facts.get("_ARRAY_DIMENSIONS")
-    has_records, times = node.ndim == 4, None
+    has_records = node.ndim == 4
+    times = None
     if any(str(axis).lower().startswith("time") for axis in list(axes or [])[has_records + 1 :]):
         raise InputError(f"{path}: has the axes {axes}. Save it with time before y and x.")
     cards = {str(key).upper(): (value, "") for key, value in facts.items()}
@@ -55,7 +57,8 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
         if isinstance(clock, zarr.Array) and (seconds := unit_seconds(unit)):
             values = np.asarray(clock[:])
             times = (values - values[0]) * seconds
-    settle, rate = facts.get("settle_s", 0), facts.get("rate_hz", 0)
+    settle = facts.get("settle_s", 0)
+    rate = facts.get("rate_hz", 0)
     first = (
         math.ceil(settle * rate - 1e-6)
         if isinstance(settle, float) and isinstance(rate, float)
@@ -64,7 +67,8 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
     times = None if times is None else times[first:]
     piece = array_piece(str(path), lambda: node, has_records, cards=cards, times=times, first=first)
     # xarray packs integers with these, and in Zarr 2 keeps its blank as the fill value.
-    scale, zero = facts.get("scale_factor", 1), facts.get("add_offset", 0)
+    scale = facts.get("scale_factor", 1)
+    zero = facts.get("add_offset", 0)
     blank = facts.get("_FillValue", node.fill_value if "_ARRAY_DIMENSIONS" in facts else None)
 
     def unpacked(record: int, step: int) -> Iterator[Array]:

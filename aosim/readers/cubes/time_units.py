@@ -38,7 +38,8 @@ def named_unit(text: str) -> float | None:
     text = text.lower()
     for inside in re.findall(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]", text):
         words = re.findall(r"[a-zµμ]+", inside)
-        if scale := next(filter(None, map(unit_seconds, words)), None):
+        scale = next(filter(None, map(unit_seconds, words)), None)
+        if scale:
             if re.search(r"[/*^]|\d", re.split(r"since|from|after|,", inside)[0]):
                 raise InputError(f"the unit {inside!r} is not understood.")
             return scale
@@ -53,7 +54,8 @@ def named_unit(text: str) -> float | None:
 
 def _day(text: str) -> int:
     try:
-        if match := re.fullmatch(r"(\d{4})\W?(\d\d)\W?(\d\d)", text):
+        match = re.fullmatch(r"(\d{4})\W?(\d\d)\W?(\d\d)", text)
+        if match:
             return date(*map(int, match.groups())).toordinal()
     except ValueError:
         pass

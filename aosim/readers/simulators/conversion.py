@@ -29,7 +29,8 @@ class Conversion:
 
     def set(self, key: str, value: Any, origin: str, unit: str = "") -> None:
         """Set one of our keys from the `origin` in the user's file."""
-        self.keys[key], self.origins[key] = f"{value:.10g} {unit}" if unit else value, origin
+        self.keys[key] = f"{value:.10g} {unit}" if unit else value
+        self.origins[key] = origin
 
     def carry(
         self, key: str, section: str, name: str, unit: str = "", default: float | None = None
@@ -61,7 +62,8 @@ class Conversion:
 
     def set_delay(self, total: float, origin: str) -> None:
         """Set the delay from a `total` lag in frames."""
-        self.set("loop.delay", delay := max(0.5, total - 1) if total >= 0 else total, origin)
+        delay = max(0.5, total - 1) if total >= 0 else total
+        self.set("loop.delay", delay, origin)
         (self.notes if total >= 1.5 else self.losses).append(
             f"A total lag of {total:g} frames became loop.delay = {delay:g}, which leaves out the "
             "frame of sample and hold and is at least 0.5."
@@ -76,7 +78,8 @@ class Conversion:
             or self.origins.get("sensor.subapertures", ""),
             given: origin,
         }
-        self.set("telescope.pixels", pixels := max(choices), choices[pixels])
+        pixels = max(choices)
+        self.set("telescope.pixels", pixels, choices[pixels])
         if pixels != given:
             self.notes.append(f"The pupil has {pixels} pixels, since {given} are too few.")
 
@@ -94,7 +97,8 @@ class Conversion:
 
     def set_offset(self, guide: complex, target: complex, origin: str) -> None:
         """Take the places of the guide star and the target on the sky, as x + iy in arcseconds."""
-        if not abs(offset := guide - target) < 1e-6:
+        offset = guide - target
+        if not abs(offset) < 1e-6:
             self.set("sensor.offset", (round(offset.real, 6), round(offset.imag, 6)), origin)
             self.notes.append(f"The guide star is {abs(offset):.3g} arcsec off the target's axis.")
 

@@ -62,7 +62,8 @@ class Source:
 
         Empty if the key is missing or None. From now on it counts as carried over.
         """
-        self._unused.pop(where := (section.lower(), key.lower()), None)
+        where = (section.lower(), key.lower())
+        self._unused.pop(where, None)
         items = _items(self._values.get(where, ("", []))[1])
         return [bare for x in items if (bare := x.strip("'\"‘’“” \t")).lower() not in _NOTHING]
 
@@ -72,7 +73,8 @@ class Source:
 
     def is_on(self, section: str, key: str, default: bool = False) -> bool:
         """The value of a key that is true or false."""
-        if (text := self.text(section, key).lower()) not in _TRUTH:
+        text = self.text(section, key).lower()
+        if text not in _TRUTH:
             raise InputError(f"{section}.{key}: {shown(text)} will not do. Give true or false.")
         return _TRUTH[text] if text else default
 
@@ -86,7 +88,8 @@ class Source:
                     "Expressions are not worked out."
                 )
             plain = re.sub(r"_|(np)?\.(?=inf)", "", item.lower()).replace(",", ".")
-            if not abs(value := float(plain)) < 1e30 and "inf" not in plain:
+            value = float(plain)
+            if not abs(value) < 1e30 and "inf" not in plain:
                 raise InputError(f"{section}.{key}: {shown(item)} is too large. Check it.")
             values.append(value)
         if is_needed and not values:
@@ -102,13 +105,15 @@ class Source:
 
     def positive(self, section: str, key: str, default: float | None = None) -> float:
         """A `number` that must be finite and above 0."""
-        if not 1e-30 < (value := self.number(section, key, default)) < math.inf:
+        value = self.number(section, key, default)
+        if not 1e-30 < value < math.inf:
             raise InputError(f"{section}.{key}: {value:g} will not do. Give a number above 0.")
         return value
 
     def count(self, section: str, key: str, default: int | None = None) -> int:
         """A `positive` number that must be whole."""
-        if (value := self.positive(section, key, default)) % 1:
+        value = self.positive(section, key, default)
+        if value % 1:
             raise InputError(f"{section}.{key}: {value:g} will not do. Give a whole number.")
         return int(value)
 
@@ -120,12 +125,14 @@ class Source:
 
     def quoted(self, section: str, key: str) -> str:
         """A key with its value, for a message."""
-        items, name = self.texts(section, key), self._values[section.lower(), key.lower()][0]
+        items = self.texts(section, key)
+        name = self._values[section.lower(), key.lower()][0]
         return f"{name} = {', '.join(x[:80] for x in items[:4])}" + ", ..." * (len(items) > 4)
 
     def leave(self, section: str, key: str, name: str | None = None) -> None:
         """Count a key as not carried over after all."""
-        if (where := (section.lower(), key.lower())) in self._values:
+        where = (section.lower(), key.lower())
+        if where in self._values:
             self._unused[where] = None
             self._values[where] = name or self._values[where][0], self._values[where][1]
 

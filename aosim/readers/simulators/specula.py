@@ -63,7 +63,8 @@ _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
 def _constants(source: Objects, out: Conversion, air: str, name: str) -> tuple[list[float], str]:
     """The values of the generator that feeds one of the atmosphere's inputs, and their origin."""
     link = next(source.links(air, name), None)
-    if not (generator := link.owner if link else source.named(name)):
+    generator = link.owner if link else source.named(name)
+    if not generator:
         raise InputError(f"{air}.inputs.{name}: names no object of the file. Connect a generator.")
     changing = f"The change of {name.replace('_', ' ')} with time"
     out.lose(generator, dict.fromkeys(("amp", "slope"), (0, changing)))
@@ -73,7 +74,8 @@ def _constants(source: Objects, out: Conversion, air: str, name: str) -> tuple[l
 def _atmosphere(source: Objects, out: Conversion, loop: Loop, main: str) -> None:
     classes = "Atmo(Infinite)?Evolution"
     wired = [x.owner for x in source.links(loop.propagation) if source.is_a(x.owner, classes)]
-    if not (air := wired[0] if wired else source.only(classes)) or (loop.links and not wired):
+    air = wired[0] if wired else source.only(classes)
+    if not air or (loop.links and not wired):
         raise InputError("has no AtmoEvolution in the light's path. Give a whole simulation.")
     if len(set(wired)) > 1:
         out.losses.append(f"Of the atmospheres {', '.join(wired)}, only the first is simulated.")
@@ -110,9 +112,11 @@ def _pupil(source: Objects, out: Conversion, loop: Loop, folder: Path) -> None:
         stop, {"mask_diam": (1, "An undersized pupil"), "rotInDeg": (0, "The pupil's rotation")}
     )
     for key, kind in ("tag", "pupilstop"), ("input_mask_data", "data"):
-        if tag := source.text(stop, key):
+        tag = source.text(stop, key)
+        if tag:
             name = f"{kind}/{tag.removesuffix('.fits')}.fits"
-            if path := find_file(name, folder):
+            path = find_file(name, folder)
+            if path:
                 return out.set("telescope.pupil", path, f"{stop}.{key}")
             out.losses.append(f"The pupil {name} was not found, so the pupil is a plain disc.")
     return out.carry("telescope.obscuration", stop, "obs_diam", default=0)
@@ -141,7 +145,8 @@ def _camera(source: Objects, out: Conversion, loop: Loop) -> None:
 
 def _brightness(source: Objects, star: str) -> float:
     """Photons per second, square metre and nanometre at magnitude 0."""
-    nanometres, band = source.positive(star, "wavelengthInNm"), source.text(star, "band").lower()
+    nanometres = source.positive(star, "wavelengthInNm")
+    band = source.text(star, "band").lower()
     if band and band not in _BANDS:
         raise InputError(
             f"{star}.band: {band!r} is unknown. Give one of {', '.join(_BANDS).upper()}."
@@ -153,10 +158,12 @@ def _brightness(source: Objects, star: str) -> float:
 
 
 def _star(source: Objects, out: Conversion, loop: Loop) -> None:
-    star, detector = loop.star, loop.detector
+    star = loop.star
+    detector = loop.detector
     if not star:
         raise InputError("has no Source whose light reaches its sensor. Give a whole simulation.")
-    if 0 < (height := source.number(star, "height", math.inf)) < math.inf:
+    height = source.number(star, "height", math.inf)
+    if 0 < height < math.inf:
         out.losses.append(
             f"The guide star is a laser at {height / 1e3:g} km ({star}.height). A laser's cone "
             "effect and its blindness to tilt are not simulated: it becomes a natural star."
@@ -199,10 +206,8 @@ def _sensor(source: Objects, out: Conversion, loop: Loop, diameter: float) -> fl
         out.keys.pop("sensor.read_noise", None)
         return 0
     across = "pup_diam" if is_pyramid or is_zernike else "subap_on_diameter"
-    count, nanometres = (
-        round(source.positive(name, across)),
-        source.positive(name, "wavelengthInNm"),
-    )
+    count = round(source.positive(name, across))
+    nanometres = source.positive(name, "wavelengthInNm")
     kind = "pyramid" if is_pyramid else "zernike" if is_zernike else "shack-hartmann"
     out.set("sensor.kind", kind, f"{name}.class")
     _estimator(source, out, loop)
@@ -214,7 +219,8 @@ def _sensor(source: Objects, out: Conversion, loop: Loop, diameter: float) -> fl
         out.set("sensor.dot_diameter", 2 * radius, f"{name}.spot_radius_lambda")
         return 1
     if not is_pyramid:
-        if radius := source.number(loop.slopes, "weightedPixRad", 0):
+        radius = source.number(loop.slopes, "weightedPixRad", 0)
+        if radius:
             out.set("sensor.weighting", 2 * radius, f"{loop.slopes}.weightedPixRad")
         pixels = source.count(name, "subap_npx"), f"{name}.subap_npx"
         scale = source.positive(name, "sensor_pxscale"), f"{name}.sensor_pxscale"
@@ -227,10 +233,12 @@ def _sensor(source: Objects, out: Conversion, loop: Loop, diameter: float) -> fl
 
 def _gains(source: Objects, control: str) -> list[tuple[float, float]]:
     """Each gain with its count of modes, or none if they are in a calibration file."""
-    if (text := source.text(control, "int_gain")).replace("_", "a").isalnum() and text[0].isalpha():
+    text = source.text(control, "int_gain")
+    if text.replace("_", "a").isalnum() and text[0].isalpha():
         source.leave(control, "int_gain")
         return []
-    gains, counts = source.numbers(control, "int_gain"), source.numbers(control, "n_modes")
+    gains = source.numbers(control, "int_gain")
+    counts = source.numbers(control, "n_modes")
     if gains and counts and len(counts) != len(gains):
         raise InputError(f"{control}.n_modes: needs a count for each of its {len(gains)} gains.")
     pairs = list(zip(gains, counts or [1.0] * len(gains), strict=False))
@@ -241,7 +249,8 @@ def _gains(source: Objects, control: str) -> list[tuple[float, float]]:
 
 def _modes(source: Objects, loop: Loop) -> tuple[float, str]:
     """How many the loop controls, or infinity if the file does not say, and their origin."""
-    gains, control = _gains(source, loop.controller), loop.controller
+    gains = _gains(source, loop.controller)
+    control = loop.controller
     basis = source.named(source.text(loop.mirror, "ifunc_ref"))
     counts = {
         f"{x}.nmodes": source.number(x, "nmodes", 0)
@@ -267,13 +276,15 @@ def _mirror(source: Objects, out: Conversion, loop: Loop) -> None:
     if source.texts(basis, "n_act"):
         choices = {source.count(basis, "n_act"): f"{basis}.n_act"}
     out.keys["mirror.kind"] = "actuators"
-    out.set("mirror.actuators", actuators := max(choices), choices[actuators])
+    actuators = max(choices)
+    out.set("mirror.actuators", actuators, choices[actuators])
     out.notes.append(f"The modes are the Karhunen-Loeve modes of {actuators} actuators across.")
 
 
 def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None:
     """`steps` are SPECULA's time steps in one of the detector's frames."""
-    if not (control := loop.controller):
+    control = loop.controller
+    if not control:
         out.keys["controller.kind"] = "open"
         out.losses.append(
             "No loop runs from the sensor through a controller to a mirror: it is open."
@@ -283,12 +294,11 @@ def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None
     # The delay counts the controller's own frames. The one late link that closes the loop brings
     # the lag to a whole frame more, and any other late link adds a step.
     is_direct = any(link.output == "out_comm_no_delay" for link in loop.links)
-    delay, late = source.number(control, "delay", 0), sum(x.is_late for x in loop.links)
+    delay = source.number(control, "delay", 0)
+    late = sum(x.is_late for x in loop.links)
     out.set_delay(delay * (not is_direct) + 1 + max(late - 1, 0) / steps, f"{control}.delay")
-    gains, memories = (
-        {gain for gain, _ in _gains(source, control)},
-        set(source.numbers(control, "ff")),
-    )
+    gains = {gain for gain, _ in _gains(source, control)}
+    memories = set(source.numbers(control, "ff"))
     if len(gains) != 1:
         source.leave(control, "int_gain")
         out.losses.append(
@@ -296,10 +306,12 @@ def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None
             "whose gain is optimised for each mode, with no leak."
         )
         return
-    out.set("controller.gain", gain := gains.pop(), f"{control}.int_gain")
+    gain = gains.pop()
+    out.set("controller.gain", gain, f"{control}.int_gain")
     if len(memories) > 1:
         out.losses.append(f"The modes' leaks differ ({control}.ff), and all get the least.")
-    if leak := round(1 - max(memories, default=1), 9):
+    leak = round(1 - max(memories, default=1), 9)
+    if leak:
         out.set("controller.leak", leak, f"{control}.ff")
     elif steps == 1 and delay in range(1, 100):
         # With no average of two frames, the limit has this closed form.
@@ -314,7 +326,8 @@ def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None
 def _main_loop(source: Objects, out: Conversion) -> Loop:
     loops = sorted(source.loops(), key=lambda x: (not x.controller, -_modes(source, x)[0]))
     loop = loops[0] if loops else source.without_a_loop()
-    if len(sensors := dict.fromkeys(x.sensor for x in loops)) > 1:
+    sensors = dict.fromkeys(x.sensor for x in loops)
+    if len(sensors) > 1:
         out.losses.append(
             f"There are {len(sensors)} sensors ({', '.join(list(sensors)[:6])}). Several sensors "
             f"are not simulated: only the loop from {loop.sensor} to {loop.mirror} is kept."
@@ -330,17 +343,17 @@ def _main_loop(source: Objects, out: Conversion) -> Loop:
 
 def convert(source: Objects, folder: Path) -> Conversion:
     """The scenario's keys for a SPECULA system, whose file is in `folder`."""
-    out, main = Conversion("SPECULA", source), source.only("SimulParams") or source.named("main")
+    out = Conversion("SPECULA", source)
+    main = source.only("SimulParams") or source.named("main")
     if not main:
         raise InputError(
             "has no object of the class SimulParams. If it adds to another file, give that first: "
             "aosim import BASE.yml THIS.yml."
         )
-    loop, pixels = _main_loop(source, out), source.count(main, "pixel_pupil")
-    diameter, step = (
-        pixels * source.positive(main, "pixel_pitch"),
-        source.positive(main, "time_step", 1e-3),
-    )
+    loop = _main_loop(source, out)
+    pixels = source.count(main, "pixel_pupil")
+    diameter = pixels * source.positive(main, "pixel_pitch")
+    step = source.positive(main, "time_step", 1e-3)
     period = source.positive(loop.detector, "dt", step)
     out.set("telescope.diameter", diameter, f"{main}.pixel_pitch", "m")
     out.set(

@@ -61,7 +61,8 @@ def overridden(base: Document, changes: Document) -> Document:
         removed = values if isinstance(values, list) else [values]
         targets = [str(x).lower() for x in removed] if name == "remove" else []
         targets += [name.removesuffix("_override")] * name.endswith("_override")
-        if missing := [x for x in targets if not isinstance(objects.get(x), dict)]:
+        missing = [x for x in targets if not isinstance(objects.get(x), dict)]
+        if missing:
             raise InputError(
                 f"{given}: the base has no object {missing[0]}. Check the files' order."
             )
@@ -87,7 +88,8 @@ class Objects(Source):
         super().__init__(sections)
         if len(sections) > _MOST_OBJECTS:
             raise InputError(f"has over {_MOST_OBJECTS} objects. Check that it is the right file.")
-        self._names, self._inputs = {x.lower(): x for x in sections}, dict[str, list[str]]()
+        self._names = {x.lower(): x for x in sections}
+        self._inputs = dict[str, list[str]]()
         for name, values in sections.items():
             wiring = [key for key in values if re.fullmatch(_WIRING, key.lower())]
             self._inputs[name] = [x[7:] for x in wiring if x.lower().startswith("inputs.")]
@@ -104,7 +106,8 @@ class Objects(Source):
 
     def only(self, classes: str) -> str:
         """The one such object, where no wiring names it, or an empty name if there is none."""
-        if len(found := self.all_of(classes)) > 1:
+        found = self.all_of(classes)
+        if len(found) > 1:
             raise InputError(
                 f"its wiring does not tell which of {', '.join(found[:6])} is in the loop. Connect "
                 "their inputs from the source to the mirror, or keep one."
@@ -126,7 +129,8 @@ class Objects(Source):
 
     def _loops_of(self, last: Link) -> Iterator[Loop]:
         """Upstream from a mirror, by the shortest way to each sensor's light."""
-        ways, seen = list[tuple[Link, ...]]([(last,)]), {last.owner}
+        ways = list[tuple[Link, ...]]([(last,)])
+        seen = {last.owner}
         for way in ways:
             for link in self.links(way[-1].owner):
                 if self.is_a(link.owner, "AtmoPropagation"):

@@ -40,7 +40,10 @@ def parse(text: str) -> Source:
     configparser would take an indented setting for more of the last, and refuse a title.
     """
     sections: dict[str, dict[str, str]] = {}
-    section, key, open_brackets, seen = None, "", 0, set()
+    section = None
+    key = ""
+    open_brackets = 0
+    seen = set()
     for number, line in enumerate(text.split("\n"), start=1):
         line = re.sub(r"(^|\s)#.*|^\s*+;.*", "", line)
         tail = line.rfind("]") + 1
@@ -48,12 +51,14 @@ def parse(text: str) -> Source:
         if section is not None and open_brackets > 0:
             section[key] += " " + line
         elif header := re.fullmatch(r"\[([\w ]+)\][,;]*", line):
-            section, name = sections.setdefault(header[1].strip(), {}), header[1].strip().lower()
+            section = sections.setdefault(header[1].strip(), {})
+            name = header[1].strip().lower()
         elif section is not None and (match := re.fullmatch(r"(\w++) *+[=:\t]\s*+(.*)", line)):
             if (name, (key := match[1]).lower()) in seen:
                 raise InputError(f"line {number}: {key} is given twice. Keep one.")
             seen.add((name, key.lower()))
-            section[key], open_brackets = match[2].removeprefix("=").strip(), 0
+            section[key] = match[2].removeprefix("=").strip()
+            open_brackets = 0
         elif section is not None and line:
             raise InputError(
                 f"line {number}: {shown(line)} is no setting. Write it like Seeing = 0.7."
@@ -123,13 +128,16 @@ def _places(source: Source, section: str) -> list[complex]:
 
 
 def _sources(source: Source, out: Conversion) -> None:
-    guides, targets = _places(source, "sources_HO"), _places(source, "sources_science")
-    if 0 < (height := source.number("sources_HO", "Height", 0)) < math.inf:
+    guides = _places(source, "sources_HO")
+    targets = _places(source, "sources_science")
+    height = source.number("sources_HO", "Height", 0)
+    if 0 < height < math.inf:
         out.losses.append(
             f"The guide star is a laser at {height / 1e3:g} km (sources_HO.Height). A laser's cone "
             "effect and its blindness to tilt are not simulated: it becomes a natural star."
         )
-    if (count := max(len(guides), len(source.numbers(_WFS, "NumberLenslets")))) > 1:
+    count = max(len(guides), len(source.numbers(_WFS, "NumberLenslets")))
+    if count > 1:
         out.losses.append(
             f"There are {count} guide stars and sensors. Several sensors and their tomography are "
             "not simulated: only the first is kept, and it looks at the target."
@@ -160,8 +168,10 @@ def _centroids(source: Source, out: Conversion) -> None:
 def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> float:
     """It returns the pupil pixels that a subaperture needs."""
     wavelength = source.positive("sources_HO", "Wavelength")
-    count, kind = source.count(_WFS, "NumberLenslets", 20), source.text(_WFS, "WfsType")
-    if not (known := known_name(kind or "shack-hartmann", ("pyramid", "shack-hartmann"))):
+    count = source.count(_WFS, "NumberLenslets", 20)
+    kind = source.text(_WFS, "WfsType")
+    known = known_name(kind or "shack-hartmann", ("pyramid", "shack-hartmann"))
+    if not known:
         raise InputError(
             f"{_WFS}.WfsType: {shown(kind)} is unknown. Give Pyramid or Shack-Hartmann."
         )
@@ -169,7 +179,8 @@ def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> fl
     out.set("sensor.wavelength", 1e9 * wavelength, "sources_HO.Wavelength", "nm")
     out.set("sensor.subapertures", count, f"{_WFS}.NumberLenslets")
     out.carry("sensor.read_noise", _WFS, "SigmaRON", default=0)
-    if (photons := source.number(_WFS, "NumberPhotons", math.inf)) == math.inf:
+    photons = source.number(_WFS, "NumberPhotons", math.inf)
+    if photons == math.inf:
         out.keys["star.magnitude"] = "-inf"
     elif photons > 1e-30:
         out.set_flux(photons * rate * (count / diameter) ** 2, f"{_WFS}.NumberPhotons")
@@ -185,7 +196,8 @@ def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> fl
         out.carry("sensor.modulation", _WFS, "Modulation", default=0)
         return 2
     _centroids(source, out)
-    pixels, scale = source.count(_WFS, "FieldOfView"), source.positive(_WFS, "PixelScale") / 1000
+    pixels = source.count(_WFS, "FieldOfView")
+    scale = source.positive(_WFS, "PixelScale") / 1000
     if pixels > _MOST_PIXELS and pixels >= 2 * count and pixels % count == 0:
         out.notes.append(
             f"A FieldOfView of {pixels} is the whole detector's, for {count} lenslets."
@@ -198,7 +210,8 @@ def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> fl
 
 
 def _mirror(source: Source, out: Conversion, diameter: float) -> None:
-    if (count := max(len(source.numbers("DM", x)) for x in ("DmPitchs", "NumberActuators"))) > 1:
+    count = max(len(source.numbers("DM", x)) for x in ("DmPitchs", "NumberActuators"))
+    if count > 1:
         out.losses.append(
             f"There are {count} deformable mirrors. Several mirrors are not simulated: only the "
             "first is kept, in the pupil."
@@ -206,7 +219,8 @@ def _mirror(source: Source, out: Conversion, diameter: float) -> None:
     out.keys["mirror.kind"] = "actuators"
     if source.number("DM", "DmPitchs", 0):  # which is what sets TIPTOP's control radius
         pitch = source.positive("DM", "DmPitchs")
-        out.set("mirror.actuators", actuators := round(diameter / pitch) + 1, "DM.DmPitchs")
+        actuators = round(diameter / pitch) + 1
+        out.set("mirror.actuators", actuators, "DM.DmPitchs")
         out.notes.append(f"A pitch of {pitch:g} m is {actuators} actuators from edge to edge.")
     else:
         out.set("mirror.actuators", source.count("DM", "NumberActuators"), "DM.NumberActuators")

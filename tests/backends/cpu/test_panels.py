@@ -13,7 +13,8 @@ from aosim.support.cores import Cores
 @given(st.integers(3, 90), st.integers(1, 70), st.integers(1, 40))
 def test_product_equals_the_dense_one_whatever_the_batch(height, width, count):
     random = np.random.default_rng([height, width, count])
-    dense, parts = np.zeros((height, width)), []
+    dense = np.zeros((height, width))
+    parts = []
     for rows in np.array_split(random.permutation(height), 3)[:2]:  # the third stays empty
         columns = random.permutation(width)[: 1 + width // 2]
         values = np.triu(random.normal(size=(len(rows), len(columns))))
@@ -27,9 +28,12 @@ def test_product_equals_the_dense_one_whatever_the_batch(height, width, count):
 
 
 def mixing_and_matrix(random, size):
-    order, partners = random.permutation(size), np.arange(size)
-    first, second = order[: size // 3], order[size // 3 : 2 * (size // 3)]
-    partners[first], partners[second] = second, first
+    order = random.permutation(size)
+    partners = np.arange(size)
+    first = order[: size // 3]
+    second = order[size // 3 : 2 * (size // 3)]
+    partners[first] = second
+    partners[second] = first
     own, other = random.normal(size=(2, size))
     return PairMixing(partners, own, other), np.diag(own) + other[:, None] * np.eye(size)[partners]
 
@@ -39,7 +43,8 @@ def twins_and_matrix(random, height, width):
     count = random.integers(2, 4)
     values = np.triu(random.normal(size=(height // 4, width // 2)))
     rows = random.permutation(height)[: 4 * len(values)].reshape(4, -1)
-    dense, parts = np.zeros((height, width)), []
+    dense = np.zeros((height, width))
+    parts = []
     for index, own in enumerate(rows):
         shared = values if index < count else values[::-1].copy()
         parts.append(Submatrix(own, random.permutation(width)[: width // 2], shared))

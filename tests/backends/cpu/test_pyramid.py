@@ -12,12 +12,14 @@ from aosim.optics.sensors.pyramid import Pyramid
 
 def one_axis(pixels, subapertures, side, tilt):
     """[sample, pixel]: to the focus and on to the detector, by Gauss's rule on either face."""
-    across, band = 2 * subapertures, min(pixels, 2 * subapertures)
+    across = 2 * subapertures
+    band = min(pixels, 2 * subapertures)
 
     def centred(count):
         return (np.arange(count) - (count - 1) / 2) / across
 
-    samples, detector = centred(across + 8), centred(2 * side)
+    samples = centred(across + 8)
+    detector = centred(2 * side)
     resampling = np.sinc(band * (samples[:, None] - centred(pixels) * across / pixels))
     nodes, weights = np.polynomial.legendre.leggauss(4 * side + 20)
     total = 0
@@ -34,7 +36,8 @@ def assert_equals_the_plain_form(pixels, subapertures, separation, modulation, p
     phases = rms * np.random.default_rng(pixels).normal(size=(2, pixels, pixels))
     fields = (mask * np.exp(1j * phases)).astype(np.complex64)
     optics = Pyramid(CPU, mask, subapertures, separation, modulation, points)
-    light, sizes = 0, (pixels, subapertures, optics.side)
+    light = 0
+    sizes = (pixels, subapertures, optics.side)
     for angle in np.pi * (2 * np.arange(points) + 1) / points:
         down, along = (one_axis(*sizes, modulation * x) for x in (np.cos(angle), np.sin(angle)))
         light += abs(down @ fields @ along.T) ** 2 / (points * (mask.astype(float) ** 2).sum())

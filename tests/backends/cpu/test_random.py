@@ -31,7 +31,8 @@ def test_philox_gives_the_published_words(word, expected):
 
 
 def test_deviates_equal_plain_box_muller():
-    key, expected = (12, 34), np.empty((50, 4, 32))
+    key = (12, 34)
+    expected = np.empty((50, 4, 32))
     for row, counter in np.ndindex(50, 32):
         bits = words(np.array([counter, row, 0, 0], np.uint32), np.array(key, np.uint32))
         for pair in (0, 2):

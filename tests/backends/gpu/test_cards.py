@@ -14,7 +14,8 @@ from tests.support.systems import dataset, simulate, tiny
 
 
 def test_a_checkpoint_and_a_replay_buffer_pin_no_more_memory(gpu, tmp_path, monkeypatch):
-    pool, sizes = gpu.xp.get_default_pinned_memory_pool(), []
+    pool = gpu.xp.get_default_pinned_memory_pool()
+    sizes = []
 
     def allocate(size):
         sizes.append(size)
@@ -51,7 +52,8 @@ def test_plans_outlast_a_reset_and_not_a_task(gpu, tmp_path):
 
 @pytest.mark.parametrize(("has_context", "visited"), [(0, [1]), (7, [1, 0])])
 def test_another_card_is_not_opened(gpu, monkeypatch, has_context, visited):
-    second, seen = copy.copy(gpu), []
+    second = copy.copy(gpu)
+    seen = []
     second._card = gpu.xp.cuda.Device(1)
     monkeypatch.setattr(gpu.xp.cuda.runtime, "setDevice", seen.append)
     monkeypatch.setattr(gpu.xp.cuda.driver, "ctxGetCurrent", lambda: has_context)
@@ -85,7 +87,8 @@ def test_a_card_that_computes_wrongly_is_found_out_once(gpu, tmp_path, monkeypat
 
 
 def test_the_first_check_uses_every_kernel_and_leaves_room_for_rounding(gpu, monkeypatch):
-    kind, used = type(gpu._kernels["fold"]), set()
+    kind = type(gpu._kernels["fold"])
+    used = set()
     launch = kind.__call__
     monkeypatch.setattr(kind, "__call__", lambda x, *rest: (used.add(x._name), launch(x, *rest)))
     assert max(gpu_check._difference(gpu, x) for x in gpu_check._SYSTEMS.values()) < 2e-4

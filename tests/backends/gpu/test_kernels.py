@@ -23,7 +23,8 @@ def test_each_kernel_equals_its_cpu_twin(gpu, check):
 
 
 def test_arguments_that_a_kernel_would_misread_are_refused(gpu):
-    tile, out = gpu.zeros(4, 32), gpu.zeros(4, 32)
+    tile = gpu.zeros(4, 32)
+    out = gpu.zeros(4, 32)
     for window in (gpu.xp.zeros(4), gpu.zeros(8)[::2], np.zeros(4, np.float32)):
         with pytest.raises(TypeError, match="window must be contiguous float32 on the GPU"):
             gpu.taper_tile(tile, 0, window, out)

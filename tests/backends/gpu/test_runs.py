@@ -29,7 +29,8 @@ def assert_same_cases(result, expected):
         assert case.name == twin.name
         assert case.strehl == pytest.approx(twin.strehl, rel=1e-5)
         for name in ARRAYS.split():
-            values, wanted = getattr(case, name), getattr(twin, name)
+            values = getattr(case, name)
+            wanted = getattr(twin, name)
             assert type(values) is np.ndarray
             # The turbulence is rounded to 1e-7, and is up to 1000 times the residual.
             if name.endswith("psd"):  # rounding adds to a series' amplitude at all its frequencies
@@ -259,7 +260,9 @@ def test_batches_are_sized_to_the_free_memory(gpu, monkeypatch):
     ids=["filtered", "recording", "pyramid"],
 )
 def test_the_memory_estimate_covers_what_is_allocated(gpu, tmp_path, changes):
-    scenario, pool, peaks = tiny(changes), gpu.xp.cuda.MemoryPool(), []
+    scenario = tiny(changes)
+    pool = gpu.xp.cuda.MemoryPool()
+    peaks = []
 
     def allocate(size):
         memory = pool.malloc(size)

@@ -45,7 +45,8 @@ def products_and_their_bytes(pupil, order):
     grid = FourierGrid(pupil, order)
     mirror = FourierMirror(grid, factorise(grid))
     commands = np.random.default_rng(0).normal(size=(5, mirror.modes)).astype(np.float32)
-    vectors, parts = CPU.empty(5, grid.size), CPU.empty(5, *pupil.parts_shape)
+    vectors = CPU.empty(5, grid.size)
+    parts = CPU.empty(5, *pupil.parts_shape)
     grid.analyse(mirror.shape(commands), vectors)
     np.testing.assert_allclose(mirror.fourier(commands), vectors, atol=2e-5)
     grid.low_pass(vectors, parts)
@@ -73,7 +74,8 @@ def test_products_are_right_on_a_pupil_that_is_not_folded(closed):
 
 @pytest.mark.long
 def test_the_papers_2400_modes_equal_one_plain_qr():
-    modes, expected = modes_as_pixels(128, 24, 0), reference.orthonormal_modes(128, 24)
+    modes = modes_as_pixels(128, 24, 0)
+    expected = reference.orthonormal_modes(128, 24)
     np.testing.assert_allclose(modes.T @ modes / len(modes), np.eye(2400), atol=1e-5)
     # Phases of 100 rad are rounded to 1e-14, and each ring multiplies the condition number by
     # about the same factor, up to 1e13.

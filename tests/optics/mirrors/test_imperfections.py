@@ -18,7 +18,8 @@ def growth(keys, gain, frames):
     """How much an integrator's answer to a kick grows in the second half of a run."""
     loop = aosim.Loop(tiny(CALM | keys | {"star.magnitude": "-inf"}))
     loop.reset(1)
-    kick, sizes = 1e-7 * np.random.default_rng(0).normal(size=loop.modes), []
+    kick = 1e-7 * np.random.default_rng(0).normal(size=loop.modes)
+    sizes = []
     frame = loop.step(kick, incremental=True)
     for _ in range(frames):
         frame = loop.step(gain * frame.measurement, incremental=True)
@@ -29,7 +30,8 @@ def growth(keys, gain, frames):
 def test_moved_actuators_are_gaussians_in_their_new_places():
     drives = np.random.default_rng(0).normal(size=(1, 6, 6)).astype("f4")
     found = MovedActuators(CPU, 20, 6, 0.3, [Placement((0.3, -0.1), 20)])(drives)[0]
-    x, places = (np.arange(20) - 9.5) / 20 * 5, np.arange(6) - 2.5
+    x = (np.arange(20) - 9.5) / 20 * 5
+    places = np.arange(6) - 2.5
     moved = (places + 1j * places[:, None]) * np.exp(1j * np.radians(20)) + 0.3 - 0.1j
     expected = 0.3 ** (abs((x + 1j * x[:, None])[..., None] - moved.ravel()) ** 2) @ drives.ravel()
     np.testing.assert_allclose(found, expected, 0, 1e-5)

@@ -82,7 +82,8 @@ def test_the_modes_do_not_hang_on_rounding():
 
 @pytest.mark.parametrize("kind", ["actuators", "fourier"])
 def test_projections_and_filters_equal_their_plain_forms(kind, mirror):
-    grid, path = mirror.grid, bumpy_phase(PIXELS, 1).ravel() + 3
+    grid = mirror.grid
+    path = bumpy_phase(PIXELS, 1).ravel() + 3
     named = np.array(
         [np.cos(a := 2 * np.pi * (m * X + n * Y)) + p * np.sin(a) for m, n, p in grid.modes]
     )
@@ -92,12 +93,11 @@ def test_projections_and_filters_equal_their_plain_forms(kind, mirror):
         np.testing.assert_allclose(
             shapes_of(mirror) * np.sqrt(WEIGHT), (q * np.sign(np.diag(r))).T[1:], atol=1e-5
         )
-    parts, vectors = (
-        grid.pupil.fold(path.reshape(1, PIXELS, PIXELS).astype(np.float32)),
-        CPU.empty(1, grid.size),
-    )
+    parts = grid.pupil.fold(path.reshape(1, PIXELS, PIXELS).astype(np.float32))
+    vectors = CPU.empty(1, grid.size)
     grid.analyse(parts, vectors)
-    path, modes = path - path @ WEIGHT, shapes_of(mirror)
+    path = path - path @ WEIGHT
+    modes = shapes_of(mirror)
     kept = abs(np.fft.fftfreq(PIXELS, 1 / PIXELS)) <= 4
     filtered = np.fft.ifft2(
         np.fft.fft2(path.reshape(MASK.shape) * MASK) * np.outer(kept, kept)
@@ -112,7 +112,8 @@ def test_projections_and_filters_equal_their_plain_forms(kind, mirror):
 @pytest.mark.parametrize("count", [0, 7, 50])
 def test_eigenvectors_shared_between_cores_are_numpys(monkeypatch, count):
     monkeypatch.setattr(karhunen_loeve, "_VECTORS_AT_ONCE", 8)
-    matrix, out = np.cov(np.random.default_rng(0).normal(size=(50, 80))), np.empty((50, count))
+    matrix = np.cov(np.random.default_rng(0).normal(size=(50, 80)))
+    out = np.empty((50, count))
     expected = np.linalg.eigh(matrix)[1][:, ::-1][:, :count]
     karhunen_loeve._map_eigenvectors(matrix, np.abs, out)
     np.testing.assert_allclose(out, abs(expected), atol=1e-10)
@@ -122,6 +123,7 @@ def test_eigenvectors_shared_between_cores_are_numpys(monkeypatch, count):
 def test_the_banded_root_solves_as_the_whole_one_does(reach):
     random = np.random.default_rng(reach)
     root = np.triu(np.tril(random.normal(0, 0.03, (300, 300))), -reach) + np.eye(300)
-    banded, vectors = karhunen_loeve._BandedRoot(root @ root.T), random.normal(size=(300, 5))
+    banded = karhunen_loeve._BandedRoot(root @ root.T)
+    vectors = random.normal(size=(300, 5))
     np.testing.assert_allclose(root @ banded.solve(vectors.copy()), vectors, 0, 1e-12)
     np.testing.assert_allclose(root.T @ banded.solve_transposed(vectors.copy()), vectors, 0, 1e-12)

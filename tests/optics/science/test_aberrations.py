@@ -50,7 +50,8 @@ def test_pinning_follows_the_corrected_formula_and_not_the_papers():
 
 def test_poisson_counts_equal_scipys():
     random = np.random.default_rng(1)
-    mean, deviates = np.append(0, 10 ** random.uniform(-3, 4.5, 3000)), random.normal(size=3001)
+    mean = np.append(0, 10 ** random.uniform(-3, 4.5, 3000))
+    deviates = random.normal(size=3001)
     expected = np.nan_to_num(stats.poisson.ppf(special.ndtr(deviates), mean))
     np.testing.assert_array_equal(poisson(mean, deviates), expected)
 

@@ -56,7 +56,8 @@ def test_field_equals_hcipys(coronagraph, pixels, obscuration, sampling, rms):
     mask, _, _ = disc(pixels, obscuration)
     phase = np.random.default_rng(pixels).normal(0, rms, mask.shape)
     phase -= phase[mask].mean()
-    grid, side = hcipy.make_pupil_grid(pixels), 2 * 12 * sampling + 1
+    grid = hcipy.make_pupil_grid(pixels)
+    side = 2 * 12 * sampling + 1
     aperture = hcipy.Field(mask.ravel().astype(float), grid)
     focus = hcipy.FraunhoferPropagator(grid, hcipy.make_uniform_grid([side] * 2, side / sampling))
     wave = hcipy.Wavefront(aperture * np.exp(1j * phase.ravel()))

@@ -68,26 +68,31 @@ def hcipy_image(kind, mask, phase):
     ],
 )
 def test_images_agree_with_hcipys(kind, pixels, tolerance):
-    mask, phase = lopsided_mask(pixels), bumpy_phase(pixels, 0.3)
+    mask = lopsided_mask(pixels)
+    phase = bumpy_phase(pixels, 0.3)
     assert mismatch(image(kind, mask, phase), hcipy_image(kind, mask, phase)) < tolerance
 
 
 def test_a_vortex_moves_all_of_a_clear_pupils_light_outside_it():
     """In closed form the field outside is (R / r)² exp(2iθ) (Mawet et al. 2005)."""
-    mask, axis = annulus(128, 0.5, 0), (np.arange(128) - 63.5) / 32
+    mask = annulus(128, 0.5, 0)
+    axis = (np.arange(128) - 63.5) / 32
     vortex = coronagraphs.FocalMask(
         CPU, mask, coronagraphs.vortex_kernel(128, 2), np.ones(mask.shape)
     )
-    field, plane = vortex(mask[None].astype(np.complex64))[0], axis + 1j * axis[:, None]
+    field = vortex(mask[None].astype(np.complex64))[0]
+    plane = axis + 1j * axis[:, None]
     error = field + (abs(plane) > 1) / plane.conj() ** 2
     # The grid's highest frequency rings, so take pairs of pixels. What is left is of (1 / 32)².
-    pairs, radius = error.reshape(64, 2, 64, 2).mean(axis=(1, 3)), abs(plane[::2, ::2])
+    pairs = error.reshape(64, 2, 64, 2).mean(axis=(1, 3))
+    radius = abs(plane[::2, ::2])
     assert abs(pairs[abs(radius - 1) > 0.2]).max() < 2 / 32**2
 
 
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_the_perfect_coronagraphs_leak_grows_as_tilt_to_its_order(order):
-    mask, ramp = lopsided_mask(32), np.tile(2 * np.pi * (np.arange(32) - 15.5) / 32, (32, 1))
+    mask = lopsided_mask(32)
+    ramp = np.tile(2 * np.pi * (np.arange(32) - 15.5) / 32, (32, 1))
     small, large = (image(order, mask, tilt * ramp).sum() for tilt in (0.04, 0.08))
     assert np.log2(large / small) == pytest.approx(order, abs=0.02)  # the next order's share
 

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
+from aosim.results.planets import planet_throughput
 from astropy.io import fits
 
 import aosim
-from aosim.results.planets import planet_throughput
 from tests.support.systems import tiny
 
 CALM = {

@@ -23,10 +23,8 @@ DRAWS = 400_000
 
 
 def counted(mean, read_noise=0.0, excess=1.0):
-    images, deviates = (
-        np.full((1, 1, DRAWS), mean, "f4"),
-        np.random.default_rng(0).normal(size=(1, 1, 3, DRAWS)),
-    )
+    images = np.full((1, 1, DRAWS), mean, "f4")
+    deviates = np.random.default_rng(0).normal(size=(1, 1, 3, DRAWS))
     detector = DetectorTables(np.ones(1, "f4"), read_noise, excess, True)
     CPU.detect(
         images,
@@ -99,7 +97,8 @@ def test_what_faintness_costs_is_an_optical_gain(tmp_path):
             CALM | sky | changes | {"record": {"measurement": 1, "open_loop": 1}},
             tmp_path / str(is_corrected),
         )
-        truth, measured = streams.open_loop[0, :, :2].values, streams.measurement[0, 1:, :2].values
+        truth = streams.open_loop[0, :, :2].values
+        measured = streams.measurement[0, 1:, :2].values
         truth = (truth[1:] + truth[:-1]) / 2
         gains.append((measured * truth).sum() / (truth**2).sum())
     assert gains[0] < 0.7
@@ -113,7 +112,8 @@ def test_a_faint_shack_hartmann_holds_as_the_peers_do():
 
 @pytest.mark.parametrize("diameter", [1.06, 2])
 def test_the_zernike_sensors_image_is_hcipys(diameter):
-    grid, mask = hcipy.make_pupil_grid(48), circular_mask(48, 0.2)
+    grid = hcipy.make_pupil_grid(48)
+    mask = circular_mask(48, 0.2)
     field = mask * np.exp(
         1j * (0.5 * np.sin(17 * grid.x) + grid.y + 0.4 * np.cos(5 * grid.y)).reshape(48, 48)
     )

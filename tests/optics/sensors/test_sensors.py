@@ -32,7 +32,8 @@ def image_of(optics, field):
 
 
 def hcipy_pyramid(field, subapertures, side, modulation):
-    front, q = wavefront(field), 12
+    front = wavefront(field)
+    q = 12
     detector = hcipy.make_pupil_grid(2 * side, side / subapertures)
     optics = hcipy.PyramidWavefrontSensorOptics(
         front.grid, detector, side / 2 / subapertures, 1, WAVELENGTH, q, subapertures
@@ -50,10 +51,8 @@ def hcipy_pyramid(field, subapertures, side, modulation):
 @pytest.mark.parametrize(("pixels", "modulation"), [(32, 0), (32, 1.5), (45, 0)])
 def test_the_pyramid_agrees_with_hcipy(pixels, modulation):
     mask = lopsided_mask(pixels)
-    field, optics = (
-        mask * np.exp(1j * bumpy_phase(pixels, 0.7)),
-        Pyramid(CPU, mask, 16, 1.25, modulation, 8),
-    )
+    field = mask * np.exp(1j * bumpy_phase(pixels, 0.7))
+    optics = Pyramid(CPU, mask, 16, 1.25, modulation, 8)
     expected = hcipy_pyramid(field, 16, optics.side, modulation)
     # hcipy's light wraps round 12 pupils, which costs (π / 12)² / 6 = 1 % of the farthest field.
     assert mismatch(image_of(optics, field), expected) < 0.01
@@ -68,7 +67,8 @@ def test_each_lenslet_agrees_with_hcipys_fraunhofer_image(lenslets):
         y, x = (np.indices((pixels, pixels)) + 0.5) / pixels
         return np.exp(1.5j * np.sin(9 * x + 4 * y) + 1j * np.cos(13 * y - 3 * x))
 
-    field, width = sampled(672), 672 // lenslets
+    field = sampled(672)
+    width = 672 // lenslets
     focal = hcipy.make_pupil_grid(5 * 20, 5 / 1.7 * WAVELENGTH)
     lens = hcipy.FraunhoferPropagator(hcipy.make_pupil_grid(width), focal)
     cells = field.reshape(lenslets, width, lenslets, width).swapaxes(1, 2).reshape(-1, width, width)
@@ -83,10 +83,14 @@ def test_each_lenslet_agrees_with_hcipys_fraunhofer_image(lenslets):
 
 def test_the_lenslets_agree_with_hcipys_shack_hartmann():
     """Its lenslets have no field stop, so a tenth of the light strays to the neighbours."""
-    pixels, lenslets, field_of_view = 192, 6, 8
+    pixels = 192
+    lenslets = 6
+    field_of_view = 8
     mask = annulus(pixels, 1, 0)
-    field, pitch = mask * np.exp(1j * bumpy_phase(pixels, 0.8)), 1 / lenslets
-    front, centres = wavefront(field), hcipy.make_pupil_grid(lenslets)
+    field = mask * np.exp(1j * bumpy_phase(pixels, 0.8))
+    pitch = 1 / lenslets
+    front = wavefront(field)
+    centres = hcipy.make_pupil_grid(lenslets)
     array = hcipy.MicroLensArray(front.grid, centres, pitch**2 / (field_of_view * WAVELENGTH))
     expected = binned(
         hcipy.ShackHartmannWavefrontSensorOptics(front.grid, array)(front).power.shaped, 4
@@ -109,11 +113,10 @@ def test_a_tilt_moves_the_lenslets_spots_its_way(pixels):
 def test_the_unmodulated_pyramid_has_a_sensitivity_of_root_two():
     """A ripple of unit rms off the axes lights two faces, and has a Fisher information of 2 per
     photon. Guyon's (2005) β is 2 over its root, and so is √2 too."""
-    mask, x = annulus(64, 1, 0), np.arange(64) / 64
-    optics, ripple = (
-        Pyramid(CPU, mask, 32, 2, 0, 1),
-        2**0.5 * np.cos(2 * np.pi * (3 * x + 2 * x[:, None])),
-    )
+    mask = annulus(64, 1, 0)
+    x = np.arange(64) / 64
+    optics = Pyramid(CPU, mask, 32, 2, 0, 1)
+    ripple = 2**0.5 * np.cos(2 * np.pi * (3 * x + 2 * x[:, None]))
     push, flat, pull = (image_of(optics, mask * np.exp(1j * a * ripple)) for a in (0.01, 0, -0.01))
     information = (((push - pull) / 0.02) ** 2 / flat).sum()
     # The closed form is for an endless pupil; the edge is within a period of a third of this one.
@@ -144,12 +147,12 @@ def test_noise_and_response_are_as_calibrated(kind, tmp_path):
 
 def test_optical_gains_restore_the_response_around_a_residual():
     setup = tiny({"sensor": {"kind": "pyramid", "modulation": 0}, "atmosphere.r0": 0.08})
-    mirror, calibration = build_mirror(CPU, setup), calibration_of(setup, None, 1)
-    head, other = sensors.build_head(setup, mirror.grid.pupil), setup.model_copy(update={"seed": 9})
-    residuals, pokes = (
-        calibrating._typical_residuals(other, training_sky(other, 1), mirror),
-        1e-9 * np.eye(mirror.modes, dtype="f4"),
-    )
+    mirror = build_mirror(CPU, setup)
+    calibration = calibration_of(setup, None, 1)
+    head = sensors.build_head(setup, mirror.grid.pupil)
+    other = setup.model_copy(update={"seed": 9})
+    residuals = calibrating._typical_residuals(other, training_sky(other, 1), mirror)
+    pokes = 1e-9 * np.eye(mirror.modes, dtype="f4")
     answers = []
     for mode in range(2, mirror.modes, 4):
         push, pull = (

@@ -20,7 +20,8 @@ from tests.support.systems import command
 
 CUBE = autoregressive(np.random.default_rng(1), 3, 400, 4).reshape(-1, 2, 2)
 START = datetime(2026, 1, 5, 23, 59, 59, 900_000)
-UNIX, MJD = Decimal(1_762_424_400), Decimal("60985.43")
+UNIX = Decimal(1_762_424_400)
+MJD = Decimal("60985.43")
 
 pytestmark = pytest.mark.filterwarnings("ignore::aosim.AosimWarning")
 
@@ -174,9 +175,11 @@ def test_a_unit_in_doubt_gets_a_question_and_an_answer(tmp_path):
 
 
 def test_times_in_arrays_tables_and_python(tmp_path):
-    steps, expected = 2 * np.arange(400), aosim.measure_lifetime(CUBE, 500).lifetime
+    steps = 2 * np.arange(400)
+    expected = aosim.measure_lifetime(CUBE, 500).lifetime
     np.savez_compressed(tmp_path / "a.npz", np.asfortranarray(CUBE))
-    np.save(tmp_path / "t.npy", dates := np.datetime64("2026-01-05") + steps.astype("m8[ms]"))
+    dates = np.datetime64("2026-01-05") + steps.astype("m8[ms]")
+    np.save(tmp_path / "t.npy", dates)
     for name in "t.fits", "t.ecsv":
         table.QTable({"frame": steps, "time": steps * units.ms}).write(tmp_path / name)
     for name in "t.npy", "t.fits", "t.ecsv":

@@ -24,7 +24,8 @@ def install() -> None:
     """Import CuPy with the CPU as its only device. Later calls do nothing."""
     if "cupy" in sys.modules:
         raise RuntimeError("install() must be called before importing cupy")
-    if (version := importlib.metadata.version("cupy-cuda13x")) != CUPY_VERSION:
+    version = importlib.metadata.version("cupy-cuda13x")
+    if version != CUPY_VERSION:
         raise RuntimeError(f"The emulator needs CuPy {CUPY_VERSION}, found {version}")
     from cupy_backends.cuda import libs
     from cupy_backends.cuda.api import driver, runtime

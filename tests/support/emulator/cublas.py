@@ -26,7 +26,8 @@ def cublas_members(device: EmulatedDevice) -> dict[str, Any]:
         return array.conj() if operation == 2 else array
 
     def multiply(alpha: int, a: Any, b: Any, beta: int, c: Any) -> None:
-        scale, keep = scalar(alpha, c.dtype), scalar(beta, c.dtype)
+        scale = scalar(alpha, c.dtype)
+        keep = scalar(beta, c.dtype)
         with np.errstate(all="ignore"):
             # With beta zero, c may hold NaN and must not be read.
             c[...] = scale * (a @ b) + (keep * c if keep[0] else 0)
@@ -48,7 +49,8 @@ def cublas_members(device: EmulatedDevice) -> dict[str, Any]:
         operands, beta, count = [arguments[x : x + 4] for x in (7, 11, 16)], *arguments[15:21:5]
         if len({kind for _, kind, _, _ in operands}) > 1:
             unsupported("cuBLAS products of mixed types")
-        shapes, stacks = ((operation_a, m, k), (operation_b, k, n), (0, m, n)), []
+        shapes = ((operation_a, m, k), (operation_b, k, n), (0, m, n))
+        stacks = []
         for (address, kind, lead, stride), (operation, *shape) in zip(
             operands, shapes, strict=True
         ):
@@ -72,7 +74,8 @@ def cublas_members(device: EmulatedDevice) -> dict[str, Any]:
 
     def dot(product: Any, dtype: Any, _handle: int, n: int, *arguments: int) -> None:
         x, step_x, y, step_y, result = arguments
-        left, right = device.view(x, dtype, (n,), (step_x,)), device.view(y, dtype, (n,), (step_y,))
+        left = device.view(x, dtype, (n,), (step_x,))
+        right = device.view(y, dtype, (n,), (step_y,))
         value = np.array(product(left, right))
         if device.memory_type(result) == 2:
             scalar(result, dtype)[0] = value

@@ -16,10 +16,16 @@ from tests.support.emulator.common import Handlers, counters, unsupported
 from tests.support.emulator.compiler import MANGLED, cache_directory, launcher_symbol
 
 MEMORY_BYTES = 8 << 30
-SHARED_BYTES, OPT_IN_SHARED_BYTES = 48 << 10, 64 << 10
-BLOCK_LIMITS, GRID_LIMITS = (1024, 1024, 64), (2**31 - 1, 65535, 65535)
+SHARED_BYTES = 48 << 10
+OPT_IN_SHARED_BYTES = 64 << 10
+BLOCK_LIMITS = (1024, 1024, 64)
+GRID_LIMITS = (2**31 - 1, 65535, 65535)
 # CUDA's status codes.
-INVALID_VALUE, OUT_OF_MEMORY, INVALID_DEVICE, INVALID_HANDLE, NOT_FOUND = 1, 2, 101, 400, 500
+INVALID_VALUE = 1
+OUT_OF_MEMORY = 2
+INVALID_DEVICE = 101
+INVALID_HANDLE = 400
+NOT_FOUND = 500
 
 
 class _Launch(ctypes.Structure):
@@ -37,7 +43,8 @@ class EmulatedDevice:
     """One device with the limits of compute capability 7.5; all work is immediate."""
 
     def __init__(self, runtime: Any, driver: Any) -> None:
-        self.runtime, self.driver = runtime, driver
+        self.runtime = runtime
+        self.driver = driver
         self.libc = ctypes.CDLL(None)
         self.allocations: dict[int, int] = {}  # Address to size.
         self.pinned: dict[int, int] = {}
@@ -151,11 +158,14 @@ class EmulatedDevice:
             detail = f"grid {sizes[:3]}, block {sizes[3:]}, {shared_bytes} shared bytes"
             raise self.driver_error(INVALID_VALUE, f"{kernel.name} launched with {detail}")
         counters.kernel_launches += 1
-        if failure := kernel.launch(_Launch((*sizes, shared_bytes), arguments)):
+        failure = kernel.launch(_Launch((*sizes, shared_bytes), arguments))
+        if failure:
             raise RuntimeError(f"kernel {kernel.name}: {failure.decode()}")
 
     def runtime_handlers(self) -> Handlers:
-        runtime, objects, partial = self.runtime, self.objects, functools.partial
+        runtime = self.runtime
+        objects = self.objects
+        partial = functools.partial
         named = {
             "MultiProcessorCount": 1,
             "WarpSize": 32,
