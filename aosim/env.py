@@ -92,9 +92,8 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         """Begin an episode, which `options` may name as "episode", and observe it."""
         super().reset(seed=seed)
-        return self._agents.reset([seed], self.np_random, options)[0], {
-            "frame": self._agents.frames()[0]
-        }
+        observations = self._agents.reset([seed], self.np_random, options)
+        return observations[0], {"frame": self._agents.frames()[0]}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send an action, and return the observation, reward, terminated, truncated and info."""

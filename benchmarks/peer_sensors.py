@@ -16,7 +16,7 @@ import numpy as np
 
 import aosim
 from aosim.backends.cpu.device import CPU
-from aosim.scenario import derived, pupils
+from aosim.scenario.cases import instrument_of
 from aosim.system import build, sensors
 from aosim.system.mirrors import build_mirror
 
@@ -26,11 +26,13 @@ class Parts:
 
     def __init__(self, name: str) -> None:
         self.setup = aosim.load(name)
-        mirror = build_mirror(CPU, self.setup)
-        self.mask = pupils.pupil_mask(self.setup)
-        self.stop = pupils.stop_mask(self.setup)
+        instrument = instrument_of(self.setup)
+        pupil = instrument.pupil
+        mirror = build_mirror(CPU, pupil, instrument.stage.mirror)
+        self.mask = pupil.mask()
+        self.stop = instrument.science.coronagraph.stop_mask(pupil)
         self.modes = mirror.shape(np.eye(mirror.modes, dtype=np.float32))[:, 0]
-        self.optics = sensors.build_head(self.setup, mirror.grid.pupil).optics
+        self.optics = sensors.build_head(instrument.stage.sensor, pupil, mirror.grid.pupil).optics
         shape = mirror.modes, 2 * len(self.optics.cells)
         self.reconstructor = np.random.default_rng(0).normal(0, 1e-3, shape).astype(np.float32)
         self.layers = self.setup.atmosphere.layers
@@ -81,7 +83,7 @@ def specula_loop(parts: Parts, frames: int, folder: str) -> Callable[[], object]
     step = 1 / setup.loop.rate
     sim = simul_params.SimulParams(pixels, diameter / pixels, time_step=step)
     seeing = wave_generator.WaveGenerator(
-        constant=[0.976 * 500e-9 / derived.r0(setup) * specula.RAD2ASEC]
+        constant=[0.976 * 500e-9 / instrument_of(setup).sky.r0 * specula.RAD2ASEC]
     )
     heights = [x.height for x in parts.layers]
     scale = setup.atmosphere.outer_scale
@@ -196,7 +198,7 @@ def hcipy_loop(parts: Parts, frames: int, folder: str) -> Callable[[], object]:
     diameter = setup.telescope.diameter
     count = given.subapertures
     grid = hcipy.make_pupil_grid(setup.telescope.pixels, diameter)
-    strength = hcipy.Cn_squared_from_fried_parameter(derived.r0(setup), 500e-9)
+    strength = hcipy.Cn_squared_from_fried_parameter(instrument_of(setup).sky.r0, 500e-9)
     layers = []
     for layer, weight in zip(parts.layers, parts.weights, strict=True):
         angle = np.radians(layer.direction)

@@ -1,4 +1,4 @@
-"""Time this tree against the first release, in turns, each in a process and a cache of its own."""
+"""Time this tree against the last release, in turns, each in a process and a cache of its own."""
 
 import argparse
 import io
@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-RELEASE = "6a063d6"
+RELEASE = "8ccc212"
 ROOT = Path(__file__).parents[1]
 _GAIN = {"controller.kind": "integrator", "controller.gain": 0.4, "settle": 0}
 #: The scenario and the seconds of sky. A given gain saves a design, and runs at the same speed.
@@ -45,7 +45,7 @@ def main() -> None:
     unknown = set(options.work) - {*WORK, "elt"}
     if unknown:
         parser.error(f"there is no work {min(unknown)!r}. Give {', '.join(WORK)} or elt.")
-    kept = ROOT / "runs" / "release"  # with its compiled kernels
+    kept = ROOT / "runs" / f"release-{RELEASE}"  # with its compiled kernels
     if not kept.exists():
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -63,7 +63,7 @@ def main() -> None:
                 rounds = [in_turn(str(x), "small", label, keys) for x in range(options.rounds)]
                 ratio = statistics.median(old[1] / new[1] for old, new in rounds)
             else:
-                (name, seconds) = WORK[label]
+                name, seconds = WORK[label]
                 index = 0
                 unit = "frames/s"
                 keys = _GAIN | {"duration": seconds, "star.magnitude": 6}

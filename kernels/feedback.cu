@@ -23,7 +23,7 @@ extern "C" __global__ void sense(
   previous[state] = last;
 }
 
-extern "C" __global__ void land(
+extern "C" __global__ void apply_delay(
     const float* __restrict__ requests, const int* __restrict__ skips,
     const float* __restrict__ shares, float memory, const float* __restrict__ dither,
     int has_dither, int frames, int realizations, int modes, float* __restrict__ state,

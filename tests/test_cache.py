@@ -6,7 +6,7 @@ import pytest
 import aosim
 from aosim.support import cache
 from aosim.system.preparing import design_controllers
-from tests.support.systems import tiny
+from tests.support.systems import instrument
 
 VALUES = np.arange(5000.0)
 
@@ -77,7 +77,7 @@ def test_an_unwritable_cache_only_warns(tmp_path, monkeypatch):
 
 def test_a_design_is_never_served_to_another_system():
     def gains(changes):
-        return design_controllers([tiny(changes)], 1)[0].gains
+        return design_controllers([instrument(changes)], 1)[0].gains
 
     base = gains({})
     for changes in (

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 import aosim
 from aosim.env import LoopEnv, VectorLoopEnv
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from tests.support.systems import record, tiny
 
 GAIN = 0.4
@@ -48,7 +48,7 @@ def test_gymnasiums_own_check_passes_without_a_warning(options):
 def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
     scenario = tiny(KEYS)
     env = LoopEnv(scenario, observation=form, action=form, reward=reward)
-    (observation, _) = env.reset(seed=1)
+    observation, _ = env.reset(seed=1)
     rewards = []
     truncated = False
     while not truncated:
@@ -57,7 +57,7 @@ def test_an_integrator_earns_what_the_runs_streams_say(run, form, reward):
         assert not terminated
     assert len(rewards) == 199
     if reward == "contrast":  # over the filtered wavefront's peak, which is within 0.8 to 1
-        mean = run.intensity.values[100:, derived.dark_hole(scenario)].mean(axis=1)
+        mean = run.intensity.values[100:, instrument_of(scenario).dark_hole()].mean(axis=1)
         assert (
             (-np.array(rewards[99:]) / mean > 1) & (-np.array(rewards[99:]) / mean < 1.25)
         ).all()
@@ -72,7 +72,7 @@ def test_absolute_actions_are_the_sum_of_incremental_ones():
     scenario = tiny({"sensor.spatial_filter": False})
     one = LoopEnv(scenario)
     other = LoopEnv(scenario, incremental=False, unit=1e-6)
-    (seen, _) = one.reset(seed=1)
+    seen, _ = one.reset(seed=1)
     _ = other.reset(seed=1)
     total = 0
     for _ in range(20):
@@ -87,8 +87,8 @@ def test_the_vector_environment_is_single_ones_side_by_side():
     scenario = tiny({"duration": 0.01, "settle": 0, "randomize": draws})
     envs = VectorLoopEnv(scenario, 3)
     single = LoopEnv(scenario)
-    (observations, _) = envs.reset(seed=5)
-    (observation, _) = single.reset(seed=7)
+    observations, _ = envs.reset(seed=5)
+    observation, _ = single.reset(seed=7)
     for _ in range(19):
         np.testing.assert_allclose(observations[2], observation, atol=1e-5)
         observations, rewards, _, truncations, _ = envs.step(GAIN * observations)
@@ -202,12 +202,12 @@ def test_actuators_and_units_are_other_forms_of_the_same_action():
         observation_unit=1e-7,
         action_unit=2e-7,
     )
-    (one, _) = modal.reset(seed=1)
-    (other, _) = mapped.reset(seed=1)
+    one, _ = modal.reset(seed=1)
+    other, _ = mapped.reset(seed=1)
     assert other.shape == (8, 8)
     for _ in range(20):
-        (one, expected, *_) = modal.step(0.4 * one)
-        (other, found, *_) = mapped.step(0.2 * other)
+        one, expected, *_ = modal.step(0.4 * one)
+        other, found, *_ = mapped.step(0.2 * other)
     assert found == pytest.approx(expected, rel=1e-3)
     assert expected == pytest.approx(-((2 * np.pi / 0.8 * one) ** 2).sum(), rel=1e-4)
     with pytest.raises(aosim.InputError, match="Fourier mirror has no actuators"):

@@ -14,9 +14,18 @@ from aosim.backends.cpu.device import CPU
 from aosim.campaign.subtracting import subtract_folder
 from aosim.extend import HcipyCoronagraph, HcipySensor
 from aosim.optics.sensors.pyramid import Pyramid
-from aosim.scenario import pupils
+from aosim.scenario.cases import instrument_of
 from tests.support.optics import MeanRemover, PhaseDot
-from tests.support.systems import Stop, assert_identical, dataset, record, simulate, stop_at, tiny
+from tests.support.systems import (
+    Stop,
+    assert_identical,
+    dataset,
+    instrument,
+    record,
+    simulate,
+    stop_at,
+    tiny,
+)
 from tests.support.wavefronts import bumpy_phase, mismatch
 
 MILD = {"atmosphere.r0": 0.6, "duration": 0.3, "controller.gain": 0.3}
@@ -59,7 +68,7 @@ def test_passing_a_sensor_is_like_choosing_it_in_the_file_and_its_photons_are_co
     streams, chosen = record(keys, tmp_path, sensor=PhaseDot())
     assert (passed.scenario.mirror.kind, scenario.mirror.kind) == ("actuators", "fourier")
     np.testing.assert_array_equal(passed.cases[0].contrast, chosen.cases[0].contrast)
-    mask = pupils.pupil_mask(scenario)[None]
+    mask = instrument_of(scenario).pupil.mask()[None]
     photons = 1.778e7 * np.pi / 4 * 1.5**2 / 2000 * PhaseDot().images(mask).sum() / mask.sum()
     found = streams.sensor_image[0, 300:].sum(("sensor_y", "sensor_x")).mean()
     assert found == pytest.approx(photons, rel=1 - chosen.cases[0].strehl)
@@ -74,7 +83,7 @@ def test_they_see_the_pupil_and_the_residual_in_a_loop_and_a_data_set(tmp_path):
     for _ in range(20):
         frame = loop.step(0.3 * frame.measurement, incremental=True)
     image = frame.intensity
-    mask = pupils.pupil_mask(loop.setup)
+    mask = instrument_of(loop.setup).pupil.mask()
     np.testing.assert_allclose(seen[-1], [mask * np.exp(2j * np.pi * frame.phase / 8e-7)], 0, 1e-5)
     assert image[4, 4] == pytest.approx(frame.strehl / 4, rel=1e-5)
     episode = dataset(keys | {"record.intensity": 20}, tmp_path, 1, **own)
@@ -160,7 +169,7 @@ def test_a_sensor_that_makes_light_is_doubted():
 
 
 def test_hcipys_coronagraphs_take_one_line():
-    aperture = hcipy.Field(pupils.pupil_mask(tiny()).ravel().astype(float), GRID)
+    aperture = hcipy.Field(instrument().pupil.mask().ravel().astype(float), GRID)
     own = HcipyCoronagraph(hcipy.PerfectCoronagraph(aperture, 4))
     found = aosim.Loop(tiny(), coronagraph=own).reset(1).intensity
     assert mismatch(found, aosim.Loop(tiny({"science.order": 4})).reset(1).intensity) < 1e-5
@@ -174,7 +183,7 @@ def test_hcipys_coronagraphs_take_one_line():
 
 def test_hcipys_modulated_pyramid_gives_our_own_pyramids_light():
     detector = hcipy.make_pupil_grid(60, 1.5 * 2.5)
-    mask = pupils.pupil_mask(tiny())
+    mask = instrument().pupil.mask()
     pyramid = hcipy.PyramidWavefrontSensorOptics(GRID, detector, 1.5 * 1.25, 1.5, 8e-7, 12, 12)
     pyramid.spatial_filter.apodization = pyramid.focal_grid.ones()  # ours is square
     field = (mask * np.exp(1j * bumpy_phase(24, 0.5)))[None]

@@ -19,6 +19,7 @@ from tests.support.systems import (
     TINY,
     Stop,
     command,
+    command_in_a_process,
     predict,
     set_options,
     simulate,
@@ -65,7 +66,7 @@ def test_a_limit_of_address_space_is_named(tmp_path):
         resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
 
     options = "--device=cpu", "--set=telescope.pixels=700"
-    done = command("run", "paper", *options, cwd=tmp_path, preexec_fn=limit)
+    done = command_in_a_process("run", "paper", *options, cwd=tmp_path, preexec_fn=limit)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert "ulimit -v" in done.stderr
 
@@ -114,7 +115,9 @@ def test_a_users_matplotlib_settings_change_nothing(tmp_path, real_figures):
 
 def test_results_outlive_a_report_that_cannot_be_drawn(tmp_path):
     broken = os.environ | {"MPLBACKEND": "no such thing"}
-    done = command("run", "small", "--device=cpu", *set_options(TINY), cwd=tmp_path, env=broken)
+    done = command_in_a_process(
+        "run", "small", "--device=cpu", *set_options(TINY), cwd=tmp_path, env=broken
+    )
     assert done.returncode == 0
     assert "report could not be drawn" in done.stderr
     assert "Report:" not in done.stdout

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import aosim
-from aosim.scenario import kinds
+from aosim.scenario.cases import CHOICES
 
 PACKAGE = Path(aosim.__file__).parent
 MODULES = {
@@ -15,9 +15,9 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 # A module may import only those before it.
-LAYERS = """errors units arrays seeds atomic machine cores figures notebook cache device state cpu
-    gpu analysis sensitivity atmosphere loop optics extend control model scenario importing
-    cubes results system campaign theory postprocess env __init__ cli __main__""".split()
+LAYERS = """errors old_names support backends analysis sensitivity atmosphere loop optics extend
+    control readers scenario results report system model campaign training env __init__ cli
+    __main__""".split()
 
 
 def imported(module, tree):
@@ -66,22 +66,37 @@ def test_imports_point_one_way_and_make_no_circle():
 
 
 def test_only_the_records_compare_the_names_of_kinds():
-    names = {name for records in kinds.CHOICES.values() for name in records}
+    names = {name for records in CHOICES.values() for name in records}
     found = []
     for module, tree in MODULES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Compare | ast.MatchValue) and ".kinds." not in module:
                 words = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
-                if words & names and "controller" not in ast.unparse(node):
+                if words & names:
                     found.append(f"{module}: {ast.unparse(node)}")
     assert found == []
 
 
 def test_the_keys_of_every_record_are_keys_of_its_section():
-    for choice, records in kinds.CHOICES.items():
+    for choice, records in CHOICES.items():
         section = type(getattr(aosim.load("small"), choice.partition(".")[0]))
         assert {key for kind in records.values() for key in kind.keys} <= set(section.model_fields)
 
 
 def test_every_public_name_exists():
     assert all(getattr(aosim, name).__doc__ for name in aosim.__all__)
+
+
+def test_the_source_takes_one_step_a_line():
+    """No assignment inside an expression, and no line that assigns several unrelated things."""
+    found = []
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            is_several = (
+                isinstance(node, ast.Assign)
+                and isinstance(node.targets[0], ast.Tuple)
+                and isinstance(node.value, ast.Tuple)
+            )
+            if is_several or isinstance(node, ast.NamedExpr):
+                found.append(f"{module}: {ast.unparse(node)}")
+    assert found == []

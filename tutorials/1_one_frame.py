@@ -13,9 +13,9 @@ from matplotlib.colors import LogNorm
 
 import aosim
 
-DIAMETER = 2.0
-PIXELS = 48
-WAVELENGTH = 800e-9  # metres, across the pupil, metres
+DIAMETER = 2.0  # metres
+PIXELS = 48  # across the pupil
+WAVELENGTH = 800e-9  # metres
 ACTUATORS = 16
 
 # %%
@@ -26,9 +26,9 @@ ACTUATORS = 16
 # ones. So we filter white noise with the root of its spectrum, on a screen that is much wider than
 # the telescope. The Fried parameter r0 sets its strength.
 
-r0 = 0.16
-outer_scale = 25.0
-size = 16 * PIXELS  # r0 is in metres, at 500 nm
+r0 = 0.16  # metres, at 500 nm
+outer_scale = 25.0  # metres
+size = 16 * PIXELS
 frequency = np.fft.fftfreq(size, DIAMETER / PIXELS)  # cycles per metre
 squared = frequency[:, None] ** 2 + frequency**2
 spectrum = 0.0229 * r0 ** (-5 / 3) * (squared + outer_scale**-2) ** (-11 / 6)

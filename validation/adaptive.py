@@ -9,7 +9,7 @@ import numpy as np
 import aosim
 from aosim.cli.terminal import print_table
 from aosim.results.evaluation import HEADINGS
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from validation import published
 
 SYSTEM = {
@@ -42,7 +42,7 @@ EPISODES = 4
 
 
 def cost(case: aosim.CaseResult) -> float:
-    axis = derived.separations(case.setup)
+    axis = instrument_of(case.setup).science.separations()
     radius = np.hypot(axis[:, None], axis)
     return float(np.median((case.variance * case.lifetime)[(radius >= 1.5) & (radius <= 10)]))
 

@@ -11,7 +11,7 @@ import numpy as np
 import aosim
 from aosim.cli.terminal import print_table
 from aosim.results import labels
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from validation import published
 
 PAGE = "docs/controllers.md"
@@ -27,7 +27,7 @@ def times(case: aosim.CaseResult) -> np.ndarray:
     """The speckle-limited time to a detection, and that with photon noise, up to one factor."""
     speckles = case.median_contrast**2 * case.median_lifetime
     return speckles + np.array(
-        [0, case.median_contrast / derived.star_peak(case.setup, case.strehl)]
+        [0, case.median_contrast / instrument_of(case.setup).star_peak(case.strehl)]
     )
 
 
@@ -68,7 +68,9 @@ def dark_side(predictor: aosim.CaseResult, wiener: aosim.CaseResult) -> None:
     """The gains on each half at magnitude 5, over the predictor's on that half."""
     keys = {"atmosphere.scintillation": True, "star.magnitude": 5}
     (aimed,) = run(keys | {"controller": {"kind": "wiener", "dark_side": 90}}, SECONDS).cases
-    above = derived.dark_hole(aimed.setup) & (derived.separations(aimed.setup)[:, None] > 0)
+    above = instrument_of(aimed.setup).dark_hole() & (
+        instrument_of(aimed.setup).science.separations()[:, None] > 0
+    )
 
     def cost(case: aosim.CaseResult, half: np.ndarray) -> float:
         return float(np.median(case.contrast[half]) ** 2 * np.median(case.lifetime[half]))

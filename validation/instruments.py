@@ -15,10 +15,10 @@ from aosim.analysis.spectra import hann
 from aosim.control.transfer import Responses
 from aosim.results import plots
 from aosim.results.detection import detection
-from aosim.scenario import derived
+from aosim.scenario.cases import case_spec, instrument_of
 from aosim.sensitivity import Halo
 from aosim.support.cores import Cores
-from aosim.system import atmosphere, calibrating, designing, preparing
+from aosim.system import calibrating, open_loop, preparing, sensors
 from validation import published
 
 
@@ -34,7 +34,7 @@ def shared_variance(case: aosim.CaseResult, segments: list[calibrating.OpenLoopS
         (np.diff(x.modes, axis=0).T @ transform) * (x.aliased[1:].T @ transform).conj()
         for x in segments
     )
-    loop = Responses(frequency, derived.lag(case.stage), len(case.coefficients))
+    loop = Responses(frequency, instrument_of(case.setup).stage.lag, len(case.coefficients))
     error, _ = loop.closed_loop(case.gains, case.coefficients.T)
     cross *= error / (1 - np.exp(-2j * np.pi * frequency)) * (error - 1).conj()
     return 2 * cross.real.sum() / (length * len(segments))
@@ -42,32 +42,29 @@ def shared_variance(case: aosim.CaseResult, segments: list[calibrating.OpenLoopS
 
 def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]:
     """Variances [m²] that are worked out with the last loop open, from its controller alone."""
-    setup = case.stage
-    sky = preparing.training_sky(case.stage, 2)
-    calibration = preparing.calibration_of(setup, None, 2)
-    briefly = setup.controller.model_copy(update={"training": 2})
-    turbulence = designing.open_loop_power(
-        setup.model_copy(update={"controller": briefly}), sky, Cores(2)
-    )
-    sampled = list(calibrating.open_loop_segments(setup, sky, calibration, segments, 2))
+    setup = case.setup
+    instrument = instrument_of(setup)
+    sky = preparing.training_sky(instrument, 2)
+    calibration = preparing.calibration_of(instrument, None, 2)
+    turbulence = open_loop.modal_power(instrument, sky, instrument.stage.frames(2), Cores(2))
+    sampled = list(calibrating.open_loop_segments(instrument, sky, calibration, segments, 2))
     fitting = np.mean([x.fitting for x in sampled])
     aliased = calibrating.aliased_power(sampled)
 
     def responses(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         frequency = np.linspace(0, 0.5, power.shape[1])
-        loop = Responses(frequency, derived.lag(setup), len(case.coefficients))
+        loop = Responses(frequency, instrument.stage.lag, len(case.coefficients))
         return loop.closed_loop(case.gains, case.coefficients.T)
 
     error, noise = responses(turbulence)
-    photons = derived.photon_rate(setup) / setup.loop.rate
-    white = calibration.noise_variance(photons, setup.sensor.read_noise)
+    white = sensors.modal_noise(instrument, calibration)
     rings = {name: np.array(x) for name, x in case.budget.items()}
     # The halo's sum over pixels of one λ/D is its variance in rad², times the Airy pattern's area.
     unsensed = (
         2 * np.pi * rings["separation"] @ (rings["scintillation"] + rings["colour"]) * np.pi / 4
     )
     return {
-        "Fitting": fitting + atmosphere.unresolved(setup, range(1))[0],
+        "Fitting": fitting + instrument.unresolved_variance()[0],
         "Lag": (turbulence * abs(error) ** 2).sum(),
         "Aliasing": (aliased * abs(1 - responses(aliased)[0]) ** 2).sum()
         + shared_variance(case, sampled),
@@ -79,7 +76,7 @@ def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]
 
 def at_separation(case: aosim.CaseResult, separation: int) -> tuple[float, float, float]:
     """The median contrast, lifetime [ms] and time to a detection [h] in one ring."""
-    rings = [plots.ring_medians(case.stage, x) for x in (case.contrast, 1e3 * case.lifetime)]
+    rings = [plots.ring_medians(case, x) for x in (case.contrast, 1e3 * case.lifetime)]
     limits = detection(case)
     rings.append((limits.separation, limits.time_to_detect_s / 3600))
     return tuple(float(values[radii == separation][0]) for radii, values in rings)
@@ -130,7 +127,7 @@ def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         plain = case({"record.field": 1}, folder)
         field = xarray.open_zarr(Path(folder, plain.name, "streams.zarr"), chunks=None).field[0]
-        field = field[derived.analysed_frames(plain.setup).start :].values
+        field = field[case_spec(plain.setup).analysed_frames.start :].values
     parts = [aosim.measure_lifetime(x, plain.setup.loop.rate) for x in (field.real, field.imag)]
     lifetime = sum(x.variance * x.lifetime for x in parts) / (
         sum(x.variance for x in parts) + 1e-300
@@ -152,7 +149,9 @@ def pinning(name: str, keys: dict, static: float) -> dict[str, np.ndarray]:
         given = {"speckle_variance": plain.variance, "static": still} | cross
         found[label] = Halo(math.inf, plain.contrast, plain.lifetime, **given).variance(1.0)
     found["static over speckles"] = still / np.maximum(plain.contrast, 1e-300)
-    return {label: values[derived.dark_hole(plain.setup)] for label, values in found.items()}
+    return {
+        label: values[instrument_of(plain.setup).dark_hole()] for label, values in found.items()
+    }
 
 
 def check_pinning() -> None:

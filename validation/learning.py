@@ -25,7 +25,7 @@ def _score(env: gymnasium.Env, policy) -> float:
     """The mean reward of a step, over two episodes that training did not see."""
     rewards = []
     for seed in 101, 102:
-        (seen, _) = env.reset(seed=seed)
+        seen, _ = env.reset(seed=seed)
         is_over = False
         while not is_over:
             seen, reward, has_run_away, is_over, _ = env.step(policy(seen))

@@ -14,7 +14,8 @@ from aosim.model.comparing import compare
 from aosim.optics.fourier import mode_table
 from aosim.report import comparison_sections as comparison_report
 from aosim.results import labels, subtraction
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.writing import overview
 from aosim.sensitivity import Halo
 from validation import published
 
@@ -52,8 +53,8 @@ def papers_numbers(runs: Sequence[aosim.CaseResult], models: Sequence[aosim.Case
         return 1e3 * aosim.predict(aosim.load("paper", keys)).cases[0].median_lifetime
 
     def over_photons(case: aosim.CaseResult) -> float:
-        pixel = derived.pixel(case.setup, 10, 14)
-        peak = derived.photon_rate(case.setup)
+        pixel = instrument_of(case.setup).science.pixel(10, 14)
+        peak = instrument_of(case.setup).photon_rate()
         return float(Halo(peak, case.contrast[pixel], case.lifetime[pixel]).exposure_time_ratio())
 
     speckle = {"controller.kind": "predictor", "star.magnitude": 5, "model.modes": [[10, 14]]}
@@ -61,7 +62,7 @@ def papers_numbers(runs: Sequence[aosim.CaseResult], models: Sequence[aosim.Case
         1e3 * runs[0].median_lifetime,
         1e3 * runs[2].median_lifetime,
         lifetime({"controller.kind": "open", "star.magnitude": -np.inf}),
-        1e3 * 0.3 * 6.5 / derived.overview(runs[0].setup)["mean_wind_m_s"],
+        1e3 * 0.3 * 6.5 / overview(runs[0].setup)["mean_wind_m_s"],
         (over_photons(models[1]), over_photons(models[3])),
         (lifetime(speckle), None, lifetime(speckle | {"telescope.diameter": 39})),
         *[None] * 3,  # these are read off the figures of make paper

@@ -16,7 +16,7 @@ from aosim.report import comparison_sections as drawing
 from aosim.report.page import Section, page
 from aosim.results.comparison import Comparison
 from aosim.results.values import analysed_pixels
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.support.arrays import Array
 from aosim.support.figures import Curve, Plot, plot_figure
 from validation import trends
@@ -92,12 +92,12 @@ def high_pass_section() -> Section:
 
 def relative_exposure(case: aosim.CaseResult, modes: int, error: float, form: str) -> float:
     """The speckle-limited time over the photon-limited one after the filter, with I* = F."""
-    row, column = derived.pixel(case.setup, *MODE)
+    row, column = instrument_of(case.setup).science.pixel(*MODE)
     frequency = np.linspace(0, 200, 8001)  # fine enough for the filter's ripples
     psd = np.interp(frequency, case.frequency, case.psd[:, row, column])
     left = sensitivity.legendre_high_pass(frequency, WINDOW, modes, error, form)
     before, after = (sensitivity.variance_of_mean(frequency, x, WINDOW) for x in (psd, left * psd))
-    peak = derived.photon_rate(case.setup)
+    peak = instrument_of(case.setup).photon_rate()
     halo = sensitivity.Halo(peak, case.contrast[row, column], case.lifetime[row, column])
     return float(halo.exposure_time_ratio() * after / before)
 

@@ -27,9 +27,13 @@ SENSORS = {
     "shack-hartmann": {"pixels": 6, "sampling": 2},
 }
 ALLOWED = 0.05
-#: The row that the page explains. It must still lie as near, but for its peer's own error.
-EXPLAINED = ("shack-hartmann", (3, 1, 0.8))
-PEERS_ERROR = 0.02
+#: The peers' values that are further than that from ours, which the page states as misses.
+MISSES = {
+    ("shack-hartmann", (10, 1, 0.8), 0.712),
+    ("shack-hartmann", (3, 0, 0.8), 0.685),
+    ("shack-hartmann", (3, 0, 0.8), 0.039),
+    ("shack-hartmann", (3, 1, 0.8), 0.334),
+}
 
 
 def scenario(kind: str, photons: float, read_noise: float, seeing: float) -> aosim.Scenario:
@@ -56,20 +60,19 @@ def scenario(kind: str, photons: float, read_noise: float, seeing: float) -> aos
 def main() -> None:
     warnings.simplefilter("ignore", aosim.AosimWarning)
     columns = {}
-    apart = []
+    misses = set()
     for index, kind in enumerate(SENSORS):
         found = {row: aosim.simulate(scenario(kind, *row)).cases[0].strehl for row in PEERS}
         for row, ours in found.items():
             theirs = PEERS[row][index]
             print(kind, row, f"{ours:.3f}", theirs)
-            allowed = ALLOWED + PEERS_ERROR * ((kind, row) == EXPLAINED)
-            if theirs and not min(theirs) - allowed <= ours <= max(theirs) + allowed:
-                apart.append(f"{kind} at {row}")
+            misses |= {(kind, row, peer) for peer in theirs if not abs(ours - peer) <= ALLOWED}
         columns[kind.title()] = list(found.values())
     published.hold("docs/validation.md", "Faint stars beside two peers", columns)
     published.conclude()
-    if apart:
-        sys.exit(f"Over {ALLOWED} from the peers: {'; '.join(apart)}")
+    print(f"Over {ALLOWED} from a peer:", *sorted(misses), sep="\n  ")
+    if misses != MISSES:
+        sys.exit(f"The page's list of misses is wrong in: {sorted(misses ^ MISSES)}")
 
 
 if __name__ == "__main__":

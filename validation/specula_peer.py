@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 import aosim
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.importing import convert_file
 
 Objects = dict[str, dict[str, Any]]
@@ -201,7 +201,12 @@ def limits(objects: Objects, steps: int, delay: float) -> tuple[float, float]:
 def faint_star(objects: Objects, photons: float, read_noise: float) -> tuple[float, float]:
     """The two Strehl ratios with so many `photons` in each subaperture and frame."""
     bright = imported(objects)
-    own = derived.photon_rate(bright) * 1e-3 * 0.2**2 / (np.pi / 4 * bright.telescope.diameter**2)
+    own = (
+        instrument_of(bright).photon_rate()
+        * 1e-3
+        * 0.2**2
+        / (np.pi / 4 * bright.telescope.diameter**2)
+    )
     star = {"magnitude": objects["star"]["magnitude"] + 2.5 * float(np.log10(own / photons))}
     detector = {"readout_noise": True, "readout_level": read_noise}
     faint = changed(objects, star=star, ccd=detector, main={"total_time": 1.1})

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import aosim
-from aosim.scenario import derived
+from aosim.scenario.writing import overview
 from aosim.support.arrays import Array
 
 DIAMETERS = 6.5, 10.0, 16.0, 25.0, 39.0  # m
@@ -28,7 +28,7 @@ def _lifetimes(changes: dict[str, object]) -> Array:
 def trends() -> tuple[Array, Array]:
     """Lifetimes [diameter, wind, controller, magnitude], and the same with r0 for the wind."""
     paper = aosim.load("paper")
-    mean_wind = derived.overview(paper)["mean_wind_m_s"]
+    mean_wind = overview(paper)["mean_wind_m_s"]
     skies = [
         {
             "atmosphere.layers": [

@@ -44,7 +44,8 @@ def median_error(values: Array, shares: Array, pixels_per_speckle: float) -> flo
     It is the scatter of the count below the median, over the pixels' density there.
     """
     is_noisy = (values > 0) & (shares > 0)
-    if not is_noisy.any() or not (median := np.median(values)) > 0:
+    median = np.median(values) if is_noisy.any() else 0.0
+    if not median > 0:
         return 0.0
     shares = shares[is_noisy]
     distance = np.log(values[is_noisy] / median) / shares

@@ -29,7 +29,7 @@ def slow_cosines(bins: int) -> Array:
 
 def bin_frames(frames: int) -> int:
     """How many of a record's frames go into each of those bins. Any left over go into none."""
-    return -(-frames // _BINS)
+    return math.ceil(frames / _BINS)
 
 
 @dataclass
@@ -102,7 +102,7 @@ class Analyzer:
         if self._count != self._frames:
             raise ValueError("fewer frames than announced")
         device = self._device
-        (offset, _, sums, squares, bins) = self._moments
+        offset, _, sums, squares, bins = self._moments
         counts = device.upload(self._frames >> np.arange(len(sums))[:, None])
         means = sums / counts
         mean = offset + means[0]

@@ -53,7 +53,9 @@ def shared_count(power: Array, typical_count: float) -> float:
     freedom = max(1 / max(scatter, 1e-9) - 1, 1)
     ladder = np.unique(np.geomspace(1, len(pooled), 40).round().astype(int))
     head, whole = (grid.ravel() for grid in np.meshgrid(ladder, ladder))
-    head, whole = head[2 * head <= whole], whole[2 * head <= whole]
+    is_short = 2 * head <= whole
+    head = head[is_short]
+    whole = whole[is_short]
     total = pooled.cumsum()
     rest = np.maximum(total[whole - 1] - total[head - 1], 1e-30) / (whole - head)
     chance = special.fdtri(freedom * head, freedom * (whole - head), 1 - _FALSE_ALARM)

@@ -4,6 +4,7 @@ A speckle's intensity has an exponential tail, so its brightest samples are many
 a plain clip would take them. Each pixel's limit is therefore set from the slope of its own tail.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,7 +28,7 @@ class _Survey:
     def __init__(self, records: Records, record: int) -> None:
         self.rank = int(np.clip(records.frames // 500, 4, 64))
         self.brightest = np.full((4 * self.rank, records.series), -np.inf)
-        stride = -(-records.frames // _SAMPLE_FRAMES)
+        stride = math.ceil(records.frames / _SAMPLE_FRAMES)
         sample = []
         levels = []
         done = 0
@@ -58,7 +59,7 @@ class _Survey:
         """Whether each frame is blank or saturated."""
         mean, spread, flat = self.levels
         bad = np.zeros(len(mean), bool)
-        (count, series) = self.sample.shape
+        count, series = self.sample.shape
         if series < 3 or not count:
             return bad
         values, repeats = np.unique(flat[~np.isnan(flat)], return_counts=True)
@@ -67,9 +68,8 @@ class _Survey:
             chances = ((self.sample[:, live] == value).sum(axis=0) + 0.1) / (count + 1)
             if np.log(chances).sum() < _UNLIKELY - live.sum() / 3:
                 bad |= flat == value
-        if (
-            series >= 16
-        ):  # with read noise a blank frame is not flat, but has lost level and pattern
+        # With read noise a blank frame is not flat, but has lost its level and its pattern.
+        if series >= 16:
             offset = abs(mean - np.nanmedian(mean))
             bad |= (
                 (offset > 6 * np.nanmedian(offset))
@@ -122,7 +122,8 @@ class Screened:
         done = 0
         before = np.full((_REACH, len(pixels)), np.nan)
         for block, after in _with_next(blocks):
-            block, rows = block.copy(), bad[done : done + len(block)]
+            block = block.copy()
+            rows = bad[done : done + len(block)]
             counts[0] += np.isfinite(block[rows]).sum()
             block[rows] = np.nan
             later = np.where(bad[done + len(block) :][: len(after), None], np.nan, after[:, pixels])
@@ -130,12 +131,14 @@ class Screened:
             near = np.concatenate([before, block[:, pixels], later, end])
             excess = near - usual[pixels]
             beside = np.fmax(excess[: -2 * _REACH], excess[2 * _REACH :])
-            own = excess[_REACH:-_REACH]
-            frames, columns = np.nonzero((own > (limit - usual)[pixels]) & ~(beside > own / 4))
+            sample_excess = excess[_REACH:-_REACH]
+            frames, columns = np.nonzero(
+                (sample_excess > (limit - usual)[pixels]) & ~(beside > sample_excess / 4)
+            )
             block[frames, pixels[columns]] = np.nan
             counts[1] += len(frames)
             before = near[-2 * _REACH : -_REACH]
-            done = done + len(block)
+            done += len(block)
             yield block
         self._counts[record] = counts
 
@@ -144,14 +147,17 @@ class Screened:
         """How many samples were rejected, once the records have been read to their end."""
         return int(self._counts.sum())
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """A warning that tells what was rejected, if anything was."""
         frames = sum(int(bad.sum()) for bad, *_ in self._found)
         rays = self._counts[:, 1].sum()
-        found = [f"{frames} blank or saturated frames"] * bool(frames)
-        found += [f"{rays} samples that look like cosmic rays"] * bool(rays)
+        found = []
+        if frames:
+            found.append(f"{frames} blank or saturated frames")
+        if rays:
+            found.append(f"{rays} samples that look like cosmic rays")
         cure = "They count as missing, unless you give --keep-outliers or keep_outliers=True."
-        return [f"{' and '.join(found)} were rejected. {cure}"] * bool(found)
+        return [f"{' and '.join(found)} were rejected. {cure}"] if found else []
 
 
 def _with_next(blocks: Iterator[Array]) -> Iterator[tuple[Array, Array]]:

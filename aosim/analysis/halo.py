@@ -73,9 +73,12 @@ class Halo:
 
     @property
     def _speckle_term(self) -> Value:
-        own = self.contrast**2 if self.speckle_variance is None else self.speckle_variance
+        variance = self.contrast**2 if self.speckle_variance is None else self.speckle_variance
         pinned = self.lifetime if self.pinned_lifetime is None else self.pinned_lifetime
-        term = own * self.lifetime + 2 * (self.static + self.quasi_static) * self.contrast * pinned
+        term = (
+            variance * self.lifetime
+            + 2 * (self.static + self.quasi_static) * self.contrast * pinned
+        )
         if self.quasi_static_lifetime is None:
             return term
         slow = self.quasi_static * (self.quasi_static + 2 * self.static)

@@ -37,8 +37,8 @@ def _bessel_weights(frequency: Array, window: float, order: int) -> Array:
     samples = np.pi * window * frequency
     smooth = np.pi * (512 + 8 * order)
     octaves = math.log2(max(samples[-1] / smooth, 1))
-    own = np.arange(0, smooth, np.pi / 4), smooth * 2 ** np.arange(0, octaves, 1 / 4)
-    mesh = np.unique(np.concatenate([samples, *own]).clip(samples[0], samples[-1]))
+    kernel_mesh = np.arange(0, smooth, np.pi / 4), smooth * 2 ** np.arange(0, octaves, 1 / 4)
+    mesh = np.unique(np.concatenate([samples, *kernel_mesh]).clip(samples[0], samples[-1]))
     half = np.diff(mesh)[:, None] / 2
     x = mesh[:-1, None] + half * (1 + _NODES)
     kernel = np.empty_like(x)
@@ -93,7 +93,7 @@ def variance_of_mean(
     The result is [exposure, ...]. The integral is of a mean over continuous time. With a `rate`
     [Hz] it is of a mean of frames, which differs when there are only a few.
     """
-    (axis, values) = _spectrum(frequency, psd)
+    axis, values = _spectrum(frequency, psd)
     seconds = _seconds("exposure", exposure)
     rate = in_unit("rate", rate, "Hz")
     if rate is not None and not axis[-1] <= rate / 2 * (1 + 1e-9):

@@ -153,30 +153,30 @@ def estimate_lifetime(
         psd=psd.reshape(-1, *shape),
         exposure=2.0**levels / rate,
         variance_of_mean=variances.reshape(-1, *shape),
-        warnings=_doubts(lifetime, sums.frames, rate, shared, int((~varying).sum()) - dark),
+        warnings=_warnings(lifetime, sums.frames, rate, shared, int((~varying).sum()) - dark),
     )
 
 
-def _doubts(
+def _warnings(
     lifetime: Array, frames: int, rate: float, shared_count: float, constant: int
 ) -> tuple[str, ...]:
-    doubts = []
+    warnings = []
     start = f"{frames / rate:.3g} s of data is too short"
     slow = int((lifetime * _FEWEST_LIFETIMES > frames).sum())
     if slow:
-        doubts.append(
+        warnings.append(
             f"{start} for {slow} of {lifetime.size} pixels: it spans fewer than "
             f"{_FEWEST_LIFETIMES} of their lifetimes, which are then unreliable. Use a longer "
             f"record, of {300 * lifetime.max() / rate:.3g} s or more."
         )
     elif shared_count < 0.7 * bandwidth.FEWEST_COSINES:
-        doubts.append(
+        warnings.append(
             f"{start} for the slowest changes: the spectrum is still rising at its lowest "
             "frequency, so the lifetimes are lower limits. Use a longer record."
         )
     if constant > 0:
-        doubts.append(
+        warnings.append(
             f"{constant} of {lifetime.size} pixels are constant and have no lifetime; "
             "it is given as zero."
         )
-    return tuple(doubts)
+    return tuple(warnings)

@@ -71,8 +71,9 @@ class _Survey:
 def _gather_record(
     records: Records, record: int, length: int, survey: _Survey | None, parts: Parts
 ) -> tuple[Sums, Array]:
-    """Its sums, and the spectra of its patterns of gaps."""
-    frames, width = records.frames, bin_frames(records.frames)
+    """The sums of one record, and the spectra of its patterns of gaps."""
+    frames = records.frames
+    width = bin_frames(frames)
     analyzer = Analyzer(CPU, (1, 1, records.series), frames, length, np.float64)
     done = 0
     patterns = 2 + (0 if survey is None else len(survey.patchy))
@@ -126,7 +127,7 @@ def analyse(
     Transforms are `length` frames long.
     """
     survey = None
-    doubts = []
+    warnings = []
     samples = records.runs * records.frames
     try:
         estimate, parts = _gather(records, length, rate, None)
@@ -137,16 +138,16 @@ def analyse(
         estimate, parts = _gather(records, length, rate, survey)
         missing = 1 - survey.kept[~survey.is_dead].mean()
         if missing > 0:
-            doubts.append(
+            warnings.append(
                 f"{100 * missing:.3g} % of the samples are dropped or NaN, and that is allowed for."
             )
         dead = int(survey.is_dead.sum())
         if dead:
-            doubts.append(
+            warnings.append(
                 f"{dead} of {records.series} pixels are NaN in most frames, and are NaN in every "
                 "map."
             )
-    doubts += parts.doubts(estimate.lifetime * rate)
+    warnings += parts.warnings(estimate.lifetime * rate)
     is_dead = np.zeros(records.series, bool) if survey is None else survey.is_dead
     if remove_noise:
         estimate = repairs.without_noise(
@@ -154,7 +155,7 @@ def analyse(
         )
         drowned = int(np.isnan(estimate.lifetime).sum())
         if drowned:
-            doubts.append(
+            warnings.append(
                 f"{drowned} of {records.series} pixels show nothing but white noise. Their "
                 "lifetimes are NaN."
             )
@@ -163,4 +164,4 @@ def analyse(
         if name not in ("frequency", "exposure") and isinstance(values, np.ndarray):
             values[..., is_dead] = np.nan
             maps[name] = values.reshape((*values.shape[:-1], *shape))
-    return dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings), **maps)
+    return dataclasses.replace(estimate, warnings=(*warnings, *estimate.warnings), **maps)

@@ -77,7 +77,7 @@ def without_gaps(
     is_cut = unknown < min(count / rate, 1.5 * np.median(lifetime))
     return dataclasses.replace(
         filled,
-        warnings=filled.warnings + (_TOO_BRIEF.format(unknown),) * bool(is_cut),
+        warnings=(*filled.warnings, _TOO_BRIEF.format(unknown)) if is_cut else filled.warnings,
         variance=variance,
         lifetime=lifetime,
         error=filled.error * filled.variance * scale,
@@ -108,9 +108,11 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
     tails = above * (above / np.maximum(zero_power - 2 * above, above + 1e-300))
     total = max(float((tails / floor).sum()), 1e-100)
     fitted = float((weights @ levels / floor).sum()) / total
-    doubt = (weights @ weights) * 4 * len(tail) * np.mean(1 / samples) * len(floor) / total / total
+    uncertainty = (
+        (weights @ weights) * 4 * len(tail) * np.mean(1 / samples) * len(floor) / total / total
+    )
     # Few series say little, and then it leans to the middle of its range.
-    cusp = np.clip(0.5 + (fitted - 0.5) / (1 + 4 * doubt), 0, 1)
+    cusp = np.clip(0.5 + (fitted - 0.5) / (1 + 4 * uncertainty), 0, 1)
     noise = (floor - cusp * tails * tail[top].mean()).clip(0, noisy.variance)
     variance = noisy.variance - noise
     scatter = floor * np.sqrt(8 / samples)
@@ -118,12 +120,12 @@ def without_noise(noisy: LifetimeEstimate, rate: float, samples: Array) -> Lifet
     is_seen = (above > 4 * scatter) | (noisy.variance == 0)
     signal = np.where(is_seen, np.maximum(variance, 1e-300), np.nan)
     lifetime = (noisy.lifetime * noisy.variance - noise / rate).clip(0, None) / signal
+    is_too_fast = is_seen.any() and np.median(reach[is_seen]) > _MOST_REACH
     return dataclasses.replace(
         noisy,
         variance=variance,
         noise_variance=noise,
-        warnings=noisy.warnings
-        + (_TOO_FAST,) * bool(is_seen.any() and np.median(reach[is_seen]) > _MOST_REACH),
+        warnings=(*noisy.warnings, _TOO_FAST) if is_too_fast else noisy.warnings,
         lifetime=lifetime,
         error=np.hypot(noisy.error * noisy.variance, lifetime * scatter) / signal,
         psd=noisy.psd - noise * (2 / rate),

@@ -1,10 +1,11 @@
 """Welch's power spectrum of many series, streamed."""
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft
 
-from aosim.backends.cpu import spectra as lane_spectra
 from aosim.backends.device import Device
 from aosim.support.arrays import Array
 
@@ -54,7 +55,7 @@ class StreamingSpectrum:
         self._hop = length // 2 if overlap else length
         xp = device.xp
         lanes = device.tile_lanes(series)
-        tiles = -(-series // lanes)
+        tiles = math.ceil(series / lanes)
         # full touches its memory now, so that what a run needs shows from its start.
         self._tiles = xp.full((tiles, length, lanes), 0, dtype)
         self._tapered = xp.zeros((length, lanes), dtype)
@@ -79,9 +80,8 @@ class StreamingSpectrum:
             self._device.fill_tiles(piece, self._count, self._offset, self._tiles)
             self._count += len(piece)
             if self._count == self._next_end:
-                if (
-                    self._segments == 0 and self._is_real
-                ):  # so that an odd first sample costs no digits
+                # Centred on their mean, so that an odd first sample costs no digits.
+                if self._segments == 0 and self._is_real:
                     mean = self._tiles.mean(axis=1, dtype=np.float64).ravel()[: self._series]
                     self._centre_on(self._offset + mean)
                 self._transform()
@@ -92,7 +92,7 @@ class StreamingSpectrum:
     def _centre_on(self, mean: Array | float) -> None:
         """Take the frames held so far, and all later ones, about `mean`."""
         xp = self._device.xp
-        (tiles, _, lanes) = self._tiles.shape
+        tiles, _, lanes = self._tiles.shape
         centre = xp.empty_like(self._offset)
         shift = xp.zeros(tiles * lanes, self._offset.dtype)
         centre[:] = mean
@@ -104,9 +104,6 @@ class StreamingSpectrum:
         device = self._device
         oldest = (self._count - len(self._window)) % len(self._tapered)
         self._segments += 1
-        if device.kind == "cpu" and lane_spectra.is_supported(self._tiles):
-            lane_spectra.add_spectra(self._tiles, oldest, self._window, self._power, self._lowest)
-            return
         for tile, power, lowest in zip(self._tiles, self._power, self._lowest, strict=True):
             device.taper_tile(tile, oldest, self._window, self._tapered)
             spectrum = (device.fft.rfft if self._is_real else device.fft.fft)(self._tapered, axis=0)

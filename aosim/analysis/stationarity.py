@@ -25,11 +25,13 @@ class Parts:
         parts = (first_frame + np.arange(len(samples))) * _PARTS // self._frames
         for part in np.unique(parts):
             rows = slice(*np.searchsorted(parts, [part, part + 1]))
-            own = values[rows]
-            self._sums[:, part] += present[rows].sum(0), own.sum(0), (own * own).sum(0)
+            in_part = values[rows]
+            self._sums[:, part] += present[rows].sum(0), in_part.sum(0), (in_part * in_part).sum(0)
 
-    def doubts(self, lifetime_frames: Array) -> Iterator[str]:
-        """Each test allows for the chance that series of these lifetimes have of looking so."""
+    def warnings(self, lifetime_frames: Array) -> Iterator[str]:
+        """The warnings of a drifting mean or variance, beyond what series of these lifetimes
+        [frames] show by chance.
+        """
         counts, sums, squares = self._sums
         used = (counts.min(axis=0) >= 8) & (lifetime_frames > 0)
         means = sums[:, used] / counts[:, used]

@@ -68,7 +68,7 @@ class Beam(NamedTuple):
         return self.scale * one * other
 
     def sensed(self, along_x: Array, along_y: Array, height: float, turn: float = 0.0) -> Array:
-        """The same for the path alone, which is what a phase sensor sees."""
+        """The path alone for unit waves of these frequencies [1/m], as a phase sensor sees it."""
         backwards = self.response(-along_x, -along_y, height, turn)
         return (self.response(along_x, along_y, height, turn) + backwards.conj()) / 2
 

@@ -134,19 +134,19 @@ class Flow:
         Pixels outside the pupil may be left as they are.
         """
         done = 0
-        while left := len(outs[0]) - done:
+        while done < len(outs[0]):
             if start not in self._frames:
                 self._begin(start)
             first = start - self._frames.start
-            count = min(left, self._frames.stop - start)
+            count = min(len(outs[0]) - done, self._frames.stop - start)
             for beam, out in enumerate(outs):
                 cells, weights = (
                     x[beam, first : first + count] for x in (self._cells, self._weights)
                 )
-                own = out[done : done + count]
-                self._device.shift_and_sum(self._patches[beam], cells, weights, self._spans, own)
-            start = start + count
-            done = done + count
+                frames = out[done : done + count]
+                self._device.shift_and_sum(self._patches[beam], cells, weights, self._spans, frames)
+            start += count
+            done += count
 
     def _leg_at(self, slot: _Slot, frame: int) -> _Leg:
         """Legs depend on the frame alone, so that a resumed run makes the same patches."""
@@ -214,9 +214,9 @@ class Flow:
                 seen = device.fft.irfft2(spectrum * self._filter(number, layer, shape), shape)
                 scale = 1
             top, left = (self._corners[number, index] - corner).tolist()
-            own = self._patches[number, :, index, :rows, :columns]
+            stored = self._patches[number, :, index, :rows, :columns]
             cut = seen[:, top : top + rows, left : left + columns]
-            device.xp.multiply(cut, scale * self._strengths[layer], out=own)
+            device.xp.multiply(cut, scale * self._strengths[layer], out=stored)
 
     def _filter(self, beam: int, layer: int, shape: tuple[int, int]) -> Array:
         if (beam, layer) not in self._filters:  # a layer's patches are all of one shape

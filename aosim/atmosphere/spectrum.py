@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aosim.support.arrays import Array
+from aosim.support.units import path_per_radian, wavenumber
 
 REFERENCE_WAVELENGTH = 500e-9  # m; r0 is quoted here unless a wavelength is given
 
@@ -19,7 +20,7 @@ def path_spectrum(frequency: Array, outer_scale: float) -> Array:
     outer scale L0 [m] (Noll 1976, with an outer scale).
     """
     phase_power = 0.022896 * (frequency**2 + outer_scale**-2) ** (-11 / 6)
-    return phase_power * (REFERENCE_WAVELENGTH / (2 * math.pi)) ** 2
+    return phase_power * path_per_radian(REFERENCE_WAVELENGTH) ** 2
 
 
 def r0_from_seeing(seeing: float, wavelength: float) -> float:
@@ -47,7 +48,7 @@ def r0_from_integral(integral: float) -> float:
 
     The `integral` is in m^(1/3).
     """
-    return (0.423 * (2 * math.pi / REFERENCE_WAVELENGTH) ** 2 * integral) ** (-3 / 5)
+    return (0.423 * wavenumber(REFERENCE_WAVELENGTH) ** 2 * integral) ** (-3 / 5)
 
 
 def variance_beyond(frequency: float, outer_scale: float) -> float:

@@ -87,11 +87,11 @@ class Shaken:
         """Write frames from `start` on into each array [frame, realization, y, padded x]."""
         self._render(start, *outs)
         done = 0
-        while left := len(outs[0]) - done:
+        while done < len(outs[0]):
             leg, first = divmod(start + done, _LEG_FRAMES)
             if leg != self._leg:
                 self._begin(leg)
-            slopes = self._slopes[first:][:left]
+            slopes = self._slopes[first:][: len(outs[0]) - done]
             tilted = (slopes.reshape(-1, 2) @ self._ramps).reshape(-1, *outs[0].shape[1:])
             for out in itertools.compress(outs, self._are_paths):
                 out[done : done + len(slopes)] += tilted

@@ -192,7 +192,7 @@ class Device(Protocol):
         """The product that applies the first factor first."""
 
     def serial_matrix(self, *factors: Factor) -> Matrix:
-        """The same, for a product in every step of the loop, where each launch counts."""
+        """A `matrix` for a product in every step of the loop, where each launch counts."""
 
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
         """A window [key, row, column] of each stream's endless table of unit normal deviates.
@@ -237,7 +237,7 @@ class Device(Protocol):
 
     def focal_field(
         self,
-        parts: Array,
+        opd: Array,
         amplitudes: Array,
         wavelength: float,
         tables: ImagingTables,
@@ -246,7 +246,7 @@ class Device(Protocol):
         intensity: Array,
         peak: Array,
     ) -> None:
-        """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`.
+        """Image the folded paths `opd` [image, 4, half, padded], in the unit of `wavelength`.
 
         `amplitudes` [image or none, ...] are log amplitudes times λ / 2π, in the same form.
         Fills `field` [image or none, side, side, 2], `intensity` [image, side, side] and `peak`
@@ -303,7 +303,7 @@ class Device(Protocol):
         [realization, pixel, (y, x), 8]. The images take the realizations in turn.
         """
 
-    def land(
+    def apply_delay(
         self,
         requests: Array,
         skips: Array,

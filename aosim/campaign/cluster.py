@@ -56,7 +56,7 @@ def _runner(request: str, threads: int) -> TaskRunner:
 
 
 def _work(task: Task, request: str, threads: int | None, topic: str, number: int) -> Outcome:
-    """On a worker."""
+    """Run one task on a worker, and send its progress to the client under `topic`."""
     worker = distributed.get_worker()
     last = 0.0
     runner = _runner(request, threads or max(1, machine.cores() // worker.state.nthreads))
@@ -91,9 +91,9 @@ class Cluster:
             raise InputError(
                 f"scheduler: a worker has {theirs} aosim. Install {ours} on all of them."
             )
-        self.kind, self.name, self._free, doubts = self._wait_for(_describe, request)
-        for doubt in doubts:
-            warn(doubt)
+        self.kind, self.name, self._free, messages = self._wait_for(_describe, request)
+        for warning in messages:
+            warn(warning)
         # All must take the same kind, since a checkpoint passes from one to another.
         self._request = self.kind if request == "auto" else request
 

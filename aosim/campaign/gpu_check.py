@@ -79,7 +79,8 @@ def require_agreement(gpu: Device, identity: object) -> None:
     def measure() -> dict[str, Array]:
         log = logging.getLogger("aosim")
         log.info("Checking the GPU against the CPU, once for this card, driver and version")
-        log.disabled, was_disabled = True, log.disabled  # the tiny systems are not the user's
+        was_disabled = log.disabled
+        log.disabled = True  # the tiny systems are not the user's
         try:
             return {"differences": np.array([_difference(gpu, x) for x in _SYSTEMS.values()])}
         finally:

@@ -64,8 +64,8 @@ def measure_lifetime(
         Options(remove_noise=remove_noise, keep_outliers=keep_outliers),
         lambda done, total: None,
     )
-    for doubt in estimate.warnings:
-        warn(doubt)
+    for warning in estimate.warnings:
+        warn(warning)
     return estimate
 
 
@@ -80,6 +80,11 @@ class Options:
     remove_noise: bool = False
     time_unit: str | None = None
     keep_outliers: bool = False
+
+
+def _and_more(first: str, count: int) -> str:
+    """The words for so many files, of which the `first` is named."""
+    return first if count == 1 else f"{first} and {count - 1} more"
 
 
 def _logged_clock(
@@ -99,7 +104,7 @@ def _logged_clock(
                 f"{path}: has {count} times, and {piece.name} has {piece.frames} frames. Give the "
                 "logs in the order of the cubes' names."
             )
-    origin = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    origin = _and_more(str(paths[0]), len(paths))
     frames = sum(piece.frames for piece in pieces)
     return clocks.against_headers(
         clocks.from_times(times[pieces[0].first :], frames, rate, origin), pieces
@@ -114,7 +119,7 @@ def _timed(
         given = [options.times] if isinstance(options.times, Path) else options.times
         return pieces, _logged_clock(pieces, given, options, rate)
     beside = logs.logs_beside(paths)
-    doubts = []
+    warnings = []
     is_meant = options.time_column is not None or options.time_unit is not None
     if is_meant and not beside:
         raise InputError("--time-column and --time-unit: need a log of times. Give --times too.")
@@ -124,10 +129,10 @@ def _timed(
     except InputError as error:
         if is_meant or not (rate or clocks.header_rate(pieces[0])):
             raise
-        doubts.append(f"The text beside the cube is not used as a log of its times: {error}")
+        warnings.append(f"The text beside the cube is not used as a log of its times: {error}")
     pieces = clocks.in_time_order(pieces)
     clock = clocks.from_files(pieces, rate)
-    return pieces, clock._replace(doubts=(*doubts, *clock.doubts))
+    return pieces, clock._replace(warnings=(*warnings, *clock.warnings))
 
 
 def measure_files(
@@ -146,10 +151,10 @@ def measure_files(
             options, times=[beside.get(*x) for x in zip(paths, options.times, strict=True)]
         )
     pieces, clock = _timed(pieces, paths, options, hertz)
-    name = paths[0].name + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    name = _and_more(paths[0].name, len(paths))
     dropped = clock.dropped
     log = logging.getLogger("aosim")
-    gaps = f"; {dropped} frames dropped" * bool(dropped)
+    gaps = f"; {dropped} frames dropped" if dropped else ""
     log.info("Rate: %.6g Hz, from %s%s", clock.rate, clock.origin, gaps)
     if pieces[0].first:
         log.info("The first %d frames are the run's settling, and are left out.", pieces[0].first)
@@ -169,7 +174,7 @@ def measure_files(
 
 
 def _require_alike(pieces: Sequence[Piece]) -> int:
-    """It returns their frames."""
+    """Refuse files that are not one series, and return how many frames they have."""
     first = pieces[0]
     frames = sum(piece.frames for piece in pieces)
     for piece in pieces[1:]:
@@ -189,13 +194,14 @@ def _require_alike(pieces: Sequence[Piece]) -> int:
 
 
 def _on_grid(blocks: Iterator[Array], slots: Array, step: int) -> Iterator[Array]:
-    """With rows of NaN for the dropped frames."""
+    """The `blocks` on the even grid of `slots`, with rows of NaN for the dropped frames."""
     taken = done = 0
     for block in blocks:
         places = slots[taken : taken + len(block)]
-        taken = taken + len(block)
+        taken += len(block)
+        first = done
         done = int(places[-1]) + 1
-        for start in range(done, done, step):
+        for start in range(first, done, step):
             rows = np.full((min(step, done - start), block.shape[1]), np.nan)
             inside = (start <= places) & (places < start + len(rows))
             rows[places[inside] - start] = block[inside]
@@ -243,18 +249,18 @@ def _measure(
                 if len(held) * len(block) >= min(step, 256) or done == stored:
                     yield np.concatenate(held)
                     held = []
-                read = read + len(block)
+                read += len(block)
                 progress(read, planned)
 
     def blocks(record: int) -> Iterator[Array]:
-        own = stored_blocks(record)
-        return own if clock.slots is None else _on_grid(own, clock.slots, step)
+        as_stored = stored_blocks(record)
+        return as_stored if clock.slots is None else _on_grid(as_stored, clock.slots, step)
 
     progress(0, planned)
     records = Records(count, frames, series, blocks, expect_passes)
     screened = None if options.keep_outliers else Screened(records)
     records = screened.records if screened else records
     estimate = analyse(records, shape, length, clock.rate, options.remove_noise)
-    doubts = *clock.doubts, *(screened.doubts() if screened else ()), *estimate.warnings
+    warnings = *clock.warnings, *(screened.warnings() if screened else ()), *estimate.warnings
     rejected = screened.rejected if screened else 0
-    return dataclasses.replace(estimate, warnings=doubts, rejected_samples=rejected)
+    return dataclasses.replace(estimate, warnings=warnings, rejected_samples=rejected)

@@ -54,9 +54,9 @@ def _flat(tallies: Sequence[Tally | Failure]) -> Iterator[tuple[str, Array]]:
             continue
         fields = dict(vars(tally))
         with contextlib.suppress(Exception):  # users' objects fail to pickle in many ways
-            own = fields.pop("controllers")
-            if own:
-                yield f"{index}.controllers", np.frombuffer(pickle.dumps(own, 4), np.uint8)
+            controllers = fields.pop("controllers")
+            if controllers:
+                yield f"{index}.controllers", np.frombuffer(pickle.dumps(controllers, 4), np.uint8)
         parts = {"sums": vars(fields.pop("intensity")), "health": vars(fields.pop("health"))}
         for part, values in (parts | {"tally": fields}).items():
             yield from ((f"{index}.{part}.{name}", np.asarray(x)) for name, x in values.items())
@@ -94,7 +94,10 @@ class SavedTotals:
 
     def finished(self, batch: int) -> int:
         """How many of a batch's realizations were saved as finished."""
-        if self._space is None or not (path := self._path(batch)).exists():
+        if self._space is None:
+            return 0
+        path = self._path(batch)
+        if not path.exists():
             return 0
         if not archives.is_whole(path):
             warn(f"{path}: is damaged, so its part of the work is done again.")

@@ -5,6 +5,7 @@ user's script needs no guard and no pickling.
 """
 
 import itertools
+import math
 import queue
 import threading
 from collections import deque
@@ -24,14 +25,14 @@ class _Abandoned(Exception):
 
 def tasks_at_once(tasks: int, cores: int, task_bytes: float, free_bytes: float) -> int:
     """How many tasks to run together. One thread for each makes the best use of a core."""
-    own = max(task_bytes - memory.PROGRAM_BYTES, 1)
-    return max(1, min(tasks, cores, int(_MEMORY_SHARE * free_bytes / own)))
+    each = max(task_bytes - memory.PROGRAM_BYTES, 1)
+    return max(1, min(tasks, cores, int(_MEMORY_SHARE * free_bytes / each)))
 
 
 def threads_of(number: int, tasks: int, together: int, cores: int) -> int:
     """The threads of one of the tasks, which share the cores with the others of their round."""
     in_round = min(together, tasks - number // together * together)
-    return -(-cores // max(1, in_round))
+    return math.ceil(cores / max(1, in_round))
 
 
 def outcomes(

@@ -256,9 +256,8 @@ class _Run(jobs.Job[Result]):
             device=executor.kind,
             device_name=executor.name,
             frames_per_second=frames_per_second,
-            stage_seconds=dict(self._seconds)
-            if executor.kind == "cpu"
-            else {},  # a GPU only queues
+            # A GPU's stages only queue their work, so their times would mislead.
+            stage_seconds=dict(self._seconds) if executor.kind == "cpu" else {},
             failed_cases=tuple(
                 FailedCase(case.name, dict(case.settings), self._failures[case.name])
                 for case in cases

@@ -133,11 +133,11 @@ def _subtract_case(
             return images if setup.science.spatial_filter else images * dimming(span)[:, 0]
 
         work.add(recorded, rebuilt, frames, advance)
-    raw, doubts = work.finish(stage.rate)
+    raw, warnings = work.finish(stage.rate)
     peak = raw.mean_before.sum() / case.contrast.sum()  # streams are over the unaberrated peak
     powers = 1, 1, 2, 2, 0, 0, 0, 0
     maps = (values.reshape(shape) / peak**power for values, power in zip(raw, powers, strict=True))
-    return Subtracted(*maps), doubts
+    return Subtracted(*maps), warnings
 
 
 def subtract_folder(
@@ -158,13 +158,13 @@ def subtract_folder(
     with folder.amending(path) as staging, threadpool_limits(1, "blas"), chosen.activate():
         advance(0)
         for label, case, frames in zip(labels.case_labels(run), run.cases, spans, strict=True):
-            maps, doubts = _subtract_case(path, case, modes, seconds, chosen, advance)
-            outcomes.append(subtraction.Outcome(label, case, len(frames), maps, doubts))
+            maps, warnings = _subtract_case(path, case, modes, seconds, chosen, advance)
+            outcomes.append(subtraction.Outcome(label, case, len(frames), maps, warnings))
         subtraction.save(outcomes, modes, seconds, staging)
         sections = functools.partial(subtraction_sections, outcomes, modes, seconds)
         troubles = add_to_report(path, staging, folder.SUBTRACTION, sections)
     warn_of(troubles)
     for outcome in outcomes:
-        for doubt in outcome.warnings:
-            warn(f"{outcome.case.name}: {doubt}")
+        for warning in outcome.warnings:
+            warn(f"{outcome.case.name}: {warning}")
     return outcomes

@@ -371,7 +371,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 def main() -> None:
     """Run the command that the arguments name.
 
-    Exit with 2 for a fault in the input, and with 1 for a run that failed.
+    Exit with 2 for an error in the input, and with 1 for a run that failed.
     """
     warnings.showwarning = _show_warning
     logging.getLogger("aosim").addHandler(_Notices())

@@ -53,7 +53,8 @@ def _progress_log(working: str, unit: str, console: Console) -> Callable[[int, i
             start = now
             last = now
             resumed = done
-            console.print(f"{working} {total:,} {unit}" + f", from {done:,}" * (done > 0))
+            since = f", from {done:,}" if done else ""
+            console.print(f"{working} {total:,} {unit}{since}")
         elif done > resumed and (done == total or now - last > _LOG_SECONDS):
             last = now
             left = (now - start) * (total - done) / (done - resumed)

@@ -100,18 +100,17 @@ class AdaptiveController:
     def update(self, block: Block, step: slice, out: Array) -> None:
         """Write the commands requested after each of those frames, before any delay."""
         xp = self._device.xp
-        (squares, _, _, is_running) = self._watch
-        for first, rows in self._pieces(
-            block.turbulence.frames[step.start], len(out), CHECK_FRAMES
-        ):
-            own = slice(step.start + rows.start, step.start + rows.stop)
+        squares, _, _, is_running = self._watch
+        start = block.turbulence.frames[step.start]
+        for first, rows in self._pieces(start, len(out), CHECK_FRAMES):
+            in_block = slice(step.start + rows.start, step.start + rows.stop)
             answers = out[rows]
-            self._predict(first, block.known("pseudo_open_loop", own), answers)
+            self._predict(first, block.known("pseudo_open_loop", in_block), answers)
             backup = self._device.empty(*answers.shape)
-            self._integrator.update(block, own, backup)
+            self._integrator.update(block, in_block, backup)
             xp.copyto(answers, backup, where=(is_running == 0).reshape(*answers.shape[1:3], 1))
             if not self._is_exact:
-                measured = block.measurement[own]
+                measured = block.measurement[in_block]
                 squares += (measured * measured).sum(axis=(0, 3)).ravel()
                 if (first + len(answers)) % CHECK_FRAMES == 0:
                     self._check()
@@ -119,7 +118,7 @@ class AdaptiveController:
 
     def _check(self) -> None:
         """Stop the filters of a loop that has jumped, and keep the others' integrators ready."""
-        (squares, total, limit, is_running) = self._watch
+        squares, total, limit, is_running = self._watch
         request = self._integrator.request
         base = self._filters.base.reshape(request.shape)
         self._device.xp.copyto(request, base, where=(is_running > 0).reshape(*request.shape[:2], 1))

@@ -28,9 +28,8 @@ class Reading:
     pseudo_open_loop: Array
     command: Array
     unseen: Array  #: the part of the command that the sensor's filter hides
-    sensor_image: Array | None = (
-        None  #: [y, x], in electrons, or shares of a noiseless star's light
-    )
+    #: [y, x], in electrons, or in shares of a noiseless star's light.
+    sensor_image: Array | None = None
     slopes: Array | None = None  #: [slope], less those of a flat wavefront
     reconstructor: Array | None = None  #: [mode, slope], in metres, and not to be changed
 
@@ -85,7 +84,9 @@ class CustomControllers:
 
     def of_case(self, case: int) -> list[Any]:
         """That case's copies as they now are, by realization."""
-        return [controller for (own, _), controller in self._copies.items() if own == case]
+        return [
+            controller for (its_case, _), controller in self._copies.items() if its_case == case
+        ]
 
     @property
     def pickled(self) -> bytes:

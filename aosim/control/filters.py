@@ -6,9 +6,9 @@ import numpy as np
 
 from aosim.backends.device import Device, FilterBank
 from aosim.control.design import Design
-from aosim.control.integrator import UNSEEN_LEAK
 from aosim.control.transfer import start_frames
 from aosim.loop.delay import Delay
+from aosim.loop.integrator import UNSEEN_LEAK
 from aosim.loop.stages import Block
 from aosim.support.arrays import Array, zeros
 
@@ -48,7 +48,7 @@ class ModalFilters:
 
     @property
     def filters(self) -> tuple[float, FilterBank]:
-        """Its leak and its bank."""
+        """The leak and the bank that it gives to `Device.filter_modes`."""
         return UNSEEN_LEAK, self._bank
 
     def update(self, block: Block, step: slice, out: Array) -> None:

@@ -10,7 +10,7 @@ from aosim.analysis.spectra import hann
 from aosim.control.spectra import without_sensor
 from aosim.control.wiener import REAL_HIGHEST_RESPONSE, WienerProblem
 from aosim.loop.delay import Lag
-from aosim.support.arrays import Array
+from aosim.support.arrays import Array, round_up
 
 _QUIET = 0.3  # cycles per frame, beyond which a measurement is taken to be noise
 #: The highest response after each failure. After the last, the integrator stays.
@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
     @property
     def first_design(self) -> int:
         """The frame at which it first takes over from the integrator."""
-        return -(-(self.closing + self.segment) // self.interval) * self.interval
+        return round_up(self.closing + self.segment, self.interval)
 
 
 class Learner:
@@ -60,16 +60,15 @@ class Learner:
         if now - self._schedule.segment < self._valid_from:
             return
         spectrum = fft.fft(waves * self._window, overwrite_x=True)
-        kept = math.exp(
-            -2 * self._schedule.hop / self._schedule.memory
-        )  # as many count as fit in it
+        # With this weight, as many segments count as fit in the memory.
+        kept = math.exp(-2 * self._schedule.hop / self._schedule.memory)
         self._power *= kept
         self._power += spectrum.real**2 + spectrum.imag**2
         self._weights[:] = self._weights * [kept, kept**2] + 1
 
     def fail(self, now: int) -> None:
         """Forget all, since the last filters have made the loop worse."""
-        self.failures = self.failures + 1
+        self.failures += 1
         self.first_failure = self.first_failure or now
         self._power[:] = 0
         self._weights[:] = 0
@@ -81,7 +80,7 @@ class Learner:
         if not self._weights[0] or self.failures >= len(_RESPONSES):
             return None
         bins = self._schedule.segment
-        (total, squares) = self._weights
+        total, squares = self._weights
         measured = self._power / np.float64(total * bins)
         noise = bins * measured[:, abs(fft.fftfreq(bins)) > _QUIET].mean(axis=1)
         independent = 1 + (total**2 / squares - 1) * min(1, 2 * self._schedule.hop / bins)

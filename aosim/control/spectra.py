@@ -57,9 +57,9 @@ def over_winds(power: Array, frequencies: Array, speed: float, direction: float)
         others = np.concatenate([points, -points])
         mixed = np.empty(power.shape)
         for start in range(0, len(points), 256):
-            own = points[start : start + 256, None]
-            distance = (np.angle(others / own, deg=True) / direction) ** 2
-            distance += ((np.abs(others) - np.abs(own)) / 0.4) ** 2
+            centres = points[start : start + 256, None]
+            distance = (np.angle(others / centres, deg=True) / direction) ** 2
+            distance += ((np.abs(others) - np.abs(centres)) / 0.4) ** 2
             weights = np.exp(-distance / 2) * (distance < 9)
             weights /= weights.sum(axis=1, keepdims=True)
             mixed[start : start + 256] = scipy.sparse.csr_array(weights) @ both

@@ -11,7 +11,7 @@ from aosim.support.arrays import Array
 
 def delay_response(frequency: Array, delay: Delay) -> Array:
     """The transfer function from a request to the mirror, for a `delay` in frames."""
-    (lag, late_share) = split_delay(as_lag(delay).delay)
+    lag, late_share = split_delay(as_lag(delay).delay)
     memory = as_lag(delay).memory
     back = np.exp(-2j * np.pi * frequency)
     return back**lag * (1 - late_share + late_share * back) * ((1 - memory) / (1 - memory * back))
@@ -139,7 +139,7 @@ def integrator_gain_limit(delay: Delay, leak: float = 0.0) -> float:
 
 def integrator_settling_frames(gain: float, delay: Delay, leak: float = 0.0) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
-    (lag, late_share) = split_delay(as_lag(delay).delay)
+    lag, late_share = split_delay(as_lag(delay).delay)
     memory = as_lag(delay).memory
     polynomial = np.zeros(lag + 3)
     polynomial[:3] = np.convolve([1, leak - 1], [1, -memory])

@@ -21,8 +21,8 @@ from aosim.support.arrays import Array
 HIGHEST_RESPONSE = 4.0
 #: The same where the gain is never known exactly, and the mirror may have moved.
 REAL_HIGHEST_RESPONSE = 2.5
-_LOWEST_FLOOR = 1e-9
-_FLOOR_STEP = 3.0  # of the white variance added, over the frequency's own
+_LOWEST_FLOOR = 1e-9  # the white variance that is added, over the frequency's own
+_FLOOR_STEP = 3.0
 _REWEIGHTINGS = 12
 _DAMPING = 0.4
 _QUICK_REWEIGHTINGS = 2  # from filters that were right for nearly the same sky
@@ -81,9 +81,9 @@ class WienerProblem:
         seen = weight * (power * self._plant_power + noise * self._delay_power)
         covariance = fft.ihfft(seen)[:, : self._taps]
         crossed = weight * power * self._plant.conj()
-        wanted = fft.ifft(crossed * aim.ratio if aim else crossed, overwrite_x=True)[
-            :, : self._taps
-        ]
+        if aim:
+            crossed = crossed * aim.ratio
+        wanted = fft.ifft(crossed, overwrite_x=True)[:, : self._taps]
         if self._is_quick:
             return solve_toeplitz(np.ascontiguousarray(covariance), np.ascontiguousarray(wanted))
         covariance = np.concatenate([covariance, covariance[:, :0:-1].conj()], axis=1)
@@ -94,7 +94,7 @@ class WienerProblem:
 
     def _residual(self, filters: Array, spectra: _Spectra) -> tuple[Array, Array]:
         """The residual's spectrum, and whether each filter keeps to the highest response."""
-        (power, noise, aim) = spectra
+        power, noise, aim = spectra
         response = fft.fft(filters, self._bins)
         mirror = response * self._plant
         gains = _squared(response)
@@ -105,10 +105,13 @@ class WienerProblem:
         """The filters. The noise of the `spectra` is raised to what they were made for."""
         filters = self._solve(spectra, 1.0)
         redo = np.arange(len(spectra.power))
-        while len(redo := redo[~self._is_tame(_squared(fft.fft(filters[redo], self._bins)))]):
+        while True:
+            gains = _squared(fft.fft(filters[redo], self._bins))
+            redo = redo[~self._is_tame(gains)]
+            if not len(redo):
+                return filters
             spectra.noise[redo] *= _FLOOR_STEP
             filters[redo] = self._solve(spectra.of(redo), 1.0)
-        return filters
 
     def _least_exposure(
         self, spectra: _Spectra, filters: Array, level: float, start: Array | None

@@ -57,15 +57,16 @@ class WienerFilters:
     def _arranged(self, design: Design) -> Array:
         grid = self._mirror.grid
         coefficients = zeros(self._depth, 2, 2, grid.size // 4)
-        (m, n, p) = grid.modes.T
+        m, n, p = grid.modes.T
+        # The two modes of a frequency stand for it and for its opposite.
         m = m * p
-        n = n * p  # the two modes of a frequency stand for it and for its opposite
+        n = n * p
         # The kernel filters (m, n) and (-m, n) for m, n >= 0; on an axis m = 0 they are one.
         for side, chosen in enumerate(((n >= 0) & (m >= 0), (n >= 0) & (m <= 0))):
-            own = design.coefficients[:, chosen]
+            filters = design.coefficients[:, chosen]
             where = grid.index(0, n[chosen], abs(m[chosen]))
-            for part, values in enumerate((own.real, own.imag)):
-                coefficients[: len(own), side, part][:, where] = values
+            for part, values in enumerate((filters.real, filters.imag)):
+                coefficients[: len(filters), side, part][:, where] = values
         return coefficients.reshape(self._depth, 4, -1)
 
     def replace(self, case: int, design: Design) -> None:

@@ -1,4 +1,9 @@
-"""The serial part of the loop: sensor, controller, delay and mirror."""
+"""The fast form of the loop in `plain.py`: sensor, controller, delay and mirror.
+
+A request takes some frames to reach the mirror, so the commands of that many frames are known in
+advance, and they are measured in one step. Two cases go further. The paper's loop is one kernel on
+a CPU, and a controller that needs only the turbulence itself answers a whole block at once.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -52,7 +57,9 @@ class Feedback:
         self._memory = lags[0].memory
         self._in_flight = device.zeros(int(whole.max()) + 1, *loops, mirror.modes)
         skips = (whole.max() - whole).astype(np.int32)
-        self._timing = device.upload(skips), device.upload(shares.astype(np.float32))
+        self._skips = device.upload(skips)
+        self._late_shares = device.upload(shares.astype(np.float32))
+        #: The command that the mirror has reached, without any dither.
         self._landing = device.zeros(*loops, mirror.modes)
         is_delay_alone = not (shares.any() or np.ptp(whole) or self._memory)
         #: Then a command is an earlier request, and needs no copy.
@@ -61,7 +68,7 @@ class Feedback:
         if self._is_direct and isinstance(sensor, ClosingSensor) and sensor.closes_blocks:
             self._closing = sensor
         self._last_command = device.zeros(*loops, mirror.modes)
-        self._last_excess = device.zeros(*loops, mirror.modes * mirror.is_limited)
+        self._last_excess = device.zeros(*loops, mirror.modes if mirror.is_limited else 0)
 
     def close(self, turbulence: Turbulence, prepared: Any, controller: Controller) -> Block:
         """Step through the next frames. `prepared` is the sensor's work on `turbulence`."""
@@ -97,9 +104,16 @@ class Feedback:
         answers: Array | None = None,
         moves: bool = True,
     ) -> Iterator[tuple[Block, slice, Array]]:
-        """Measure `stride` frames at a time, and yield them with room for the requests they lead
-        to. `answers` are all those requests, if they are known already. Without `moves`, the
-        mirror is left to the caller."""
+        """The steps through a block: the block, the rows just measured, and room for their
+        requests.
+
+        Args:
+            turbulence: The block's frames.
+            prepared: The sensor's work on them.
+            stride: The frames in one step.
+            answers: All the requests [frame, case, realization, mode], if they are known already.
+            moves: Whether to move the mirror in each step, and not leave that to the caller.
+        """
         with self._new_block(turbulence) as (block, requests):
             made = requests[len(self._in_flight) :]
             if answers is not None:
@@ -108,8 +122,15 @@ class Feedback:
                 step = slice(start, min(start + stride, len(made)))
                 if not self._is_direct:
                     added = made[:0] if block.dither is None else block.dither[step]
-                    landing = *self._timing, self._memory, added, self._landing, block.command[step]
-                    self._device.land(requests[start:], *landing)
+                    self._device.apply_delay(
+                        requests[start:],
+                        self._skips,
+                        self._late_shares,
+                        self._memory,
+                        added,
+                        self._landing,
+                        block.command[step],
+                    )
                 if moves:
                     self._mirror.move(block, step)
                 self.sensor.measure(prepared, block, step)
@@ -121,7 +142,7 @@ class Feedback:
         frames = turbulence.frames
         empty = self._device.empty
         count = len(frames)
-        (carried, *loops, modes) = self._in_flight.shape
+        carried, *loops, modes = self._in_flight.shape
         requests = empty(carried + count, *loops, modes)
         requests[:carried] = self._in_flight
         dither = None if self._dither is None else self._dither(frames)
@@ -135,6 +156,7 @@ class Feedback:
             # The first frame stands in for the one before it, as it does at the sensor.
             commands[0] = self._last_command if frames.start or dither is None else dither[0]
         made_now = commands[1 : count + 1]
+        waves = empty(count, *loops, mirror.fourier_size) if self.sensor.makes_waves else None
         block = Block(
             turbulence,
             command=made_now,
@@ -142,9 +164,7 @@ class Feedback:
             dither=dither,
             excess=excess,
             drive=empty(count, *loops, mirror.drive_size) if mirror.drive_size else made_now,
-            mirror_fourier=empty(count, *loops, mirror.fourier_size)
-            if self.sensor.makes_waves
-            else None,
+            mirror_fourier=waves,
             seen_command=made_now if self.sensor.sees_all else empty(count, *loops, modes),
             measurement=empty(count, *loops, modes),
             sensor_image=None if self._image is None else empty(count, *loops, *self._image),

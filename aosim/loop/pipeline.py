@@ -71,7 +71,9 @@ def run_pipeline(
     def look_ahead(start: int) -> tuple[Turbulence, Any]:
         span = range(start, min(start + starts.step, starts.stop))
         wanted = [some for observer in observers for some in observer.pixel_frames(span)]
-        turbulence = source.block(span, wanted + [span] * feedback.sensor.needs_pixels)
+        if feedback.sensor.needs_pixels:
+            wanted.append(span)
+        turbulence = source.block(span, wanted)
         with times("sensing the turbulence"):
             return turbulence, feedback.sensor.prepare(turbulence)
 

@@ -54,7 +54,7 @@ class Turbulence:
         """Where some of the frames are in a block's arrays."""
         return slice(frames.start - self.frames.start, frames.stop - self.frames.start, frames.step)
 
-    def parts(self, frames: range) -> Array:
+    def opd(self, frames: range) -> Array:
         """Folded images [frame, realization, ...] of frames that were asked for."""
         if self.frames in self.kept:
             return self.kept[self.frames][self.rows(frames)]
@@ -167,7 +167,7 @@ class RecursiveFilters(Protocol):
 
     @property
     def filters(self) -> tuple[float, FilterBank]:
-        """Its leak and its bank."""
+        """The leak and the bank that it gives to `Device.filter_modes`."""
 
 
 @runtime_checkable
@@ -191,7 +191,7 @@ class Observer(Protocol):
     """What looks at finished blocks, and changes nothing in them."""
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
 
     def observe(self, block: Block) -> None:
         """Take the next finished block. It may run far behind the loop, and only reads."""

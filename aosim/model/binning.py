@@ -6,7 +6,7 @@ from aosim.support.arrays import Array
 
 
 def mirrored(power: Array) -> Array:
-    """The same spectrum at -f."""
+    """The spectrum [..., bin] at -f."""
     return np.roll(power[..., ::-1], 1, axis=-1)
 
 
@@ -39,5 +39,5 @@ def add_aliased(total: Array, first: int, power: Array) -> None:
         first %= bins
         count = min(bins - first, power.shape[-1])
         total[..., first : first + count] += power[..., :count]
-        first = first + count
+        first += count
         power = power[..., count:]

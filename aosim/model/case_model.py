@@ -57,9 +57,8 @@ class CaseModel:
 
         self._spectra = np.zeros((2, MODAL_SPECTRUM_FRAMES // 2 + 1, points.modes), np.float32)
         self._moving, self._still, self._at_zero = np.zeros((3, len(points.positions)))
-        self._star = np.zeros(
-            len(points.positions)
-        )  #: its unaberrated field, behind the coronagraph
+        #: The star's unaberrated field behind the coronagraph.
+        self._star = np.zeros(len(points.positions))
         if not science.coronagraph.blocks_star:
             self._star = airy_field(np.hypot(*points.positions.T), model.obscuration)
         self._band = None

@@ -4,7 +4,6 @@ Its field is Gaussian, so the intensity's autocovariance is |⟨E E*⟩|² + |�
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from aosim.model.field import FieldModel
 from aosim.model.views import FieldSpectra
 from aosim.optics.aperture import airy_field
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
 
 
 class Response(NamedTuple):
@@ -81,7 +81,7 @@ class ClosedForm:
         rate = model.rate
         self._model = model
         self._star = star
-        self._scale = (2 * math.pi / wavelength) ** 2
+        self._scale = wavenumber(wavelength) ** 2
         levels = (frames // 4).bit_length()
         self._exposure = 2.0 ** np.arange(levels) / rate
         self._averaging = _averaging(model.bins, levels)

@@ -163,14 +163,14 @@ class FieldModel:
         sums = np.empty((len(heights), 2, len(along), 2, len(self._components), len(points)))
         for rows in (slice(x, x + _ROWS_AT_ONCE) for x in range(0, len(along), _ROWS_AT_ONCE)):
             products = wave_products(turned, _PIECES * along[rows], _PIECES * across, self._table)
-            for height, own in zip(heights, sums, strict=True):
+            for height, at_height in zip(heights, sums, strict=True):
                 weights = self._weights[rows, :, None] * np.ones((2, 2, 1, 1, 1))
                 if self.views != (View(),):
                     frequencies = along[rows] / self._diameter, across / self._diameter
                     weights = weights * views.pair_weights(self.views, *frequencies, height, turn)
                 for sign, kind in np.ndindex(2, 2):
                     product = products[2 if kind else sign] @ weights[sign, kind]
-                    own[sign, rows, kind] = product.swapaxes(1, 2)
+                    at_height[sign, rows, kind] = product.swapaxes(1, 2)
         return {z: np.concatenate([x[0, ::-1], x[1]]) for z, x in zip(heights, sums, strict=True)}
 
     def spectra(self, points: Array) -> FieldSpectra:
@@ -180,7 +180,7 @@ class FieldModel:
     def cross_spectra(self, points: Array) -> CrossSpectra:
         """The spectra of each pair of views at `points` [point, (m, n)]."""
         along = self._along
-        (m, n) = points.T
+        m, n = points.T
         shape = (2, len(self._components), len(points))
         # Layers are summed by their decorrelation time, which then broadens each sum.
         totals: dict[float, Array] = defaultdict(lambda: np.zeros((*shape, self.bins)))
@@ -216,8 +216,7 @@ class FieldModel:
         for time in sorted(set(totals) - {math.inf}):
             total += fft.irfft(fft.rfft(totals[time]) * np.exp(-((lags / time) ** 2)))
         # A tilt moves the Airy pattern, so its field is that pattern's slope, and imaginary. Every
-        # view
-        # has it alike.
+        # view has it alike.
         signs = np.outer([1, -1], [not is_imaginary for *_, is_imaginary in self._components])
         for direction, line in self._vibrations:
             slope = self.airy(np.hypot(m, n), 1) * np.cos(

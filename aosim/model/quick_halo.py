@@ -4,7 +4,6 @@ It sums the turbulence on a grid of half a cycle per pupil, each wave under the 
 own frequency, and spreads that over the image.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,6 +14,7 @@ from aosim.atmosphere.spectrum import path_spectrum
 from aosim.model.views import View
 from aosim.optics.aperture import airy_field
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
 
 
 class QuickHalo:
@@ -28,7 +28,7 @@ class QuickHalo:
     ) -> None:
         #: Of the waves along each axis, in cycles per pupil.
         self.waves = (np.arange(-2 * order - 1, 2 * order + 1) + 0.5) / 2
-        self.scale = (2 * math.pi / wavelength) ** 2
+        self.scale = wavenumber(wavelength) ** 2
         self._diameter = diameter
         radius = np.hypot(self.waves[:, None], self.waves)
         self._pixels = np.arange(-order, order + 1)
@@ -57,7 +57,8 @@ class QuickHalo:
         """The contrast [n, m] behind an instant mirror, from what the two see otherwise."""
 
         def left(wind: Wind, along_x: Array, along_y: Array) -> Array:
-            seen = (view.response(along_x, along_y, wind.height) for view in (camera, sensor))
-            return (abs(next(seen) - next(seen)) ** 2).mean(axis=0)
+            imaged = camera.response(along_x, along_y, wind.height)
+            sensed = sensor.response(along_x, along_y, wind.height)
+            return (abs(imaged - sensed) ** 2).mean(axis=0)
 
         return self.imaged(winds, left)

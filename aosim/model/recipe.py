@@ -5,7 +5,6 @@ puts all the field's power on one side of zero frequency, whichever way each lay
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +15,7 @@ from aosim.analysis.lifetime import LifetimeEstimate, estimate_lifetime
 from aosim.backends.cpu.device import CPU
 from aosim.model.closed_form import Response
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
 
 
 def _regridded(psd: Array, length: int) -> Array:
@@ -48,7 +48,7 @@ class Recipe:
         self._frames = frames
         self._runs = runs
         self._entropy = list(entropy)
-        self._scale = (2 * math.pi / wavelength) ** 2
+        self._scale = wavenumber(wavelength) ** 2
         self._noise = noise
         self._length = 2 * fft.next_fast_len((frames + 1) // 2, real=True)
         #: In cycles per frame: where `add` needs the transfer functions.

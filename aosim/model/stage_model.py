@@ -52,12 +52,12 @@ def dark_side_aim(model: FieldModel, dark_side: float, points: Array, camera: in
     signs = dark_signs(dark_side, *points.T)[:, None]
     bins = design_bins(model.bins)
     cross = model.cross_spectra(np.where(signs < 0, -points, points))
-    own, crossed, other = (
+    sensed, crossed, other = (
         wave_power(cross[x], bins) for x in ((0, 0), (0, camera), (camera, camera))
     )
-    own = own.real.clip(1e-300)
-    ratio = crossed.conj() / own
-    rest = (other.real / own - abs(ratio) ** 2).clip(0, None)
+    sensed = sensed.real.clip(1e-300)
+    ratio = crossed.conj() / sensed
+    rest = (other.real / sensed - abs(ratio) ** 2).clip(0, None)
     # The opposite point has the conjugate field, at the opposite temporal frequency.
     ratio = np.where(signs < 0, binning.mirrored(ratio).conj(), np.where(signs > 0, ratio, 1))
     return Aim(ratio, np.where(signs < 0, binning.mirrored(rest), rest))

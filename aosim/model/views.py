@@ -61,10 +61,13 @@ def pair_weights(
     )
     listed = components(len(views))
     weights = np.empty((2, 2, len(listed), len(along), len(across)))
-    for sign, (own, opposite) in enumerate(((ahead, behind), (behind, ahead))):
+    for sign, (forward, opposite) in enumerate(((ahead, behind), (behind, ahead))):
         for index, (one, other, is_imaginary) in enumerate(listed):
             if not is_imaginary:
-                pair = [(own[one] * x).mean(axis=0) for x in (own[other].conj(), opposite[other])]
+                pair = [
+                    (forward[one] * x).mean(axis=0)
+                    for x in (forward[other].conj(), opposite[other])
+                ]
             for kind, product in enumerate(pair):
                 weights[sign, kind, index] = product.imag if is_imaginary else product.real
     return np.moveaxis(weights, 2, -1)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from aosim.backends.device import Device
-from aosim.optics.propagation import sandwich
+from aosim.optics.propagation import separable_product
 from aosim.support.arrays import Array
 
 _LEAST_SHARE = 1e-13  # of a prolate function's light within the disc's square
@@ -39,7 +39,7 @@ class Disc:
     def __call__(self, fields: Array) -> Array:
         """What the disc passes of `fields` [image, y, x], as complex64."""
         fields = fields.astype(np.complex64, copy=False)
-        inside = sandwich(self._into[0], fields, self._into[1])
+        inside = separable_product(self._into[0], fields, self._into[1])
         pairs = inside.view(np.float32).reshape(len(fields), -1, 2)
         passed = (self._core @ pairs).reshape(*inside.shape[:2], -1).view(np.complex64)
-        return sandwich(self._back[0], passed, self._back[1])
+        return separable_product(self._back[0], passed, self._back[1])

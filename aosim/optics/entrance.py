@@ -56,31 +56,34 @@ class Entrance:
         pixels = grid.pupil.pixels
         chunk = min(block_frames, max(LEAST_CHUNK, device.chunk_frames(realizations * pixels**2)))
         self._images = device.zeros(views, chunk, realizations, pixels, round_up(pixels))
-        self._parts = device.empty(chunk, realizations, *grid.pupil.parts_shape)
+        self._folded = device.empty(chunk, realizations, *grid.pupil.folded_shape)
 
     def _allocate(self, view: int, frames: range, spans: Iterable[range]) -> Turbulence:
         empty = self._grid.device.empty
-        frame_shape = self._parts.shape[1:]
-        fourier = empty(len(frames) * (view in self._analysed), frame_shape[0], self._grid.size)
+        frame_shape = self._folded.shape[1:]
+        analysed_frames = len(frames) if view in self._analysed else 0
+        fourier = empty(analysed_frames, frame_shape[0], self._grid.size)
         return Turbulence(frames, fourier, {span: empty(len(span), *frame_shape) for span in spans})
 
     def _take(self, images: Array, start: int, out: Turbulence) -> None:
         rows = out.rows(range(start, start + len(images)))
         is_whole = out.frames in out.kept
-        parts = out.kept[out.frames][rows] if is_whole else self._parts[: len(images)]
-        self._grid.pupil.fold(images, parts)
+        opd = out.kept[out.frames][rows] if is_whole else self._folded[: len(images)]
+        self._grid.pupil.fold(images, opd)
         if len(out.fourier):
-            self._grid.analyse(parts, out.fourier[rows])
-        for span, store in () if is_whole else out.kept.items():
-            here = every(range(start, min(start + len(parts), span.stop)), span.step, span[0])
+            self._grid.analyse(opd, out.fourier[rows])
+        if is_whole:
+            return
+        for span, store in out.kept.items():
+            here = every(range(start, min(start + len(opd), span.stop)), span.step, span[0])
             if here:
-                chosen = parts[here.start - start : here.stop - start : here.step]
+                chosen = opd[here.start - start : here.stop - start : here.step]
                 store[span.index(here.start) :][: len(here)] = chosen
 
     def block(self, frames: range, wanted: Iterable[range]) -> Turbulence:
         """The next frames, with pixels for the `wanted` ones."""
         spans = {span for span in wanted if span}
-        chunk = len(self._parts)
+        chunk = len(self._folded)
         spans = {frames} if frames in spans else spans
         views = [self._allocate(view, frames, spans) for view in range(len(self._images))]
         for start in frames[::chunk]:
@@ -88,8 +91,8 @@ class Entrance:
             with self._times("atmosphere"):
                 self._render(start, *images)
             with self._times("Fourier analysis"):
-                for own, view in zip(images, views, strict=True):
-                    self._take(own, start, view)
+                for view_images, view in zip(images, views, strict=True):
+                    self._take(view_images, start, view)
         sensed, *imaged = (
             dataclasses.replace(views[path], amplitude=views[amplitude] if amplitude else None)
             for path, amplitude, _ in self._wavefronts

@@ -33,29 +33,29 @@ class FoldedPupil(Pupil):
         self.weight = quadrant * np.outer(self.multiplicity, self.multiplicity) / self.area
         self.quadrant = device.upload(padded(quadrant))
         self._weight = device.upload(padded(self.weight))
-        self.parts_shape = (4, *self.quadrant.shape)
+        self.folded_shape = (4, *self.quadrant.shape)
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
-        """The parts of `images` [..., y, padded x], masked and less their mean over the pupil."""
+        """The folded form of `images` [..., y, padded x], masked and less their mean."""
         if out is None:
-            out = self.device.empty(*images.shape[:-2], *self.parts_shape)
+            out = self.device.empty(*images.shape[:-2], *self.folded_shape)
         self.device.fold(stacked(images, 2), self.quadrant, self._weight, stacked(out, 3))
         return out
 
-    def unfold(self, parts: Array) -> Array:
-        """Whole images [..., y, x] from their parts."""
-        images = self.device.empty(*parts.shape[:-3], self.pixels, self.pixels)
+    def unfold(self, folded: Array) -> Array:
+        """Whole images [..., y, x] from their folded form."""
+        images = self.device.empty(*folded.shape[:-3], self.pixels, self.pixels)
         sides = slice(self.pixels // 2, None), slice(self.half - 1, None, -1)
-        even = parts[..., :2, :, : self.half]
-        odd = parts[..., 2:, :, : self.half]
+        even = folded[..., :2, :, : self.half]
+        odd = folded[..., 2:, :, : self.half]
         for rows, pair in zip(sides, (even + odd, even - odd), strict=True):
             images[..., rows, sides[0]] = pair[..., 0, :, :] + pair[..., 1, :, :]
             images[..., rows, sides[1]] = pair[..., 0, :, :] - pair[..., 1, :, :]
         return images
 
-    def mean_square(self, parts: Array) -> Array:
+    def mean_square(self, folded: Array) -> Array:
         """The mean square of each folded image over the pupil."""
-        return (parts * parts * self._weight).sum(axis=(-3, -2, -1))
+        return (folded * folded * self._weight).sum(axis=(-3, -2, -1))
 
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
         """Left and right factors that give the pupil's mean of an image times each 2-D wave."""
@@ -70,10 +70,10 @@ class FoldedPupil(Pupil):
         right = padded(waves)
         return self.device.upload(left), self.device.upload(right)
 
-    def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:
+    def analyse(self, tables: tuple[Array, Array], folded: Array, out: Array) -> None:
         """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
-        self.device.transform(tables[0], parts, tables[1], out)
+        self.device.transform(tables[0], folded, tables[1], out)
 
     def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:
-        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, as parts."""
+        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, in folded form."""
         self.device.transform(tables[0], vectors, tables[1], out)

@@ -60,9 +60,9 @@ class FourierGrid:
         self._scales = upload(np.where(m * n == 0, math.sqrt(0.5), 0.5))
         self._signs = upload(np.sign(m).astype(np.float32))
 
-    def analyse(self, parts: Array, out: Array) -> None:
+    def analyse(self, folded: Array, out: Array) -> None:
         """Fourier vectors [..., size] of folded images."""
-        self.pupil.analyse(self._analysis, stacked(parts, 3), self._as_sectors(out))
+        self.pupil.analyse(self._analysis, stacked(folded, 3), self._as_sectors(out))
 
     def low_pass(self, vectors: Array, out: Array) -> None:
         """The filtered, folded images that have these Fourier vectors. They are not masked."""

@@ -1,5 +1,7 @@
 """Pupils and stops as grey masks: each pixel holds the share of it that is open."""
 
+import math
+
 import numpy as np
 
 from aosim.support.arrays import Array
@@ -32,7 +34,7 @@ def named_mask(name: str, pixels: int) -> tuple[Array, Array]:
     # With its default, hcipy draws the gaps between Keck's segments ten times too wide.
     options = {"gap_padding": 1} if name == "keck" else {}
     aperture = getattr(hcipy, f"make_{name}_aperture")(normalized=True, **options)
-    fine = -(-_SAMPLES_ACROSS // pixels)
+    fine = math.ceil(_SAMPLES_ACROSS / pixels)
     x, y = hcipy.make_pupil_grid(fine * pixels).separated_coords
     means = []
     samples = []

@@ -1,5 +1,6 @@
 """A pupil's outline, drawn far more finely than the grid: its separate parts, and margins on it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def refined(image: Array, centre: tuple[float, float], diameter: float) -> Outli
     The closed part of a pixel is put where its neighbours are darkest. One that is over nine tenths
     open holds no more than a gap between segments.
     """
-    fine = int(-(-SAMPLES // diameter))
+    fine = math.ceil(SAMPLES / diameter)
     is_open = np.kron(image > 0.9, np.ones((fine, fine), bool))
     grey = np.argwhere((image > 0) & (image <= 0.9))[:, :, None]
     within = np.indices((fine, fine)).reshape(2, -1)

@@ -26,18 +26,18 @@ class OwnOptics:
         self._function = function
         self.mask = mask.astype(float)
         self._token = uuid.uuid4().hex
-        #: A flat wavefront and two with about a radian of ripples, on which it is tried first.
         x = pupil_coordinates(len(mask))
         random = np.random.RandomState(0)  # fixed in every NumPy
         waves = np.exp(2j * np.pi * np.outer(np.arange(-6, 7) / 1.3, x))
         phases = (waves.T @ random.normal(size=(3, 13, 13)) @ waves).real / 9
+        #: A flat wavefront and two with about a radian of ripples, on which it is tried first.
         self.probes = self.mask * np.exp(1j * np.array([0, 1, 1])[:, None, None] * phases)
         self.responses = self(self.probes)
 
     def __repr__(self) -> str:
         return f"<{self.name} {self._token}>"
 
-    def fault(self, fields: Array, result: Array) -> str | None:
+    def error_in(self, fields: Array, result: Array) -> str | None:
         """What is wrong with the shape or the type of a `result`, and the cure."""
         raise NotImplementedError
 
@@ -47,9 +47,9 @@ class OwnOptics:
             result = np.array(self._function(np.array(fields, np.complex128)))
         if result.dtype.kind not in "fciu":
             raise InputError(f"{self.name}: returned no array of numbers. Return a NumPy array.")
-        fault = self.fault(fields, result)
-        if fault:
-            raise InputError(f"{self.name}: {fault}")
+        error = self.error_in(fields, result)
+        if error:
+            raise InputError(f"{self.name}: {error}")
         if not np.isfinite(result).all():
             raise InputError(
                 f"{self.name}: returned NaN or infinity. Look for a division by the field, which "

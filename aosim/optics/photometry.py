@@ -2,6 +2,8 @@
 
 import math
 
+from aosim.support.units import path_per_radian
+
 #: Photons per second and square metre from a star of magnitude 0, as in Males et al. (2021).
 ZERO_POINT = 1.778e9
 
@@ -20,7 +22,7 @@ def photon_noise_rms(beta: float, photons: float, wavelength: float) -> float:
     It is β / √photons radians at the sensor's `wavelength` [m] (Guyon 2005).
     """
     radians = beta / math.sqrt(photons)
-    return radians * wavelength / (2 * math.pi)
+    return radians * path_per_radian(wavelength)
 
 
 def peak_photon_rate(rate: float, bandwidth: float, strehl: float, open_fraction: float) -> float:

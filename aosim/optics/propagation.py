@@ -18,12 +18,13 @@ def complex_field(device: Device, paths: Array, amplitude: Array, wavelength: fl
     """
     pairs = device.empty(*paths.shape, 2)
     pixels = paths.shape[1] * paths.shape[2]
-    flat = (device.xp.ascontiguousarray(x).reshape(-1, pixels) for x in (paths, amplitude))
-    device.pupil_fields(next(flat), next(flat), wavelength, pairs.reshape(-1, pixels, 2))
+    flat_paths = device.xp.ascontiguousarray(paths).reshape(-1, pixels)
+    flat_amplitude = device.xp.ascontiguousarray(amplitude).reshape(-1, pixels)
+    device.pupil_fields(flat_paths, flat_amplitude, wavelength, pairs.reshape(-1, pixels, 2))
     return pairs.view(np.complex64)[..., 0]
 
 
-def sandwich(left: Array, images: Array, right: Array) -> Array:
+def separable_product(left: Array, images: Array, right: Array) -> Array:
     """The product left @ image @ right for each of `images` [image, y, x].
 
     A real matrix takes complex64 images at half the cost of a complex one.
@@ -54,7 +55,19 @@ def squared_modulus(field: Array) -> Array:
 def fourier_matrix(frequencies: Array, positions: Array) -> Array:
     """The matrix exp(-2πi f x) [frequency, position] of a discrete Fourier transform.
 
-    With positions in diameters, frequencies are angles in λ/D, and `sandwich` takes a field from
-    the pupil to the focus (Soummer et al. 2007).
+    With positions in diameters, frequencies are angles in λ/D, and `separable_product` takes a field
+    from the pupil to the focus (Soummer et al. 2007).
     """
     return np.exp(-2j * np.pi * np.outer(frequencies, positions))
+
+
+def convolved(field: Array, kernel: Array) -> Array:
+    """A `field` [y, x] convolved with a `kernel` that has every lag between two of its pixels.
+
+    That is what a mask in a focal plane does from one pupil to the next.
+    """
+    pixels = len(field)
+    padded = (3 * pixels, 3 * pixels)
+    whole = np.fft.ifft2(np.fft.fft2(field, padded) * np.fft.fft2(kernel, padded))
+    middle = slice(pixels - 1, 2 * pixels - 1)
+    return whole[middle, middle]

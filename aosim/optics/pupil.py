@@ -11,8 +11,8 @@ from aosim.support.arrays import Array
 class Pupil(Protocol):
     """The telescope's pupil, and the form in which images on it are kept.
 
-    That form is called an image's "parts". `WholePupil` has one, the image itself. `FoldedPupil`
-    has four, one for each symmetry in x and y, which makes every matrix four times smaller.
+    That is an image's folded form, [part, y, x]. `FoldedPupil` has four parts, one for each
+    symmetry in x and y, which makes every matrix four times smaller. `WholePupil` has one.
     """
 
     device: Device
@@ -21,15 +21,15 @@ class Pupil(Protocol):
     area: float  #: in pixels
     coordinates: Array  #: of a part's rows and columns, in diameters from the centre
     weight: Array  #: on the host: the share of each pixel of a part in a mean over the pupil
-    parts_shape: tuple[int, ...]
+    folded_shape: tuple[int, ...]
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
-        """The parts of `images` [..., y, padded x], masked and less their mean over the pupil."""
+        """The folded form of `images` [..., y, padded x], masked and less their mean."""
 
-    def unfold(self, parts: Array) -> Array:
-        """Whole images [..., y, x] from their parts."""
+    def unfold(self, folded: Array) -> Array:
+        """Whole images [..., y, x] from their folded form."""
 
-    def mean_square(self, parts: Array) -> Array:
+    def mean_square(self, folded: Array) -> Array:
         """The mean square of each image over the pupil."""
 
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
@@ -38,11 +38,11 @@ class Pupil(Protocol):
     def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
         """The left and right factors for `synthesise`, times `scale`."""
 
-    def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:
+    def analyse(self, tables: tuple[Array, Array], folded: Array, out: Array) -> None:
         """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
 
     def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:
-        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, as parts."""
+        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, in folded form."""
 
     def waves(self, frequencies: Array) -> Array:
         """Cosines and sines [2, frequency, coordinate], for frequencies in cycles per pupil."""

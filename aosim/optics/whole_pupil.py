@@ -3,7 +3,7 @@
 import numpy as np
 
 from aosim.backends.device import Device
-from aosim.optics.propagation import pupil_coordinates, sandwich
+from aosim.optics.propagation import pupil_coordinates, separable_product
 from aosim.optics.pupil import Pupil
 from aosim.support.arrays import Array, padded, stacked
 
@@ -24,27 +24,27 @@ class WholePupil(Pupil):
         self.weight = mask.astype(float) / self.area
 
         self._weight = device.upload(self.weight.astype(np.float32))
-        self.parts_shape = (1, *mask.shape)
+        self.folded_shape = (1, *mask.shape)
 
     def fold(self, images: Array, out: Array | None = None) -> Array:
-        """The parts of `images` [..., y, x or padded x], masked and less their mean."""
+        """The folded form of `images` [..., y, x or padded x], masked and less their mean."""
         if out is None:
-            out = self.device.empty(*images.shape[:-2], *self.parts_shape)
+            out = self.device.empty(*images.shape[:-2], *self.folded_shape)
         whole = self.device.xp.ascontiguousarray(images, np.float32)
         self.device.centre(stacked(whole, 2), self._weight, stacked(out, 2))
         return out
 
-    def unfold(self, parts: Array) -> Array:
-        """Whole images [..., y, x] from their parts."""
-        return parts[..., 0, :, :]
+    def unfold(self, folded: Array) -> Array:
+        """Whole images [..., y, x] from their folded form."""
+        return folded[..., 0, :, :]
 
     def weighted(self, images: Array) -> Array:
         """The images times each pixel's share in a mean."""
         return images * self._weight
 
-    def mean_square(self, parts: Array) -> Array:
+    def mean_square(self, folded: Array) -> Array:
         """The mean square of each image over the pupil."""
-        return self.weighted(parts * parts).sum(axis=(-3, -2, -1))
+        return self.weighted(folded * folded).sum(axis=(-3, -2, -1))
 
     def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
         """The left and right factors for `analyse`, from the output of `waves`."""
@@ -57,15 +57,17 @@ class WholePupil(Pupil):
         left, right = (table.T.copy() for table in self.averaging_tables(waves))
         return scale * left, right
 
-    def analyse(self, tables: tuple[Array, Array], parts: Array, out: Array) -> None:
+    def analyse(self, tables: tuple[Array, Array], folded: Array, out: Array) -> None:
         """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
         count, _, rows, width = out.shape
-        means = sandwich(tables[0], self.weighted(parts[:, 0]), tables[1])
+        means = separable_product(tables[0], self.weighted(folded[:, 0]), tables[1])
         by_sector = means.reshape(count, 2, rows, 2, width).transpose(0, 1, 3, 2, 4)
         out.reshape(count, 2, 2, rows, width)[...] = by_sector
 
     def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:
-        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, as parts."""
+        """Write the sums of 2-D waves with the coefficients `vectors` to `out`, in folded form."""
         count, _, rows, width = vectors.shape
         plane = vectors.reshape(count, 2, 2, rows, width).transpose(0, 1, 3, 2, 4)
-        out[:, 0] = sandwich(tables[0], plane.reshape(count, 2 * rows, 2 * width), tables[1])
+        out[:, 0] = separable_product(
+            tables[0], plane.reshape(count, 2 * rows, 2 * width), tables[1]
+        )

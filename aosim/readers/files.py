@@ -67,7 +67,10 @@ def read_text(path: Path, most_bytes: int) -> str:
     content = bytearray()
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size  # which a pipe does not know
-        while max(size, len(content)) <= most_bytes and (piece := file.read(1 << 20)):
+        while max(size, len(content)) <= most_bytes:
+            piece = file.read(1 << 20)
+            if not piece:
+                break
             content += piece
     if max(size, len(content)) > most_bytes:
         raise InputError(

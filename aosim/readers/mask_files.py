@@ -145,7 +145,7 @@ def stop_circle(name: str, pupil: str | None) -> tuple[tuple[float, float], floa
 def telescope_circle(
     shape: tuple[int, ...], pupil: str | None
 ) -> tuple[tuple[float, float], float]:
-    """The same as `stop_circle`, for any array of that `shape`."""
+    """The telescope's centre (x, y) and diameter in the pixels of any array of that `shape`."""
     rows, columns = shape
     if pupil is not None and read_mask(pupil).image.shape == shape:
         return read_mask(pupil)[1:]

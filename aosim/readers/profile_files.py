@@ -16,8 +16,8 @@ from aosim.readers.tables import Table, read_table
 from aosim.support.arrays import Array
 
 _LARGEST_FILE = 1 << 20
-_LEAST_INTEGRAL = 2e-14
-_MOST_INTEGRAL = 1e-10  # m^(1/3): an r0 of 1 m, and of 6 mm
+_LEAST_INTEGRAL = 2e-14  # m^(1/3), which is an r0 of 1 m
+_MOST_INTEGRAL = 1e-10  # m^(1/3), which is an r0 of 6 mm
 _INTEGRAL = r"m ?\+?1 ?/ ?3|m ?⅓"
 _DENSITY = r"m ?- ?2 ?/ ?3|/ ?m ?2 ?/ ?3"
 _SPELT_OUT = str.maketrans("¹³⁄ᐟ∕", "13///")
@@ -55,10 +55,11 @@ def _cells(table: Table, column: int, meaning: str) -> tuple[Array, tuple[str, .
 
 
 def _values(table: Table, column: int, meaning: str) -> tuple[Array, bool]:
-    """In SI and degrees, and whether a unit was stated."""
+    """A column's values in SI and degrees, and whether a unit was stated."""
     values, units = _cells(table, column, meaning)
     heading = table.headings[column]
-    if meaning == "height" and (sea := re.search(r"\bam?sl\b|\bmsl\b|above sea( level)?", heading)):
+    sea = re.search(r"\bam?sl\b|\bmsl\b|above sea( level)?", heading)
+    if meaning == "height" and sea:
         warn(f"atmosphere.profile: {heading!r} is above the sea, and is taken as above the site.")
         heading = heading.replace(sea[0], "")
     usual = headings.scale_of(heading, meaning, True)

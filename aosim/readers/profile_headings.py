@@ -15,7 +15,7 @@ _MEANINGS = {
     "height": r"\b(\w*heights?|alt(itudes?)?|elevation)\b|^[hz]\b",
     "strength": r"\b(c ?n ?2\w*|\w*weights?|frac\w*|strengths?|share|per ?cent\w*|pct|[jwf])\b|^%",
 }
-#: Each column's own unit, and the spellings of others that astropy would not take.
+#: Each column's base unit, and the spellings of others that astropy would not take.
 _LENGTHS = "m", {r"km|kilomet\w+": 1e3, r"ft|feet": 0.3048, r"kft": 304.8, r"m|met(er|re)s?": 1.0}
 _PER = r" ?(/|per|p)? ?"
 _UNITS: dict[str, tuple[str, dict[str, float]]] = {
@@ -65,7 +65,7 @@ def scale_of(text: str, meaning: str, is_heading: bool) -> float | None:
 
     Every word must be understood.
     """
-    own, spellings = _UNITS[meaning]
+    base_unit, spellings = _UNITS[meaning]
     rest, power = without_factor(text)
     if power is not None and not re.search(r"[(\[][^)\]]*1", text):
         raise InputError(f"the factor in {text!r} could multiply or divide. Put it with the unit.")
@@ -82,7 +82,7 @@ def scale_of(text: str, meaning: str, is_heading: bool) -> float | None:
     if not unit and power is None:
         return None
     scale = next((x for name, x in spellings.items() if re.fullmatch(name, unit)), None)
-    scale = scale or (unit_scale(unit, own) if unit[:1].isalpha() else None)
+    scale = scale or (unit_scale(unit, base_unit) if unit[:1].isalpha() else None)
     if not scale:
         raise InputError(
             f"{unit!r}, in {text!r}, is not one of a {meaning}'s units. Write it as in: {EXAMPLE}."

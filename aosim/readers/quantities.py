@@ -52,7 +52,7 @@ class Quantity:
     infinity: float | None = None  #: the one infinite value that is allowed
 
     def __call__(self, given: Any) -> float:
-        """The value of a number, a quantity or text. It raises ValueError for any fault."""
+        """The value of a number, a quantity or text. It raises ValueError for a bad one."""
         value, bare = self._read(given)
         if value == self.infinity or self.low <= value <= self.high:
             return value
@@ -82,7 +82,8 @@ class Quantity:
         has_more = re.search(
             r"(^|[\s*/(.,])[-+.]?\d", re.sub(r"^1 ?/|\*\*\(?-?\d|\^\(-?\d", "", unit)
         )
-        if has_more or not (divisor := float(below.replace(",", "."))):
+        divisor = float(below.replace(",", "."))
+        if has_more or not divisor:
             raise not_a_number
         value = float(number.replace(",", ".")) / divisor
         scale = unit_scale(unit, self.unit) if unit else 1
@@ -104,10 +105,11 @@ class Count:
     noun: str = ""
 
     def __call__(self, given: Any) -> int:
-        """The value of a number or text. It raises ValueError for any fault."""
-        noun = _OWN_UNITS.get(self.noun, f"{self.noun}?" * bool(self.noun))
+        """The value of a number or text. It raises ValueError for a bad one."""
+        noun = _OWN_UNITS.get(self.noun, f"{self.noun}?" if self.noun else "")
         pattern = rf"([-+]?\d{{1,40}}) *(?:{noun})?"
-        if isinstance(given, str) and (match := re.fullmatch(pattern, given.strip(), re.I)):
+        match = re.fullmatch(pattern, given.strip(), re.I) if isinstance(given, str) else None
+        if match:
             given = int(match[1])
         if isinstance(given, bool) or not isinstance(given, Real) or given % 1 != 0:
             raise ValueError(

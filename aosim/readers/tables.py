@@ -138,7 +138,9 @@ def _with_unit(heading: str, below: str = "") -> str:
 def _headings(
     above: list[str], separator: str, width: int, knows: Callable[[str], bool]
 ) -> list[str]:
-    """From a legend, or the nearest line above the data that names a known column, or that fits."""
+    """The columns' headings: from a legend, or from the nearest line above the data that names a
+    known column or that fits.
+    """
     legend = {int(x[1]): plain_heading(x[2].strip()) for x in map(_LEGEND.match, above) if x}
     if sorted(legend) in (list(range(width)), list(range(1, width + 1))):
         return [legend[number] for number in sorted(legend)]
@@ -149,7 +151,8 @@ def _headings(
         if separator == " ":  # a heading may have spaces of its own
             splits += [re.split(r"\s{2,}", text.strip())]
             splits += [re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?", text)]
-            splits += [[text.strip()]] * (width == 1)
+            if width == 1:
+                splits.append([text.strip()])
         fitting = (x[:width] for x in splits if len(x) >= width and not any(x[width:]))
         cells = next(fitting, None)
         if cells and any(re.search(r"[^-=_:\s]", x) for x in cells):
@@ -177,7 +180,7 @@ def _ecsv_columns(above: list[str], width: int) -> tuple[list[str], list[str]]:
 
 
 def _numbered_lines(text: str) -> list[tuple[int, str]]:
-    """Those that are not empty, without any remark at their end."""
+    """The lines that are not empty, with their numbers and without any remark at their end."""
     numbered = []
     for number, line in enumerate(text.split("\n"), start=1):
         if len(line) > _LONGEST_LINE or "\0" in line:

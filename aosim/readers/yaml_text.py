@@ -11,7 +11,7 @@ _MOST_VALUES = 200_000  # with every alias written out
 
 
 class _Loader(yaml.BaseLoader):
-    """It counts the values and levels that each node stands for, as the node is composed."""
+    """A YAML loader that counts the values and levels that each node stands for."""
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
@@ -44,13 +44,13 @@ class _Loader(yaml.BaseLoader):
         return node
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        own = super().construct_mapping(node, deep)
-        merged = own.pop("<<", [])
+        mapping = super().construct_mapping(node, deep)
+        merged = mapping.pop("<<", [])
         for other in merged if isinstance(merged, list) else [merged]:
             if not isinstance(other, dict):
                 raise InputError("has a merge key, <<, with no mapping to merge. Mend it.")
-            own |= {key: value for key, value in other.items() if key not in own}
-        return own
+            mapping |= {key: value for key, value in other.items() if key not in mapping}
+        return mapping
 
 
 def load_yaml(text: str) -> Any:

@@ -4,8 +4,9 @@ import numpy as np
 
 from aosim.support.arrays import Array
 
+# The ends of the contrast's colour scale.
 FAINTEST = 1e-6
-BRIGHTEST = 1e-2  # of the contrast's colour scale
+BRIGHTEST = 1e-2
 _SIDE = 256
 
 
@@ -13,9 +14,8 @@ def _coloured(shares: Array, colour_map: str) -> Array:
     from matplotlib import colormaps
 
     nearest = np.arange(_SIDE) * len(shares) // _SIDE
-    return colormaps[colour_map](shares.clip(0, 1)[nearest[::-1, None], nearest], bytes=True)[
-        ..., :3
-    ]
+    enlarged = shares.clip(0, 1)[nearest[::-1, None], nearest]
+    return colormaps[colour_map](enlarged, bytes=True)[..., :3]
 
 
 def side_by_side(path: Array, intensity: Array, wavelength: float) -> Array:

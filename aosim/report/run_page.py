@@ -107,9 +107,9 @@ def _sorted_warnings(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str]
     """The first warning of each kind, and then those that differ from one only in numbers."""
     kinds: dict[str, list[str]] = {}
     for label, case in cases:
-        for doubt in case.warnings:
-            kinds.setdefault(re.sub(r"[\d.,e+-]*\d", "", doubt), []).append(f"{label}: {doubt}")
-    return [x[0] for x in kinds.values()], [doubt for x in kinds.values() for doubt in x[1:]]
+        for warning in case.warnings:
+            kinds.setdefault(re.sub(r"[\d.,e+-]*\d", "", warning), []).append(f"{label}: {warning}")
+    return [x[0] for x in kinds.values()], [warning for x in kinds.values() for warning in x[1:]]
 
 
 def run_report(result: Result) -> str:

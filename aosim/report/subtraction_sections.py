@@ -29,7 +29,7 @@ def subtraction_sections(outcomes: Sequence[Outcome], modes: int, window: float)
             map_figure(ratios, "Variance of the mean: before / after", "λ/D", "viridis"),
             HEADINGS,
             [outcome.table_row() for outcome in outcomes],
-            [f"{x.label}: {doubt}" for x in outcomes for doubt in x.warnings],
+            [f"{x.label}: {warning}" for x in outcomes for warning in x.warnings],
         ),
         Section(
             "Mean image after subtraction",

@@ -33,7 +33,7 @@ def is_whole(path: Path) -> bool:
 
 @contextlib.contextmanager
 def read_archive(path: Path) -> Iterator[Mapping[str, Array]]:
-    """Each array is read when it is asked for."""
+    """The arrays of an archive, each of which is read when it is asked for."""
     with np.load(path) as arrays:
         if arrays["format"] > FORMAT:
             raise InputError(f"{path}: has the newer format {arrays['format']}. Upgrade aosim.")

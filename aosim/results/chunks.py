@@ -58,11 +58,11 @@ class _Chunker:
         while len(frames):
             count = min(len(frames), length - self._held)
             self._buffer[:, self._held : self._held + count] = frames[:count].swapaxes(0, 1)
-            self._held = self._held + count
+            self._held += count
             frames = frames[count:]
             if self._held == length:
                 self.flush()
-                self._start = self._start + length
+                self._start += length
                 self._held = 0
 
     def flush(self) -> None:

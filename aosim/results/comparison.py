@@ -83,7 +83,7 @@ def _finding(name: str, found: Agreement) -> str:
 
 
 def _agreement(model: CaseResult, measured: Array, predicted: Array, error: Array) -> Agreement:
-    """`error` is the measurement's, as a share of its value."""
+    """The agreement of two maps. `error` is the measured one's, as a share of its value."""
     instrument = instrument_of(model.setup)
     region = analysed_pixels(model) & (predicted > 0) & (error > 0)
     ratio, sigmas = np.full((2, *region.shape), np.nan)

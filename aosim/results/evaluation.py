@@ -49,10 +49,10 @@ class Evaluation:
     @property
     def costs(self) -> dict[str, Array]:
         """Each controller's cost [episode], in contrast² s."""
-        return {name: np.array([x.cost for x in own]) for name, own in self.scores.items()}
+        return {name: np.array([x.cost for x in scores]) for name, scores in self.scores.items()}
 
     def _logarithms(self, name: str) -> Array:
-        """Of its gain in each episode that the first controller finished."""
+        """The logarithm of one controller's gain, in each episode that the first one finished."""
         first = next(iter(self.costs.values()))
         finished = np.isfinite(first)
         return np.log(first[finished].clip(1e-300)) - np.log(
@@ -79,10 +79,12 @@ class Evaluation:
     def warnings(self) -> tuple[str, ...]:
         """For each controller that diverged, lost lock or fell back, the first such episode."""
         found = []
-        for name, own in self.scores.items():
-            troubled = [(n, x.remark) for n, x in zip(self.episodes, own, strict=True) if x.remark]
+        for name, scores in self.scores.items():
+            troubled = [
+                (n, x.remark) for n, x in zip(self.episodes, scores, strict=True) if x.remark
+            ]
             if troubled:
-                count = f"{len(troubled)} of {len(own)} episodes"
+                count = f"{len(troubled)} of {len(scores)} episodes"
                 found.append(
                     f"{name} had trouble in {count}. In episode {troubled[0][0]}: {troubled[0][1]}"
                 )
@@ -93,15 +95,15 @@ class Evaluation:
         rows: list[tuple[str, ...]] = []
         gains = self.gains
         errors = self.gain_errors
-        for index, (name, own) in enumerate(self.scores.items()):
-            finished = [x[1:4] for x in own if x.cost < math.inf]
+        for index, (name, scores) in enumerate(self.scores.items()):
+            finished = [x[1:4] for x in scores if x.cost < math.inf]
             contrast, lifetime, strehl = np.median(finished, axis=0) if finished else [math.nan] * 3
             gain = (
                 labels.with_error(gains[name], errors[name]).removesuffix(" ± nan")
                 if index
                 else "1"
             )
-            won = f"{(self._logarithms(name) > 0).sum()} of {len(own)}" if index else ""
+            won = f"{(self._logarithms(name) > 0).sum()} of {len(scores)}" if index else ""
             rows.append(
                 (name, gain, won, f"{contrast:.2e}", f"{1e3 * lifetime:.1f}", f"{strehl:.3f}")
             )
@@ -112,6 +114,8 @@ class Evaluation:
 
     def as_json(self) -> dict[str, Any]:
         """The contents of evaluation.json."""
-        scores = {name: [x._asdict() for x in own] for name, own in self.scores.items()}
+        scores = {
+            name: [x._asdict() for x in by_episode] for name, by_episode in self.scores.items()
+        }
         found = {"gains": self.gains, "gain_errors": self.gain_errors, "warnings": self.warnings}
         return {"episodes": self.episodes, "design": self.design, **found, "scores": scores}

@@ -98,7 +98,7 @@ def locked(out: Path, cure: str) -> Iterator[None]:
         with contextlib.suppress(OSError):
             (hidden / "lock").unlink()
         lock.release()
-        for path in [hidden] + [out] * is_new:
+        for path in [hidden, out] if is_new else [hidden]:
             with contextlib.suppress(OSError):
                 path.rmdir()  # only if nothing was left in it
 
@@ -157,7 +157,7 @@ def remove_result(out: Path, files: Path) -> None:
     old_cases = _old_case_folders(out)
     had_result = (out / SUMMARY).exists()
     _remove(out / SUMMARY)
-    for old in old_cases + [out] * had_result:
+    for old in [*old_cases, out] if had_result else old_cases:
         for name in _OWN_FILES:
             _remove(old / name)
         with contextlib.suppress(OSError):

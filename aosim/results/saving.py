@@ -159,7 +159,7 @@ def open_evaluation(out: Path, scenario: Scenario) -> Evaluation:
 
     try:
         saved = json.loads((out / folder.EVALUATION).read_bytes())
-        scores = {name: tuple(map(score, own)) for name, own in saved["scores"].items()}
+        scores = {name: tuple(map(score, entries)) for name, entries in saved["scores"].items()}
         return Evaluation(scenario, tuple(saved["episodes"]), saved["design"], scores)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise folder.damaged(out, error) from None

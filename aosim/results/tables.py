@@ -44,7 +44,9 @@ def _swept(result: RunValues) -> dict[str, list[Any]]:
     """Each swept key's value in each case. A list of tables becomes text."""
     keys = dict.fromkeys(key for case in result.cases for key in case.settings)
     values = {key: [plain(case.settings.get(key)) for case in result.cases] for key in keys}
-    return {key: [x if np.isscalar(x) else str(x) for x in own] for key, own in values.items()}
+    return {
+        key: [x if np.isscalar(x) else str(x) for x in column] for key, column in values.items()
+    }
 
 
 def as_dataset(result: RunValues) -> Dataset:

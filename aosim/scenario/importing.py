@@ -56,9 +56,10 @@ def _text(conversion: Conversion, left_out: list[str], name: str, folder: Path) 
     lines = [line for remark in remarks for line in _comment(remark)]
     section = ""
     for key in (key for key in KEYS if key in conversion.keys):
-        own = key.rpartition(".")[0]
-        if own != section:
-            lines += ["", f"[{(section := own)}]"]
+        key_section = key.rpartition(".")[0]
+        if key_section != section:
+            section = key_section
+            lines += ["", f"[{section}]"]
         lines.append(_assignment(key.rpartition(".")[2], conversion.keys[key], folder))
     if left_out:
         lines += ["", "# Not carried over:", *(x for item in left_out for x in _comment(item))]
@@ -66,7 +67,7 @@ def _text(conversion: Conversion, left_out: list[str], name: str, folder: Path) 
 
 
 @contextmanager
-def _faults_of(path: Path) -> Iterator[None]:
+def _errors_of(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -94,7 +95,7 @@ def _document(text: str) -> specula_objects.Document:
 
 
 def _sections(document: specula_objects.Document) -> dict[str, dict[str, Any]]:
-    """With the keys of inner mappings joined on, like inputs.in_ef."""
+    """A file's sections, with the keys of inner mappings joined on, like inputs.in_ef."""
     sections: dict[str, dict[str, Any]] = {}
     for name, values in document.items():
         sections[name] = {}
@@ -105,7 +106,7 @@ def _sections(document: specula_objects.Document) -> dict[str, dict[str, Any]]:
 
 
 def _convert(path: Path, overrides: Sequence[Path]) -> Conversion:
-    with _faults_of(path):
+    with _errors_of(path):
         text = _read(path)
         folder = path.absolute().parent
         is_ini = re.search(r"(?im)^[ \t]*\[[ \t]*telescope[ \t]*\]", text)
@@ -126,9 +127,9 @@ def _convert(path: Path, overrides: Sequence[Path]) -> Conversion:
                 raise InputError("is TIPTOP's, and only SPECULA has override files. Give it alone.")
             return tiptop.convert(source, folder)
     for override in overrides:
-        with _faults_of(override):
+        with _errors_of(override):
             document = specula_objects.overridden(document, _document(_read(override)))
-    with _faults_of(path):
+    with _errors_of(path):
         return specula.convert(specula_objects.Objects(_sections(document)), folder)
 
 
@@ -173,7 +174,7 @@ def convert_file(path: Path, out: Path, overrides: Sequence[Path] = ()) -> Impor
     """
     conversion = _convert(path, overrides)
     conversion.keys |= {"format": FORMAT, "name": printable(path.stem)}
-    with _faults_of(path):
+    with _errors_of(path):
         _set_duration(conversion)
         _resolved(conversion, {})
     conversion.notes.append("The image is taken behind the perfect coronagraph.")

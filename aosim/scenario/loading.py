@@ -57,18 +57,19 @@ _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # by Wind
 def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read and check a scenario file, or a bundled scenario by name.
 
-    `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any fault.
+    `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any bad key.
     """
     loaded = _load(scenario, overrides or {}, is_new=True)
     setups = [case.setup for case in loaded.cases]
-    for doubt in *cautions.warnings(setups), *changed_defaults(loaded):
-        warn(f"{scenario}: {doubt}")
+    for warning in *cautions.warnings(setups), *changed_defaults(loaded):
+        warn(f"{scenario}: {warning}")
     return loaded
 
 
 def changed_defaults(scenario: Scenario) -> Iterator[str]:
     """A warning for each key that was left out, and whose default differs between the cases."""
-    settings, sweep = dict(scenario.cases[0].settings), [x.settings for x in scenario.cases]
+    settings = dict(scenario.cases[0].settings)
+    sweep = [case.settings for case in scenario.cases]
     values = [flat_values(case.setup) for case in scenario.cases] if settings else []
     spelt_out = {_SPELT_OUT.get(key) for key in settings} | {*settings, *_NEVER_ALIKE}
     for key in (key for key in KEYS if key not in spelt_out):
@@ -102,20 +103,20 @@ def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new
     try:
         flat = {"name": printable(path.stem)} | _anchored(keys.flatten(document), path.parent)
         flat = keys.override(flat, _anchored(keys.flatten(overrides), Path()))
-        for doubt in _centimetre_doubts(flat) if is_new else ():
-            warn(f"{scenario}: {doubt}")
+        for warning in _centimetre_warnings(flat) if is_new else ():
+            warn(f"{scenario}: {warning}")
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
         cases = _expand(flat, is_new)
         for key, setup in extremes(cases[0].setup, draws) if is_new else ():
-            for fault in checks.errors(case_spec(setup)):
-                raise InputError(f"randomize.{key}: some episodes cannot run. {fault}")
+            for reason in checks.errors(case_spec(setup)):
+                raise InputError(f"randomize.{key}: some episodes cannot run. {reason}")
         return _assemble(str(scenario), cases, draws)
     except InputError as error:
         raise InputError(f"{scenario}: {error}") from None
 
 
-def _centimetre_doubts(flat: Mapping[str, Any]) -> Iterator[str]:
+def _centimetre_warnings(flat: Mapping[str, Any]) -> Iterator[str]:
     """A warning for each key with a bare r0 that no site has in metres, and some have in cm."""
 
     def bare(value: Any, is_r0: bool) -> Iterator[float]:
@@ -138,7 +139,7 @@ def _centimetre_doubts(flat: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _anchored(flat: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the paths that it holds made absolute, from `folder`."""
+    """The keys with every path among them made absolute, from `folder`."""
 
     def absolute(value: Any, names: Sequence[str] | None) -> Any:
         if names is None or known_name(value, names):

@@ -82,16 +82,16 @@ def _changed(section: BaseModel, **changes: Any) -> Any:
 def _with_values(setup: Setup, key: str, values: Sequence[float]) -> Setup:
     """The keys with one of them drawn. Each table of a list takes its own value."""
     section, *table, name = key.split(".")
-    air = setup.atmosphere
+    atmosphere = setup.atmosphere
     changes = dict[str, Any]()
     if table:
         drawn = (
             _changed(x, **{name: value})
-            for x, value in zip(getattr(air, table[0]), values, strict=False)
+            for x, value in zip(getattr(atmosphere, table[0]), values, strict=False)
         )
         changes = {table[0]: tuple(drawn)} | ({"profile": None} if table == ["layers"] else {})
     elif name == "seeing":
-        changes = {"seeing": values[0], "r0": r0_from_seeing(values[0], air.r0_wavelength)}
+        changes = {"seeing": values[0], "r0": r0_from_seeing(values[0], atmosphere.r0_wavelength)}
     else:
         changes = {name: tuple(values[:2]) if name == "shift" else values[0]}
     return _changed(setup, **{section: _changed(getattr(setup, section), **changes)})
@@ -141,7 +141,9 @@ def episode_instrument(nominal: Setup, draws: Sequence[Draw], number: int) -> In
 
 
 def splits(shares: Sequence[float], count: int) -> list[str]:
-    """Each episode joins the split that is furthest behind its share, so none ever moves."""
+    """The split of each of `count` episodes. Each joins the one that is furthest behind its
+    share, so none ever moves.
+    """
     sizes = [0] * len(shares)
     names = []
     for number in range(1, count + 1):

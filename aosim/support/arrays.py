@@ -15,7 +15,7 @@ _CACHE_LINE = 64
 
 def round_up(count: int, multiple: int = 16) -> int:
     """The next multiple from `count` on; by default, of the float32 values in a cache line."""
-    return -(-count // multiple) * multiple
+    return (count + multiple - 1) // multiple * multiple
 
 
 def empty(*shape: int) -> Array:

@@ -55,11 +55,11 @@ class Cores:
         parts = 1
         while parts < count and self._idle.acquire(blocking=False):
             parts += 1
-        own, *others = (range(i * count // parts, (i + 1) * count // parts) for i in range(parts))
+        first, *others = (range(i * count // parts, (i + 1) * count // parts) for i in range(parts))
         helpers = []
         try:
             helpers = [self._helpers.submit(work, part) for part in others]
-            work(own)
+            work(first)
         finally:
             if others:
                 wait(helpers)

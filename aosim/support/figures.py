@@ -190,10 +190,10 @@ def _draw(axes: Axes, plot: Plot) -> None:
 
 
 def _show(axes: Axes, image: Image) -> Any:
-    """Of a map with several frames, it shows the first on the scale of them all."""
+    """Draw a map. Of one with several frames, draw the first on the scale of them all."""
     from matplotlib import colors
 
-    (title, values, extent, region) = image.map
+    title, values, extent, region = image.map
     unit = image.axis_unit
     scale = _colour_scale(values[region], image.kind)
     first = values.reshape(-1, *values.shape[-2:])[0]
@@ -211,7 +211,7 @@ def _show(axes: Axes, image: Image) -> Any:
 
 def _fill(figure: Figure, panels: Sequence[Image | Plot], down: int) -> Figure:
     """The figure with the panels in `down` rows, over one legend."""
-    grid = figure.subplots(down, -(-len(panels) // down), squeeze=False).ravel()
+    grid = figure.subplots(down, math.ceil(len(panels) / down), squeeze=False).ravel()
     for axes in grid[len(panels) :]:
         axes.set_axis_off()
     legend: dict[str, Any] = {}
@@ -244,7 +244,7 @@ def open_figure(panels: Sequence[Image | Plot]) -> Figure:
     """Panels in pairs, as a figure of pyplot's under the user's own settings."""
     from matplotlib import pyplot
 
-    down = -(-len(panels) // 2)
+    down = math.ceil(len(panels) / 2)
     return _fill(pyplot.figure(figsize=(9.5, 0.6 + 3.3 * down), layout="constrained"), panels, down)
 
 

@@ -34,8 +34,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
     for _, controllers, name in (line.split(":", 2) for line in lines):
         if not controllers or controller in controllers.split(","):
             root = _GROUPS / (controllers and controller)
-            own = Path(name.lstrip("/"))
-            yield from (root / path for path in (own, *own.parents))
+            group = Path(name.lstrip("/"))
+            yield from (root / path for path in (group, *group.parents))
 
 
 def _numbers(*paths: Path) -> list[int]:
@@ -101,7 +101,8 @@ def free_memory_for(processes: int) -> int:
 
 def return_freed_memory() -> None:
     """Give the system back what has been freed, which glibc otherwise keeps for each thread."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim:
         trim(ctypes.c_size_t(0))
 
 

@@ -26,9 +26,8 @@ def in_unit(name: str, given: Any, unit: str) -> Any:
 
     try:
         quantity = units.Quantity(given)
-        for counter in map(
-            units.Unit, ("ph", "ct", "electron")
-        ):  # photons per second are per second
+        # Photons per second are per second.
+        for counter in map(units.Unit, ("ph", "ct", "electron")):
             if unit == "Hz" and (quantity.unit / counter).is_equivalent(unit):
                 quantity = quantity / counter
         return quantity.to_value(unit)

@@ -98,7 +98,7 @@ def build_atmosphere(
 
 
 def build_sky(loops: Loops, pupil: Pupil, sightlines: Sequence[Sightline]) -> Render:
-    """Those `sightlines` of the turbulence and vibration that some loops see.
+    """The renderer of the turbulence and vibration that some loops see along `sightlines`.
 
     Realizations of one sky are drawn together, and episodes of different skies in turn.
     """

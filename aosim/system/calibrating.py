@@ -42,7 +42,7 @@ class _Bench:
         self._filter = build_filter(sensor, self.mirror)
 
     def filtered(self, opd: Array) -> Array:
-        """What reaches the sensor of an OPD [m], given as the pupil's parts."""
+        """What reaches the sensor of an OPD [m], in folded form."""
         return opd if self._filter is None else self._filter(opd)
 
     def shapes(self, commands: Array) -> Array:
@@ -59,7 +59,7 @@ def _typical_residuals(stage: Stage, sky: TrainingSky, mirror: DeformableMirror)
     residuals = []
     for start in range(0, _RESIDUALS * step, step):
         frames = range(start, start + lag + 1)
-        opd = entrance.block(frames, [frames]).parts(frames)
+        opd = entrance.block(frames, [frames]).opd(frames)
         residuals.append(opd[-1] - mirror.shape(mirror.coefficients(opd[0])))
     return np.concatenate(residuals)
 
@@ -149,10 +149,10 @@ def open_loop_segments(
         turbulence = entrance.block(frames, [frames])
         amplitudes = None
         if turbulence.amplitude is not None:
-            logarithms = bench.filtered(turbulence.amplitude.parts(frames)[:, 0])
+            logarithms = bench.filtered(turbulence.amplitude.opd(frames)[:, 0])
             amplitudes = bench.head.amplitudes(logarithms)
 
-        opd = turbulence.parts(frames)[:, 0]
+        opd = turbulence.opd(frames)[:, 0]
         modes = mirror.coefficients(opd)
         rest = opd - mirror.shape(modes)
         with cores.one():

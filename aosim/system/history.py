@@ -8,8 +8,8 @@ from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
 
 _BINS = 64
-_SAMPLES = 32
-_SHORTEST_STRIDE = 11  # at most so many samples go into each bin
+_SAMPLES = 32  # at most so many go into each bin
+_SHORTEST_STRIDE = 11
 
 
 def sampled_frames(case: CaseSpec) -> range:
@@ -42,7 +42,7 @@ class ContrastHistory:
         return every(range(frames.start, min(frames.stop, self._frames.stop)), self._frames.step)
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
         return [] if self.path.spatial_filter else [self._chosen(frames)]
 
     def observe(self, block: Block) -> None:
@@ -50,9 +50,9 @@ class ContrastHistory:
         frames = self._chosen(block.turbulence.frames)
         if frames:
             images = self.path.images(block, frames, self.path.camera)
-            own = self._samples[self._frames.index(frames.start) :][: len(frames)]
-            own[..., 0] = (images.intensity * self._weights).sum(axis=(2, 3, 4))
-            own[..., 1] = images.peak.sum(axis=2)
+            samples = self._samples[self._frames.index(frames.start) :][: len(frames)]
+            samples[..., 0] = (images.intensity * self._weights).sum(axis=(2, 3, 4))
+            samples[..., 1] = images.peak.sum(axis=2)
 
     def flush(self) -> None:
         """Finish all that is pending, for a checkpoint or for the end."""

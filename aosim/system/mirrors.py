@@ -11,6 +11,7 @@ from aosim.optics.mirrors.dither import Dither
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.mirrors.misregistration import Placement
 from aosim.optics.whole_pupil import WholePupil
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.kinds.mirrors import MirrorSpec
 from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
@@ -53,10 +54,15 @@ def as_placed(mirror: DeformableMirror, loops: Loops) -> DeformableMirror:
     return mirror.misregistered([Placement(spec.shift, spec.rotation) for spec in specs])
 
 
+def dither_stream(instrument: Instrument) -> Stream:
+    """The stream of random numbers that the last mirror's dither is drawn from."""
+    return Stream.SECOND_DITHER if instrument.upstream else Stream.DITHER
+
+
 def build_dither(loops: Loops, mirror: DeformableMirror) -> Dither | None:
     """The random signal that is added to the mirror's commands, if any case has one."""
     levels = [case.instrument.stage.mirror.dither for case in loops.cases]
     if not any(levels):
         return None
-    stream = Stream.SECOND_DITHER if loops.nominal.upstream else Stream.DITHER
-    return Dither(mirror.grid.device, mirror.modes, levels, loops.noise_keys(stream))
+    keys = loops.noise_keys(dither_stream(loops.nominal))
+    return Dither(mirror.grid.device, mirror.modes, levels, keys)

@@ -1,5 +1,7 @@
 """The observer that follows each loop's residual through time."""
 
+import math
+
 import numpy as np
 
 from aosim.loop.stages import Block, every
@@ -41,7 +43,7 @@ class LoopMonitor:
         self._rate = loops.nominal.stage.rate
         analysed = loops.cases[0].analysed_frames
         shortest = min(_SHORTEST_STRIDE, len(analysed) // 16)
-        odd_stride = max(shortest, -(-len(analysed) // _MOST_SAMPLES)) | 1
+        odd_stride = max(shortest, math.ceil(len(analysed) / _MOST_SAMPLES)) | 1
         self._frames = analysed[::odd_stride]
         # A residual of 0 marks a sample that was not taken.
         self._samples = self._device.zeros(
@@ -54,23 +56,23 @@ class LoopMonitor:
             self._pistons = self._device.upload(rows.T.astype(np.float32))
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
         within = range(frames.start, min(frames.stop, self._frames.stop))
         return [every(within, self._frames.step, self._frames.start)]
 
     def observe(self, block: Block) -> None:
         """Take the next finished block."""
-        air = block.turbulence
+        turbulence = block.turbulence
         mirror = self._mirror
         pupil = self._mirror.grid.pupil
-        (frames,) = self.pixel_frames(air.frames)
+        (frames,) = self.pixel_frames(turbulence.frames)
         xp = self._device.xp
         if not frames:
             return
         first = self._frames.index(frames.start)
-        rows = air.rows(frames)
+        rows = turbulence.rows(frames)
         residual, fitting, clipped, petals, steps = self._samples[:, first : first + len(frames)]
-        sky = xp.ascontiguousarray(air.parts(frames))
+        sky = xp.ascontiguousarray(turbulence.opd(frames))
         with np.errstate(all="ignore"):  # a loop that diverges is the guard's to report
             left = sky[:, None] - mirror.surface(block.drive[rows].copy())
             residual[...] = pupil.mean_square(left) + np.float32(1e-30)

@@ -83,7 +83,7 @@ class TurbulenceObserver:
         self.spectra = _ModalSpectra(grid, (1, realizations), len(analysed))
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
         return []
 
     def observe(self, block: Block) -> None:
@@ -129,7 +129,7 @@ class ScienceObserver:
         self._waiting: list[_StrehlSample] = []
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
         stride = self._stride if self._path.spatial_filter else 1
         return [every(frames, stride, self._analysed.start)]
 

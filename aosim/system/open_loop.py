@@ -61,11 +61,11 @@ def _fourier_vectors(mirror: DeformableMirror, turbulence: Turbulence) -> Array:
     """The Fourier vectors [frame, ...] of the part of the turbulence that the mirror can make."""
     frames = turbulence.frames
     if not isinstance(mirror, FourierMirror):
-        return mirror.fourier(mirror.coefficients(turbulence.parts(frames)))[:, 0]
+        return mirror.fourier(mirror.coefficients(turbulence.opd(frames)))[:, 0]
     vectors = turbulence.fourier
     if not len(vectors):
         vectors = CPU.empty(len(frames), 1, mirror.grid.size)
-        mirror.grid.analyse(turbulence.parts(frames), vectors)
+        mirror.grid.analyse(turbulence.opd(frames), vectors)
     return vectors[:, 0]
 
 

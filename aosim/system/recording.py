@@ -60,7 +60,7 @@ class Recorder:
         self._writing: Future[None] | None = None
 
     def pixel_frames(self, frames: range) -> list[range]:
-        """Those of `frames` for which it will need the turbulence as pixels."""
+        """The frames, among `frames`, for which it will need the turbulence as pixels."""
         return [
             frames if name in self._averaged else every(frames, stride)
             for name, stride in self._strides.items()
@@ -77,7 +77,8 @@ class Recorder:
                 if name in self._averaged:
                     first = frames.start // stride
                     rows = self._average(name, streams.stream(name, frames), frames.start)
-                elif chosen := every(frames, stride):
+                elif every(frames, stride):
+                    chosen = every(frames, stride)
                     first = chosen.start // stride
                     rows = streams.stream(name, chosen)
                 else:

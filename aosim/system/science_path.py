@@ -10,10 +10,10 @@ from aosim.optics.science.camera import Images
 from aosim.support.arrays import Array
 
 
-def _at_camera(air: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:
+def _at_camera(turbulence: Turbulence) -> tuple[Sequence[Turbulence], Sequence[Turbulence]]:
     """The camera's paths and log amplitudes, at each wavelength that is drawn."""
-    paths = air.at_camera or (air,)
-    return paths, [x.amplitude for x in air.at_camera if x.amplitude is not None]
+    paths = turbulence.at_camera or (turbulence,)
+    return paths, [x.amplitude for x in turbulence.at_camera if x.amplitude is not None]
 
 
 class SciencePath:
@@ -52,24 +52,26 @@ class SciencePath:
             return block.mirror_fourier[block.turbulence.rows(frames), self.cases]
         return self.mirror.waves(self.drives(block, frames), surfaces)
 
-    def residual_waves(self, air: Turbulence, frames: range, waves: Array) -> Array:
+    def residual_waves(self, turbulence: Turbulence, frames: range, waves: Array) -> Array:
         """The Fourier vectors of what the mirror's `waves` leave of some turbulence."""
         out = self.device.empty(*waves.shape)
-        return self.device.xp.subtract(air.fourier[air.rows(frames), None], waves, out=out)
+        return self.device.xp.subtract(
+            turbulence.fourier[turbulence.rows(frames), None], waves, out=out
+        )
 
     def drives(self, block: Block, frames: range) -> Array:
         """A copy of what the mirror makes its shape from, in those frames."""
         return block.drive[block.turbulence.rows(frames), self.cases].copy()
 
     def residual_opd(self, turbulence: Array, drives: Array) -> Array:
-        """The `turbulence` [frame, realization, ...] less the mirror, as the pupil's parts [m]."""
+        """The `turbulence` [frame, realization, ...] less the mirror, in folded form [m]."""
         opd = self.mirror.surface(drives)
         self.device.xp.subtract(turbulence[:, None], opd, out=opd)
         return opd
 
     def residual(self, block: Block, frames: range) -> Array:
-        """The parts of the true residual path towards the target, at the camera's wavelength."""
-        turbulence = block.turbulence.towards_target.parts(frames)
+        """The folded true residual OPD [m] towards the target, at the camera's wavelength."""
+        turbulence = block.turbulence.towards_target.opd(frames)
         return self.residual_opd(turbulence, self.drives(block, frames))
 
     def incoming(self, block: Block, frames: range) -> tuple[Array, Array]:
@@ -78,7 +80,7 @@ class SciencePath:
         The paths have its own aberrations.
         """
         paths, amplitudes = _at_camera(block.turbulence)
-        both = self.device.xp.stack([x.parts(frames)[:, None] for x in (*paths, *amplitudes)])
+        both = self.device.xp.stack([x.opd(frames)[:, None] for x in (*paths, *amplitudes)])
         if self._aberrations is not None:
             both[: len(paths)] += self._aberrations(frames)[:, None]
         return both[: len(paths)], both[len(paths) :]
@@ -91,10 +93,10 @@ class SciencePath:
 
     def _filtered(self, vectors: Sequence[Array], rows: slice, shape: tuple[int, ...]) -> Array:
         grid = self.mirror.grid
-        parts = self.device.empty(len(vectors), *shape, *grid.pupil.parts_shape)
-        for own, out in zip(vectors, parts, strict=True):
-            grid.low_pass(own[rows], out)
-        return parts
+        opd = self.device.empty(len(vectors), *shape, *grid.pupil.folded_shape)
+        for at_wavelength, out in zip(vectors, opd, strict=True):
+            grid.low_pass(at_wavelength[rows], out)
+        return opd
 
     def images(
         self,

@@ -23,8 +23,8 @@ class Streams:
 
     def _project(self, frames: range) -> Array:
         if frames not in self._modes:
-            parts = self.path.device.xp.ascontiguousarray(self.block.turbulence.parts(frames))
-            self._modes[frames] = self.path.mirror.coefficients(parts)[:, None]
+            opd = self.path.device.xp.ascontiguousarray(self.block.turbulence.opd(frames))
+            self._modes[frames] = self.path.mirror.coefficients(opd)[:, None]
         return self._modes[frames]
 
     @functools.cached_property
@@ -35,9 +35,11 @@ class Streams:
     @functools.cached_property
     def fitting_variance(self) -> Array:
         """The variance [frame, realization], in m², of the turbulence that no mode can make."""
-        air = self.block.turbulence
+        turbulence = self.block.turbulence
         mirror = self.path.mirror
-        rest = self.path.residual_opd(air.parts(air.frames), mirror.drive(self.open_loop))
+        rest = self.path.residual_opd(
+            turbulence.opd(turbulence.frames), mirror.drive(self.open_loop)
+        )
         return mirror.grid.pupil.mean_square(rest[:, 0])
 
     def stream(self, name: str, frames: range) -> Array:
@@ -45,8 +47,11 @@ class Streams:
 
         It may be a view of the loop's own state.
         """
-        path, block, air, xp = self.path, self.block, self.block.turbulence, self.path.device.xp
-        where = air.rows(frames), path.cases
+        path = self.path
+        block = self.block
+        turbulence = block.turbulence
+        xp = path.device.xp
+        where = turbulence.rows(frames), path.cases
         match name:
             case _ if name in KNOWN:
                 return block.known(name, where)
@@ -64,7 +69,7 @@ class Streams:
                     )
                 return modes if name == "open_loop" else modes - command
             case "turbulence":
-                return path.mirror.grid.pupil.unfold(air.towards_target.parts(frames))[:, None]
+                return path.mirror.grid.pupil.unfold(turbulence.towards_target.opd(frames))[:, None]
             case "phase":
                 return path.mirror.grid.pupil.unfold(path.residual(block, frames))
             case "strehl":

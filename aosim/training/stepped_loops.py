@@ -8,9 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aosim.campaign.devices import choose_device, read_request
-from aosim.control import integrator, transfer
+from aosim.control import transfer
 from aosim.control.custom import read_only
 from aosim.errors import InputError, warn
+from aosim.loop import integrator
 from aosim.loop.pipeline import BLOCK_PIXELS, Execution
 from aosim.loop.stages import KNOWN
 from aosim.readers.quantities import Count

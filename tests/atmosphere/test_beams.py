@@ -10,7 +10,7 @@ from aosim.atmosphere.beams import Beam
 from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.screen import unresolved_variance
 from aosim.backends.cpu.device import CPU
-from aosim.scenario import sky
+from aosim.scenario.cases import instrument_of
 from aosim.support.arrays import zeros
 
 
@@ -56,13 +56,13 @@ def test_the_views_are_hcipys_fresnel_propagation_of_the_same_screen(pitch):
 
 def test_the_scintillation_index_is_rytovs():
     setup = aosim.load("small", {"atmosphere.scintillation": True})
-    winds = sky.winds(setup)
+    winds = instrument_of(setup).layers()
     number = 2 * np.pi / 800e-9
     integrals = [
         x.r0 ** (-5 / 3) / (0.423 * (2 * np.pi / 500e-9) ** 2) * x.height ** (5 / 6) for x in winds
     ]
     rytov = 2.25 * number ** (7 / 6) * sum(integrals)
-    assert sky.scintillation_index(setup, 800e-9) == pytest.approx(rytov, 0.01)
+    assert instrument_of(setup).sky.scintillation_index(800e-9) == pytest.approx(rytov, 0.01)
 
     fast = [Wind(x.r0, 2, 30, height=x.height) for x in winds]
     (drawn,) = views(fast, [Beam(fresnel=800e-9, is_amplitude=True)], 192, 0.008, 12)
@@ -87,10 +87,16 @@ def test_anisoplanatism_follows_the_five_thirds_law(arcseconds):
         "sensor.offset": [0.6 * arcseconds, -0.8 * arcseconds],
     }
     setup = aosim.load("small", keys)
-    winds = sky.winds(setup)
+    winds = instrument_of(setup).layers()
     secant = 1 / np.cos(np.radians(30))
     isoplanatic = 0.314 * sum((x.height * secant / x.r0) ** (5 / 3) for x in winds) ** (-3 / 5)
-    seen = [sky.beam(setup, x) for x in (sky.sensor_views(setup)[0], sky.camera_views(setup)[0][0])]
+    seen = [
+        instrument_of(setup).beam(x)
+        for x in (
+            instrument_of(setup).sensor_sightlines()[0],
+            instrument_of(setup).camera_sightlines()[0][0],
+        )
+    ]
     guide, target = views(winds, seen, 32, 0.01, 600, outer_scale=np.inf)
     variance = np.mean((guide - target) ** 2) * (2 * np.pi / 500e-9) ** 2
     # It is mostly the slope along the offset: 600 nearly independent squares of a normal value.
@@ -103,8 +109,14 @@ def test_the_guide_stars_beam_crosses_a_layer_at_its_offset():
     setup = aosim.load(
         "small", {"atmosphere.layers": [{"height": 10000}], "sensor.offset": [3 * pixel, -pixel]}
     )
-    seen = [sky.beam(setup, x) for x in (sky.sensor_views(setup)[0], sky.camera_views(setup)[0][0])]
-    guide, target = views(sky.winds(setup), seen, 32, 0.05)[:, 0]
+    seen = [
+        instrument_of(setup).beam(x)
+        for x in (
+            instrument_of(setup).sensor_sightlines()[0],
+            instrument_of(setup).camera_sightlines()[0][0],
+        )
+    ]
+    guide, target = views(instrument_of(setup).layers(), seen, 32, 0.05)[:, 0]
     np.testing.assert_allclose(guide[1:, :-3], target[:-1, 3:], 0, 1e-5 * guide.std())
 
 
@@ -119,7 +131,7 @@ def test_the_colours_part_as_traced_rays_do():
 
     keys = {"dispersion": True, "zenith_angle": 40, "zenith_direction": 180}
     setup = aosim.load("small", {"atmosphere": keys, "science.wavelength": "1650 nm"})
-    offset = sky.beam(setup, sky.camera_views(setup)[0][0]).offset(16000)
+    offset = instrument_of(setup).beam(instrument_of(setup).camera_sightlines()[0][0]).offset(16000)
     along_the_pupil = (across(1650e-9) - across(800e-9)) * np.cos(np.radians(40))
     assert offset == pytest.approx(along_the_pupil, 2e-3)
     assert beams.refractivity(632.99e-9) == pytest.approx(2.7652e-4, 1e-4)  # Edlén's table

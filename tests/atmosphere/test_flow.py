@@ -6,8 +6,9 @@ from aosim.atmosphere.flow import Flow, Wind
 from aosim.atmosphere.screen import Screen
 from aosim.backends.cpu.device import CPU
 from aosim.optics.folded_pupil import FoldedPupil
+from aosim.scenario.cases import instrument_of
 from aosim.system.atmosphere import build_atmosphere
-from tests.support.reference import disc
+from tests.support.discs import disc
 from tests.support.systems import frames_of, record, tiny
 
 RADIANS_PER_METRE = 2 * np.pi / 500e-9
@@ -97,7 +98,9 @@ def test_weights_zenith_angle_and_wavelength_set_the_strength():
     layers = [{"weight": w, "speed": s, "direction": 10} for w, s in ((2, 90), (1, 90), (3, 71))]
     changes = {"layers": layers, "r0": 0.3, "r0_wavelength": "1 um", "zenith_angle": 60}
     setup = tiny({"atmosphere": changes, "loop.rate": 50, "controller.kind": "open"})
-    air = build_atmosphere(setup, FoldedPupil(CPU, np.ones((24, 24), bool)), 0, range(1))
+    air = build_atmosphere(
+        instrument_of(setup), FoldedPupil(CPU, np.ones((24, 24), bool)), 0, range(1)
+    )
     phase = RADIANS_PER_METRE * frames_of(air, 0, 8000, 24)
     squares = ((phase[:, 6:] - phase[:, :-6]) ** 2).reshape(40, -1).mean(1)
     expected = von_karman(6 * 1.5 / 24, 0.3 * 2 ** (-6 / 5) * 2 ** (-3 / 5), 25)

@@ -9,13 +9,13 @@ from aosim.optics.folded_pupil import FoldedPupil
 from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import build_atmosphere
 from tests.atmosphere.test_flow import RADIANS_PER_METRE, assert_mean_is_one, von_karman
-from tests.support.systems import frames_of, tiny
+from tests.support.systems import frames_of, instrument
 
 SQUARE = np.ones((24, 24), bool)
 
 
 def sky(keys, stream=Stream.TURBULENCE):
-    return build_atmosphere(tiny(keys), FoldedPupil(CPU, SQUARE), stream, range(1))
+    return build_atmosphere(instrument(keys), FoldedPupil(CPU, SQUARE), stream, range(1))
 
 
 def test_knots_give_a_steady_gaussian_correlation():

@@ -12,7 +12,13 @@ import xarray
 
 import aosim
 from tests.support.optics import PhaseDot
-from tests.support.systems import assert_identical, command, dataset, simulate, tiny
+from tests.support.systems import (
+    assert_identical,
+    command_in_a_process,
+    dataset,
+    simulate,
+    tiny,
+)
 
 RUN = {"duration": 3.5, "realizations": 7, "sweep.star.magnitude": [4, 6], "record.command": 5}
 SET = {"record.measurement": 1, "randomize.atmosphere.r0": {"uniform": [0.1, 0.2]}}
@@ -136,6 +142,6 @@ def test_a_lost_scheduler_is_named(tmp_path, fate):
 def test_a_server_that_is_no_scheduler_gives_one_line(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
-        done = command("run", "small", "--scheduler", address, cwd=tmp_path)
+        done = command_in_a_process("run", "small", "--scheduler", address, cwd=tmp_path)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert "cannot be reached" in done.stderr

@@ -2,11 +2,11 @@ import gc
 
 import numpy as np
 import pytest
-from aosim.scenario.derived import dark_hole
 
 import aosim
 from aosim.campaign import planning
 from aosim.optics.entrance import Entrance
+from aosim.scenario.cases import instrument_of
 from tests.support.systems import simulate, tiny
 
 ONE = {"controller.kind": "predictor", "realizations": 2, "duration": 2.5}
@@ -63,7 +63,7 @@ def test_spectra_carry_the_variance_and_the_contrast():
         "science.spatial_filter": False,
     }
     case = simulate(tiny(keys)).cases[0]
-    hole = dark_hole(case.setup)
+    hole = instrument_of(case.setup).dark_hole()
     integral = np.trapezoid(case.psd, case.frequency, axis=0)
     assert np.median(integral[hole] / case.variance[hole]) == pytest.approx(1, abs=0.02)
     # In the linear regime a speckle is its mode's variance.

@@ -11,13 +11,13 @@ from astropy.io import fits
 import aosim
 from aosim.campaign.measuring import Options, measure_files
 from tests.support.series import autoregressive
-from tests.support.systems import TINY, command, set_options, simulate, tiny
+from tests.support.systems import TINY, command, command_in_a_process, set_options, simulate, tiny
 
 
 def test_help_imports_nothing_heavy():
     program = "import sys, aosim.cli.main; print({'numpy', 'numba', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
-    assert "lifetime" in command("--help").stdout
+    assert "lifetime" in command_in_a_process("--help").stdout
 
 
 def test_run_prints_its_table_and_keeps_progress_and_warnings_apart(tmp_path):

@@ -37,7 +37,7 @@ def test_without_noise_it_stays_stable_for_a_gain_error_of_a_fifth():
     filters = design_wiener(POWER[None] * np.exp(-((FREQUENCY / 0.05) ** 2)), 0, 2.5, 32, 0)
     for gain in 0.8, 1.2:
         assert abs(gain - 1) * HIGHEST_RESPONSE < 1
-        assert not transfer.unstable(np.ones(1), filters, 2.5, gain).any()
+        assert not transfer.WienerResponses.unstable(np.ones(1), filters, 2.5, gain).any()
 
 
 def test_instability_is_a_pole_outside_the_unit_circle():
@@ -45,7 +45,7 @@ def test_instability_is_a_pole_outside_the_unit_circle():
     loops = [np.convolve([0, 0, 0.5, 0.5], (0.6 - 1) * row) + np.eye(8)[0] for row in filters]
     outside = [abs(np.roots(loop)).max() > 1 for loop in loops]
     assert 10 < sum(outside) < 50
-    assert transfer.unstable(np.ones(60), filters, 1.5, 0.6).tolist() == outside
+    assert transfer.WienerResponses.unstable(np.ones(60), filters, 1.5, 0.6).tolist() == outside
 
 
 def test_the_sensors_noise_and_average_are_taken_out_of_a_measured_spectrum():

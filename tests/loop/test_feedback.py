@@ -6,7 +6,7 @@ from aosim.campaign import simulation
 from aosim.control.design import constant_integrator
 from aosim.loop import feedback
 from aosim.optics.sensors import ideal
-from tests.support import reference
+from tests.support import discs
 from tests.support.systems import assert_identical, record, run_on, simulate, tiny
 
 
@@ -21,7 +21,7 @@ def test_rejection_is_the_transfer_function(delay, lag):
     z = np.exp(2j * np.pi * cycles / 200)
     waves = 1e-8 * (z ** np.arange(1200)[:, None]).real
     paths = np.zeros((1200, 24, 24))
-    paths[:, reference.disc(24)[0]] = waves @ reference.orthonormal_modes(24, 4)[:, :6].T
+    paths[:, discs.disc(24)[0]] = waves @ discs.orthonormal_modes(24, 4)[:, :6].T
     residual = run_on(setup, paths)[0]["residual"][1000:, :6]
     measured = np.fft.fft(residual, axis=0)[cycles, range(6)] / 100 / 1e-8
     loop = gain / (1 - 1 / z) * (1 + 1 / z) / 2 * sum(share * z**-k for k, share in lag.items())
@@ -75,7 +75,7 @@ def test_a_still_wavefront_is_corrected(tmp_path):
 @pytest.mark.parametrize("gain", [0.84, 30])
 def test_a_diverging_loop_stops_and_leaves_no_result(monkeypatch, tmp_path, gain):
     unstable = [constant_integrator(80, gain)]
-    monkeypatch.setattr(simulation, "design_controllers", lambda *_: unstable)
+    monkeypatch.setattr(simulation, "prepare", lambda *_: unstable)
     with pytest.raises(aosim.SimulationError, match="case small diverged"):
         simulate(tiny({"duration": 5}), tmp_path / "out")
     assert not (tmp_path / "out").exists()

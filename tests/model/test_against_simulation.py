@@ -6,7 +6,7 @@ import pytest
 import aosim
 from aosim.model import binning, modelling
 from aosim.model.comparing import compare
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from tests.support.systems import predict, record, simulate, tiny
 
 # Weak turbulence keeps the field linear. With no filter and one gain, each mode is a scalar loop.
@@ -56,7 +56,7 @@ def test_the_screens_field_has_the_closed_forms_statistics(keys):
     scenario = tiny(LINEAR | keys)
     run = simulate(scenario).cases[0]
     model = predict(scenario).cases[0]
-    hole = derived.dark_hole(run.setup)
+    hole = instrument_of(run.setup).dark_hole()
     name = "variance" if "science.coronagraph" in keys else "contrast"
     # Even if every pixel erred together; in open loop the low orders leak into all of them.
     error = np.sqrt(np.mean(2 * model.lifetime[hole]) / 40)
@@ -96,7 +96,7 @@ def test_the_integrator_agrees_on_quite_different_systems(name):
     keys["sweep.star.magnitude"] = [-np.inf, nominal.star.magnitude - 10]
     for comparison in compare(simulate(aosim.load(path, keys | {"controller.gain": 0.3}))):
         run = comparison.simulated
-        hole = derived.dark_hole(comparison.model.setup)
+        hole = instrument_of(comparison.model.setup).dark_hole()
         # A median of means of K squares is low by 2 / 3K. The grid's edge is good to a pixel.
         skew = np.median(run.lifetime_error[hole] / run.lifetime[hole]) ** 2 / 3
         for found, expected in (comparison.contrast, 1), (comparison.lifetime, 1 - skew):

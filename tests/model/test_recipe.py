@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aosim.model import correlation, modelling
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from tests.support.systems import predict, tiny
 
 CROSSED = [{"speed": 15, "direction": 90}, {"speed": 15, "direction": 270}]
@@ -73,4 +73,4 @@ def test_covariances_and_mixing_equal_the_plain_ones():
     np.testing.assert_allclose(root @ root.T, named, atol=1e-9 * named.max())
     plain = root**2 @ (np.tile(spectra.power, (2, 1)) / rms[:, None] ** 2)
     mixed = correlation.mix_spectra(covariances, spectra.power)
-    np.testing.assert_allclose(mixed, plain[: derived.modes(setup) // 2], 1e-6)
+    np.testing.assert_allclose(mixed, plain[: instrument_of(setup).modes // 2], 1e-6)

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 
 import aosim
 from aosim.cli.importing import import_file
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.importing import convert_file
-from aosim.scenario.pupils import open_fraction
 from tests.support.systems import simulate
 from tests.support.wavefronts import lopsided_mask
 
@@ -138,11 +137,13 @@ def imported(folder, text, encoding="utf-8"):
 
 def test_tiptops_conventions_are_converted_and_it_runs(tmp_path, capsys):
     scenario = imported(tmp_path, TIPTOP)
-    assert derived.r0(scenario) == pytest.approx(0.976 * 500e-9 / np.radians(0.45 / 3600) * 2**-0.6)
+    assert instrument_of(scenario).sky.r0 == pytest.approx(
+        0.976 * 500e-9 / np.radians(0.45 / 3600) * 2**-0.6
+    )
     assert [(x.speed, x.direction) for x in scenario.atmosphere.layers] == [(5.5, 0), (20.5, -90)]
     assert (scenario.loop.delay, scenario.mirror.actuators, scenario.telescope.pixels) == (2, 9, 24)
-    subapertures = np.pi / 4 * 8**2 * open_fraction(scenario)
-    assert derived.photon_rate(scenario) / 1000 / subapertures == pytest.approx(500, 1e-3)
+    subapertures = np.pi / 4 * 8**2 * instrument_of(scenario).pupil.open_fraction()
+    assert instrument_of(scenario).photon_rate() / 1000 / subapertures == pytest.approx(500, 1e-3)
     assert scenario.sensor.sampling == pytest.approx(7e-7 / 0.1875 * 206265 / 0.4, 1e-3)
     assert "Not carried over:\n  telescope.TechnicalFoV = 6.5\nCost" in capsys.readouterr().out
     assert 'pupil = "mask.fits"' in (tmp_path / "system.toml").read_text()

@@ -6,14 +6,14 @@ from astropy.io import fits
 
 import aosim
 from aosim.optics.masks import annulus, enclosing_circle
-from aosim.scenario import derived, pupils
-from aosim.scenario.pupils import open_fraction
-from tests.support.systems import simulate, tiny
+from aosim.scenario.cases import instrument_of
+from aosim.scenario.writing import overview
+from tests.support.systems import instrument, simulate, stop_of, tiny
 from tests.support.wavefronts import lopsided_mask, mismatch
 
 
 def mask_of(path):
-    return pupils.pupil_mask(tiny({"telescope.pupil": path, "telescope.pixels": 40}))
+    return instrument({"telescope.pupil": path, "telescope.pixels": 40}).pupil.mask()
 
 
 def test_a_pupil_is_the_same_in_any_size_type_place_and_hdu(tmp_path):
@@ -55,9 +55,9 @@ def test_a_stop_is_not_stretched_and_a_margin_narrows_it(tmp_path):
     fits.writeto(tmp_path / "stop.fits", annulus(96, 0.8, 0.3))
     keys = {"science.coronagraph": "lyot", "telescope.obscuration": 0.2, "telescope.pixels": 96}
     forms = {"stop": tmp_path / "stop.fits"}, {"stop_diameter": 0.8, "stop_obscuration": 0.3}
-    read, made = (pupils.stop_mask(tiny(keys | {"science": x})) for x in forms)
+    read, made = (stop_of(tiny(keys | {"science": x})) for x in forms)
     assert mismatch(read, made) < 1e-5
-    narrowed = pupils.stop_mask(tiny(keys | {"science": {"stop_diameter": 1, "stop_margin": 0.05}}))
+    narrowed = stop_of(tiny(keys | {"science": {"stop_diameter": 1, "stop_margin": 0.05}}))
     assert narrowed.mean() * 4 / np.pi == pytest.approx(0.9**2 - 0.3**2, abs=2 / 96)
 
 
@@ -66,7 +66,7 @@ def test_a_named_pupil_brings_its_diameter_and_its_area():
     assert scenario.telescope.diameter == 8
     # A secondary of 1.116 m in 8.12 m, and four spiders of 4 cm by about 3.6 m.
     expected = 1 - (1.116 / 8.1196) ** 2 - 4 * 0.04 * 3.6 / (np.pi * 4.06**2)
-    assert open_fraction(scenario) == pytest.approx(expected, abs=0.007)
+    assert instrument_of(scenario).pupil.open_fraction() == pytest.approx(expected, abs=0.007)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_key_that_nothing_uses_is_named(key):
     [("armazones", 0.157, 9.21), ("Paranal", 0.1438, 8.97), ("Mauna Kea", 0.2, 18.07)],
 )
 def test_named_profiles(name, r0, wind):
-    figures = derived.overview(aosim.load("small", {"atmosphere.profile": name}))
+    figures = overview(aosim.load("small", {"atmosphere.profile": name}))
     assert (figures["r0_m"], figures["mean_wind_m_s"]) == pytest.approx((r0, wind), 3e-3)
 
 

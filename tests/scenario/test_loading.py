@@ -10,9 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aosim
-from aosim.scenario import derived, writing
+from aosim.scenario import writing
+from aosim.scenario.cases import instrument_of
 from aosim.scenario.keys import parse_assignment
 from aosim.scenario.schema import KEYS
+from aosim.scenario.writing import overview
 
 TEXT = """name = "Étoile"
 [telescope]
@@ -35,7 +37,7 @@ def load_text(tmp_path):
 
 
 def test_the_defaults_are_the_papers_system(load_text):
-    overview = derived.overview(load_text(""))
+    overview = overview(load_text(""))
     assert overview["mean_wind_m_s"] == pytest.approx(18.68, abs=0.005)
     assert overview["photons_per_frame"] * 2000 == pytest.approx(3.72e7, rel=2e-3)
     assert (overview["modes"], overview["layers"], overview["r0_m"]) == (2400, 7, 0.16)
@@ -63,7 +65,7 @@ def test_setting_a_swept_key_takes_it_out_of_the_sweep():
 def test_seeing_replaces_r0_and_the_zenith_angle_shrinks_it(load_text):
     scenario = load_text("[atmosphere]\nr0 = 0.3\nzenith_angle = 30", {"atmosphere.seeing": 0.7})
     assert scenario.atmosphere.r0 == pytest.approx(0.1438, abs=5e-5)
-    assert derived.r0(scenario) == pytest.approx(0.1319, abs=5e-5)
+    assert instrument_of(scenario).sky.r0 == pytest.approx(0.1319, abs=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -19,8 +19,8 @@ def per_frame(changes):
     simulate(scenario, device="gpu", progress=mark)
     assert marks[1][0] % 128 == 0, "all loops should be in one batch"
     closed = 500 if scenario.controller.gain == "optimal" else 0
-    (start, before) = next(m for m in marks if m[0] > closed)
-    (stop, after) = marks[-1]
+    start, before = next(m for m in marks if m[0] > closed)
+    stop, after = marks[-1]
     change = {name: (vars(after)[name] - n) / (stop - start) for name, n in vars(before).items()}
     return {
         "launches": change["kernel_launches"] + change["library_calls"],

@@ -152,7 +152,7 @@ def landing(device, given):
     state = given(2, 3, 131)
     for dither in given(0, 2, 3, 131), given(4, 2, 3, 131):
         out = device.empty(4, 2, 3, 131)
-        device.land(
+        device.apply_delay(
             given(7, 2, 3, 131), given.integers([0, 2, 1]), given(3), 0.3, dither, state, out
         )
         results.append(out)

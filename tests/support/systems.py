@@ -1,25 +1,32 @@
 """Small systems to test with, and ways to run them."""
 
+import contextlib
+import io
 import json
+import logging
 import subprocess
 import sys
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import xarray
-from aosim.system.controllers import build_controller
-from aosim.system.realizations import Realization
 
 import aosim
 from aosim.backends.cpu.device import CPU
+from aosim.cli.main import main
 from aosim.loop.pipeline import Execution
-from aosim.optics.entrance import Entrance
+from aosim.scenario.cases import case_specs, instrument_of
 from aosim.scenario.schema import Record
 from aosim.support.arrays import round_up, zeros
+from aosim.system.atmosphere import build_sky
 from aosim.system.batch import BatchRun
-from aosim.system.build import build_system
+from aosim.system.loops import Loops
+from aosim.system.mirrors import build_mirror
 from aosim.system.preparing import calibrate, design_controllers
+from aosim.system.sensors import build_head
+from aosim.system.stage import Control
 
 TINY = {
     "telescope.diameter": 1.5,
@@ -93,35 +100,103 @@ def frames_of(render, start, count, pixels):
     return out[:, 0, :, :pixels].astype(float)
 
 
-def run_on(scenario, paths, block_frames=37):
-    """Close the first case's loop on given paths [frame, y, x]; its streams, design and tally."""
-    case = scenario.cases[0]
-    calibrated = calibrate(CPU, case.setup, None, 1)
-    designs = design_controllers([case.setup], 1)
-    streams = {}
+def case_of(scenario, index=0):
+    return case_specs(scenario)[index]
 
-    def render(start, out):
-        out[:, 0, :, : paths.shape[2]] = paths[start : start + len(out)]
+
+def instrument(changes=None):
+    """The instrument of a tiny scenario."""
+    return instrument_of(tiny(changes))
+
+
+def mirror_of(setup):
+    described = instrument_of(setup)
+    return build_mirror(CPU, described.pupil, described.stage.mirror)
+
+
+def head_of(setup, pupil):
+    described = instrument_of(setup)
+    return build_head(described.stage.sensor, described.pupil, pupil)
+
+
+def stop_of(setup):
+    described = instrument_of(setup)
+    return described.science.coronagraph.stop_mask(described.pupil)
+
+
+def throughput_of(setup):
+    described = instrument_of(setup)
+    return described.science.planet_throughput(described.pupil)
+
+
+def run_fast(case, block_frames=37, disturb=None):
+    """A case's streams, design and tally from the fast loop.
+
+    `disturb` takes the first frame and the paths [frame, y, x] of a block, and may change them.
+    """
+    calibrated = calibrate(CPU, case.instrument, None, 1)
+    designs = design_controllers([case.instrument], 1)
+    streams = {}
 
     def write(name, first, frames):
         streams.setdefault(name, []).append(np.array(frames[:, 0]))
 
+    def disturbed_sky(*arguments):
+        sky = build_sky(*arguments)
+
+        def render(start, *outs):
+            sky(start, *outs)
+            if disturb:
+                disturb(start, outs[0][:, 0, :, : case.instrument.pupil.pixels])
+
+        return render
+
     writers = {case.name: SimpleNamespace(write=write, flush=lambda: None)}
-    realizations = [Realization(case.setup, 0)]
-    execution = Execution(2, block_frames)
-    controller = build_controller([case.setup], designs, calibrated, realizations)
-    entrance = Entrance(render, calibrated.mirror.grid, 1, block_frames, execution.times)
-    system = build_system([case.setup], realizations, calibrated, execution, True)
-    system = system._replace(entrance=entrance)
-    run = BatchRun([case], realizations, system, controller, writers, execution)
+    execution = Execution(2, case.instrument.whole_frames(block_frames))
+    with mock.patch("aosim.system.atmosphere.build_sky", disturbed_sky):
+        run = BatchRun(Loops([case], [0]), calibrated, Control(designs), execution, writers)
     run.run()
     return {name: np.concatenate(s) for name, s in streams.items()}, designs[0], run.tallies()[0]
+
+
+def run_on(scenario, paths):
+    """`run_fast` for the first case, on given paths [frame, y, x] in place of its turbulence."""
+
+    def replace(start, drawn):
+        drawn[...] = paths[start : start + len(drawn)]
+
+    return run_fast(case_of(scenario), disturb=replace)
 
 
 def set_options(changes):
     return [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
 
 
-def command(*arguments, **options):
+def command_in_a_process(*arguments, **options):
     line = [sys.executable, "-m", "aosim", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, check=False, **options)
+
+
+def command(*arguments, cwd="."):
+    """What the command line would do on a machine with no GPU, without the cost of a process."""
+    out = io.StringIO()
+    errors = io.StringIO()
+    log = logging.getLogger("aosim")
+    code = 0
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(errors),
+        warnings.catch_warnings(action="default", category=aosim.AosimWarning),
+        mock.patch("sys.argv", ["aosim", *map(str, arguments)]),
+        mock.patch("signal.signal"),
+        mock.patch("aosim.campaign.devices.may_be_gpu", return_value=False),
+        mock.patch.object(log, "handlers", []),
+    ):
+        try:
+            main()
+        except SystemExit as end:
+            code = end.code
+        finally:
+            log.setLevel(logging.NOTSET)
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), errors.getvalue())

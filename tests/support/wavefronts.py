@@ -24,3 +24,7 @@ def bumpy_phase(pixels, rms, seed=1):
 def mismatch(found, expected):
     """The rms difference over the rms."""
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+#: The fast lenslets' error that the docs state, by the rms [rad] of a white phase.
+LENSLETS_ERROR = {0: 2e-3, 0.3: 7e-3, 3: 3e-2}

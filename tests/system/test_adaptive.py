@@ -4,9 +4,23 @@ import numpy as np
 import pytest
 
 import aosim
+from aosim.backends.cpu.device import CPU
+from aosim.optics.aperture import circular_mask
+from aosim.optics.folded_pupil import FoldedPupil
 from aosim.report.run_page import run_report
-from aosim.scenario import derived
-from tests.support.systems import Stop, assert_identical, predict, simulate, stop_at, tiny
+from aosim.scenario.cases import instrument_of
+from aosim.support.seeds import Stream
+from aosim.system.atmosphere import build_atmosphere
+from tests.support.systems import (
+    Stop,
+    assert_identical,
+    frames_of,
+    predict,
+    run_on,
+    simulate,
+    stop_at,
+    tiny,
+)
 
 QUICK = {"kind": "adaptive", "taps": 32, "memory": 0.5, "update_interval": 0.125}
 ONE_WIND = {"atmosphere.layers": [{"speed": 15, "direction": 30, "height": 8000}]}
@@ -79,12 +93,16 @@ def test_where_it_cannot_hold_it_falls_back_and_says_so():
     assert lag_error(adaptive) < 1.1 * lag_error(integrator)
 
 
-def test_it_needs_nothing_but_its_own_telemetry(monkeypatch):
-    monkeypatch.delattr("aosim.system.designing._open_loop")
-    keys = {"controller": QUICK, "duration": 0.8, "seed": 77}
-    assert case(keys).strehl > 0.5
-    with pytest.raises(NameError):
-        case(keys | {"controller": {}})
+def test_it_needs_nothing_but_its_own_telemetry():
+    """It does as well on a sky that the scenario's keys, and so any design, know nothing of."""
+    keys = LEARNING | {"controller": QUICK}
+    true_sky = tiny(keys)
+    pupil = FoldedPupil(CPU, circular_mask(24, 0))
+    render = build_atmosphere(instrument_of(true_sky), pupil, Stream.TURBULENCE, range(1))
+    paths = frames_of(render, 0, 3000, 24)
+    misinformed = tiny(keys | {"atmosphere": {"r0": 1, "layers": [{"speed": 3, "direction": 200}]}})
+    told, not_told = (run_on(x, paths)[2].intensity.mean for x in (true_sky, misinformed))
+    np.testing.assert_array_equal(not_told, told)
 
 
 def test_it_is_a_second_stage_too():
@@ -143,7 +161,7 @@ def test_the_dark_side_is_the_one_that_was_asked_for(run, tmp_path):
     keys |= {"controller.kind": "wiener"}
     (plain,) = run(tiny(keys)).cases
     run(tiny(keys | {"sweep.controller.dark_side": [0, 180]}), tmp_path)
-    axis = derived.separations(plain.setup)
+    axis = instrument_of(plain.setup).science.separations()
     for found, sign in zip(aosim.open_result(tmp_path).cases, (1, -1), strict=True):
         side = sign * axis > 0
         assert np.median(found.contrast[:, side]) < np.median(plain.contrast[:, side]) / 3

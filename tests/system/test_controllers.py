@@ -6,7 +6,7 @@ import pytest
 import aosim
 from aosim.model.comparing import compare
 from aosim.system.preparing import design_controllers
-from tests.support.systems import predict, record, simulate, tiny
+from tests.support.systems import instrument, predict, record, simulate, tiny
 
 SWEEP = {
     "controller.kind": ["predictor", "wiener"],
@@ -84,7 +84,7 @@ def test_what_a_controller_cannot_do_is_refused(run):
 def test_the_design_never_sees_the_run():
     keys = {"controller.kind": "wiener", "mirror.actuators": 4}
     other = {"duration": 9, "realizations": 3, "atmosphere.changes": [{"time": 0.1, "turn": 90}]}
-    (one,), (two,) = (design_controllers([tiny(x)], 1) for x in (keys, keys | other))
+    (one,), (two,) = (design_controllers([instrument(x)], 1) for x in (keys, keys | other))
     np.testing.assert_array_equal(one.coefficients, two.coefficients)
 
 

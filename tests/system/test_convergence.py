@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from aosim.results.planets import planet_throughput
 from astropy.io import fits
 from scipy import integrate, special
 
 import aosim
 from aosim.optics.masks import TELESCOPES
-from aosim.scenario import derived
+from aosim.scenario.cases import instrument_of
 from aosim.system import convergence
 from tests.support.paired_sky import frozen_paths
-from tests.support.systems import record, run_on, simulate, tiny
+from tests.support.systems import record, run_on, simulate, throughput_of, tiny
 
 #: A quarter of the default system across, with its pixels and actuators of the same size.
 DEFAULT = {
@@ -34,10 +33,10 @@ QUICK = [
     ACTUATORS | {"science.coronagraph": "none"},
     ACTUATORS | {"science.coronagraph": "lyot", "telescope.obscuration": 0.2},
     {"sensor.kind": "pyramid", "science.coronagraph": "vortex"},
-    {"sensor.kind": "shack-hartmann", "telescope.pupil": "vlt"},
+    {"sensor.kind": "shack-hartmann", "sensor.subapertures": 10, "mirror.actuators": 11},
+    {"sensor.kind": "zernike", "sensor.subapertures": 32, "sensor.wavelength": "1.6 um"},
 ]
 LONG = [
-    {"sensor.kind": "shack-hartmann"},
     {"sensor.spatial_filter": False, "science.spatial_filter": False},
     *(
         ACTUATORS | {"telescope.pupil": pupil, "science.coronagraph": coronagraph}
@@ -51,22 +50,39 @@ def figures(keys):
     """The Strehl ratio; the contrast, throughput and counts; and the warnings about the grid."""
     setup = tiny(DEFAULT | keys)
     streams, _, tally = run_on(setup, frozen_paths(setup, 300, 128))
-    hole = derived.dark_hole(setup)
+    hole = instrument_of(setup).dark_hole()
     contrast = tally.intensity.mean.reshape(hole.shape) / tally.peak
     counts = streams["counts"][1:].mean(axis=0)  # the first exposure has the loop's closing
-    rest = [np.median(x[hole]) for x in (contrast, planet_throughput(setup), counts)]
-    return tally.strehl, rest, list(convergence.doubts(setup, contrast))
+    rest = [np.median(x[hole]) for x in (contrast, throughput_of(setup), counts)]
+    return tally.strehl, rest, list(convergence.warnings(instrument_of(setup), contrast))
 
 
-@pytest.mark.parametrize(
-    "keys", QUICK + [pytest.param(x, marks=pytest.mark.long) for x in LONG], ids=str
-)
-def test_the_default_sampling_agrees_with_four_times_finer_or_warns(keys):
-    strehl, rest, doubts = figures(keys)
+@pytest.mark.parametrize("keys", QUICK, ids=str)
+def test_the_default_sampling_agrees_with_four_times_finer(keys):
+    strehl, rest, warnings = figures(keys)
+    fine_strehl, fine_rest, _ = figures(keys | {"telescope.pixels": 128})
+    assert warnings == []
+    assert strehl == pytest.approx(fine_strehl, abs=0.015)
+    assert rest == pytest.approx(fine_rest, rel=0.05)
+
+
+def test_coarse_lenslets_are_within_the_error_that_their_warning_states():
+    keys = {"sensor.kind": "shack-hartmann", "telescope.pupil": "vlt"}
+    strehl, rest, warnings = figures(keys)
+    fine_strehl, fine_rest, _ = figures(keys | {"telescope.pixels": 128})
+    assert any("by up to 10 %" in warning for warning in warnings)
+    assert strehl == pytest.approx(fine_strehl, abs=0.015)
+    assert rest == pytest.approx(fine_rest, rel=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("keys", LONG, ids=str)
+def test_on_any_pupil_it_agrees_or_warns(keys):
+    strehl, rest, warnings = figures(keys)
     fine_strehl, fine_rest, _ = figures(keys | {"telescope.pixels": 128})
     assert strehl == pytest.approx(fine_strehl, abs=0.015)
-    if not any("Raise telescope.pixels" in doubt for doubt in doubts):
-        assert rest == pytest.approx(fine_rest, rel=0.05)
+    has_warned = any("Raise telescope.pixels" in warning for warning in warnings)
+    assert has_warned or rest == pytest.approx(fine_rest, rel=0.05)
 
 
 def test_the_strehl_ratio_counts_the_turbulence_that_the_grid_cannot_hold():
@@ -92,7 +108,7 @@ def test_counts_are_integrals_over_pixels(sampling, tmp_path):
     keys |= {"detector.exposure": 0.1}
     streams, result = record(keys | {"controller.kind": "open"}, tmp_path)
     counts = streams.counts[0].mean("time_200").values
-    shares = counts / (0.1 * derived.photon_rate(result.cases[0].setup))
+    shares = counts / (0.1 * instrument_of(result.cases[0].setup).photon_rate())
 
     def airy(y, x):
         radius = max(np.pi * np.hypot(x, y), 1e-9)
@@ -144,4 +160,4 @@ def test_a_stop_on_the_pupils_array_has_the_pupils_scale(side, tmp_path):
 def test_what_the_grid_spoils_is_named(keys, words):
     (case,) = simulate(tiny(keys | {"duration": 0.25})).cases
     assert any(words in x and "Raise telescope.pixels" in x for x in case.warnings)
-    assert not list(convergence.doubts(aosim.load("paper")))
+    assert not list(convergence.warnings(instrument_of(aosim.load("paper"))))

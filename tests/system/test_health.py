@@ -117,3 +117,10 @@ def test_a_data_set_lists_the_episodes_that_lost_lock(tmp_path):
     episodes = dataset(keys | {"duration": 0.2}, tmp_path, 6, resume=True)
     listed = json.loads((tmp_path / "summary.json").read_text())["troubled_episodes"]
     assert list(map(int, listed)) == np.flatnonzero(episodes.r0 < 0.1).tolist() != []
+
+
+def test_the_case_that_outlives_the_first_keeps_its_own_star():
+    with pytest.raises(aosim.SimulationError) as caught:
+        simulate(tiny(LENSLETS | {"sweep.star.magnitude": [14, 5]}))
+    (alone,) = simulate(tiny(LENSLETS)).cases
+    np.testing.assert_allclose(caught.value.result.cases[0].contrast, alone.contrast, 1e-3)

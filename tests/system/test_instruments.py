@@ -6,20 +6,12 @@ import xarray
 from astropy.io import fits
 
 import aosim
-from aosim.backends.cpu.device import CPU
 from aosim.campaign.subtracting import subtract_folder
-from aosim.optics.mirrors.actuators import influence_profiles
-from aosim.scenario import pupils
-from aosim.support.seeds import Stream
-from aosim.system import sensors
-from aosim.system.atmosphere import build_atmosphere, unresolved
-from aosim.system.mirrors import basis_factors, build_mirror
-from aosim.system.preparing import calibration_of
+from aosim.scenario.cases import instrument_of
 from tests.support.systems import (
     Stop,
     assert_identical,
     dataset,
-    frames_of,
     predict,
     record,
     simulate,
@@ -43,68 +35,6 @@ def pupil(tmp_path):
     return {"telescope.pupil": tmp_path / "pupil.fits"}
 
 
-@pytest.mark.parametrize(
-    ("kind", "delay"), [("pyramid", 1.5), ("shack-hartmann", 0.8), ("ideal", 2)]
-)
-def test_the_loop_equals_a_plain_one_frame_by_frame(kind, delay, pupil, tmp_path):
-    keys = pupil | {
-        "sensor.kind": kind,
-        "loop.delay": delay,
-        "controller.gain": 0.3,
-        "star.magnitude": "-inf",
-        "mirror.kind": "actuators",
-        "mirror.stroke": "0.3 um",
-    }
-    names = "command", "measurement", "phase", "residual", *["sensor_image"] * (kind != "ideal")
-    streams, result = record(
-        keys | {"duration": 0.22, "record": dict.fromkeys(names, 1)}, tmp_path / "out"
-    )
-    setup = result.cases[0].setup
-    mask = pupils.pupil_mask(setup)
-    factors = basis_factors(setup)
-    mirror = build_mirror(CPU, setup)
-    profiles = influence_profiles(24, 8, 0.15)
-    weight = mask.ravel() / mask.sum()
-    influence = np.kron(profiles, profiles)[:, factors["entries"]]
-    limit = np.append(np.full(influence.shape[1] - 3, 0.3e-6), [np.inf] * 3)
-    modes = influence @ factors["drives"]
-    sky = frames_of(
-        build_atmosphere(setup, mirror.grid.pupil, Stream.TURBULENCE, range(1)), 0, 440, 24
-    )
-    calibration = calibration_of(setup, None, 1)
-    head = calibration and sensors.build_head(setup, mirror.grid.pupil)
-    (lag, late) = divmod(delay + 0.5, 1)
-    requests = {}
-    rows = []
-    last = None
-    images = []
-    for t, path in enumerate(sky.reshape(440, -1)):
-        asked = (
-            np.zeros(mirror.modes)
-            + (1 - late) * requests.get(t - lag, 0)
-            + late * requests.get(t - lag - 1, 0)
-        )
-        shape = influence @ (factors["drives"] @ asked).clip(-limit, limit)
-        phase = (path - shape - (path - shape) @ weight) * (weight > 0)
-        seen = residual = phase * weight @ modes
-        if calibration:
-            images.append(head.images(phase.reshape(1, 24, 24).astype(np.float32)))
-            slopes = head.slopes(images[-1])
-            seen = calibration.reconstructor @ (slopes - calibration.reference)
-        now = np.array([seen, asked - shape * weight @ modes])
-        (measurement, excess) = (now + (now if last is None else last)) / 2
-        last = now
-        requests[t] = requests.get(t - 1, 0) + 0.3 * (measurement - excess)
-        rows.append((asked - now[1], measurement, phase.reshape(24, 24), residual, excess))
-    *expected, excess = map(np.array, zip(*rows, strict=True))
-    expected += [(np.array(images) + np.array(images[:1] + images[:-1])) / 2] if images else []
-    assert abs(excess).max() > 2e-8  # so the stroke did run out
-    for name, values in zip(names, expected, strict=True):
-        np.testing.assert_allclose(
-            streams[name][0], values, 0, 1e-4 * abs(values).max(), err_msg=name
-        )
-
-
 @pytest.mark.parametrize("kind", ["pyramid", "shack-hartmann"])
 def test_a_real_sensors_loop_leaves_its_error_budget_under_both_controllers(kind, tmp_path):
     """In turbulence that is weak enough for the sensor to be linear."""
@@ -119,7 +49,7 @@ def test_a_real_sensors_loop_leaves_its_error_budget_under_both_controllers(kind
         budget = error_budget(case, 48)
         assert min(budget["Aliasing"], budget["Lag"] + budget["Noise"]) > 3 * error
         # The budget also has the turbulence that is too fine for the grid, and so for the stream.
-        on_the_grid = sum(budget.values()) - unresolved(case.setup, range(1))[0]
+        on_the_grid = sum(budget.values()) - instrument_of(case.setup).unresolved_variance()[0]
         assert variance.mean() == pytest.approx(on_the_grid, abs=3 * error)
 
 

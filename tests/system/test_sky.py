@@ -12,13 +12,23 @@ from aosim.campaign.subtracting import subtract_folder
 from aosim.model.comparing import compare
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
+from aosim.optics.plain import low_pass
 from aosim.results.plots import ring_medians
-from aosim.scenario import band, derived, sky
-from aosim.system import sensors
+from aosim.scenario.cases import instrument_of
 from aosim.system.atmosphere import build_atmosphere
-from tests.support import reference
+from tests.support import discs
 from tests.support.optics import MeanRemover
-from tests.support.systems import Stop, assert_identical, predict, record, simulate, stop_at, tiny
+from tests.support.systems import (
+    Stop,
+    assert_identical,
+    head_of,
+    instrument,
+    predict,
+    record,
+    simulate,
+    stop_at,
+    tiny,
+)
 
 SCINTILLATION = {"atmosphere.scintillation": True}
 DISPERSION = {
@@ -44,7 +54,7 @@ def drawn(setup, views, frames):
     """Those views [view, frame, y, x], less their means."""
     mask = circular_mask(24, 0)
     out = CPU.zeros(len(views), frames, 1, 24, 32)
-    build_atmosphere(setup, FoldedPupil(CPU, mask), 0, range(1), views)(0, *out)
+    build_atmosphere(instrument_of(setup), FoldedPupil(CPU, mask), 0, range(1), views)(0, *out)
     values = out[:, :, 0, :, :24].astype(float)
     return (values - values[..., mask].mean(axis=-1)[..., None, None]) * mask
 
@@ -57,11 +67,11 @@ def test_the_camera_equals_the_plain_form(mirror, is_filtered, tmp_path):
         EVERYTHING | OPEN | keys | {"record.field": 1, "record.phase": 1}, tmp_path
     )
     setup = result.cases[0].setup
-    (mask, x, _) = reference.disc(24)
-    path, amplitude = drawn(setup, sky.camera_views(setup)[0], 20)[:, -1]
+    mask, x, _ = discs.disc(24)
+    path, amplitude = drawn(setup, instrument_of(setup).camera_sightlines()[0], 20)[:, -1]
     np.testing.assert_allclose(streams.phase[0, -1], path, 0, 1e-5 * path.std())
     if is_filtered:
-        path, amplitude = (reference.low_pass(x, mask, 4) for x in (path, amplitude))
+        path, amplitude = (low_pass(x, mask, 4).real * mask for x in (path, amplitude))
     logarithm = 2 * np.pi / 1650e-9 * (amplitude + 1j * path)
     wave = mask * np.exp(logarithm - np.mean(logarithm.real[mask] ** 2))
     dft = np.exp(-2j * np.pi * np.outer(np.arange(-4, 5), x[0]))
@@ -74,8 +84,8 @@ def test_the_camera_equals_the_plain_form(mirror, is_filtered, tmp_path):
 def test_a_real_sensor_sees_the_amplitude(kind):
     scenario = tiny(SCINTILLATION | {"sensor.kind": kind, "star.magnitude": "-inf"})
     mask = circular_mask(24, 0)
-    path, amplitude = drawn(scenario, sky.sensor_views(scenario), 1)
-    optics = sensors.build_head(scenario, FoldedPupil(CPU, mask)).optics
+    path, amplitude = drawn(scenario, instrument_of(scenario).sensor_sightlines(), 1)
+    optics = head_of(scenario, FoldedPupil(CPU, mask)).optics
     moduli = mask * np.exp(2 * np.pi / 800e-9 * amplitude)
     moduli *= np.sqrt(mask.sum() / (moduli**2).sum())
     with_it, without = (
@@ -180,13 +190,13 @@ def test_the_budget_adds_up_to_the_closed_form(keys):
     (case,) = predict(tiny(keys | {"star.magnitude": 7})).cases
     total = sum(np.array(x) for name, x in case.budget.items() if name != "separation")
     # The terms interfere, and in a ring most of that cancels.
-    assert total == pytest.approx(ring_medians(case.setup, case.contrast, np.mean)[1], rel=0.25)
+    assert total == pytest.approx(ring_medians(case, case.contrast, np.mean)[1], rel=0.25)
 
 
 def test_scintillation_alone_leaves_the_reference_contrast():
     from aosim.model.budget import budget
 
-    terms = budget(aosim.load("demo", SCINTILLATION), [])
+    terms = budget(instrument_of(aosim.load("demo", SCINTILLATION)), [])
     found = [terms["scintillation"][radius - 1] for radius in (2, 5, 10, 20)]
     assert found == pytest.approx([0.94e-6, 1.30e-6, 1.64e-6, 2.00e-6], rel=0.05)
 
@@ -240,10 +250,12 @@ def test_the_sky_is_drawn_at_few_wavelengths_however_many_are_imaged():
     few, many = (
         tiny(EVERYTHING | {"science.bandwidth": 0.2, "science.wavelengths": x}) for x in (5, 500)
     )
-    assert sky.camera_wavelengths(few) == sky.camera_wavelengths(many)
-    assert sum(x.weight for x in band.colours(many)) == pytest.approx(1)
-    peaks = np.mean([x.ratio**2 for x in band.colours(many)]) * derived.star_peak(tiny(), 1)
-    assert derived.star_peak(many, 1) == pytest.approx(peaks)
+    assert instrument_of(few).camera_wavelengths() == instrument_of(many).camera_wavelengths()
+    assert sum(x.weight for x in instrument_of(many).science.colours()) == pytest.approx(1)
+    peaks = np.mean(
+        [x.ratio**2 for x in instrument_of(many).science.colours()]
+    ) * instrument().star_peak(1)
+    assert instrument_of(many).star_peak(1) == pytest.approx(peaks)
 
 
 def test_an_unsteady_sky_resumes_to_the_same_bits(tmp_path, monkeypatch):

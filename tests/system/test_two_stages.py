@@ -13,9 +13,18 @@ from aosim.scenario.writing import to_toml
 from aosim.system import atmosphere
 from aosim.system.preparing import calibration_of, design_controllers
 from tests.support.controllers import Integrator
+from tests.support.discs import disc
 from tests.support.optics import PhaseDot
-from tests.support.reference import disc
-from tests.support.systems import Stop, assert_identical, dataset, record, simulate, stop_at, tiny
+from tests.support.systems import (
+    Stop,
+    assert_identical,
+    dataset,
+    instrument,
+    record,
+    simulate,
+    stop_at,
+    tiny,
+)
 
 FIRST = {"loop.rate": 1000, "controller.gain": 0.3}
 SECOND = {"mirror.actuators": 6, "loop.rate": 3000, "loop.delay": 1, "controller.gain": 0.3}
@@ -112,12 +121,12 @@ def test_it_is_designed_and_calibrated_on_what_the_first_stage_leaves():
         "star.magnitude": 10,
     }
     stages = [
-        tiny(
+        instrument(
             two({"atmosphere.r0": 0.1, "controller.gain": x}, second | {"mirror.actuators": 3})
-        ).last_stage
+        )
         for x in (0.5, 0)
     ]
-    (behind, alone) = (calibration_of(x, None, 1).optical_gains for x in stages)
+    behind, alone = (calibration_of(x, None, 1).optical_gains for x in stages)
     gains = [design_controllers([x], 1)[0].gains for x in stages]
     assert behind.mean() > 1.5 * alone.mean()
     assert gains[0][:2].mean() < 0.7 * gains[1][:2].mean()

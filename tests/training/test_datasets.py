@@ -9,7 +9,7 @@ import aosim
 from aosim.campaign import planning
 from aosim.scenario import randomize
 from aosim.scenario.writing import to_toml
-from tests.support import reference
+from tests.support import discs
 from tests.support.systems import dataset, record, tiny
 
 DRAWS = {
@@ -38,7 +38,7 @@ def test_layout(five):
     assert five.split.values.tolist() == randomize.splits((0.8, 0.1, 0.1), 5)
     np.testing.assert_allclose(five.layer_weight.sum("layer"), 1)
     np.testing.assert_allclose(
-        five.modes.values[:, five.pupil.values].T, reference.orthonormal_modes(24, 4), atol=1e-4
+        five.modes.values[:, five.pupil.values].T, discs.orthonormal_modes(24, 4), atol=1e-4
     )
     assert five.scenario == to_toml(tiny(KEYS))
 

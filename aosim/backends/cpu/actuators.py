@@ -23,15 +23,17 @@ def _spread(drives: Array, cells: Array, weights: Array, out: Array) -> None:
     for image in range(len(out)):
         drive = drives[image]
         firsts = cells[image % len(cells)]
-        own = weights[image % len(cells)]
+        image_weights = weights[image % len(cells)]
         for pixel in range(pixels):
             total = splat(0.0)
             at = 2 * LANES * pixel
             for row in range(LANES):
                 total = fma(
-                    broadcast(own, at + row), load(drive, firsts[pixel] + row * pitch), total
+                    broadcast(image_weights, at + row),
+                    load(drive, firsts[pixel] + row * pitch),
+                    total,
                 )
-            store(lanes, LANES * pixel, total * load(own, at + LANES))
+            store(lanes, LANES * pixel, total * load(image_weights, at + LANES))
         for pixel in range(pixels):
             x = lanes[pixel]
             out[image, pixel] = ((x[0] + x[1]) + (x[2] + x[3])) + ((x[4] + x[5]) + (x[6] + x[7]))

@@ -116,16 +116,16 @@ def _cell_signals(
     signals = len(weights) - 1
     values = np.zeros(_CELLS, np.float32)
     sums = np.empty((signals + 1, _CELLS), np.float32)
-    for index, group in np.ndindex(len(images), -(-len(cells) // _CELLS)):
+    for index, group in np.ndindex(len(images), math.ceil(len(cells) / _CELLS)):
         some = slice(group * _CELLS, (group + 1) * _CELLS)
-        own = cells[some]
+        members = cells[some]
         image = images[index]
         results = out[index, some]
         totals = light[index, some]
         sums[:] = 0
         for member in range(size):
-            for cell in range(len(own)):
-                values[cell] = image[np.uint32(own[cell, member])]
+            for cell in range(len(members)):
+                values[cell] = image[np.uint32(members[cell, member])]
             if len(thresholds):
                 threshold = thresholds[index % len(thresholds)]
                 for cell in range(_CELLS):
@@ -135,7 +135,7 @@ def _cell_signals(
                 for cell in range(0, _CELLS, LANES):
                     at = signal * _CELLS + cell
                     store(sums, at, fma(weight, load(values, cell), load(sums, at)))
-        for cell in range(len(own)):
+        for cell in range(len(members)):
             totals[cell] = total = sums[signals, cell]
             scale = np.float32(1) if not divides else 1 / total if total > 1e-30 else np.float32(0)
             for signal in range(signals):

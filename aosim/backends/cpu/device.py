@@ -58,7 +58,7 @@ class Cpu:
     detect = staticmethod(detector.detect)
     cell_signals = staticmethod(detector.cell_signals)
     spread_actuators = staticmethod(actuators.spread_actuators)
-    land = staticmethod(serial.land)
+    apply_delay = staticmethod(serial.apply_delay)
     sense = staticmethod(serial.sense)
     filter_modes = staticmethod(serial.filter_modes)
     predict_waves = staticmethod(waves.predict_waves)

@@ -38,7 +38,7 @@ def _fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
     lanes = np.empty(LANES, np.float32)
     for frame in range(frames):
         image = images[frame]
-        parts = out[frame]
+        folded = out[frame]
         for row in range(half):
             up = middle + row
             down = half - 1 - row
@@ -53,10 +53,10 @@ def _fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
                     load(image, down * pitch + right),
                     reverse(load(image, down * pitch + left)),
                 )
-                store(parts, at, a * scale)
-                store(parts, at + size, b * scale)
-                store(parts, at + 2 * size, c * scale)
-                store(parts, at + 3 * size, d * scale)
+                store(folded, at, a * scale)
+                store(folded, at + size, b * scale)
+                store(folded, at + 2 * size, c * scale)
+                store(folded, at + 3 * size, d * scale)
             for column in range(whole, width):
                 right = min(middle + column, pixels - 1)
                 left = max(half - 1 - column, 0)
@@ -64,14 +64,14 @@ def _fold(images: Array, mask: Array, weight: Array, out: Array) -> None:
                     image[up, right], image[up, left], image[down, right], image[down, left]
                 )
                 for sector in range(4):
-                    parts[sector, row, column] = sums[sector] * mask[row, column] * 0.25
+                    folded[sector, row, column] = sums[sector] * mask[row, column] * 0.25
         total = splat(0.0)
         for row in range(half):
             row_total = splat(0.0)
             for at in range(row * width, (row + 1) * width, LANES):
-                row_total = fma(load(parts, at), load(weight, at), row_total)
+                row_total = fma(load(folded, at), load(weight, at), row_total)
             total = total + row_total
         store(lanes, 0, total)
         minus_mean = splat(-lanes.sum())
         for at in range(0, size, LANES):
-            store(parts, at, fma(minus_mean, load(mask, at), load(parts, at)))
+            store(folded, at, fma(minus_mean, load(mask, at), load(folded, at)))

@@ -27,7 +27,7 @@ def focal_field(
     """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
     mask, left, right, flat_field = tables
     frames = len(parts)
-    (half, width) = mask.shape
+    half, width = mask.shape
     reach = left.shape[1]
     side = 2 * reach - 1
     require_float32(parts, frames, 4, half, round_up(half))
@@ -47,7 +47,9 @@ def focal_field(
 
 @helper
 def _quartic(terms: Any, x: Any) -> Any:
-    """In Estrin's order, whose steps wait less for each other than Horner's."""
+    """A polynomial of degree 4, in Estrin's order, whose steps wait less for each other than
+    Horner's.
+    """
     low = fma(splat(terms[1]), x, splat(terms[0]))
     high = fma(splat(terms[3]), x, splat(terms[2]))
     return fma(x * x, fma(x * x, splat(terms[4]), high), low)
@@ -102,7 +104,8 @@ def _pupil_field(
 ) -> None:
     """The four sectors of the real part, then those of the imaginary part, where `lit` vectors
     start."""
-    size, pitch = mask.size, out.size // 8
+    size = mask.size
+    pitch = out.size // 8
     for index in range(len(lit)):
         at = lit[index]
         a, b, c, d = _quadrants(parts, at, size)

@@ -5,6 +5,7 @@ field is multiplied by their real and imaginary parts only, called cosines and s
 takes half the work of complex products.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from aosim.support.arrays import Array, require_float32, round_up
 
 def lenslet_images(fields: Array, tables: LensletTables, out: Array) -> None:
     """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
-    (count, rows, depth) = tables.focusing.shape
-    (side, samples) = tables.binning.shape
+    count, rows, depth = tables.focusing.shape
+    side, samples = tables.binning.shape
     pairs = fields.view(np.float32)
     pixels = fields.shape[1]
     require_float32(pairs, len(out), pixels, 2 * pixels)
@@ -80,8 +81,8 @@ def _intensities(spots: Array, out: Array) -> None:
 
 @helper
 def _store_squares(out: Array, sample: int, x: int, pitch: int, fields: Any) -> None:
-    (a, b) = fields[0]
-    (c, d) = fields[1]
+    a, b = fields[0]
+    c, d = fields[1]
     at = len(out) // 2 * pitch + sample * LANES
     store(out, at + x * pitch, fma(a, a, b * b))
     store(out, at - x * pitch, fma(c, c, d * d))
@@ -106,9 +107,9 @@ def _lenslet_images(
     widths: tuple[int, int, int],
     out: Array,
 ) -> None:
-    (count, reach) = under.shape
-    (side, samples) = binning.shape
-    (wide, narrow, detector) = widths
+    count, reach = under.shape
+    side, samples = binning.shape
+    wide, narrow, detector = widths
     real = np.float32
     turned = 2 * samples * LANES
     band = np.zeros((reach, wide), real)
@@ -120,7 +121,7 @@ def _lenslet_images(
     binned = np.zeros((detector, narrow), real)
     lines = np.empty((LANES, samples, detector), real)
     pixels = np.empty((side, detector), real)
-    for index, group in np.ndindex(len(out), -(-count // LANES)):
+    for index, group in np.ndindex(len(out), math.ceil(count / LANES)):
         rows = range(group * LANES, min((group + 1) * LANES, count))
         for lane, row in enumerate(rows):
             _focus(focusing[row], _rows(fields[index], under[row], band), down[lane])

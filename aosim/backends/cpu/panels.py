@@ -75,13 +75,13 @@ class PanelProduct:
         pieces = []
         self._stages = []
         for factor in factors:
-            made = np.full(factor.shape[0], self._width)
-            first = len(layout)  # where work has a 0
+            made = np.full(factor.shape[0], self._width)  # where work has a 0
+            first = len(layout)
             for parts, rows in _panels(factor):
                 used = np.flatnonzero(parts[0].values[rows].any(axis=0))
                 layout.append((start, len(used), listed, end, len(parts)))
                 pieces.append((start, parts[0].values[rows], used))
-                start = start + len(used)
+                start += len(used)
                 listed = listed + len(used) * len(parts)
                 for part in parts:
                     columns.append(places[part.columns[used]])
@@ -120,8 +120,11 @@ class PanelProduct:
         work = _enter(entries, entry_weights, vectors, pitch)
 
         def multiply(stage: range) -> None:
-            own = layout[stage.start : stage.stop]
-            split(lambda x: _multiply(values, columns, own[x.start : x.stop], work), len(own))
+            stage_panels = layout[stage.start : stage.stop]
+            split(
+                lambda x: _multiply(values, columns, stage_panels[x.start : x.stop], work),
+                len(stage_panels),
+            )
 
         for stage in self._stages:
             multiply(stage)
@@ -139,10 +142,10 @@ def _gather(places: Array, weights: Array, vectors: Array, out: Array) -> None:
         for row in range(len(places)):
             here = places[row, 0]
             there = places[row, 1]
-            own = weights[row, 0]
+            own_weight = weights[row, 0]
             other = weights[row, 1]
-            first = own * vectors[a, here] + other * vectors[a, there]
-            second = own * vectors[b, here] + other * vectors[b, there]
+            first = own_weight * vectors[a, here] + other * vectors[a, there]
+            second = own_weight * vectors[b, here] + other * vectors[b, there]
             out[np.uint64(a), row] = first
             out[np.uint64(b), row] = second
 
@@ -174,12 +177,12 @@ def _store_sums(work: Array, at: int, sums: tuple[object, ...]) -> None:
 @helper
 def _one_pair(values: Array, columns: Array, work: Array, job: tuple[int, int, int]) -> None:
     """A `job` is where a panel's columns are listed, its first vector's work, and its sums."""
-    (listed, at_a, target) = job
+    listed, at_a, target = job
     pitch = work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = splat(0.0)
     for index in range(values.shape[1]):
         column = columns[np.uint64(listed + index)]
-        (m0, m1, m2) = _column(values, index)
+        m0, m1, m2 = _column(values, index)
         x = broadcast(work, at_a + column)
         a0 = fma(m0, x, a0)
         a1 = fma(m1, x, a1)
@@ -199,14 +202,14 @@ def _two_pairs(
     job: tuple[int, int, int],
     other: tuple[int, int, int],
 ) -> None:
-    (listed, at_a, target) = job
-    (also_listed, at_c, next_target) = other
+    listed, at_a, target = job
+    also_listed, at_c, next_target = other
     pitch = work.shape[1]
     a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(0.0)
     for index in range(values.shape[1]):
         not_unrolled()
         column = columns[np.uint64(listed + index)]
-        (m0, m1, m2) = _column(values, index)
+        m0, m1, m2 = _column(values, index)
         x = broadcast(work, at_a + column)
         a0 = fma(m0, x, a0)
         a1 = fma(m1, x, a1)
@@ -242,12 +245,14 @@ def _multiply(values: Array, columns: Array, layout: Array, work: Array) -> None
     pitch = work.shape[1]
     for index in range(len(layout)):
         panel = layout[index]
-        own = values[:, panel[0] : panel[0] + panel[1]]
+        panel_values = values[:, panel[0] : panel[0] + panel[1]]
         jobs = panel[4] * (len(work) // 2)
         for job in range(0, jobs - 1, 2):
-            _two_pairs(own, columns, work, _job(panel, job, pitch), _job(panel, job + 1, pitch))
+            _two_pairs(
+                panel_values, columns, work, _job(panel, job, pitch), _job(panel, job + 1, pitch)
+            )
         if jobs % 2:
-            _one_pair(own, columns, work, _job(panel, jobs - 1, pitch))
+            _one_pair(panel_values, columns, work, _job(panel, jobs - 1, pitch))
 
 
 @kernel

@@ -5,12 +5,12 @@ Only a quarter of the detector is worked out, and the sectors' signs give the ot
 The modulation treats both axes alike, so here x is the first axis of a field and of its image.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from aosim.backends.cpu.compile import helper, kernel
-from aosim.backends.cpu.lane_fft import both
 from aosim.backends.cpu.pyramid_factors import PyramidFactors, factorise
 from aosim.backends.cpu.separable import multiply
 from aosim.backends.cpu.simd import (
@@ -48,6 +48,12 @@ class PyramidImager:
 
 
 @helper
+def _sum_and_difference(a: Any, b: Any) -> Any:
+    """a + b and a - b, for complex numbers as pairs."""
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@helper
 def _fold(field: Array, out: Array) -> None:
     """The planes [plane, x, y] of a `field` [x, y and part]."""
     pixels = len(field)
@@ -71,7 +77,7 @@ def _fold(field: Array, out: Array) -> None:
 def _shared(factors: PyramidFactors, bit: int, band: Array, out: Array) -> None:
     """From a `band` [plane, row, column] to `out` [half, plane, row, column], whose rows are the
     smooth functions and then the samples. That `bit` of a plane's number is its rows' parity."""
-    (_, side, _) = factors.far.shape
+    _, side, _ = factors.far.shape
     room = factors.strips.shape[2]
     count = factors.shared.shape[2]
     work = np.empty((factors.shared.shape[1], _BAND), np.float32)
@@ -173,19 +179,19 @@ def _add_points(
         scale = splat(factors.weights[halves[0], other])
         weight = factors.weights[halves[1], apex]
         rank = factors.ranks[other]
-        own = strip[: factors.ranks[apex]]
-        for index in range(2 * len(own)):
-            store(own, index * LANES, load(along, index * pitch + x))
+        apex_strip = strip[: factors.ranks[apex]]
+        for index in range(2 * len(apex_strip)):
+            store(apex_strip, index * LANES, load(along, index * pitch + x))
         for row in range(rank):
-            sectors = _along_x(band, row, lane, splat(weight), smooth, own)
+            sectors = _along_x(band, row, lane, splat(weight), smooth, apex_strip)
             for sector, (real, imaginary) in enumerate(sectors):
                 store(rows, (row * _PLANES + 2 * sector) * LANES, real)
                 store(rows, (row * _PLANES + 2 * sector + 1) * LANES, imaginary)
-        for at in range(0, own.size, LANES):
-            store(own, at, scale * load(own, at))
+        for at in range(0, apex_strip.size, LANES):
+            store(apex_strip, at, scale * load(apex_strip, at))
         scale = scale * splat(weight)
         for y in range(2 * len(light)):
-            a, b, c, d = _along_x(band, room + y, lane, scale, smooth, own)
+            a, b, c, d = _along_x(band, room + y, lane, scale, smooth, apex_strip)
             for row in range(rank):
                 not_unrolled()
                 at = row * _PLANES * LANES
@@ -195,10 +201,10 @@ def _add_points(
                 b = _plus_lanes(b, rows, at + 2 * LANES, LANES, even)
                 c = _plus_lanes(c, rows, at + 4 * LANES, LANES, odd)
                 d = _plus_lanes(d, rows, at + 6 * LANES, LANES, odd)
-            (a, c) = both(a, c)
-            (b, d) = both(b, d)
-            _add_squares(light, (y >> 1) * 4 * LANES, both(a, b))
-            _add_squares(light, ((y >> 1) * 4 + 2) * LANES, both(c, d))
+            a, c = _sum_and_difference(a, c)
+            b, d = _sum_and_difference(b, d)
+            _add_squares(light, (y >> 1) * 4 * LANES, _sum_and_difference(a, b))
+            _add_squares(light, ((y >> 1) * 4 + 2) * LANES, _sum_and_difference(c, d))
 
 
 @helper
@@ -235,32 +241,34 @@ def _add_light(
     room = factors.strips.shape[2]
     rows = room + factors.far.shape[1]
     smooth = np.empty((halves, rows, room, _PLANES), np.float32)
-    for group, y_half in np.ndindex(-(-rows // LANES), halves):
+    for group, y_half in np.ndindex(math.ceil(rows / LANES), halves):
         x = group * LANES - room
         lane = group % 2 * LANES
-        own = band[y_half]
+        half_band = band[y_half]
         if lane == 0 and y_half == 0:
             _shared(factors, 2, bands[group // 2], band)
         if x >= 0:
-            _add_points(factors, (y_half, x_half), own, lane, x, smooth[y_half], light[x // LANES])
+            _add_points(
+                factors, (y_half, x_half), half_band, lane, x, smooth[y_half], light[x // LANES]
+            )
             continue
         for row in range(rows):
             at = row * _BAND + lane
             to = ((row + 1) * room + x) * _PLANES
-            transpose_tile(own, at, own.shape[1] * _BAND, smooth[y_half], to, _PLANES)
+            transpose_tile(half_band, at, half_band.shape[1] * _BAND, smooth[y_half], to, _PLANES)
 
 
 @kernel
 def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
-    (halves, _, room, _, _) = factors.strips.shape
-    (_, pixels, narrow) = factors.transposed.shape
+    halves, _, room, _, _ = factors.strips.shape
+    _, pixels, narrow = factors.transposed.shape
     real = np.float32
     side = out.shape[1]
-    (_, count, pitch) = factors.resampling.shape
+    _, count, pitch = factors.resampling.shape
     folded = np.zeros((_PLANES, pixels, pitch), real)
     between = np.empty((count, pitch), real)
     planes = np.empty((narrow // _BAND, _PLANES, count, _BAND), real)
-    bands = np.empty((halves, -(-(room + side) // _BAND), _PLANES, narrow, _BAND), real)
+    bands = np.empty((halves, math.ceil((room + side) / _BAND), _PLANES, narrow, _BAND), real)
     band = np.zeros((2, _PLANES, bands.shape[1] * _BAND, _BAND), real)
     for index in range(len(out)):
         _fold(fields[index], folded)
@@ -269,7 +277,7 @@ def _pyramid_images(fields: Array, factors: PyramidFactors, out: Array) -> None:
             for y in range(len(planes)):
                 columns = factors.transposed[plane >> 2, :, y * _BAND : (y + 1) * _BAND]
                 multiply(between, columns, planes[y, plane])
-        light = np.zeros((-(-side // LANES), side // 2, 4, LANES), real)
+        light = np.zeros((math.ceil(side / LANES), side // 2, 4, LANES), real)
         for y in range(len(planes)):
             _shared(factors, 1, planes[y], band)
             for half in range(halves):

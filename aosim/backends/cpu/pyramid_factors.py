@@ -66,14 +66,16 @@ def factorise(tables: PyramidTables) -> PyramidFactors:
     """The factors of a pyramid's `tables`."""
     count = len(tables.resampling)
     side = tables.side
-    (first, second) = tables.faces
+    first, second = tables.faces
     lags = np.arange(2 * side)[:, None] - np.arange(count) + count - 1
     halves = 2 if tables.phases.any() else 1
     weights = np.array([np.cos(tables.phases), np.sin(tables.phases)])[:halves]
     axial = 1j * np.array([first + second, first - second])[:halves]
     mirrored = tables.kernels[:, ::-1]
-    own = np.array([1j * (tables.kernels + mirrored), tables.kernels - mirrored])[:halves] / 2
-    rests = (own - weights[..., None] * axial[:, None]).real
+    by_symmetry = (
+        np.array([1j * (tables.kernels + mirrored), tables.kernels - mirrored])[:halves] / 2
+    )
+    rests = (by_symmetry - weights[..., None] * axial[:, None]).real
 
     # A triangle has the rows of all the apexes, in memory that does not grow with their number.
     triangles: Array = np.zeros((2, 0, count // 2))

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from aosim.backends.cpu.compile import helper, kernel
-from aosim.support.arrays import Array, empty
+from aosim.support.arrays import Array, empty, round_up
 
 _GROUP = 32  # counters handled together; each gives four columns, _GROUP apart
 _SPAN = 4 * _GROUP
@@ -22,7 +22,7 @@ _f32 = np.float32
 def normal_table(keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
     """A window [key, row, column] of each stream's endless table of unit normal deviates."""
     first, skipped = divmod(left, _SPAN)
-    tables = empty(len(keys), rows, -(-(skipped + columns) // _SPAN) * _SPAN)
+    tables = empty(len(keys), rows, round_up(skipped + columns, _SPAN))
     for (low, high), table in zip(keys.tolist(), tables, strict=True):
         _fill_normal(low, high, top, first, table)
     return tables[:, :, skipped : skipped + columns]
@@ -66,7 +66,9 @@ def _direction(word: np.uint32) -> tuple[np.float32, np.float32]:
     sine = _f32(1 / 120) + square * (_f32(-1 / 5040) + square * _f32(1 / 362880))
     sine = angle * (_f32(1) + square * (_f32(-1 / 6) + square * sine))
     cosine = np.sqrt(_f32(1) - sine * sine)
-    cosine, sine = _f32(1) - _f32(2) * sine * sine, _f32(2) * sine * cosine
+    doubled_sine = _f32(2) * sine * cosine
+    cosine = _f32(1) - _f32(2) * sine * sine
+    sine = doubled_sine
     return _f32(1) - _f32(2) * sine * sine, _f32(2) * sine * cosine
 
 

@@ -6,6 +6,8 @@ Waves of whole cycles per pupil are, in turn, even and odd about the middle of a
 the image's rows about that middle then halves the larger product, as a step of an FFT would.
 """
 
+import math
+
 from aosim.backends.cpu.compile import helper, kernel
 from aosim.backends.cpu.simd import LANES, broadcast, fma, load, not_unrolled, splat, store
 from aosim.support.arrays import Array, empty, require_float32, round_up
@@ -86,19 +88,19 @@ def multiply(left: Array, right: Array, out: Array) -> None:
     Columns of `left` past len(right) are padding. Only `left` may have strides within a row.
     """
     rows = len(left)
-    tiles = -(-rows // 6)
+    tiles = math.ceil(rows / 6)
     height, taller = divmod(rows, max(tiles, 1))
     for column in range(0, right.shape[1], 2 * LANES):
         top = 0
         for tile in range(tiles):
-            own = height + (tile < taller)
-            if own == 6:  # each branch is compiled for its own height
+            tile_height = height + (tile < taller)
+            if tile_height == 6:  # each branch is compiled for its own height
                 _tile(left, right, out, top, column, 6)
-            elif own == 5:
+            elif tile_height == 5:
                 _tile(left, right, out, top, column, 5)
             else:
                 _tile(left, right, out, top, column, 4)
-            top += own
+            top += tile_height
 
 
 @kernel
@@ -121,7 +123,7 @@ def analyse_sector(
     left: Array, image: Array, right: Array, sector: int, folds: bool, scratch: Array, out: Array
 ) -> None:
     """One sector of a transform that shrinks. `scratch` has the rows of `left` and of `image`."""
-    (rows, width) = image.shape
+    rows, width = image.shape
     parity = sector // 2
     half = len(image) // 2
     folded = scratch[:rows]
@@ -152,7 +154,7 @@ def _analyse(left: Array, images: Array, right: Array, scratch: Array, out: Arra
 
 @kernel
 def _synthesise(left: Array, vectors: Array, right: Array, scratch: Array, out: Array) -> None:
-    (rows, width) = out.shape[2:]
+    rows, width = out.shape[2:]
     count = vectors.shape[2]
     folds = alternates(left[:, :, :count].transpose(0, 2, 1))
     half = rows // 2
@@ -166,8 +168,12 @@ def _synthesise(left: Array, vectors: Array, right: Array, scratch: Array, out: 
             if not folds:
                 multiply(left[parity], between, image)
                 continue
-            for turn, own in enumerate((parity, 1 - parity)):
-                multiply(left[parity, :half, own::2], between[own::2], folded[turn * half :])
+            for turn, turn_parity in enumerate((parity, 1 - parity)):
+                multiply(
+                    left[parity, :half, turn_parity::2],
+                    between[turn_parity::2],
+                    folded[turn * half :],
+                )
             for row in range(half):
                 for at in range(row * width, (row + 1) * width, LANES):
                     even = load(folded, at)

@@ -24,7 +24,7 @@ def sense(
     """Average the residual over each frame and the last, times `gains`, and add noise."""
     frames, cases, realizations, modes = out.shape
     for frame, case, run in np.ndindex(frames, cases, realizations):
-        air = turbulence[frame, run]
+        incoming = turbulence[frame, run]
         deviates = noise[frame, run]
         rms = noise_rms[case, run]
         mirror = seen_command[frame, case, run]
@@ -33,15 +33,15 @@ def sense(
         half = np.float32(0.5) * gains[run]
         if is_first and frame == 0:
             for mode in range(modes):
-                last[mode] = air[mode] - mirror[mode]
+                last[mode] = incoming[mode] - mirror[mode]
         for mode in range(modes):
-            residual = air[mode] - mirror[mode]
+            residual = incoming[mode] - mirror[mode]
             measurement[mode] = half * (residual + last[mode]) + rms * deviates[mode]
             last[mode] = residual
 
 
 @kernel
-def land(
+def apply_delay(
     requests: Array,
     skips: Array,
     shares: Array,
@@ -59,8 +59,8 @@ def land(
         shape = state[case, run]
         command = out[frame, case, run]
         for mode in range(len(shape)):
-            landed = due[mode] + share * (late[mode] - due[mode])
-            command[mode] = shape[mode] = landed + kept * (shape[mode] - landed)
+            arriving = due[mode] + share * (late[mode] - due[mode])
+            command[mode] = shape[mode] = arriving + kept * (shape[mode] - arriving)
         if len(dither):
             added = dither[frame, case, run]
             for mode in range(len(shape)):
@@ -157,7 +157,7 @@ def close_ideal_loop(
         waves = fourier[start:stop].reshape(-1, fourier.shape[3])
         product(matrices[0], command.reshape(len(waves), -1), waves)
         product(matrices[1], waves, seen.reshape(len(waves), -1))
-        air = turbulence[start:stop]
+        incoming = turbulence[start:stop]
         deviates = noise[start:stop]
-        sense(air, deviates, noise_rms, gains, seen, frame == 0, previous, measured)
+        sense(incoming, deviates, noise_rms, gains, seen, frame == 0, previous, measured)
         _filter_modes(frame, measured, command, seen, leak, *bank, requests[start:stop])

@@ -1,5 +1,6 @@
 """Shifts layers of turbulence by fractions of a pixel and sums them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, ou
     ends = cells.max(axis=(0, 1)) + np.array([pixels + 3, width + PATCH_MARGIN])
     if cells.shape != weights.shape[:3] or cells.min() < 0 or (ends > patches.shape[2:]).any():
         raise ValueError("the pupil is not inside the patches")
-    for realization, own in enumerate(patches):
-        _shift_and_sum(own, cells, weights, spans, realization, out)
+    for realization, layer_patches in enumerate(patches):
+        _shift_and_sum(layer_patches, cells, weights, spans, realization, out)
 
 
 @helper
@@ -70,9 +71,11 @@ def _shift_and_sum(
     layers, height, pitch = patches.shape
     frames, runs, pixels, width = out.shape
     for top in range(0, pixels, _ROWS_AT_ONCE):
-        own = spans[top : top + _ROWS_AT_ONCE]
-        columns = range(own[:, 0].min() // LANES * LANES, min(own[:, 1].max(), width), LANES)
-        for group, frame in np.ndindex(-(-layers // _LAYERS_AT_ONCE), frames):
+        row_spans = spans[top : top + _ROWS_AT_ONCE]
+        columns = range(
+            row_spans[:, 0].min() // LANES * LANES, min(row_spans[:, 1].max(), width), LANES
+        )
+        for group, frame in np.ndindex(math.ceil(layers / _LAYERS_AT_ONCE), frames):
             target = ((frame * runs + run) * pixels + top) * width
             for layer in range(group * _LAYERS_AT_ONCE, min(layers, (group + 1) * _LAYERS_AT_ONCE)):
                 at = (frame * layers + layer) * 8
@@ -81,7 +84,7 @@ def _shift_and_sum(
                 y = layer * height + cells[frame, layer, 0] + top
                 x = cells[frame, layer, 1]
                 for column in range(columns.start, columns.stop, LANES):
-                    targets = range(target + column, target + len(own) * width, width)
+                    targets = range(target + column, target + len(row_spans) * width, width)
                     if layer:  # each branch is compiled for itself
                         _add_strip(
                             patches, y * pitch + x + column, down, along, out, targets, False

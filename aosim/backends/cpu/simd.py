@@ -88,21 +88,6 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def add_squares(_: Any, array: Any, offset: Any, pair: Any) -> Any:
-    """Add the squares of a `pair` of vectors to eight float64 values from `offset` on."""
-    wide = ir.VectorType(ir.DoubleType(), LANES)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        pointer = builder.bitcast(address, wide.as_pointer())
-        parts = [builder.fpext(x, wide) for x in cgutils.unpack_tuple(builder, arguments[2])]
-        total = builder.fadd(*(builder.fmul(x, x) for x in parts))
-        builder.store(builder.fadd(builder.load(pointer, align=8), total), pointer, align=8)
-
-    return (types.void(array, types.intp, pair), generate) if array.dtype == types.float64 else None
-
-
-@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """A number in every lane."""
     return _vector(types.float32), lambda _c, builder, _s, args: _fill_lanes(builder, args[0])

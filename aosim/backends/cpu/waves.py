@@ -41,11 +41,11 @@ def _predict(
     ring = np.empty((depth, 4, LANES), np.float32)
     for case, run, chunk in np.ndindex(cases, realizations, size // LANES):
         at = chunk * LANES
-        own = coefficients[case]
+        case_filters = coefficients[case]
         kept = history[case, run]
         base = bases[case, run]
         for row in range(4 * depth):
-            store(weights, row * LANES, load(own, row * size + at))
+            store(weights, row * LANES, load(case_filters, row * size + at))
             store(ring, row * LANES, load(kept, row * size + at))
         for step in range(len(waves)):
             slot = (first_frame + step) % depth

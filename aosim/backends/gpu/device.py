@@ -5,6 +5,7 @@ other stream carries copies to the host.
 """
 
 import contextlib
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -141,7 +142,7 @@ class Gpu:
 
     def tile_lanes(self, series: int) -> int:
         """How many of `series` time series to Fourier transform together."""
-        return round_up(-(-series // _TILES), 32)
+        return round_up(math.ceil(series / _TILES), 32)
 
     def empty(self, *shape: int) -> Array:
         """An uninitialised float32 array on the device."""
@@ -215,13 +216,13 @@ class Gpu:
         self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
     ) -> None:
         """Evaluate the layers' splines, and sum them in `out`."""
-        (runs, layers, _, _) = patches.shape
+        runs, layers, _, _ = patches.shape
         pixels = len(spans)
         frames = len(cells)
         width = round_up(pixels)
         require_float32(weights, frames, layers, 2, 4)
         require_float32(out, frames, runs, pixels, width)
-        threads = -(-pixels // _STRIP) * width
+        threads = math.ceil(pixels / _STRIP) * width
         launch = self._kernels["shift_and_sum"]
         launch(frames * runs, threads, patches, cells, weights, *patches.shape, pixels, width, out)
 
@@ -236,7 +237,7 @@ class Gpu:
         self, vectors: Array, positions: Array, scales: Array, signs: Array, out: Array
     ) -> None:
         """Turn separable waves into the modes cos - sin and cos + sin."""
-        (count, _, size) = vectors.shape
+        count, _, size = vectors.shape
         frequencies = len(positions)
         require_float32(out, count, 2 * frequencies)
         launch = self._kernels["combine_waves"]
@@ -244,7 +245,7 @@ class Gpu:
 
     def focal_field(
         self,
-        parts: Array,
+        opd: Array,
         amplitudes: Array,
         wavelength: float,
         tables: ImagingTables,
@@ -253,20 +254,20 @@ class Gpu:
         intensity: Array,
         peak: Array,
     ) -> None:
-        """Image the folded paths `parts` [image, 4, half, padded], in the unit of `wavelength`."""
+        """Image the folded paths `opd` [image, 4, half, padded], in the unit of `wavelength`."""
         mask, left, right, flat_field = tables
-        count = len(parts)
+        count = len(opd)
         reach = len(flat_field) - 1
         width = flat_field.shape[1]
         side = 2 * reach + 1
-        require_float32(parts, count, 4, *mask.shape)
+        require_float32(opd, count, 4, *mask.shape)
         require_float32(field, count if len(field) else 0, side, side, 2)
         require_float32(intensity, count, side, side)
         require_float32(peak, count)
         pupil = self.empty(2 * count, 4, *mask.shape)
         sums = self.empty(2 * count, 4, reach + 1, width)
         require_float32(amplitudes, count if len(amplitudes) else 0, 4, *mask.shape)
-        light = parts, amplitudes, len(amplitudes) > 0, mask, 1 / wavelength
+        light = opd, amplitudes, len(amplitudes) > 0, mask, 1 / wavelength
         self._kernels["pupil_field"](count, mask.size, *light, mask.size, pupil)
         self.transform(left, pupil, right, sums)
         settings = reach, width, remove_mean, len(field) > 0
@@ -279,8 +280,8 @@ class Gpu:
 
     def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
         """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
-        (count, reach) = tables.under.shape
-        (side, samples) = tables.binning.shape
+        count, reach = tables.under.shape
+        side, samples = tables.binning.shape
         require_float32(out, len(fields), count * side, count * side)
         spots = self.empty(len(fields), (count * samples) ** 2)
         sizes = (count, samples)
@@ -321,7 +322,7 @@ class Gpu:
         self, images: Array, tables: CellTables, thresholds: Array, out: Array, light: Array
     ) -> None:
         """Sum the pixels of `images` [image, pixel] into `out` [image, cell, signal]."""
-        (count, size) = tables.cells.shape
+        count, size = tables.cells.shape
         signals = len(tables.weights) - 1
         require_float32(out, len(images), count, signals)
         require_float32(light, len(images), count)
@@ -337,7 +338,7 @@ class Gpu:
         sizes = (*drives.shape[1:], *cells.shape)
         launch(len(drives), cells.shape[1], drives, cells, weights, *sizes, out)
 
-    def land(
+    def apply_delay(
         self,
         requests: Array,
         skips: Array,
@@ -350,7 +351,7 @@ class Gpu:
         """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
         frames, cases, runs, modes = out.shape
         inputs = requests, skips, shares, memory, dither, len(dither) > 0
-        self._kernels["land"](cases * runs, modes, *inputs, frames, runs, modes, state, out)
+        self._kernels["apply_delay"](cases * runs, modes, *inputs, frames, runs, modes, state, out)
 
     def sense(
         self,
@@ -388,8 +389,8 @@ class Gpu:
         self, first_frame: int, seen: Array, gain: float, bank: WaveBank, waves: Array, out: Array
     ) -> None:
         """Filter each complex Fourier coefficient of the pseudo-open-loop measurement `seen`."""
-        (frames, cases, runs, modes) = out.shape
-        (depth, _, size) = bank.history.shape[2:]
+        frames, cases, runs, modes = out.shape
+        depth, _, size = bank.history.shape[2:]
         require_float32(waves, frames, cases, runs, 4 * size)
         launch = self._kernels["predict_waves"]
         sizes = (frames, runs, depth, size, modes)
@@ -407,7 +408,7 @@ class Gpu:
     def fill_tiles(self, samples: Array, first_frame: int, offset: Array, tiles: Array) -> None:
         """Write `samples` [frame, series], less `offset`, into the ring [tile, frame, lane]."""
         series = len(offset)
-        (_, length, lanes) = tiles.shape
+        _, length, lanes = tiles.shape
         require_float32(samples, len(samples), series)
         slot = first_frame % length
         launch = self._kernels["fill_tiles"]
@@ -421,7 +422,7 @@ class Gpu:
 
     def add_power(self, spectrum: Array, power: Array) -> None:
         """Add |spectrum|² to the float64 `power`."""
-        (bins, lanes) = power.shape
+        bins, lanes = power.shape
         pairs = cupy.ascontiguousarray(spectrum).view(np.float32)
         require_float32(pairs, bins, 2 * lanes)
         self._kernels["add_power"](bins, lanes, pairs, lanes, power)

@@ -1,5 +1,6 @@
 """Compiles the CUDA kernels, and checks every launch against the kernel's own signature."""
 
+import math
 import re
 from typing import Any
 
@@ -47,7 +48,7 @@ class Kernel:
                     f"{self._name}: {label} must be contiguous {kind.__name__} on the GPU"
                 )
             checked.append(value if is_array else kind(value))
-        self._function((columns, -(-threads // THREADS)), (THREADS,), tuple(checked))
+        self._function((columns, math.ceil(threads / THREADS)), (THREADS,), tuple(checked))
 
 
 def compile_kernels() -> dict[str, Kernel]:

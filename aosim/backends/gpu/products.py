@@ -82,7 +82,7 @@ class BlockProduct:
 
 
 def product(*factors: Factor) -> DenseProduct | BlockProduct:
-    """`Device.matrix`."""
+    """The product of some factors on a GPU, for `Device.matrix`."""
     is_whole = all(len(factor.submatrices) == 1 for factor in factors)
     return DenseProduct(*factors) if is_whole else BlockProduct(*factors)
 
@@ -94,7 +94,7 @@ def _each(
 
     Each of the three matrices is given by its first element's array, its pitch and its stride.
     """
-    (rows, columns, depth) = sizes
+    rows, columns, depth = sizes
     single = cupy.cuda.runtime.CUDA_R_32F
     first, second, out = ((x.data.ptr, single, pitch, stride) for x, pitch, stride in matrices)
     one = np.ones(1, np.float32)
@@ -114,7 +114,7 @@ def _from_the_left(images: Array, matrix: Array) -> Array:
         return matrix @ images
     images = cupy.ascontiguousarray(images)
     matrix = cupy.ascontiguousarray(matrix)
-    (count, depth, width) = images.shape
+    count, depth, width = images.shape
     rows = len(matrix)
     out = cupy.empty((count, rows, width), np.float32)
     operands = (matrix, depth, 0), (images, width, depth * width), (out, width, rows * width)
@@ -124,8 +124,8 @@ def _from_the_left(images: Array, matrix: Array) -> Array:
 
 def transform(left: Array, images: Array, right: Array, out: Array) -> None:
     """`Device.transform`, in strided products that read and write each sector where it lies."""
-    (count, _, rows, pitch) = images.shape
-    (depth, width) = right.shape[1:]
+    count, _, rows, pitch = images.shape
+    depth, width = right.shape[1:]
     kept = left.shape[1]
     require_float32(images, count, 4, rows, pitch)
     require_float32(out, count, 4, kept, width)

@@ -1,5 +1,6 @@
 """A pyramid's images, as convolutions for all the modulation points in one batch."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import cupy
@@ -21,8 +22,8 @@ class PyramidImager:
     ) -> None:
         self._kernels = kernels
         self._side = tables.side
-        (count, _) = tables.resampling.shape
-        length = 8 * fft.next_fast_len(-(-tables.kernels.shape[1] // 8), real=True)
+        count, _ = tables.resampling.shape
+        length = 8 * fft.next_fast_len(math.ceil(tables.kernels.shape[1] / 8), real=True)
         sides = [tables.kernels, tables.kernels[:, ::-1]][: 2 if tables.phases.any() else 1]
         wrapped = np.zeros((len(tables.kernels), len(sides), length), complex)
         wrapped[..., np.arange(1 - count, 2 * tables.side)] = np.stack(sides, axis=1)
@@ -33,7 +34,7 @@ class PyramidImager:
 
     def __call__(self, fields: Array) -> Array:
         """The images [image, y, x] of complex64 `fields`."""
-        (rows, sides, length) = self._along.shape
+        rows, sides, length = self._along.shape
         count = len(fields)
         side = self._side
         for _ in range(2):

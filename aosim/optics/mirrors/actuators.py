@@ -16,7 +16,7 @@ from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors.mirror import damped_fit
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
-from aosim.optics.propagation import pupil_coordinates, sandwich
+from aosim.optics.propagation import pupil_coordinates, separable_product
 from aosim.optics.whole_pupil import WholePupil
 from aosim.support.arrays import Array, stacked
 
@@ -124,31 +124,31 @@ class ActuatorMirror:
     def _surface(self, drive: Array, moved: MovedActuators | None) -> Array:
         squares = drive.reshape(-1, self._side, self._side)
         if moved is None:
-            images = sandwich(self._profiles, squares, self._transposed)
+            images = separable_product(self._profiles, squares, self._transposed)
         else:  # tip and tilt have a stage of their own
             images = moved(squares[:, :-2, :-2])
-            images += sandwich(self._profiles[:, -2:], squares[:, -2:, -2:], self._transposed[-2:])
-        return self._pupil.fold(images).reshape(*drive.shape[:-1], *self._pupil.parts_shape)
+            images += separable_product(
+                self._profiles[:, -2:], squares[:, -2:, -2:], self._transposed[-2:]
+            )
+        return self._pupil.fold(images).reshape(*drive.shape[:-1], *self._pupil.folded_shape)
 
     def surface(self, drive: Array) -> Array:
-        """The shapes that a `drive` [..., realization, entry] truly makes, as the pupil's parts."""
+        """The shapes that a `drive` [..., realization, entry] truly makes, in folded form."""
         return self._surface(drive, self._moved)
 
     def shape(self, commands: Array) -> Array:
-        """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
+        """The OPD [m] that `commands` [..., mode] make as calibrated, in folded form."""
         return self._surface(self.drive(commands), None)
 
     @functools.cached_property
     def _waves(self) -> Submatrix:
         """The Fourier vector of each mode, without its padding."""
-        device, vectors = self.grid.device, self.grid.device.empty(self.modes, self.grid.size)
+        device = self.grid.device
+        vectors = device.empty(self.modes, self.grid.size)
         for start in range(0, self.modes, _MODES_AT_ONCE):
-            units = np.eye(
-                len(vectors[start : start + _MODES_AT_ONCE]), self.modes, start, np.float32
-            )
-            self.grid.analyse(
-                self.shape(device.upload(units)), vectors[start : start + _MODES_AT_ONCE]
-            )
+            rows = vectors[start : start + _MODES_AT_ONCE]
+            units = np.eye(len(rows), self.modes, start, np.float32)
+            self.grid.analyse(self.shape(device.upload(units)), rows)
         values = device.fetch(vectors).T
         used = np.flatnonzero(values.any(axis=1))
         return Submatrix(used, np.arange(self.modes), values[used])
@@ -179,17 +179,17 @@ class ActuatorMirror:
         heights = np.einsum("ya,xb,abm->yxm", profiles, profiles, squares, optimize=True)
         return heights * squares[:-2, :-2].any(axis=2, keepdims=True)
 
-    def coefficients(self, parts: Array) -> Array:
+    def coefficients(self, opd: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""
-        weighted = self._pupil.weighted(parts.reshape(-1, *parts.shape[-2:]))
-        means = sandwich(self._transposed, weighted, self._profiles)
-        return self._from_drive.apply(means.reshape(*parts.shape[:-3], self.drive_size))
+        weighted = self._pupil.weighted(opd.reshape(-1, *opd.shape[-2:]))
+        means = separable_product(self._transposed, weighted, self._profiles)
+        return self._from_drive.apply(means.reshape(*opd.shape[:-3], self.drive_size))
 
     def filtered_coefficients(self, vectors: Array, out: Array | None = None) -> Array:
         """The projection [..., mode] of the low-pass filtered OPD with these Fourier vectors."""
-        parts = self.grid.device.empty(*vectors.shape[:-1], *self._pupil.parts_shape)
-        self.grid.low_pass(vectors, parts)
+        opd = self.grid.device.empty(*vectors.shape[:-1], *self._pupil.folded_shape)
+        self.grid.low_pass(vectors, opd)
         if out is None:
-            return self.coefficients(parts)
-        stacked(out, 1)[...] = stacked(self.coefficients(parts), 1)
+            return self.coefficients(opd)
+        stacked(out, 1)[...] = stacked(self.coefficients(opd), 1)
         return out

@@ -21,6 +21,6 @@ class Dither:
         self._rms = device.upload(np.array(rms, np.float32)[:, None, None])
 
     def __call__(self, frames: range) -> Array:
-        """[frame, case, realization, mode]."""
+        """The signal [frame, case, realization, mode] in some `frames`, in metres."""
         table = self._device.normal_table(self._keys, frames.start, 0, len(frames), self._modes)
         return self._device.xp.ascontiguousarray(table.transpose(1, 0, 2)[:, None] * self._rms)

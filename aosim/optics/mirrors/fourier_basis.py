@@ -46,10 +46,10 @@ def sectors(grid: FourierGrid) -> list[Sector]:
         by_ring = np.argsort(every[1:].max(axis=0), kind="stable")
         return [Sector._make([*every[:, by_ring], *np.nonzero(is_open)])]
     found = []
-    for parity, own in enumerate(waves):
+    for parity, sector_waves in enumerate(waves):
         rows = off_axis | (parity < 2)
         columns = off_axis | (parity % 2 == 0)
-        found.append(Sector._make([*own, *np.nonzero(is_open & rows[:, None] & columns)]))
+        found.append(Sector._make([*sector_waves, *np.nonzero(is_open & rows[:, None] & columns)]))
     return found
 
 
@@ -77,9 +77,9 @@ def _transposes(first: Sector, second: Sector) -> tuple[Array, Array]:
         table[among] = np.arange(len(among[0]))
         return table[columns, rows]
 
-    return find(first.y, first.x, (second.y, second.x)), find(
-        first.n, first.m, (second.n, second.m)
-    )
+    pixels = find(first.y, first.x, (second.y, second.x))
+    waves = find(first.n, first.m, (second.n, second.m))
+    return pixels, waves
 
 
 def _sums_and_differences(rows: Array, partners: Array) -> Array:

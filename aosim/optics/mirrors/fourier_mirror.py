@@ -43,7 +43,7 @@ class FourierMirror:
             parities.append(parity)
             waves = grid.index(parity, n, m)
             triangles.append(Submatrix(shapes, waves, factors[f"triangle{sector}"]))
-            pixels = np.ravel_multi_index((sector, y, x), grid.pupil.parts_shape)
+            pixels = np.ravel_multi_index((sector, y, x), grid.pupil.folded_shape)
             self._shapes.append(Submatrix(pixels, shapes, factors[f"shapes{sector}"]))
         ring_of_shape = np.concatenate(rings)
         rotations = [
@@ -52,29 +52,29 @@ class FourierMirror:
         ]
         self._rotation = Factor((self.modes, self.modes), rotations)
         self._triangle = Factor((self.modes, grid.size), triangles)
-        self._parts_size = math.prod(grid.pupil.parts_shape)
+        self._folded_size = math.prod(grid.pupil.folded_shape)
         #: Both products as a CPU's kernel takes them, unless they are worth several cores.
         self.packed: tuple[Any, ...] = ()
         products: Sequence[Matrix]
         if grid.device.kind == "cpu":
             is_even = np.isin(np.concatenate(parities), (0, 3))
-            products = own = symmetric_products(grid, self._triangle, self._rotation, is_even)
-            self.packed = () if any(x.is_large for x in own) else tuple(x.packed for x in own)
+            panels = symmetric_products(grid, self._triangle, self._rotation, is_even)
+            products = panels
+            self.packed = () if any(x.is_large for x in panels) else tuple(x.packed for x in panels)
         else:
             products = tuple(grid.device.matrix(*x) for x in self._factors())
         self._to_waves, self._from_waves = products
 
     def _factors(self) -> tuple[tuple[Factor, Factor], tuple[Factor, Factor]]:
-        """Those from commands to Fourier vectors, and those back through the low-pass filter."""
+        """The factors from commands to Fourier vectors, and those back through the filter."""
         shape, parts = self._triangle
         filtered = Factor(shape, [x._replace(values=self.grid.fill * x.values) for x in parts])
-        return (self._rotation.transposed(), self._triangle.transposed()), (
-            filtered,
-            self._rotation,
-        )
+        there = self._rotation.transposed(), self._triangle.transposed()
+        back = filtered, self._rotation
+        return there, back
 
     def move(self, block: Block, step: slice) -> None:
-        """Nothing, since it makes every command as it is."""
+        """Do nothing, since this mirror makes every command as it is."""
 
     def waves(self, drive: Array, surface: Array | None = None, out: Array | None = None) -> Array:
         """The Fourier vectors of the shapes."""
@@ -111,20 +111,20 @@ class FourierMirror:
 
     def shape(self, commands: Array) -> Array:
         """The mirror's shapes as folded images."""
-        parts = self._to_pixels.apply(commands)
-        return parts.reshape(*commands.shape[:-1], *self.grid.pupil.parts_shape)
+        opd = self._to_pixels.apply(commands)
+        return opd.reshape(*commands.shape[:-1], *self.grid.pupil.folded_shape)
 
     def surface(self, drive: Array) -> Array:
-        """The OPD [m] that a `drive` makes, as the pupil's parts."""
+        """The OPD [m] that a `drive` makes, in folded form."""
         return self.shape(drive)
 
-    def coefficients(self, parts: Array) -> Array:
+    def coefficients(self, opd: Array) -> Array:
         """Modal coefficients of folded images, with no filter."""
-        return self._from_pixels.apply(parts.reshape(*parts.shape[:-3], self._parts_size))
+        return self._from_pixels.apply(opd.reshape(*opd.shape[:-3], self._folded_size))
 
     @functools.cached_property
     def _to_pixels(self) -> Matrix:
-        shapes = Factor((self._parts_size, self.modes), self._shapes)
+        shapes = Factor((self._folded_size, self.modes), self._shapes)
         return self.grid.device.matrix(self._rotation.transposed(), shapes)
 
     @functools.cached_property
@@ -133,5 +133,5 @@ class FourierMirror:
         for sector, (pixels, shapes, values) in zip(sectors(self.grid), self._shapes, strict=True):
             weight = self.grid.pupil.weight[sector.y, sector.x].astype(np.float32)
             weighted.append(Submatrix(shapes, pixels, values.T * weight))
-        projection = Factor((self.modes, self._parts_size), weighted)
+        projection = Factor((self.modes, self._folded_size), weighted)
         return self.grid.device.matrix(projection, self._rotation)

@@ -59,14 +59,16 @@ def split_rotation(rotation: Factor, is_even: Array) -> tuple[Factor, PairMixing
     parts = []
     mixing = PairMixing(np.arange(size) ^ 1, np.zeros(size), np.zeros(size))
     for modes, shapes, values in rotation.submatrices:
-        for own, columns in enumerate((is_even[shapes], ~is_even[shapes])):
+        for parity, columns in enumerate((is_even[shapes], ~is_even[shapes])):
             pairs = values[:, columns].astype(float).reshape(len(modes) // 2, 2, -1)
             turns, sizes, directions = np.linalg.svd(pairs, full_matrices=False)
             if sizes[:, 1].max() > _ROUNDING:
                 return rotation, None
             shares = turns[:, :, 0] * sizes[:, :1]
-            mixing.own[modes[own::2]], mixing.other[modes[1 - own :: 2]] = shares.T[[own, 1 - own]]
-            parts.append(Submatrix(modes[own::2], shapes[columns], directions[:, 0]))
+            mixing.own[modes[parity::2]], mixing.other[modes[1 - parity :: 2]] = shares.T[
+                [parity, 1 - parity]
+            ]
+            parts.append(Submatrix(modes[parity::2], shapes[columns], directions[:, 0]))
     return Factor(rotation.shape, parts), mixing
 
 
@@ -77,8 +79,8 @@ def symmetric_products(
 
     `is_even` [shape] is true for those that are even about the pupil's centre.
     """
-    (waves, triangle) = split_triangle(grid, triangle)
-    (rotation, modes) = split_rotation(rotation, is_even)
+    waves, triangle = split_triangle(grid, triangle)
+    rotation, modes = split_rotation(rotation, is_even)
     factors = (rotation.transposed(), triangle.transposed())
     before = modes and modes.transposed()
     filtering = waves._replace(own=grid.fill * waves.own, other=grid.fill * waves.other)

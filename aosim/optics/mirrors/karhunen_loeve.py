@@ -4,6 +4,7 @@ They are orthonormal on the pupil, and Kolmogorov turbulence is uncorrelated in 
 two, with falling variance.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,7 +36,9 @@ def _overlaps(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
 
 
 def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
-    """Of the turbulence's means with those functions, up to a factor and to terms in piston."""
+    """The covariance of the turbulence's means with the functions (y, x), up to a factor and to
+    terms in piston.
+    """
     pixels = len(weight)
     size = fft.next_fast_len(2 * pixels - 1, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size)) / pixels
@@ -46,12 +49,12 @@ def _covariance(profiles: Array, weight: Array, y: Array, x: Array) -> Array:
     def fill(row: int) -> None:
         """Its actuators' rows from the diagonal on. Later ones lie no further down the pupil."""
         reached = np.flatnonzero(profiles[:, row])
-        own = np.flatnonzero(y == row)
+        in_row = np.flatnonzero(y == row)
         top = reached[0]
         near = slice(reached[0], reached[-1] + 1)
         # A function covers few rows, so along y a product is quicker than a transform.
         blur = kernel.take(abs(np.arange(top, pixels)[:, None] - reached), axis=1)
-        for some in np.array_split(own, -(-len(own) // _ACTUATORS_AT_ONCE)):
+        for some in np.array_split(in_row, math.ceil(len(in_row) / _ACTUATORS_AT_ONCE)):
             images = (weight[near].T * profiles[near, row])[..., None] * profiles[:, None, x[some]]
             lines = (blur @ fft.rfft(images, size, axis=0).view(float)).view(complex)
             for index, line in zip(some, lines.T, strict=True):
@@ -90,7 +93,7 @@ class _BandedRoot:
         return vectors
 
     def solve_transposed(self, vectors: Array) -> Array:
-        """The same for the factor's transpose."""
+        """The inverse of the factor's transpose times `vectors` [actuator, vector], in place."""
         for rows, earlier, inverse, band in reversed(self._blocks):
             vectors[rows] = inverse.T @ vectors[rows]
             vectors[earlier] -= band.T @ vectors[rows]
@@ -110,9 +113,9 @@ def _map_eigenvectors(matrix: Array, function: Callable[[Array], Array], out: Ar
     np.fill_diagonal(reflectors, 1)  # LAPACK may write these for a while, and then restore them
 
     def fill(some: slice) -> None:
-        own = vectors[:, some]
-        own[1:] = linalg.lapack.dormqr("L", "N", reflectors, scales, own[1:], room)[0]
-        out[:, some] = function(own)
+        group = vectors[:, some]
+        group[1:] = linalg.lapack.dormqr("L", "N", reflectors, scales, group[1:], room)[0]
+        out[:, some] = function(group)
 
     _in_parts(fill, out.shape[1])
 

@@ -24,12 +24,12 @@ class DeformableMirror(Mirror, Protocol):
         """What `commands` [..., mode] ask of the mirror's own actuators, whatever their stroke."""
 
     def surface(self, drive: Array) -> Array:
-        """The pupil's parts of the OPD [m] that a `drive` [..., realization, entry] makes."""
+        """The OPD [m] that a `drive` [..., realization, entry] makes, in folded form."""
 
     def shape(self, commands: Array) -> Array:
-        """The OPD [m] that `commands` [..., mode] make as calibrated, as the pupil's parts."""
+        """The OPD [m] that `commands` [..., mode] make as calibrated, in folded form."""
 
-    def coefficients(self, parts: Array) -> Array:
+    def coefficients(self, opd: Array) -> Array:
         """The projection [..., mode] of an OPD [m] on the modes."""
 
     def waves(self, drive: Array, surface: Array | None = None, out: Array | None = None) -> Array:

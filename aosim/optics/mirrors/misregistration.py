@@ -37,8 +37,10 @@ class MovedActuators:
         self._actuators = actuators
         axis = pupil_coordinates(pixels) * (actuators - 1)
         plane = (axis + 1j * axis[:, None]).ravel()
-        own = np.array([(plane - complex(*x)) * cmath.rect(1, -math.radians(y)) for x, y in places])
-        pitches = np.stack([own.imag, own.real], axis=-1) + (actuators - 1) / 2
+        on_grid = np.array(
+            [(plane - complex(*x)) * cmath.rect(1, -math.radians(y)) for x, y in places]
+        )
+        pitches = np.stack([on_grid.imag, on_grid.real], axis=-1) + (actuators - 1) / 2
         first = (np.floor(pitches) - (_SPAN // 2 - 1)).clip(0, actuators).astype(np.int32)
         weights = coupling ** np.minimum(
             ((pitches - first)[..., None] - np.arange(_SPAN)) ** 2, 400

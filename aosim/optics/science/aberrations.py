@@ -45,7 +45,7 @@ class Aberrations:
         self._knot = functools.lru_cache(maxsize=2 * KNOTS)(draw)
 
     def _draw(self, keys: Array, number: int) -> Array:
-        """Parts [key, ...] of unit rms."""
+        """A random OPD [key, ...] of unit rms for each of the `keys`, in folded form."""
         device = self._device
         pupil = self._pupil
         pixels = self._pupil.pixels
@@ -53,11 +53,11 @@ class Aberrations:
         images = device.zeros(len(keys), pixels, round_up(pixels))
         spectrum = device.fft.rfft2(noise) * self._filter
         images[..., :pixels] = device.fft.irfft2(spectrum, (pixels, pixels))
-        parts = pupil.fold(images)
-        return parts / device.xp.sqrt(pupil.mean_square(parts))[:, None, None, None]
+        opd = pupil.fold(images)
+        return opd / device.xp.sqrt(pupil.mean_square(opd))[:, None, None, None]
 
     def __call__(self, frames: range) -> Array:
-        """Parts that broadcast to [frame, realization, ...]."""
+        """The folded OPD [m] in some `frames`, which broadcasts to [frame, realization, ...]."""
         if not self._drifting:
             return self._static[None]
         newest = np.array(frames) / self._spacing

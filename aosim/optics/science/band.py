@@ -1,6 +1,7 @@
 """The wavelengths that sample a camera's band."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,3 +24,12 @@ def sample_band(bandwidth: float, count: int) -> tuple[Array, Array]:
     """
     ratios = 1 / (1 + bandwidth * ((np.arange(count) + 0.5) / count - 0.5))
     return ratios, ratios**2 / float(ratios @ ratios)
+
+
+def interpolation_weights(nodes: Sequence[float], place: float) -> Array:
+    """The weights [node] that give, at a `place`, the polynomial through values at the `nodes`."""
+    weights = []
+    for node in nodes:
+        factors = [(place - other) / (node - other) for other in nodes if other != node]
+        weights.append(np.prod(factors))
+    return np.array(weights)

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aosim.optics.pupil import Pupil
+from aosim.optics.science.band import interpolation_weights
 from aosim.optics.science.camera import Camera, Images
 from aosim.support.arrays import Array
+from aosim.support.units import wavenumber
 
 
 class Channel(NamedTuple):
@@ -16,11 +18,6 @@ class Channel(NamedTuple):
     camera: Camera
     wavelength: float  #: m
     weight: float  #: its share of the unaberrated peak
-
-
-def _lagrange(nodes: Sequence[float], place: float) -> list[float]:
-    """The weights of the polynomial through values at the `nodes`."""
-    return [float(np.prod([(place - y) / (x - y) for y in nodes if y != x])) for x in nodes]
 
 
 class Band:
@@ -36,7 +33,7 @@ class Band:
         self.side = channels[0].camera.side
         self.allocate = channels[0].camera.allocate
         self.is_wide = len(channels) > 1
-        shares = [_lagrange(drawn, channel.wavelength) for channel in channels]
+        shares = [interpolation_weights(drawn, channel.wavelength) for channel in channels]
         self._shares = pupil.device.upload(np.array(shares, np.float32))
 
     def _at(self, channel: int, values: Array) -> Array:
@@ -62,11 +59,10 @@ class Band:
             amplitude = None
             share = xp.float32(weight)
             if len(amplitudes):  # a log-normal amplitude would otherwise add light
-                own = xp.broadcast_to(self._at(index, amplitudes), paths.shape[1:])
-                amplitude = xp.ascontiguousarray(own)
-                share = weight * xp.exp(
-                    self._at(index, variances) * (-8 * np.pi**2 / wavelength**2)
-                )
+                in_each_case = xp.broadcast_to(self._at(index, amplitudes), paths.shape[1:])
+                amplitude = xp.ascontiguousarray(in_each_case)
+                variance = self._at(index, variances) * wavenumber(wavelength) ** 2
+                share = weight * xp.exp(-2 * variance)
             camera.expose(self._at(index, paths), images, amplitude)
             images.dim(share)
             if index:

@@ -50,9 +50,9 @@ class Camera(Protocol):
     side: int  #: of the image, in pixels
 
     def expose(
-        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+        self, opd: Array, out: Images | None = None, amplitude: Array | None = None
     ) -> Images:
-        """Image the optical path differences `parts` [m].
+        """Image the optical path differences `opd` [m].
 
         `amplitude` has the same shape, and holds any log amplitude times λ / 2π.
         """
@@ -61,5 +61,6 @@ class Camera(Protocol):
         """Room for `expose` to fill. Without the field, `field` has no frames."""
         device = self.device
         image = (self.side, self.side)
-        field = device.xp.empty((shape[0] * with_field, *shape[1:], *image), np.complex64)
+        field_frames = shape[0] if with_field else 0
+        field = device.xp.empty((field_frames, *shape[1:], *image), np.complex64)
         return Images(device.empty(*shape, *image), device.empty(*shape), field)

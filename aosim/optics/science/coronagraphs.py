@@ -8,7 +8,7 @@ from scipy import fft, linalg
 
 from aosim.backends.device import Device
 from aosim.optics.disc import Disc, disc_kernel
-from aosim.optics.propagation import fourier_matrix, pupil_coordinates
+from aosim.optics.propagation import convolved, fourier_matrix, pupil_coordinates
 from aosim.support.arrays import Array
 
 
@@ -17,8 +17,11 @@ class CoronagraphOptics(Protocol):
 
     is_dark_on_axis: bool  #: whatever the wavefront
 
+    def plain(self, field: Array) -> Array:
+        """The field [y, x] behind the stop for one `field` in the pupil, in plain form."""
+
     def __call__(self, field: Array) -> Array:
-        """`field` is complex64 [image, y, x]."""
+        """The fast form of `plain`, for complex64 fields [image, y, x] on the device."""
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
@@ -47,8 +50,13 @@ class Perfect:
         self._modes = linalg.qr(shapes.T, mode="economic")[0].T if order else shapes
         self._rows = device.upload(self._modes.astype(np.complex64))
 
+    def plain(self, field: Array) -> Array:
+        """The field [y, x] behind the stop for one `field` in the pupil, in plain form."""
+        removed = self._modes.T @ (self._modes @ field.ravel())
+        return field - removed.reshape(field.shape)
+
     def __call__(self, field: Array) -> Array:
-        """`field` is complex64 [image, y, x]."""
+        """The fast form of `plain`, for complex64 fields [image, y, x] on the device."""
         if not len(self._rows):
             return field
         flat = field.reshape(len(field), -1)
@@ -98,8 +106,12 @@ class FocalMask:
             self._transfer = device.upload(fft.fft2(wrapped).astype(np.complex64))
         self._stop = device.upload(stop.astype(np.complex64))
 
+    def plain(self, field: Array) -> Array:
+        """The field [y, x] behind the stop for one `field` in the pupil, in plain form."""
+        return self._host_stop * convolved(field, self._kernel) + self._host_direct * field
+
     def __call__(self, field: Array) -> Array:
-        """`field` is complex64 [image, y, x]."""
+        """The fast form of `plain`, for complex64 fields [image, y, x] on the device."""
         if self._disc is not None:
             blocked = self._disc(field)
             blocked *= self._stop
@@ -116,8 +128,9 @@ class FocalMask:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
         pixels = len(self._mask)
         shape = self._kernel.shape
-        spectra = (fft.rfft2(x.astype(float), shape) for x in (self._host_stop, self._mask))
-        shared = fft.fftshift(fft.irfft2(next(spectra) * next(spectra).conj(), shape))
+        of_stop = fft.rfft2(self._host_stop.astype(float), shape)
+        of_pupil = fft.rfft2(self._mask.astype(float), shape)
+        shared = fft.fftshift(fft.irfft2(of_stop * of_pupil.conj(), shape))
         peak = _transformed(self._kernel * shared, axis, np.arange(1 - pixels, pixels) / pixels)
         return abs((peak + (self._host_direct * self._mask).sum()) / self._mask.sum()) ** 2
 
@@ -133,12 +146,17 @@ class Apodized:
     def __init__(
         self, device: Device, mask: Array, amplitudes: Array, coronagraph: CoronagraphOptics
     ) -> None:
+        self._host_amplitudes = amplitudes
         self._amplitudes = device.upload(amplitudes.astype("f4"))
         self._coronagraph = coronagraph
         self._kept = float((mask * amplitudes).sum() / mask.sum()) ** 2
 
+    def plain(self, field: Array) -> Array:
+        """The field [y, x] behind the stop for one `field` in the pupil, in plain form."""
+        return self._coronagraph.plain(field * self._host_amplitudes)
+
     def __call__(self, field: Array) -> Array:
-        """`field` is complex64 [image, y, x]."""
+        """The fast form of `plain`, for complex64 fields [image, y, x] on the device."""
         return self._coronagraph(field * self._amplitudes)
 
     def throughput(self, axis: Array) -> Array:
@@ -170,13 +188,12 @@ def vortex_kernel(pixels: int, charge: int) -> Array:
         half_width, count = (2.2 * outer, 160) if level else (pixels / 2, max(160, 6 * pixels))
         axis = (np.arange(count) + 0.5) * 2 * half_width / count - half_width
         plane = axis + 1j * axis[:, None]
-        ring = np.exp(-((abs(plane) / outer) ** 4)) - (level < 4) * np.exp(
-            -((abs(plane) / inner) ** 4)
-        )
+        ring = np.exp(-((abs(plane) / outer) ** 4))
+        if level < 4:
+            ring -= np.exp(-((abs(plane) / inner) ** 4))
         cell = (2 * half_width / count / pixels) ** 2
-        kernel = kernel + cell * _transformed(
-            ring * (plane / abs(plane)) ** charge, -positions, axis
-        )
+        vortex = (plane / abs(plane)) ** charge
+        kernel = kernel + cell * _transformed(ring * vortex, -positions, axis)
         outer = inner
         inner = inner / 4
     return kernel

@@ -36,7 +36,7 @@ class OwnCoronagraphOptics(OwnOptics):
         self.is_dark_on_axis = abs(self.responses.sum(axis=(1, 2))).max() < 1e-6 * self.mask.sum()
         self._throughputs: dict[bytes, Array] = {}
 
-    def fault(self, fields: Array, result: Array) -> str | None:
+    def error_in(self, fields: Array, result: Array) -> str | None:
         """What is wrong with the shape or the type of a `result`, and the cure."""
         if result.shape == fields.shape:
             return None
@@ -72,6 +72,10 @@ class CustomCoronagraph:
         self._device = device
         self._optics = optics
         self.is_dark_on_axis = optics is not None and bool(optics.is_dark_on_axis)
+
+    def plain(self, field: Array) -> Array:
+        """The field [y, x] behind the stop for one `field` in the pupil."""
+        return self(field[None])[0]
 
     def __call__(self, field: Array) -> Array:
         """The fields [image, y, x] behind the stop."""

@@ -33,15 +33,15 @@ class FoldedCamera(Camera):
         self._tables = ImagingTables(pupil.quadrant, *pupil.averaging_tables(waves), flat_field)
 
     def expose(
-        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+        self, opd: Array, out: Images | None = None, amplitude: Array | None = None
     ) -> Images:
-        """Image the folded paths `parts` [m], and any log `amplitude` times λ / 2π."""
+        """Image the folded paths `opd` [m], and any log `amplitude` times λ / 2π."""
         if out is None:
-            out = self.allocate(parts.shape[:-3])
+            out = self.allocate(opd.shape[:-3])
         field = out.field.view(np.float32).reshape(-1, self.side, self.side, 2)
         optics = self._wavelength, self._tables, self._coronagraph
         images = field, stacked(out.intensity, 2), stacked(out.peak, 0)
-        paths = stacked(parts, 3)
+        paths = stacked(opd, 3)
         logarithms = paths[:0] if amplitude is None else stacked(amplitude, 3)
         self.device.focal_field(paths, logarithms, *optics, *images)
         if self._planets is not None:

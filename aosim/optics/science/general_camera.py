@@ -7,6 +7,7 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.science.camera import Camera, Images
 from aosim.optics.science.coronagraphs import CoronagraphOptics
 from aosim.support.arrays import Array, stacked
+from aosim.support.units import wavenumber
 
 
 class GeneralCamera(Camera):
@@ -38,23 +39,23 @@ class GeneralCamera(Camera):
         self._right = upload(matrix.T)
 
     def expose(
-        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+        self, opd: Array, out: Images | None = None, amplitude: Array | None = None
     ) -> Images:
-        """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
+        """Image the paths `opd` [m], and any log `amplitude` times λ / 2π."""
         if out is None:
-            out = self.allocate(parts.shape[:-3])
-        parts = stacked(parts, 3)
+            out = self.allocate(opd.shape[:-3])
+        opd = stacked(opd, 3)
         step = self.device.chunk_frames(8 * self._pupil.pixels**2)
-        for start in range(0, len(parts), step):
+        for start in range(0, len(opd), step):
             rows = slice(start, start + step)
-            paths = self._pupil.unfold(parts[rows])
+            paths = self._pupil.unfold(opd[rows])
             moduli = self._amplitude
             if amplitude is not None:
                 logarithms = self._pupil.unfold(stacked(amplitude, 3)[rows])
-                moduli = moduli * self.device.xp.exp(logarithms * (2 * np.pi / self._wavelength))
+                moduli = moduli * self.device.xp.exp(logarithms * wavenumber(self._wavelength))
             field = propagation.complex_field(self.device, paths, moduli, self._wavelength)
             stacked(out.peak, 0)[rows] = propagation.squared_modulus(field.sum(axis=(1, 2)))
-            field = propagation.sandwich(self._left, self._coronagraph(field), self._right)
+            field = propagation.separable_product(self._left, self._coronagraph(field), self._right)
             if self._coronagraph.is_dark_on_axis:  # or its rounding would be analysed as a speckle
                 field[:, self.side // 2, self.side // 2] = 0
             stacked(out.intensity, 2)[rows] = propagation.squared_modulus(field)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aosim.optics.propagation import sandwich
+from aosim.optics.propagation import separable_product
 from aosim.optics.science.camera import Camera, Images
 from aosim.support.arrays import Array, stacked
 
@@ -35,15 +35,17 @@ class PixelCamera(Camera):
         self._left, self._right = (self.device.upload(x.astype("f4")) for x in (weights, weights.T))
 
     def expose(
-        self, parts: Array, out: Images | None = None, amplitude: Array | None = None
+        self, opd: Array, out: Images | None = None, amplitude: Array | None = None
     ) -> Images:
-        """Image the paths `parts` [m], and any log `amplitude` times λ / 2π."""
-        out = out or self.allocate(parts.shape[:-3])
-        parts = stacked(parts, 3)
+        """Image the paths `opd` [m], and any log `amplitude` times λ / 2π."""
+        out = out or self.allocate(opd.shape[:-3])
+        opd = stacked(opd, 3)
         step = max(1, _VALUES_AT_ONCE // self._fine.side**2)
-        for rows in (slice(start, start + step) for start in range(0, len(parts), step)):
+        for rows in (slice(start, start + step) for start in range(0, len(opd), step)):
             logarithms = None if amplitude is None else stacked(amplitude, 3)[rows]
-            images = self._fine.expose(parts[rows], amplitude=logarithms)
-            stacked(out.intensity, 2)[rows] = sandwich(self._left, images.intensity, self._right)
+            images = self._fine.expose(opd[rows], amplitude=logarithms)
+            stacked(out.intensity, 2)[rows] = separable_product(
+                self._left, images.intensity, self._right
+            )
             stacked(out.peak, 0)[rows] = images.peak
         return out

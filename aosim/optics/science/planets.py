@@ -25,9 +25,9 @@ def planet_image(
     star = airy_field(np.hypot(axis[:, None], axis), obscuration)
     for x, y, contrast in planets:
         field = airy_field(np.hypot(axis[:, None] - y, axis - x), obscuration)
-        image += (
-            contrast * (field - coronagraph * airy_field(np.hypot(x, y), obscuration) * star) ** 2
-        )
+        if coronagraph:
+            field = field - airy_field(np.hypot(x, y), obscuration) * star
+        image += contrast * field**2
     return image
 
 
@@ -52,4 +52,6 @@ def propagated_image(
 
 def planet_throughput(separation: Array, obscuration: float, coronagraph: bool) -> Array:
     """The share of a planet's peak that is left at a `separation` [λ/D]."""
-    return (1 - coronagraph * airy_field(separation, obscuration) ** 2) ** 2
+    if not coronagraph:
+        return np.ones(separation.shape)
+    return (1 - airy_field(separation, obscuration) ** 2) ** 2

@@ -42,10 +42,10 @@ class Rebuilder:
         residual = sum(tap * measurements[i : i + count] for i, tap in enumerate(TAPS.tolist()))
         coefficients = device.upload(np.asarray(residual, np.float32))
         if self._low_pass:
-            parts = device.empty(count, *mirror.grid.pupil.parts_shape)
-            mirror.grid.low_pass(mirror.fourier(coefficients), parts)
+            opd = device.empty(count, *mirror.grid.pupil.folded_shape)
+            mirror.grid.low_pass(mirror.fourier(coefficients), opd)
         else:
-            parts = mirror.shape(coefficients)
-        images = self._camera.expose(parts)
+            opd = mirror.shape(coefficients)
+        images = self._camera.expose(opd)
         intensity, peak = (device.fetch(array) for array in (images.intensity, images.peak))
         return self._gain * (intensity - self._halo * peak[:, None, None])

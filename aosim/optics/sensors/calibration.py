@@ -9,6 +9,7 @@ from aosim.backends.cpu.device import CPU
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.real import Calibration, SensorDetector, SensorNoise
 from aosim.support.arrays import Array
+from aosim.support.units import path_per_radian
 
 #: From commands [..., mode] to the paths that reach the sensor.
 Shapes = Callable[[Array], Array]
@@ -31,13 +32,13 @@ def calibrate(head: SensorHead, shapes: Shapes, modes: int, least_signal: float)
     """
     flat = head.images(shapes(np.zeros((1, modes), np.float32)))[0]
     reference = head.slopes(flat)
-    to_path = head.wavelength / (2 * np.pi)
+    to_path = path_per_radian(head.wavelength)
     interaction = np.empty((modes, len(reference)))
     for start in range(0, modes, _MODES_AT_ONCE):
-        parts = shapes(np.eye(min(_MODES_AT_ONCE, modes - start), modes, start, np.float32))
-        sizes = _POKE * to_path / np.maximum(abs(parts).max(axis=(1, 2, 3), keepdims=True), 1)
-        push, pull = (head.slopes(head.images(sign * sizes * parts)) for sign in (1, -1))
-        interaction[start : start + len(parts)] = (push - pull) / (2 * sizes[:, 0, 0])
+        opd = shapes(np.eye(min(_MODES_AT_ONCE, modes - start), modes, start, np.float32))
+        sizes = _POKE * to_path / np.maximum(abs(opd).max(axis=(1, 2, 3), keepdims=True), 1)
+        push, pull = (head.slopes(head.images(sign * sizes * opd)) for sign in (1, -1))
+        interaction[start : start + len(opd)] = (push - pull) / (2 * sizes[:, 0, 0])
     normal = interaction @ interaction.T
     faintest = least_signal**2 * min(normal[0, 0], np.median(np.diag(normal)))
     strengths, directions = linalg.eigh(normal, overwrite_a=True, driver="evd")
@@ -70,9 +71,9 @@ def optical_gains(
     random = np.random.default_rng(0)
     probes = random.choice(np.array([-1, 1], np.float32), (len(residuals), modes))
     probes -= probes @ unseen.T @ unseen
-    probes *= np.float32(_PROBE * head.wavelength / (2 * np.pi) / np.sqrt(modes))
-    parts = shapes(probes)
-    push, pull = (head.slopes(head.images(residuals + sign * parts)) for sign in (1, -1))
+    probes *= np.float32(_PROBE * path_per_radian(head.wavelength) / np.sqrt(modes))
+    opd = shapes(probes)
+    push, pull = (head.slopes(head.images(residuals + sign * opd)) for sign in (1, -1))
     answered, asked = (
         (x * probes).sum(axis=0, dtype=float) for x in ((push - pull) @ reconstructor.T / 2, probes)
     )
@@ -98,13 +99,15 @@ def at_the_stars_flux(
     # Low modes, which keep a sensor linear at the largest amplitude.
     probes = random.normal(size=(len(residuals), modes)) / np.arange(2, modes + 2) ** 0.5
     probes *= (
-        _FAINT_PROBE * head.wavelength / (2 * np.pi) / np.linalg.norm(probes, axis=1, keepdims=True)
+        _FAINT_PROBE
+        * path_per_radian(head.wavelength)
+        / np.linalg.norm(probes, axis=1, keepdims=True)
     )
-    parts = shapes(probes.astype(np.float32))
+    opd = shapes(probes.astype(np.float32))
     rounds = int(np.clip(_FAINT_SLOPES / (len(residuals) * head.signals), 3, 200))
 
     answered, asked, variances = np.zeros((3, head.signals))
-    for index, (residual, part) in enumerate(zip(residuals, parts, strict=True)):
+    for index, (residual, part) in enumerate(zip(residuals, opd, strict=True)):
         images = head.images(np.stack([residual + part, residual - part, residual]))
         deviates = detector.deviates(range(index * rounds, (index + 1) * rounds))
         last = np.empty_like(images[:1])

@@ -36,7 +36,7 @@ class OwnSensorOptics(OwnOptics):
                 "transforms that keep the energy and binned pixels that are sums."
             )
 
-    def fault(self, fields: Array, result: Array) -> str | None:
+    def error_in(self, fields: Array, result: Array) -> str | None:
         """What is wrong with the shape or the type of a `result`, and the cure."""
         side = self.side or (result.shape[-1] if result.ndim else 0)
         if result.shape != (len(fields), side, side) or not side:
@@ -58,6 +58,10 @@ class CustomSensor:
         self.side = optics.side
         self.cells = np.arange(self.side**2)[:, None]
         self.weights = np.ones((1, 1))
+
+    def plain(self, field: Array) -> Array:
+        """The share of the light in each pixel [y, x], for one `field` in the pupil."""
+        return self._optics(field[None])[0] / self._optics.light
 
     def images(self, fields: Array) -> Array:
         """The share of the light in each pixel [image, y, x]."""

@@ -9,6 +9,7 @@ from aosim.optics.propagation import complex_field
 from aosim.optics.pupil import Pupil
 from aosim.support.arrays import Array, stacked
 from aosim.support.cores import split
+from aosim.support.units import wavenumber
 
 
 class WavefrontSensorOptics(Protocol):
@@ -18,8 +19,11 @@ class WavefrontSensorOptics(Protocol):
     cells: Array  #: [cell, k] on the host: the flat indices of its pixels
     weights: Array  #: [k, signal] on the host: of those pixels in each of its signals
 
+    def plain(self, field: Array) -> Array:
+        """The share of the light in each pixel [y, x], for one `field` in the pupil."""
+
     def images(self, fields: Array) -> Array:
-        """The share of the light in each pixel [image, y, x], for fields in the pupil."""
+        """The fast form of `plain`, for complex64 `fields` [image, y, x] on the device."""
 
 
 class Estimator(NamedTuple):
@@ -57,28 +61,28 @@ class SensorHead:
         self._no_threshold = pupil.device.zeros(int(estimator.is_normalised))
 
     def amplitudes(self, logarithms: Array) -> Array:
-        """The field's modulus [..., y, x], from the parts of a log amplitude times λ / 2π [m].
+        """The field's modulus [..., y, x], from a folded log amplitude times λ / 2π [m].
 
         It keeps the pupil's total light.
         """
         xp = self._device.xp
-        scale = np.float32(2 * np.pi / self.wavelength)
+        scale = np.float32(wavenumber(self.wavelength))
         moduli = xp.exp(self._pupil.unfold(logarithms) * scale) * self._amplitude
         light = (moduli * moduli).sum(axis=(-2, -1), keepdims=True)
         moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
         return moduli
 
-    def images(self, parts: Array, amplitudes: Array | None = None) -> Array:
-        """The images [..., y, x] of the paths `parts` [m], as shares of the light.
+    def images(self, opd: Array, amplitudes: Array | None = None) -> Array:
+        """The images [..., y, x] of the paths `opd` [m], as shares of the light.
 
         Any `amplitudes` of scintillation broadcast to the paths.
         """
         device = self._device
         side = self.optics.side
-        each = stacked(parts, 3)
+        each = stacked(opd, 3)
         if amplitudes is not None:
             shape = amplitudes.shape[-2:]
-            amplitudes = device.xp.broadcast_to(amplitudes, parts.shape[:-3] + shape).reshape(
+            amplitudes = device.xp.broadcast_to(amplitudes, opd.shape[:-3] + shape).reshape(
                 -1, *shape
             )
 
@@ -96,7 +100,7 @@ class SensorHead:
         split(form, len(each))
         pieces = [formed[start] for start in sorted(formed)]
         out = pieces[0] if len(pieces) == 1 else device.xp.concatenate(pieces)
-        return out.reshape(*parts.shape[:-3], side, side)
+        return out.reshape(*opd.shape[:-3], side, side)
 
     def slopes(self, images: Array, thresholds: Array | None = None) -> Array:
         """The signals [..., slope] of some images, which take any `thresholds` in turn."""

@@ -52,7 +52,7 @@ class IdealSensor:
     def see(self, turbulence: Turbulence) -> Array:
         """Coefficients [frame, realization, mode] of the turbulence, through any filter."""
         if self.needs_pixels:
-            return self._mirror.coefficients(turbulence.parts(turbulence.frames))
+            return self._mirror.coefficients(turbulence.opd(turbulence.frames))
         return self._mirror.filtered_coefficients(turbulence.fourier)
 
     def prepare(self, turbulence: Turbulence) -> tuple[Array, Array]:
@@ -91,7 +91,7 @@ class IdealSensor:
         sensor = *prepared, self._noise_rms, self._gains, self._previous
         arrays = block.command, block.mirror_fourier, block.seen_command, block.measurement
         first = block.turbulence.frames.start
-        (leak, bank) = controller.filters
+        leak, bank = controller.filters
         close_ideal_loop(first, stride, self._matrices, sensor, leak, bank[:], arrays, out)
 
     def measure(self, prepared: tuple[Array, Array], block: Block, step: slice) -> None:

@@ -4,13 +4,14 @@ The pyramid's phase is a sum of one term in x and one in y, so from pupil to det
 separable convolution, with a kernel in closed form. Modulation moves the apex.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from aosim.backends.device import Device, PyramidTables
 from aosim.optics.masks import overlaps
-from aosim.optics.propagation import pupil_coordinates
+from aosim.optics.propagation import fourier_matrix, pupil_coordinates
 from aosim.support.arrays import Array
 
 _MARGIN = 4  # samples around the pupil, for the ringing that the field stop makes
@@ -56,6 +57,10 @@ class Pyramid:
         points: int,
     ) -> None:
         self.side = detector_side(subapertures, separation)
+        self._subapertures = subapertures
+        self._modulation = modulation
+        self._points = points
+        self._light = (mask.astype(float) ** 2).sum()
         pixels = len(mask)
         across = 2 * subapertures
         pitch = self.side // 2
@@ -63,14 +68,14 @@ class Pyramid:
         band = min(pixels, across)
         distance = (np.arange(count)[:, None] - (count - 1) / 2) / across
         distance = distance - pupil_coordinates(pixels)
-        resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
+        self._resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
 
         # One quarter of the circle stands for all four.
         angles = np.pi * (2 * np.arange(points // 4) + 1) / points if modulation else np.zeros(1)
         apexes = modulation * np.sin(angles) / across
         reach = self.side + count // 2
         lags = np.arange(1 - reach, reach)
-        resampling /= (len(apexes) * (mask.astype(float) ** 2).sum()) ** 0.25
+        resampling = self._resampling / (len(apexes) * self._light) ** 0.25
         kernels = _face_kernels(lags, pitch, apexes).sum(axis=0)
         faces = _face_kernels(lags, pitch, np.zeros(1))[:, 0]
         phases = 2 * np.pi * pitch * apexes
@@ -83,6 +88,39 @@ class Pyramid:
         self.cells = (y * self.side + x)[:, None] + pitch * corners @ [self.side, 1]
         self.weights = 2.0 * corners[:, ::-1] - 1
 
+    def _to_detector(self, apex: float) -> Array:
+        """The matrix [sample, pixel] from the pupil to the detector along one axis.
+
+        The light goes to the focus, through the two faces that meet at the `apex` [λ/D], and on to
+        the detector, which has two samples to a pixel.
+        """
+        across = 2 * self._subapertures
+        samples = np.arange(len(self._resampling)) - (len(self._resampling) - 1) / 2
+        detector = np.arange(2 * self.side) - (2 * self.side - 1) / 2
+        nodes, weights = np.polynomial.legendre.leggauss(4 * self.side + 20)
+        total = np.zeros((len(detector), len(samples)), complex)
+        for edge in -self._subapertures, self._subapertures:
+            angles = apex + (edge - apex) * (nodes + 1) / 2
+            widths = abs(edge - apex) / 2 * weights
+            face = np.exp(-1j * np.pi * self.side / across * abs(angles - apex))
+            to_focus = fourier_matrix(angles, samples / across)
+            onward = fourier_matrix(angles, detector / across).conj().T
+            total += onward * face * widths @ to_focus
+        return total @ self._resampling / across
+
+    @functools.cached_property
+    def _along_the_circle(self) -> list[tuple[Array, Array]]:
+        """The matrices along y and along x, at each point of the modulation."""
+        angles = np.pi * (2 * np.arange(self._points) + 1) / self._points
+        places = self._modulation * np.exp(1j * angles)
+        return [(self._to_detector(x.imag), self._to_detector(x.real)) for x in places]
+
+    def plain(self, field: Array) -> Array:
+        """The share of the light in each pixel [y, x], for one `field` in the pupil."""
+        images = [abs(down @ field @ along.T) ** 2 for down, along in self._along_the_circle]
+        intensity = np.mean(images, axis=0) / self._light
+        return intensity.reshape(self.side, 2, self.side, 2).sum(axis=(1, 3))
+
     def images(self, fields: Array) -> Array:
-        """The share of the light in each pixel [image, y, x], for fields in the pupil."""
+        """The fast form of `plain`, for complex64 `fields` [image, y, x] on the device."""
         return self._imager(fields)

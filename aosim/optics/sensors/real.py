@@ -64,9 +64,9 @@ class SensorDetector:
         self._keys = device.upload(noise.keys)
         one = (1 / noise.photons.ravel()).astype(np.float32)
         is_whole = head.estimator.is_normalised
-        self._count = int(one.any()) * (
-            1 + is_whole * ((noise.read_noise > 0) + (noise.excess > 1))
-        )
+        self._count = 1 if one.any() else 0  #: of the tables of random numbers in a frame
+        if self._count and is_whole:
+            self._count += sum([noise.read_noise > 0, noise.excess > 1])
         self._tables = DetectorTables(device.upload(one), noise.read_noise, noise.excess, is_whole)
         self._thresholds = device.upload(one * np.float32(noise.threshold)) if is_whole else None
 
@@ -147,20 +147,20 @@ class RealSensor:
         amplitudes = None
         logarithms = turbulence.amplitude
         if logarithms is not None:
-            amplitudes = self._head.amplitudes(self._seen(logarithms.parts(frames)))[:, None]
+            amplitudes = self._head.amplitudes(self._seen(logarithms.opd(frames)))[:, None]
         return _Prepared(self._detector.deviates(frames), amplitudes)
 
     def foresee(self, prepared: _Prepared, is_first: bool) -> None:
         """A block's pseudo-open-loop measurements, if they do not depend on the mirror."""
 
-    def _seen(self, parts: Array) -> Array:
-        return parts if self._filter is None else self._filter(parts)
+    def _seen(self, opd: Array) -> Array:
+        return opd if self._filter is None else self._filter(opd)
 
     def _residual(self, block: Block, step: slice) -> Array:
-        air = block.turbulence
-        parts = self._mirror.surface(block.drive[step])
-        self._device.xp.subtract(air.parts(air.frames)[step, None], parts, out=parts)
-        return self._seen(parts)
+        turbulence = block.turbulence
+        opd = self._mirror.surface(block.drive[step])
+        self._device.xp.subtract(turbulence.opd(turbulence.frames)[step, None], opd, out=opd)
+        return self._seen(opd)
 
     def measure(self, prepared: _Prepared, block: Block, step: slice) -> None:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""

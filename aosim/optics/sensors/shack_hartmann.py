@@ -5,6 +5,7 @@ that the grid can form. So the field is interpolated between those points, and e
 that continuous field through its own square aperture.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -55,6 +56,9 @@ class ShackHartmann:
         lit: Array | None = None,
     ) -> None:
         self._device = device
+        self._mask = mask
+        self._lenslets = lenslets
+        self._sampling = sampling
         self.side = lenslets * pixels
         pitch = len(mask) / lenslets
         edges = np.arange(lenslets + 1) * len(mask) / lenslets
@@ -70,6 +74,34 @@ class ShackHartmann:
         down, along = np.indices((pixels, pixels)).reshape(2, -1)
         self.cells = (y[:, None] * pixels + down) * self.side + x[:, None] * pixels + along
         self.weights = np.column_stack([centres[along], centres[down]])
+
+    @functools.cached_property
+    def _to_spots(self) -> tuple[Array, Array]:
+        """The matrix [node, pupil pixel] from the pupil to the spots along one axis.
+
+        With it come the weights [detector pixel, node] of the nodes in each pixel's light.
+        """
+        pitch = len(self._mask) / self._lenslets
+        pixels = self.side // self._lenslets
+        edges = (np.arange(pixels + 1) - pixels / 2) / self._sampling
+        angles, widths = _nodes(edges[:-1], edges[1:], 8 + 4 * math.ceil(1 / self._sampling))
+        places, lengths = _nodes(0, 1, 8 * math.ceil(pitch + 2 * _REACH))
+        to_focus = fourier_matrix(angles.ravel(), places) * lengths
+
+        # Beyond the grid the field is that of its last pixel.
+        beyond = np.arange(-_REACH, len(self._mask) + _REACH)
+        extended = np.eye(len(self._mask))[beyond.clip(0, len(self._mask) - 1)]
+        matrices = []
+        for lenslet in range(self._lenslets):
+            interpolation = _cubic(pitch * (lenslet + places[:, None]) - 0.5 - beyond)
+            matrices.append(to_focus @ interpolation @ extended)
+        return np.vstack(matrices), np.kron(np.eye(self.side), widths[0] * pitch)
+
+    def plain(self, field: Array) -> Array:
+        """The share of the light in each pixel [y, x], for one `field` in the pupil."""
+        to_spots, binning = self._to_spots
+        intensity = abs(to_spots @ field @ to_spots.T) ** 2
+        return binning @ intensity @ binning.T / self._mask.sum(dtype=float)
 
     def _along_one_axis(
         self, mask: Array, edges: Array, centres: Array, sampling: float
@@ -108,7 +140,7 @@ class ShackHartmann:
         )
 
     def images(self, fields: Array) -> Array:
-        """The share of the light in each pixel [image, y, x], for fields in the pupil."""
+        """The fast form of `plain`, for complex64 `fields` [image, y, x] on the device."""
         out = self._device.empty(len(fields), self.side, self.side)
         self._device.lenslet_images(self._device.xp.ascontiguousarray(fields), self._tables, out)
         return out

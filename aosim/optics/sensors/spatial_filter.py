@@ -5,7 +5,7 @@ import numpy as np
 from aosim.optics.fourier import FourierGrid
 from aosim.support.arrays import Array, round_up, stacked
 
-_FAINTEST_FIELD = 0.25  # a straight edge has 0.5, so only slivers of a pupil have less
+FAINTEST_FIELD = 0.25  # a straight edge has 0.5, so only slivers of a pupil have less
 
 
 class SpatialFilter:
@@ -25,22 +25,22 @@ class SpatialFilter:
         self._analysis = pupil.averaging_tables(waves)
         self._synthesis = pupil.synthesis_tables(waves, grid.fill)
 
-        flat = np.zeros((1, *pupil.parts_shape), np.float32)
+        flat = np.zeros((1, *pupil.folded_shape), np.float32)
         flat[0, 0, :, : pupil.weight.shape[1]] = pupil.weight > 0
         field = self._low_pass(pupil.device.upload(flat))[0, 0]
-        self._scale = 1 / pupil.device.xp.maximum(field, np.float32(_FAINTEST_FIELD))
+        self._scale = 1 / pupil.device.xp.maximum(field, np.float32(FAINTEST_FIELD))
 
-    def _low_pass(self, parts: Array) -> Array:
+    def _low_pass(self, opd: Array) -> Array:
         pupil = self._pupil
-        images = stacked(parts, 3)
+        images = stacked(opd, 3)
         amplitudes = pupil.device.empty(len(images), *self._shape)
-        filtered = pupil.device.empty(*parts.shape)
+        filtered = pupil.device.empty(*opd.shape)
         pupil.analyse(self._analysis, images, amplitudes)
         pupil.synthesise(self._synthesis, amplitudes, stacked(filtered, 3))
         return filtered
 
-    def __call__(self, parts: Array) -> Array:
-        """The paths [m] behind the filter, for paths ahead of it. Both are the pupil's parts."""
-        filtered = self._low_pass(parts)
+    def __call__(self, opd: Array) -> Array:
+        """The paths [m] behind the filter, for paths ahead of it. Both are in folded form."""
+        filtered = self._low_pass(opd)
         filtered *= self._scale
         return filtered

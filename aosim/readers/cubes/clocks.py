@@ -24,7 +24,7 @@ class Clock(NamedTuple):
     rate: float  #: Hz
     origin: str  #: where the rate is from, in words
     slots: Array | None = None  #: each frame's place on an even grid, if any were dropped
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     dropped: int = 0  #: frames, with any gap at its true length
 
 
@@ -66,18 +66,18 @@ def _with_gaps(clock: Clock, steps: Array) -> Clock:
     """The clock with frames that are so many `steps` of the grid apart."""
     frames = len(steps) + 1
     dropped = int(steps.sum()) - len(steps)
-    doubts = clock.doubts
+    warnings = clock.warnings
     longest = steps.max(initial=1)
     while np.minimum(steps, longest).sum() * _LEAST_KEPT > frames:
         longest = int(0.9 * longest)
     if longest < steps.max(initial=1):
-        doubts += (
+        warnings += (
             f"Gaps of up to {steps.max() / clock.rate:.3g} s are counted as "
             f"{longest / clock.rate:.3g} s. That changes no lifetime that is well under the second "
             "of these.",
         )
     slots = np.concatenate([[0], np.minimum(steps, longest).cumsum()]).astype(np.int64)
-    return clock._replace(slots=slots if dropped else None, doubts=doubts, dropped=dropped)
+    return clock._replace(slots=slots if dropped else None, warnings=warnings, dropped=dropped)
 
 
 def _without_repeats(times: Array, origin: str) -> tuple[Array, tuple[str, ...]]:
@@ -109,7 +109,7 @@ def from_times(times: Array, frames: int, rate: float | None, origin: str) -> Cl
         raise InputError(
             f"{origin}: has {times.size} times for {frames} frames. Give one for each."
         )
-    times, doubts = _without_repeats(times - times[0], origin)
+    times, warnings = _without_repeats(times - times[0], origin)
     steps = np.diff(times)
     period = float(np.quantile(steps, 0.3)) if rate is None else 1 / rate
     for _ in range(4):  # jitter leaves the first guess short
@@ -133,7 +133,7 @@ def from_times(times: Array, frames: int, rate: float | None, origin: str) -> Cl
             f"rate: {rate:g} Hz does not suit {origin}, whose usual step is {np.median(steps):.4g} "
             "s. Give only one of them, or check their units."
         )
-    clock = Clock(rate or read_rate(float(f"{1 / period:.9g}")), origin, doubts=doubts)
+    clock = Clock(rate or read_rate(float(f"{1 / period:.9g}")), origin, warnings=warnings)
     return _with_gaps(clock, np.diff(slots))
 
 
@@ -143,14 +143,14 @@ def header_rate(piece: Piece) -> float | None:
 
 
 def against_headers(clock: Clock, pieces: Sequence[Piece]) -> Clock:
-    """The clock, with a doubt for each rate in the headers that it overrules."""
+    """The clock, with a warning for each rate in the headers that it overrules."""
     stated = {x.key: x for piece in pieces for x in headers.stated_rates(piece)[0]}
-    doubts = (
+    warnings = (
         f"The rate is from {clock.origin}, though the header's {key} gives {rate:.6g} Hz."
         for rate, key in stated.values()
         if _differ(rate, clock.rate) and not stated[key].is_exposure
     )
-    return clock._replace(doubts=(*doubts, *clock.doubts))
+    return clock._replace(warnings=(*warnings, *clock.warnings))
 
 
 def _timed_rate(
@@ -181,9 +181,11 @@ def _timed_rate(
 
 def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clock:
     found = [headers.stated_rates(piece) for piece in pieces]
-    rates = [x for own, _ in found for x in own]
-    faults = [x for _, own in found for x in own]
-    direct = [x for x in rates if not x.is_exposure] or [own[0] for own, _ in found if own]
+    rates = [x for of_file, _ in found for x in of_file]
+    errors = [x for _, of_file in found for x in of_file]
+    direct = [x for x in rates if not x.is_exposure] or [
+        of_file[0] for of_file, _ in found if of_file
+    ]
     timed = [_timed_rate(pieces, starts, rate) for rate in {x.rate: 0 for x in direct} or [None]]
     agreed = [
         x
@@ -192,8 +194,8 @@ def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clo
     ]
     if timed[0] and not agreed:
         return against_headers(timed[0], pieces)
-    if faults or not agreed:
-        cause = f"its header's {faults[0]}" if faults else "its frame rate is unknown."
+    if errors or not agreed:
+        cause = f"its header's {errors[0]}" if errors else "its frame rate is unknown."
         raise InputError(
             f"{pieces[0].name}: {cause} Give the rate in Hz, like --rate 2000, or give --times and "
             "a file of time stamps."
@@ -209,19 +211,20 @@ def _stated_clock(pieces: Sequence[Piece], starts: headers.Stamps | None) -> Clo
             f"{pieces[0].name}: its header's {chosen.key} gives {chosen.rate:.6g} Hz, and its "
             f"{other.key} gives {other.rate:.6g} Hz. Give the true one as --rate."
         )
-    doubts = []
+    warnings = []
     if chosen.is_exposure:
-        doubts.append(
+        warnings.append(
             f"The rate is 1 / {chosen.key}, which assumes no time between exposures. If there is "
             "any, the lifetimes are too short: give --rate."
         )
     for rate, key in {x for x in rates if x.is_exposure}:
         if 1 + _ALIKE < chosen.rate / rate < 0.9 * pieces[0].frames:  # or it is the whole file's
-            doubts.append(
+            warnings.append(
                 f"The header's {key} is longer than a frame at the rate of its {chosen.key}."
             )
     return against_headers(
-        Clock(read_rate(chosen.rate), f"the header's {chosen.key}", doubts=tuple(doubts)), pieces
+        Clock(read_rate(chosen.rate), f"the header's {chosen.key}", warnings=tuple(warnings)),
+        pieces,
     )
 
 
@@ -230,12 +233,13 @@ def _between_files(clock: Clock, pieces: Sequence[Piece], starts: headers.Stamps
     gaps = np.diff(starts.times) * clock.rate - frames
     digit = starts.resolution * clock.rate
     is_certain = gaps >= max(0.5, digit * (1 - 1e-6))
-    if digit > 2 and (hidden := gaps[~is_certain].sum()) > digit:
+    hidden = gaps[~is_certain].sum()
+    if 2 < digit < hidden:
         gaps[~is_certain] = hidden / (~is_certain).sum()
-        doubt = (
+        warning = (
             f"The files' {starts.key} is too coarse to place their gaps, so they are spread evenly."
         )
-        clock = clock._replace(doubts=(*clock.doubts, doubt))
+        clock = clock._replace(warnings=(*clock.warnings, warning))
     else:
         gaps[~is_certain] = 0
     steps = np.ones(sum(piece.frames for piece in pieces) - 1)
@@ -259,7 +263,7 @@ def from_files(pieces: Sequence[Piece], rate: float | None) -> Clock:
     first = pieces[0]
     frames = sum(x.frames for x in pieces)
     starts = headers.start_times(pieces)
-    doubts = []
+    warnings = []
     if rate is None and len(pieces) == 1 and first.times is not None:
         return against_headers(
             from_times(first.times, frames, None, "the store's time axis"), pieces
@@ -273,14 +277,15 @@ def from_files(pieces: Sequence[Piece], rate: float | None) -> Clock:
                 raise
             cause = str(error).partition(". ")[0]
             starts = None
-            doubts.append(f"The frames are taken as evenly spaced, in spite of {cause}.")
+            warnings.append(f"The frames are taken as evenly spaced, in spite of {cause}.")
     clock = (
         _stated_clock(pieces, starts)
         if rate is None
         else against_headers(Clock(rate, "--rate"), pieces)
     )
-    if rate and (contrary := _timed_rate(pieces, starts, rate)):
-        doubts.append(f"--rate is used, though {contrary.origin} give {contrary.rate:.6g} Hz.")
+    contrary = _timed_rate(pieces, starts, rate) if rate else None
+    if contrary:
+        warnings.append(f"--rate is used, though {contrary.origin} give {contrary.rate:.6g} Hz.")
         starts = None
-    clock = clock._replace(doubts=(*doubts, *clock.doubts))
+    clock = clock._replace(warnings=(*warnings, *clock.warnings))
     return clock if starts is None else _between_files(clock, pieces, starts)

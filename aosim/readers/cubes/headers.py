@@ -89,7 +89,7 @@ def _scale(piece: Piece, key: str, unit_key: str = "") -> float:
 
 
 def _axis_rate(piece: Piece) -> Stated | None:
-    """From the world coordinates of the frames' axis."""
+    """The rate that the world coordinates of the frames' axis state, if they do."""
 
     def text(key: str) -> str:
         return str(piece.cards.get(key, ("",))[0]).strip().lower()
@@ -111,7 +111,8 @@ def _axis_rate(piece: Piece) -> Stated | None:
     keys = (
         [matrix] if text(matrix) and not text(product) else [x for x in (step, product) if text(x)]
     )
-    if not keys or not (period := float(np.prod([number(key) for key in keys]))):
+    period = float(np.prod([number(key) for key in keys]))
+    if not keys or not period:
         return None
     scale = unit_seconds(kind) if not unit else None
     return Stated(1 / (period * (scale or _scale(piece, keys[0], f"CUNIT{axis}"))), keys[0])
@@ -133,15 +134,15 @@ def _card_rate(piece: Piece, key: str) -> Stated | None:
 
 
 def stated_rates(piece: Piece) -> tuple[list[Stated], list[str]]:
-    """Each rate that a file's cards state, the most direct first, and any faults in them."""
+    """Each rate that a file's cards state, the most direct first, and any errors in them."""
     rates = list[Stated]()
-    faults = []
+    errors = []
     for key in (*_RATES, "", *_PERIODS, *_EXPOSURES):
         try:
             rates += filter(None, [_card_rate(piece, key)])
         except InputError as error:
-            faults.append(str(error))
-    return rates, faults
+            errors.append(str(error))
+    return rates, errors
 
 
 def _seconds(pieces: Sequence[Piece], keys: Sequence[str]) -> tuple[Array, float]:

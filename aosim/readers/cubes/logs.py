@@ -24,8 +24,9 @@ _LARGEST_LOG = 1 << 30
 _MEMORY_PER_BYTE = 40
 _UNIX_SECONDS = 6e8, 4.2e9  # from 1989 to 2103
 _JULIAN_DAYS = (47_000, 74_000), (2_447_000, 2_474_000)  # modified, and whole
+# Seconds between frames, beyond which a unit is in doubt.
 _FASTEST = 2e-5
-_SLOWEST = 60  # s between frames, beyond which a unit is in doubt
+_SLOWEST = 60
 
 
 def _is_time(heading: str) -> bool:
@@ -38,7 +39,7 @@ def _array_columns(name: str, array: Array, unit: str = "") -> list[tuple[str, s
     values = array.squeeze()
     if values.ndim == 2 and min(values.shape) <= 32:
         return [("", unit, x) for x in (values.T if len(values) > 32 else values)]
-    return [(name, unit, values)] * (values.ndim == 1)
+    return [(name, unit, values)] if values.ndim == 1 else []
 
 
 def _fits_columns(path: Path, most_bytes: int) -> list[tuple[str, str, Array]]:
@@ -119,14 +120,20 @@ def _time_column(table: Table, chosen: str | None) -> int:
         stamps = [i for i, cell in enumerate(first) if STAMP.fullmatch(cell)]
         # The milk logger has the camera's time, and its own for a camera that gives none.
         for word in "acquisition", "absolute":
-            own = [i for i in likely if word in table.headings[i] and first[i] != table.rows[-1][i]]
-            likely = own or likely
-        if width == 1 or len(likely := likely or stamps) == 1:
+            worded = [
+                i for i in likely if word in table.headings[i] and first[i] != table.rows[-1][i]
+            ]
+            likely = worded or likely
+        likely = likely or stamps
+        if width == 1 or len(likely) == 1:
             return likely[0] if likely else 0
-    elif (name := compact(chosen)) in (known := list(map(compact, table.headings + named))):
-        return known.index(name) % width
-    elif name.isdecimal() and len(name) < 9 and 1 <= int(name) <= width:
-        return int(name) - 1
+    else:
+        name = compact(chosen)
+        known = [compact(heading) for heading in table.headings + named]
+        if name in known:
+            return known.index(name) % width
+        if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= width:
+            return int(name) - 1
     listed = f"one of {', '.join(named)}, or " if any(named) else ""
     raise InputError(
         f"has {width} columns. Give --time-column as {listed}a number from 1 to {width}."
@@ -215,7 +222,7 @@ def read_times(
             logs.append(_read_log(path, column, unit is not None))
         if len({(type(values[0]), stated) for values, stated in logs}) > 1:
             raise InputError(f"has its times in another form than {paths[0]}. Give like logs.")
-        values = [value for own, _ in logs for value in own]
+        values = [value for of_log, _ in logs for value in of_log]
         scale = unit or logs[0][1]
         if isinstance(values[0], str):
             if unit is not None:
@@ -235,7 +242,7 @@ def read_times(
     except (ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         text = error if isinstance(error, InputError) else f"cannot be read ({error}). Check it."
         raise InputError(f"{path}: {text}") from None
-    return times * scale, [len(own) for own, _ in logs]
+    return times * scale, [len(of_log) for of_log, _ in logs]
 
 
 def logs_beside(cubes: Sequence[Path]) -> list[Path]:

@@ -22,7 +22,7 @@ from aosim.support import machine
 from aosim.support.arrays import Array
 
 _IMAGE_NAME = re.compile(r"[^.].*\.(np[yz]|(fits?|fts)(\.(gz|fz|bz2|xz))?|fz)", re.I)
-_FAULTS = OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError
+_ERRORS = OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError
 
 
 def natural_order(path: Path) -> list[Any]:
@@ -49,13 +49,13 @@ def expand(given: Sequence[Path]) -> list[Path]:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """A context that reports any fault in reading as the file's."""
+    """A context that reports any error in reading as the file's."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about cards that we do not use
             yield
     except InputError:
         raise
-    except (*_FAULTS, OverflowError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (*_ERRORS, OverflowError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         cause = getattr(error, "strerror", None) or str(error).split(". ")[0]
         raise InputError(
             f"{name}: cannot be read as a cube ({cause}). Give a whole NumPy, FITS or Zarr file."

@@ -34,7 +34,8 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
         if name not in cubes:
             listed = ", ".join(cubes) or "none has three axes"
             raise InputError(f"{path}: choose one of its arrays with --array: {listed}.")
-        node, parent = node[str(name)], node
+        parent = node
+        node = parent[str(name)]
     elif part is not None:
         raise InputError(f"--array: {path} has only one array. Leave the option out.")
     elif is_store(path.parent):
@@ -47,14 +48,11 @@ def zarr_piece(path: Path, part: str | None) -> Piece:
     if any(str(axis).lower().startswith("time") for axis in list(axes or [])[has_records + 1 :]):
         raise InputError(f"{path}: has the axes {axes}. Save it with time before y and x.")
     cards = {str(key).upper(): (value, "") for key, value in facts.items()}
-    if (
-        isinstance(axes, list | tuple)
-        and parent is not None
-        and (axis := axes[has_records]) in parent
-    ):
-        clock: Any = parent[axis]
+    if isinstance(axes, list | tuple) and parent is not None and axes[has_records] in parent:
+        clock: Any = parent[axes[has_records]]
         unit = str(clock.attrs.get("units", "")).partition(" ")[0]
-        if isinstance(clock, zarr.Array) and (seconds := unit_seconds(unit)):
+        seconds = unit_seconds(unit)
+        if isinstance(clock, zarr.Array) and seconds:
             values = np.asarray(clock[:])
             times = (values - values[0]) * seconds
     settle = facts.get("settle_s", 0)

@@ -104,7 +104,8 @@ class Conversion:
 
     def set_file(self, key: str, what: str, name: str, origin: str, folder: Path) -> bool:
         """Set a key to the file of that `name`, or tell that `what` it holds is lost."""
-        if name and (path := find_file(name, folder)):
+        path = find_file(name, folder) if name else None
+        if path:
             self.set(key, path, origin)
         elif name:
             self.losses.append(f"{what} is not simulated, since {name} was not found ({origin}).")

@@ -55,7 +55,7 @@ class Source:
 
     def has(self, section: str) -> bool:
         """Whether the file has any key in that section."""
-        return any(own == section.lower() for own, _ in self._values)
+        return any(name == section.lower() for name, _ in self._values)
 
     def texts(self, section: str, key: str) -> list[str]:
         """The items of a key's value, as text.
@@ -65,7 +65,8 @@ class Source:
         where = (section.lower(), key.lower())
         self._unused.pop(where, None)
         items = _items(self._values.get(where, ("", []))[1])
-        return [bare for x in items if (bare := x.strip("'\"‘’“” \t")).lower() not in _NOTHING]
+        bare = [item.strip("'\"‘’“” \t") for item in items]
+        return [item for item in bare if item.lower() not in _NOTHING]
 
     def text(self, section: str, key: str) -> str:
         """The first item of a key's value, or an empty text."""
@@ -127,7 +128,8 @@ class Source:
         """A key with its value, for a message."""
         items = self.texts(section, key)
         name = self._values[section.lower(), key.lower()][0]
-        return f"{name} = {', '.join(x[:80] for x in items[:4])}" + ", ..." * (len(items) > 4)
+        more = ", ..." if len(items) > 4 else ""
+        return f"{name} = {', '.join(x[:80] for x in items[:4])}{more}"
 
     def leave(self, section: str, key: str, name: str | None = None) -> None:
         """Count a key as not carried over after all."""

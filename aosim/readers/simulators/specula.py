@@ -60,12 +60,16 @@ _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
 }
 
 
-def _constants(source: Objects, out: Conversion, air: str, name: str) -> tuple[list[float], str]:
+def _constants(
+    source: Objects, out: Conversion, atmosphere: str, name: str
+) -> tuple[list[float], str]:
     """The values of the generator that feeds one of the atmosphere's inputs, and their origin."""
-    link = next(source.links(air, name), None)
+    link = next(source.links(atmosphere, name), None)
     generator = link.owner if link else source.named(name)
     if not generator:
-        raise InputError(f"{air}.inputs.{name}: names no object of the file. Connect a generator.")
+        raise InputError(
+            f"{atmosphere}.inputs.{name}: names no object of the file. Connect a generator."
+        )
     changing = f"The change of {name.replace('_', ' ')} with time"
     out.lose(generator, dict.fromkeys(("amp", "slope"), (0, changing)))
     return source.numbers(generator, "constant", True), f"{generator}.constant"
@@ -74,27 +78,31 @@ def _constants(source: Objects, out: Conversion, air: str, name: str) -> tuple[l
 def _atmosphere(source: Objects, out: Conversion, loop: Loop, main: str) -> None:
     classes = "Atmo(Infinite)?Evolution"
     wired = [x.owner for x in source.links(loop.propagation) if source.is_a(x.owner, classes)]
-    air = wired[0] if wired else source.only(classes)
-    if not air or (loop.links and not wired):
+    atmosphere = wired[0] if wired else source.only(classes)
+    if not atmosphere or (loop.links and not wired):
         raise InputError("has no AtmoEvolution in the light's path. Give a whole simulation.")
     if len(set(wired)) > 1:
         out.losses.append(f"Of the atmospheres {', '.join(wired)}, only the first is simulated.")
-    seeing, origin = _constants(source, out, air, "seeing")
+    seeing, origin = _constants(source, out, atmosphere, "seeing")
     out.set("atmosphere.seeing", seeing[0], origin, "arcsec")
-    out.carry("atmosphere.outer_scale", air, "L0", "m")
-    if len(set(source.numbers(air, "L0"))) > 1:
-        out.losses.append(f"The layers' outer scales differ ({air}.L0), and all get the first.")
+    out.carry("atmosphere.outer_scale", atmosphere, "L0", "m")
+    if len(set(source.numbers(atmosphere, "L0"))) > 1:
+        out.losses.append(
+            f"The layers' outer scales differ ({atmosphere}.L0), and all get the first."
+        )
     out.carry("atmosphere.zenith_angle", main, "zenithAngleInDeg", "deg", 0)
-    speeds, angles = (_constants(source, out, air, x) for x in ("wind_speed", "wind_direction"))
+    speeds, angles = (
+        _constants(source, out, atmosphere, x) for x in ("wind_speed", "wind_direction")
+    )
     backwards = [speed < 0 for speed in speeds[0]] + [False] * len(angles[0])
     out.set_layers(
-        weight=(source.numbers(air, "Cn2", True), f"{air}.Cn2"),
+        weight=(source.numbers(atmosphere, "Cn2", True), f"{atmosphere}.Cn2"),
         speed=([abs(speed) for speed in speeds[0]], speeds[1]),
         direction=(
             [(180 - x + 180 * y) % 360 for x, y in zip(angles[0], backwards, strict=False)],
             angles[1],
         ),
-        height=(source.numbers(air, "heights", True), f"{air}.heights"),
+        height=(source.numbers(atmosphere, "heights", True), f"{atmosphere}.heights"),
     )
     if source.is_on(loop.propagation, "doFresnel"):
         out.set("atmosphere.scintillation", True, f"{loop.propagation}.doFresnel")
@@ -123,7 +131,7 @@ def _pupil(source: Objects, out: Conversion, loop: Loop, folder: Path) -> None:
 
 
 def _place(source: Objects, star: str) -> complex:
-    """On the sky, as x + iy in arcseconds."""
+    """A source's place on the sky, as x + iy in arcseconds."""
     values = source.numbers(star, "polar_coordinates") or [0.0, 0.0]
     if len(values) != 2 or not all(map(math.isfinite, values)):
         raise InputError(f"{star}.polar_coordinates: needs arcseconds and degrees, like [0, 0].")
@@ -194,7 +202,7 @@ def _estimator(source: Objects, out: Conversion, loop: Loop) -> None:
 
 
 def _sensor(source: Objects, out: Conversion, loop: Loop, diameter: float) -> float:
-    """It returns the pupil pixels that a subaperture needs."""
+    """Carry the sensor over, and return the pupil pixels that a subaperture needs."""
     name = loop.sensor
     is_pyramid = source.is_a(name, "ModulatedPyramid|ExtSourcePyramid")
     is_zernike = source.is_a(name, "ZernikeSensor")
@@ -282,7 +290,7 @@ def _mirror(source: Objects, out: Conversion, loop: Loop) -> None:
 
 
 def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None:
-    """`steps` are SPECULA's time steps in one of the detector's frames."""
+    """Carry the controller over. `steps` are SPECULA's time steps in one frame of the detector."""
     control = loop.controller
     if not control:
         out.keys["controller.kind"] = "open"

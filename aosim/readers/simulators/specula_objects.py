@@ -60,7 +60,8 @@ def overridden(base: Document, changes: Document) -> Document:
             continue
         removed = values if isinstance(values, list) else [values]
         targets = [str(x).lower() for x in removed] if name == "remove" else []
-        targets += [name.removesuffix("_override")] * name.endswith("_override")
+        if name.endswith("_override"):
+            targets.append(name.removesuffix("_override"))
         missing = [x for x in targets if not isinstance(objects.get(x), dict)]
         if missing:
             raise InputError(

@@ -48,13 +48,16 @@ def parse(text: str) -> Source:
         line = re.sub(r"(^|\s)#.*|^\s*+;.*", "", line)
         tail = line.rfind("]") + 1
         line = (line[:tail] + re.sub(r"\s;.*", "", line[tail:])).rstrip("; \t").strip()
+        header = re.fullmatch(r"\[([\w ]+)\][,;]*", line)
+        match = re.fullmatch(r"(\w++) *+[=:\t]\s*+(.*)", line)
         if section is not None and open_brackets > 0:
             section[key] += " " + line
-        elif header := re.fullmatch(r"\[([\w ]+)\][,;]*", line):
+        elif header:
             section = sections.setdefault(header[1].strip(), {})
             name = header[1].strip().lower()
-        elif section is not None and (match := re.fullmatch(r"(\w++) *+[=:\t]\s*+(.*)", line)):
-            if (name, (key := match[1]).lower()) in seen:
+        elif section is not None and match:
+            key = match[1]
+            if (name, key.lower()) in seen:
                 raise InputError(f"line {number}: {key} is given twice. Keep one.")
             seen.add((name, key.lower()))
             section[key] = match[2].removeprefix("=").strip()
@@ -63,7 +66,8 @@ def parse(text: str) -> Source:
             raise InputError(
                 f"line {number}: {shown(line)} is no setting. Write it like Seeing = 0.7."
             )
-        open_brackets += (line.count("[") - line.count("]")) * (section is not None)
+        if section is not None:
+            open_brackets += line.count("[") - line.count("]")
     if open_brackets > 0:
         raise InputError(f"the list of {key} never ends. Close its bracket.")
     return Source(sections)
@@ -73,7 +77,8 @@ def _telescope(source: Source, out: Conversion, folder: Path) -> float:
     diameter = source.positive("telescope", "TelescopeDiameter")
     out.carry("telescope.diameter", "telescope", "TelescopeDiameter", "m")
     name = source.text("telescope", "PathPupil")
-    if name and (pupil := find_file(name, folder)):
+    pupil = find_file(name, folder) if name else None
+    if pupil:
         out.set("telescope.pupil", pupil, "telescope.PathPupil")
         obscuration = source.number("telescope", "ObscurationRatio", 0)
         out.notes.append(f"The pupil's file stands in place of the obscuration of {obscuration:g}.")
@@ -119,7 +124,7 @@ def _atmosphere(source: Source, out: Conversion) -> None:
 
 
 def _places(source: Source, section: str) -> list[complex]:
-    """On the sky, as x + iy in arcseconds."""
+    """The places of a section's sources on the sky, as x + iy in arcseconds."""
     radii, angles = (source.numbers(section, key) or [0.0] for key in ("Zenith", "Azimuth"))
     if not all(map(math.isfinite, radii + angles)):
         raise InputError(f"{section}.Zenith: needs finite values, as does Azimuth. Check them.")
@@ -166,7 +171,7 @@ def _centroids(source: Source, out: Conversion) -> None:
 
 
 def _sensor(source: Source, out: Conversion, diameter: float, rate: float) -> float:
-    """It returns the pupil pixels that a subaperture needs."""
+    """Carry the sensor over, and return the pupil pixels that a subaperture needs."""
     wavelength = source.positive("sources_HO", "Wavelength")
     count = source.count(_WFS, "NumberLenslets", 20)
     kind = source.text(_WFS, "WfsType")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
@@ -14,9 +14,11 @@ from aosim.control.custom import CustomControllers
 from aosim.control.design import Design
 from aosim.control.filters import ModalFilters
 from aosim.control.learner import Learner, Schedule
+from aosim.control.plain import LinearPredictor, WienerController
 from aosim.control.wiener_filters import WienerFilters, paired
 from aosim.errors import InputError
 from aosim.loop.delay import Lag
+from aosim.loop.plain import Correction, Integrator
 from aosim.loop.stages import Controller
 from aosim.optics.fourier import mode_table
 from aosim.optics.mirrors.mirror import DeformableMirror
@@ -87,6 +89,18 @@ class Wiring(NamedTuple):
     def unseen(self) -> Array | None:
         """The shapes [direction, mode] that a real sensor does not measure."""
         return None if self.calibration is None else self.calibration.unseen
+
+
+class PlainWiring(NamedTuple):
+    """What a controller is connected to in the plain loop."""
+
+    design: Callable[[], Design]  #: which makes its design, if it has one
+    lag: Lag
+    unseen: Array  #: [mode, mode], from a command to the part of it that the sensor misses
+    waves: Array  #: [wave, mode], the Fourier coefficients of the mirror's modes
+
+
+PlainController = Callable[[Array, Correction], Array]
 
 
 @dataclass(frozen=True)
@@ -214,6 +228,13 @@ class ControllerSpec(Kind):
         device = wiring.mirror.grid.device
         return ModalFilters(device, wiring.designs, wiring.runs, wiring.nominal.lag)
 
+    def build_plain(self, wiring: PlainWiring) -> PlainController:
+        """The same controller for the plain loop."""
+        if self.may_learn:
+            raise InputError(f"controller.kind: the {self.label} has no plain form. Use another.")
+        start = transfer.start_frames(wiring.lag)
+        return LinearPredictor(wiring.design(), start, wiring.unseen.dot)
+
     def _unstable_gain(self, plant: Plant, leak: float) -> Iterator[str]:
         """The error of an integrator whose given gain is too high."""
         if self.gain == "optimal" or self.file is not None:
@@ -274,6 +295,11 @@ class _Integrator(ControllerSpec):
     def trained_design(self, plant: Plant, open_loop: OpenLoopSpectra) -> Design:
         power, noise = open_loop.of_modes()
         return design.design_integrator(power, noise, plant.lag, _gain_margin(plant))
+
+    def build_plain(self, wiring: PlainWiring) -> PlainController:
+        if self.gain == "optimal" or self.leak or self.file is not None:
+            return super().build_plain(wiring)
+        return Integrator(self.gain, wiring.unseen.dot)
 
 
 @dataclass(frozen=True)
@@ -371,10 +397,14 @@ class WienerSpec(_WaveFilters):
         """The controller as it runs, for all the loops of a batch."""
         return WienerFilters(wiring.mirror, wiring.designs, wiring.runs, wiring.unseen)
 
+    def build_plain(self, wiring: PlainWiring) -> PlainController:
+        """The same controller for the plain loop."""
+        return WienerController(wiring.design(), wiring.waves, wiring.unseen)
+
 
 @dataclass(frozen=True)
 class _Adaptive(_WaveFilters):
-    """Its design is that of the integrator which closes the loop for it."""
+    """The record of the adaptive controller, whose design is that of its starting integrator."""
 
     label = "adaptive controller"
     keys = "gain", "taps", "objective", "photon_noise", "memory", "update_interval"

@@ -6,12 +6,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
+from aosim.optics import plain
 from aosim.optics.aperture import quadrant_pixels
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors import fourier_basis, karhunen_loeve
 from aosim.optics.mirrors.actuators import ActuatorMirror, lit_actuators
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.optics.propagation import pupil_coordinates
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
 from aosim.scenario.pupils import MOST_PIXELS, PupilSpec
 from aosim.scenario.schema import SecondStage
@@ -75,6 +79,10 @@ class MirrorSpec(Kind):
         """The mirror that makes the modes which the `factors` define."""
         raise NotImplementedError
 
+    def build_plain(self, mask: Array, factors: Mapping[str, Array]) -> plain.Mirror:
+        """The same mirror for the plain loop, on a pupil `mask` [y, x]."""
+        raise NotImplementedError
+
     def _too_few_pixels(self, pupil: PupilSpec, prefix: str) -> str:
         enough = math.ceil(2.5 * self.actuators / max(pupil.open_fraction(), 1e-3) ** 0.5)
         return (
@@ -117,6 +125,9 @@ class _Fourier(MirrorSpec):
 
     def build(self, grid: FourierGrid, factors: Mapping[str, Array]) -> FourierMirror:
         return FourierMirror(grid, factors)
+
+    def build_plain(self, mask: Array, factors: Mapping[str, Array]) -> plain.Mirror:
+        return plain.Mirror(mask, plain.fourier_modes(mask, self.order), np.eye(self.fourier_modes))
 
 
 @dataclass(frozen=True)
@@ -161,6 +172,23 @@ class _Actuators(MirrorSpec):
 
     def build(self, grid: FourierGrid, factors: Mapping[str, Array]) -> ActuatorMirror:
         return ActuatorMirror(grid, factors, self.coupling, self.stroke)
+
+    def build_plain(self, mask: Array, factors: Mapping[str, Array]) -> plain.Mirror:
+        # The last three drives are those of the tip-tilt stage: a piston, and ramps in x and y.
+        rows, columns = np.divmod(factors["entries"][:-3], self.actuators + 2)
+        lit = rows * self.actuators + columns
+        ramps = np.meshgrid(pupil_coordinates(len(mask)), pupil_coordinates(len(mask)))
+        stage = np.array([np.ones(mask.shape), *ramps])
+
+        def influence(shift: complex, rotation: float) -> Array:
+            grid = len(mask), self.actuators, self.coupling
+            return np.vstack([plain.influence_functions(*grid, shift, rotation)[lit], stage])
+
+        stroke = np.append(np.full(len(lit), self.stroke), np.full(len(stage), math.inf))
+        moved = influence(complex(*self.shift), self.rotation)
+        return plain.Mirror(
+            mask, influence(0j, 0.0), factors["drives"].astype(float), stroke, moved
+        )
 
 
 MIRRORS: dict[str, type[MirrorSpec]] = {"fourier": _Fourier, "actuators": _Actuators}

@@ -23,18 +23,18 @@ def test_damaged_machine_code_is_compiled_again(tmp_path):
 
 
 def test_an_edit_to_a_helpers_file_is_compiled_into_the_kernels(tmp_path):
-    shutil.copytree(Path(aosim.__file__).parent, tmp_path / "aosim")
-    program = """
-import numpy as np
-from aosim.backends.cpu.separable import multiply
-multiply(np.ones((1, 16), "f4"), np.ones((1, 16), "f4"), out := np.empty((1, 16), "f4"))
-print(out[0, 0])"""
-
-    def run():
-        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
-
-    assert run() == "1.0\n"
-    simd = tmp_path / "aosim" / "cpu" / "simd.py"
-    edit = 'builder, "fmuladd", args', 'builder, "fmuladd", [args[0], args[1], args[0]]'
-    simd.write_text(simd.read_text().replace(*edit))
-    assert run() == "2.0\n"
+    shutil.copytree(
+        Path(aosim.__file__).parent,
+        tmp_path / "aosim",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    folder = tmp_path / "aosim" / "backends" / "cpu"
+    header = "from aosim.backends.cpu.compile import helper, kernel\n"
+    caller = "from aosim.backends.cpu.inner import inner\n@kernel\ndef outer(): return inner()"
+    (folder / "outer.py").write_text(header + caller)
+    program = "from aosim.backends.cpu.outer import outer; print(outer())"
+    for value in "1", "22":
+        (folder / "inner.py").write_text(f"{header}@helper\ndef inner(): return {value}")
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        assert printed.strip() == value
+        assert list(folder.rglob("outer.*.nbc"))

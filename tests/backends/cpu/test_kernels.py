@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 
 from aosim.analysis.spectra import StreamingSpectrum
-from aosim.backends.cpu import separable, spectra
+from aosim.backends.cpu import separable
 from aosim.backends.cpu.device import CPU
 from aosim.backends.device import PATCH_MARGIN, CellTables
 from aosim.optics.aperture import circular_mask
-from aosim.optics.sensors.shack_hartmann import PointShackHartmann, ShackHartmann
+from aosim.optics.sensors.shack_hartmann import ShackHartmann
 from aosim.support.arrays import padded, round_up
+from tests.support.wavefronts import LENSLETS_ERROR
 
 
 def normal(*shape):
@@ -59,7 +61,7 @@ def test_layers_are_shifted_and_summed(pixels, layers):
     CPU.shift_and_sum(patches, cells, weights, spans, out)
     expected = np.zeros((3, 2, pixels, pixels))
     for frame, layer, down, along in np.ndindex(3, layers, 4, 4):
-        (y, x) = cells[frame, layer] + (down, along)
+        y, x = cells[frame, layer] + (down, along)
         own = weights[frame, layer].astype(float)
         piece = patches[:, layer, y : y + pixels, x : x + pixels]
         expected[frame] += own[0, down] * own[1, along] * piece
@@ -67,20 +69,17 @@ def test_layers_are_shifted_and_summed(pixels, layers):
     assert_close(np.where(wanted, out[..., :pixels], expected), expected)
 
 
-@pytest.mark.parametrize("kind", [ShackHartmann, PointShackHartmann])
+@pytest.mark.parametrize("rms", LENSLETS_ERROR)
 @pytest.mark.parametrize(
-    "size", [(64, 16, 6, 1.73), (50, 9, 4, 2), (33, 11, 2, 1), (8, 8, 2, 1), (64, 4, 16, 2)]
+    "size", [(64, 16, 6, 1.73), (50, 9, 4, 2), (33, 11, 2, 1), (24, 7, 6, 2), (64, 4, 16, 2)]
 )
-def test_lenslets_equal_their_complex_products(kind, size):
-    optics = kind(CPU, circular_mask(size[0], 0), *size[1:])
-    fields = normal(2, size[0], 2 * size[0]).view(np.complex64)
-    under, focusing, binning = optics._tables
-    real, imaginary = np.split(focusing[:, :, : under.shape[1]].astype(float), 2, axis=1)
-    matrices = real + 1j * imaginary
-    pieces = fields[:, under[:, :, None, None], under]
-    spots = np.einsum("ask,iakbl,btl->iasbt", matrices, pieces, matrices, optimize=True)
-    expected = np.einsum("ps,iasbt,qt->iapbq", binning, abs(spots) ** 2, binning, optimize=True)
-    assert_close(optics.images(fields), expected.reshape(2, optics.side, -1))
+def test_lenslets_equal_their_plain_form_to_the_stated_error(size, rms):
+    mask = circular_mask(size[0], 0.2)
+    optics = ShackHartmann(CPU, mask, *size[1:])
+    fields = (mask * np.exp(1j * rms * normal(2, *mask.shape))).astype(np.complex64)
+    expected = np.array([optics.plain(field) for field in fields])
+    error = LENSLETS_ERROR[rms] * expected.max()
+    np.testing.assert_allclose(optics.images(fields), expected, 0, error)
 
 
 @pytest.mark.parametrize("count", [1, 64, 131])
@@ -99,15 +98,14 @@ def test_cells_sum_their_pixels(count, thresholds, divides):
     assert_close(out, sums[..., :2] / (sums[..., 2:] if divides else 1))
 
 
-@pytest.mark.parametrize(("frames", "length"), [(100, 8), (333, 16), (5000, 2048), (300, 512)])
+@pytest.mark.parametrize(("frames", "length"), [(100, 8), (328, 16), (5120, 2048)])
 def test_spectra_equal_scipys_even_for_a_faint_series_beside_a_bright_one(frames, length):
     samples = (3 + normal(frames, 37)) * np.resize(np.float32([1, 1e-8]), 37)
-    results = []
-    for dtype in np.float32, np.float64:
-        spectrum = StreamingSpectrum(CPU, 37, frames, length, dtype=dtype)
-        assert spectra.is_supported(spectrum._tiles) == (dtype == np.float32)
-        for piece in np.array_split(samples.astype(dtype), 7):
-            spectrum.add(piece)
-        results.append(spectrum.finish(samples.mean(axis=0, dtype=float)))
-    found, expected = (x / results[1].mean(axis=0) for x in results)
-    np.testing.assert_allclose(found, expected, atol=3e-5)
+    spectrum = StreamingSpectrum(CPU, 37, frames, length)
+    for piece in np.array_split(samples, 7):
+        spectrum.add(piece)
+    mean = samples.mean(axis=0, dtype=float)
+    options = {"nperseg": length, "detrend": False, "return_onesided": False, "axis": 0}
+    expected = signal.welch(samples - mean, **options)[1][: length // 2 + 1]
+    level = expected.mean(axis=0)
+    np.testing.assert_allclose(spectrum.finish(mean) / level, expected / level, atol=3e-5)

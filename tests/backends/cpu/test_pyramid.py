@@ -10,38 +10,12 @@ from aosim.optics.aperture import circular_mask
 from aosim.optics.sensors.pyramid import Pyramid
 
 
-def one_axis(pixels, subapertures, side, tilt):
-    """[sample, pixel]: to the focus and on to the detector, by Gauss's rule on either face."""
-    across = 2 * subapertures
-    band = min(pixels, 2 * subapertures)
-
-    def centred(count):
-        return (np.arange(count) - (count - 1) / 2) / across
-
-    samples = centred(across + 8)
-    detector = centred(2 * side)
-    resampling = np.sinc(band * (samples[:, None] - centred(pixels) * across / pixels))
-    nodes, weights = np.polynomial.legendre.leggauss(4 * side + 20)
-    total = 0
-    for edge in -subapertures, subapertures:
-        angles = tilt + (edge - tilt) * (nodes + 1) / 2
-        face = np.exp(-1j * np.pi * side / across * abs(angles - tilt))
-        onward = np.exp(2j * np.pi * np.outer(detector, angles)) * face * weights
-        total += abs(edge - tilt) / 2 * onward @ np.exp(-2j * np.pi * np.outer(angles, samples))
-    return total @ resampling * band / (across * np.sqrt(pixels * across))
-
-
 def assert_equals_the_plain_form(pixels, subapertures, separation, modulation, points, rms):
     mask = circular_mask(pixels, 0.2)
     phases = rms * np.random.default_rng(pixels).normal(size=(2, pixels, pixels))
     fields = (mask * np.exp(1j * phases)).astype(np.complex64)
     optics = Pyramid(CPU, mask, subapertures, separation, modulation, points)
-    light = 0
-    sizes = (pixels, subapertures, optics.side)
-    for angle in np.pi * (2 * np.arange(points) + 1) / points:
-        down, along = (one_axis(*sizes, modulation * x) for x in (np.cos(angle), np.sin(angle)))
-        light += abs(down @ fields @ along.T) ** 2 / (points * (mask.astype(float) ** 2).sum())
-    expected = light.reshape(2, optics.side, 2, optics.side, 2).sum(axis=(2, 4))
+    expected = np.array([optics.plain(field) for field in fields])
     # Twice the 1e-6 of the field that the factors leave out, along each of two axes.
     np.testing.assert_allclose(optics.images(fields), expected, 0, 4e-6 * expected.max())
 

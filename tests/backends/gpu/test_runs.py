@@ -224,7 +224,7 @@ def test_a_card_that_is_not_there(gpu):
 
 
 def test_a_diverging_loop_stops(gpu, monkeypatch):
-    monkeypatch.setattr(simulation, "design_controllers", lambda *_: [constant_integrator(80, 30)])
+    monkeypatch.setattr(simulation, "prepare", lambda *_: [constant_integrator(80, 30)])
     with pytest.raises(aosim.SimulationError, match="diverged"):
         simulate(tiny(), device="gpu")
 

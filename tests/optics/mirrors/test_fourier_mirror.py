@@ -11,7 +11,7 @@ from aosim.optics.mirrors import fourier_basis
 from aosim.optics.mirrors.fourier_basis import factorise
 from aosim.optics.mirrors.fourier_mirror import FourierMirror
 from aosim.optics.whole_pupil import WholePupil
-from tests.support import reference
+from tests.support import discs
 
 
 def modes_as_pixels(pixels, order, obscuration):
@@ -29,9 +29,7 @@ def test_modes_run_in_square_rings():
 
 @pytest.mark.parametrize("size", [(24, 4, 0), (33, 7, 0), (48, 8, 0.3), (41, 3, 0.5), (8, 1, 0)])
 def test_modes_equal_one_plain_qr(size):
-    np.testing.assert_allclose(
-        modes_as_pixels(*size), reference.orthonormal_modes(*size), atol=1e-5
-    )
+    np.testing.assert_allclose(modes_as_pixels(*size), discs.orthonormal_modes(*size), atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [(8, 2, 0), (9, 2, 0.3), (12, 2, 0.7), (16, 3, 0.75)])
@@ -46,7 +44,7 @@ def products_and_their_bytes(pupil, order):
     mirror = FourierMirror(grid, factorise(grid))
     commands = np.random.default_rng(0).normal(size=(5, mirror.modes)).astype(np.float32)
     vectors = CPU.empty(5, grid.size)
-    parts = CPU.empty(5, *pupil.parts_shape)
+    parts = CPU.empty(5, *pupil.folded_shape)
     grid.analyse(mirror.shape(commands), vectors)
     np.testing.assert_allclose(mirror.fourier(commands), vectors, atol=2e-5)
     grid.low_pass(vectors, parts)
@@ -75,7 +73,7 @@ def test_products_are_right_on_a_pupil_that_is_not_folded(closed):
 @pytest.mark.long
 def test_the_papers_2400_modes_equal_one_plain_qr():
     modes = modes_as_pixels(128, 24, 0)
-    expected = reference.orthonormal_modes(128, 24)
+    expected = discs.orthonormal_modes(128, 24)
     np.testing.assert_allclose(modes.T @ modes / len(modes), np.eye(2400), atol=1e-5)
     # Phases of 100 rad are rounded to 1e-14, and each ring multiplies the condition number by
     # about the same factor, up to 1e13.

@@ -8,7 +8,7 @@ from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.planets import planet_image
 from aosim.support.arrays import padded
-from tests.support.reference import disc
+from tests.support.discs import disc
 
 WAVELENGTH = 1.65e-6
 

@@ -4,11 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
-from aosim.results.planets import planet_throughput
 from astropy.io import fits
 
 import aosim
-from tests.support.systems import tiny
+from tests.support.systems import throughput_of, tiny
 
 CALM = {
     "atmosphere.r0": 1e6,
@@ -42,9 +41,7 @@ def test_an_apodizer_takes_its_share_of_a_planet(coronagraph, tmp_path):
     science |= {"stop_diameter": 1} if coronagraph == "lyot" else {}
     found = image({"science": science}).intensity
     assert found[8, 16] == pytest.approx(0.36, rel=0.03)
-    assert planet_throughput(tiny(CALM | {"science": science}))[8, 16] == pytest.approx(
-        0.36, rel=0.03
-    )
+    assert throughput_of(tiny(CALM | {"science": science}))[8, 16] == pytest.approx(0.36, rel=0.03)
     assert found[8, 8] == pytest.approx(0.36 * (coronagraph == "none"), abs=0.01)
 
 

@@ -13,9 +13,10 @@ from aosim.backends.device import DetectorTables
 from aosim.optics.aperture import circular_mask
 from aosim.optics.folded_pupil import FoldedPupil
 from aosim.optics.sensors.zernike import Zernike
+from aosim.scenario.cases import instrument_of
 from aosim.system import sensors
 from aosim.system.preparing import calibration_of
-from tests.support.systems import record, simulate, tiny
+from tests.support.systems import head_of, record, simulate, tiny
 from validation import peers
 
 CALM = {"atmosphere.r0": 1e6, "controller.kind": "open", "duration": 1, "settle": 0}
@@ -60,12 +61,12 @@ def test_normalised_slopes_equal_the_plain_form(kind):
     scenario = tiny({"sensor": keys, "star.magnitude": 7})
     with warnings.catch_warnings(action="ignore"):
         frame = aosim.Loop(scenario).reset(1)
-    optics = sensors.build_head(scenario, FoldedPupil(CPU, circular_mask(24, 0))).optics
+    optics = head_of(scenario, FoldedPupil(CPU, circular_mask(24, 0))).optics
     pixels = (frame.sensor_image.astype(float).ravel()[optics.cells] - 1.5).clip(0)
     if own:
         pixels *= np.exp(-4 * np.log(2) * (optics.weights**2).sum(axis=1) / 2.5**2)
     slopes = pixels @ optics.weights / (pixels.sum(axis=1, keepdims=True) if own else pixels.sum())
-    known = calibration_of(scenario, None, 1)
+    known = calibration_of(instrument_of(scenario), None, 1)
     expected = known.reconstructor @ (slopes.ravel() - known.reference)
     np.testing.assert_allclose(frame.measurement, expected, 0, 1e-4 * expected.std())
 
@@ -83,7 +84,7 @@ def test_designs_know_the_noise_that_the_estimator_has(keys, tmp_path):
         CALM | {"sensor": keys, "star.magnitude": 9.5, "record.measurement": 1}, tmp_path
     )
     setup = result.cases[0].setup
-    known = sensors.modal_noise(setup, calibration_of(setup, None, 1))
+    known = sensors.modal_noise(instrument_of(setup), calibration_of(instrument_of(setup), None, 1))
     assert float(streams.measurement[0].var("time").sum()) == pytest.approx(known.sum(), 0.03)
 
 
@@ -132,7 +133,7 @@ def test_the_zernike_sensors_image_is_hcipys(diameter):
 def test_the_zernike_sensors_noise_is_the_closed_forms(diameter, beta, tilt):
     """The last modes lie mostly on the pupil's edge, where the dot's light is faint."""
     sensor = {"kind": "zernike", "dot_diameter": diameter, "optical_gain": False}
-    known = calibration_of(aosim.load("small", {"sensor": sensor}), None, 1)
+    known = calibration_of(instrument_of(aosim.load("small", {"sensor": sensor})), None, 1)
     betas = known.photon_variance**0.5 * 2 * np.pi / 800e-9
     assert (np.median(betas), betas[0]) == pytest.approx((beta, tilt), rel=0.05)
 

@@ -6,10 +6,10 @@ from aosim.backends.cpu.device import CPU
 from aosim.optics.masks import annulus
 from aosim.optics.sensors.pyramid import Pyramid
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
-from aosim.system import calibrating, sensors
-from aosim.system.mirrors import build_mirror
+from aosim.scenario.cases import instrument_of
+from aosim.system import calibrating
 from aosim.system.preparing import calibration_of, training_sky
-from tests.support.systems import record, tiny
+from tests.support.systems import head_of, mirror_of, record, tiny
 from tests.support.wavefronts import bumpy_phase, lopsided_mask, mismatch
 
 WAVELENGTH = 1e-6
@@ -141,15 +141,17 @@ def test_noise_and_response_are_as_calibrated(kind, tmp_path):
     pulls = (noisy.sensor_image.values - expected) / np.sqrt(expected + 9)
     assert pulls.var() == pytest.approx(1, abs=4 * (2 / pulls.size) ** 0.5)
     noise = (noisy.measurement - quiet.measurement)[0].var("time").values
-    variance = calibration_of(result.cases[0].setup, None, 1).noise_variance(photons, 3)
+    variance = calibration_of(instrument_of(result.cases[0].setup), None, 1).noise_variance(
+        photons, 3
+    )
     np.testing.assert_allclose(noise, variance, 4.5 * (2 / 2000) ** 0.5)
 
 
 def test_optical_gains_restore_the_response_around_a_residual():
     setup = tiny({"sensor": {"kind": "pyramid", "modulation": 0}, "atmosphere.r0": 0.08})
-    mirror = build_mirror(CPU, setup)
-    calibration = calibration_of(setup, None, 1)
-    head = sensors.build_head(setup, mirror.grid.pupil)
+    mirror = mirror_of(setup)
+    calibration = calibration_of(instrument_of(setup), None, 1)
+    head = head_of(setup, mirror.grid.pupil)
     other = setup.model_copy(update={"seed": 9})
     residuals = calibrating._typical_residuals(other, training_sky(other, 1), mirror)
     pokes = 1e-9 * np.eye(mirror.modes, dtype="f4")

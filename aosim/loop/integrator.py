@@ -11,12 +11,12 @@ from aosim.support.arrays import Array
 UNSEEN_LEAK = 0.003
 
 
-def increment(correction: Array, gain: float, unseen: Array, excess: Array | None) -> Array:
+def increment(correction: Array, gain: Array | float, unseen: Array, excess: Array | None) -> Array:
     """What an integrator adds to its request in one frame. All arrays are [..., mode], in metres.
 
     Args:
         correction: What the controller asks for, which is usually gain × measurement.
-        gain: The integrator's gain.
+        gain: The integrator's gain, or one for each mode.
         unseen: The part of the command that the sensor misses, of which a little leaks away.
         excess: What the mirror's stroke kept from being made, or None if it has no limit. The
             sensor goes on seeing it, so the sum would wind up if it were not taken out.
