@@ -105,7 +105,11 @@ def test_every_block_runs(page, tmp_path, monkeypatch):
 
     names = {"__name__": "page"}
     for needs, language, text in blocks(page):
-        if needs or language in ("text", "{toctree}", "{eval-rst}"):
+        if (
+            needs
+            or language in ("text", "{toctree}", "{eval-rst}")
+            or "{literalinclude}" in language
+        ):
             continue
         if language == "python":
             exec(text, names)

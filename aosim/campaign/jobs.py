@@ -27,6 +27,7 @@ from aosim.scenario.schema import Scenario
 
 Product = TypeVar("Product")
 #: What a job's manifest or summary says of it, as JSON.
+_NO_CONTROLLER = "none"  # in place of the fingerprint of one that the user brings
 Facts = Mapping[str, Any]
 
 
@@ -124,10 +125,10 @@ class Job(abc.ABC, Generic[Product]):
 
 def controller_facts(out: Path, controller: Any, earlier: Facts | None) -> dict[str, Any]:
     """What the work in `out` keeps of the user's `controller`, which must be the `earlier` one."""
-    identity = "none" if controller is None else fingerprint(controller)
+    identity = _NO_CONTROLLER if controller is None else fingerprint(controller)
     if identity is None:
         warn("The controller cannot be pickled, so this work saves no checkpoints.")
-    if earlier is not None and earlier.get("controller", "none") != identity:
+    if earlier is not None and earlier.get("controller", _NO_CONTROLLER) != identity:
         raise InputError(f"{out}: was begun with another controller. Give the same one.")
     return {"controller": identity}
 

@@ -55,8 +55,8 @@ def squared_modulus(field: Array) -> Array:
 def fourier_matrix(frequencies: Array, positions: Array) -> Array:
     """The matrix exp(-2πi f x) [frequency, position] of a discrete Fourier transform.
 
-    With positions in diameters, frequencies are angles in λ/D, and `separable_product` takes a field
-    from the pupil to the focus (Soummer et al. 2007).
+    With positions in diameters, frequencies are angles in λ/D, and `separable_product` takes a
+    field from the pupil to the focus (Soummer et al. 2007).
     """
     return np.exp(-2j * np.pi * np.outer(frequencies, positions))
 

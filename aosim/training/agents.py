@@ -77,6 +77,7 @@ class Agents:
     _base_gain = 0.0
     _integrated = None
     _limits = np.array(np.inf)
+    _random: np.random.Generator | None = None
 
     def __init__(self, scenario: Scenario, count: int, options: Options, device: str) -> None:
         arguments.require_one_case(scenario, "An environment")
@@ -104,7 +105,6 @@ class Agents:
         self._last_frame = case.frames - 1
         self._to_radians = wavenumber(instrument.science.wavelength) ** 2
         self._is_seeded = [False] * count
-        self._random: np.random.Generator | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         units = dict.fromkeys(("observation_unit", "action_unit"), state["unit"])

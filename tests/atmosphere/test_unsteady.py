@@ -14,8 +14,13 @@ from tests.support.systems import frames_of, instrument
 SQUARE = np.ones((24, 24), bool)
 
 
-def sky(keys, stream=Stream.TURBULENCE):
-    return build_atmosphere(instrument(keys), FoldedPupil(CPU, SQUARE), stream, range(1))
+def sky(keys):
+    return build_atmosphere(instrument(keys), FoldedPupil(CPU, SQUARE), Stream.TURBULENCE, range(1))
+
+
+def training_sky(keys):
+    trained = instrument(keys).in_training()
+    return build_atmosphere(trained, FoldedPupil(CPU, SQUARE), Stream.TRAINING, range(1))
 
 
 def test_knots_give_a_steady_gaussian_correlation():
@@ -69,7 +74,7 @@ def test_the_screen_goes_where_the_changing_wind_takes_it_and_scales_with_r0():
         expected = 2 ** (5 / 6) * (before - before.mean())
         np.testing.assert_allclose(after - after.mean(), expected, atol=2e-3 * expected.std())
     trained_on = (
-        frames_of(sky(x, Stream.TRAINING), 0, 31, 24)
+        frames_of(training_sky(x), 0, 31, 24)
         for x in (keys, keys | {"atmosphere.changes": changes})
     )
     np.testing.assert_array_equal(*trained_on)

@@ -38,10 +38,10 @@ def test_gains_and_contrast_are_the_closed_forms_at_magnitude_8(cases):
         assert case.contrast[24 + n, 24 + m] == pytest.approx(contrast, rel=4 * error)
 
 
-def test_a_few_seconds_of_the_four_cases_are_near_the_prototypes():
-    keys = {"duration": 4.3, "settle": 0.3, "controller.training": 5}
+def test_ten_seconds_of_the_four_cases_are_near_the_prototypes():
+    """For as long as the prototype ran, since a lifetime from a shorter run is low."""
+    keys = {"duration": 10.3, "settle": 0.3, "controller.training": 5}
     cases = simulate(aosim.load("demo", keys)).cases
     for case, (contrast, lifetime) in zip(cases, PROTOTYPE, strict=True):
-        print(case.median_contrast / contrast, case.median_lifetime / lifetime)
         assert case.median_contrast == pytest.approx(contrast, rel=0.15)
         assert case.median_lifetime == pytest.approx(lifetime, rel=0.2)

@@ -74,7 +74,7 @@ def test_the_field_turns_the_way_that_the_wind_says(tmp_path):
     keys |= {"atmosphere.layers": [{"speed": 12, "direction": 30}], "atmosphere.outer_scale": 1}
     streams, result = record(keys, tmp_path)
     measured = abs(np.fft.fft(streams.field.sel(m=3, n=2).values[0])) ** 2
-    model = modelling.build_field_model(result.scenario)
+    model = modelling.build_field_model(instrument_of(result.scenario))
     power = model.spectra(np.array([[3.0, 2.0]])).power[0]
     centres = [np.fft.fftfreq(len(x), 1 / 500) @ x / x.sum() for x in (measured, power)]
     assert centres[1] < -20  # f = -k·V, less what leaks in from larger scales

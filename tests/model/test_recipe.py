@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aosim.model import correlation, modelling
-from aosim.scenario.cases import instrument_of
+from aosim.scenario.cases import case_spec, instrument_of
 from tests.support.systems import predict, tiny
 
 CROSSED = [{"speed": 15, "direction": 90}, {"speed": 15, "direction": 270}]
@@ -59,8 +59,8 @@ def test_a_few_modes_get_the_same_draws_and_the_seed_changes_them():
 
 def test_covariances_and_mixing_equal_the_plain_ones():
     setup = tiny({"mirror.actuators": 4})
-    model = modelling.build_field_model(setup)
-    points = modelling.build_points(setup).positions
+    model = modelling.build_field_model(instrument_of(setup))
+    points = modelling.build_points(case_spec(setup)).positions
     cosines, sines = covariances = correlation.wave_covariances(model, points)
     spectra = model.spectra(points)
     np.testing.assert_allclose(np.diag(cosines + sines), spectra.power.sum(axis=1), 1e-3)

@@ -37,10 +37,10 @@ def load_text(tmp_path):
 
 
 def test_the_defaults_are_the_papers_system(load_text):
-    overview = overview(load_text(""))
-    assert overview["mean_wind_m_s"] == pytest.approx(18.68, abs=0.005)
-    assert overview["photons_per_frame"] * 2000 == pytest.approx(3.72e7, rel=2e-3)
-    assert (overview["modes"], overview["layers"], overview["r0_m"]) == (2400, 7, 0.16)
+    figures = overview(load_text(""))
+    assert figures["mean_wind_m_s"] == pytest.approx(18.68, abs=0.005)
+    assert figures["photons_per_frame"] * 2000 == pytest.approx(3.72e7, rel=2e-3)
+    assert (figures["modes"], figures["layers"], figures["r0_m"]) == (2400, 7, 0.16)
 
 
 def test_paper_has_its_four_cases_and_is_frozen_and_picklable():

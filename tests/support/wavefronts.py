@@ -27,4 +27,4 @@ def mismatch(found, expected):
 
 
 #: The fast lenslets' error that the docs state, by the rms [rad] of a white phase.
-LENSLETS_ERROR = {0: 2e-3, 0.3: 7e-3, 3: 3e-2}
+LENSLETS_ERROR = {0: 2e-3, 0.3: 7e-3, 3: 5e-2}

@@ -100,7 +100,9 @@ def test_it_needs_nothing_but_its_own_telemetry():
     pupil = FoldedPupil(CPU, circular_mask(24, 0))
     render = build_atmosphere(instrument_of(true_sky), pupil, Stream.TURBULENCE, range(1))
     paths = frames_of(render, 0, 3000, 24)
-    misinformed = tiny(keys | {"atmosphere": {"r0": 1, "layers": [{"speed": 3, "direction": 200}]}})
+    misinformed = tiny(
+        keys | {"atmosphere.r0": 1, "atmosphere.layers": [{"speed": 3, "direction": 200}]}
+    )
     told, not_told = (run_on(x, paths)[2].intensity.mean for x in (true_sky, misinformed))
     np.testing.assert_array_equal(not_told, told)
 

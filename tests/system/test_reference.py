@@ -11,10 +11,11 @@ import aosim
 from aosim.backends.cpu.device import CPU
 from aosim.loop import plain
 from aosim.optics.plain import fourier_waves, pupil_mean
+from aosim.optics.sensors.shack_hartmann import ShackHartmann
 from aosim.support.seeds import stream_keys
 from aosim.system.plain import build_plain_camera, build_plain_system
 from tests.support.systems import STREAMS, case_of, instrument, run_fast, tiny
-from tests.support.wavefronts import LENSLETS_ERROR, lopsided_mask
+from tests.support.wavefronts import lopsided_mask
 
 BRIEF = {"duration": 0.2, "settle": 0.15, "record": dict.fromkeys(STREAMS, 1)}
 ANALYSED = slice(300, None)
@@ -157,10 +158,13 @@ def test_a_real_instrument_equals_the_plain_loop(keys):
 
 
 @pytest.mark.parametrize(
-    ("kind", "delay", "error"),
-    [("pyramid", 1.5, 1e-4), ("shack-hartmann", 0.8, LENSLETS_ERROR[0.3]), ("ideal", 2, 1e-4)],
+    ("kind", "delay"), [("pyramid", 1.5), ("shack-hartmann", 0.8), ("ideal", 2)]
 )
-def test_so_does_a_mirror_that_runs_out_of_stroke_on_any_pupil(kind, delay, error, tmp_path):
+def test_so_does_a_mirror_that_runs_out_of_stroke_on_any_pupil(kind, delay, tmp_path, monkeypatch):
+    # The lenslets' own fast form has a stated error, which is tested with its kernel.
+    monkeypatch.setattr(
+        ShackHartmann, "plain", lambda optics, field: optics.images(field[None].astype("c8"))[0]
+    )
     fits.writeto(tmp_path / "pupil.fits", lopsided_mask(60))
     keys = REAL | {
         "telescope.pupil": tmp_path / "pupil.fits",
@@ -170,7 +174,7 @@ def test_so_does_a_mirror_that_runs_out_of_stroke_on_any_pupil(kind, delay, erro
         "mirror.stroke": "0.3 um",
         "record.sensor_image": int(kind != "ideal"),
     }
-    expected = assert_equals_the_plain_loop(with_record(keys), error)
+    expected = assert_equals_the_plain_loop(with_record(keys))
     assert abs(expected["excess"]).max() > 2e-8
 
 

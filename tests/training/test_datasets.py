@@ -106,7 +106,7 @@ def test_an_extended_set_equals_one_made_whole(five, tmp_path):
 
 
 def test_episodes_side_by_side_equal_one_at_a_time(five, tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "plan_episodes", lambda x, *_: planning.Batch(x.cases, 3, 50))
+    monkeypatch.setattr(planning, "alone", lambda case, kind: planning.Batch([case], 3, 50))
     xarray.testing.assert_identical(dataset(KEYS, tmp_path, 5), five)
 
 

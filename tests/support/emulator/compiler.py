@@ -105,8 +105,9 @@ def compile_module(
         *("-O1", "-w", "-fwrapv", "-fno-strict-aliasing", "-fcf-protection=none"),
         # Keep the symbols of each module apart, and report missing ones at once.
         *("-fno-gnu-unique", "-fno-semantic-interposition", "-Wl,-Bsymbolic,-z,defs"),
-        *shlex.split(os.environ.get("CUPY_ON_CPU_CXXFLAGS", "")),
     ]
+    if "#include <cupy/" not in source:  # CuPy's own kernels are not under test, and compile slowly
+        flags += shlex.split(os.environ.get("CUPY_ON_CPU_CXXFLAGS", ""))
 
     @functools.cache
     def translated() -> str:
