@@ -52,6 +52,7 @@ validate: $(VENV)/.test $(VENV)/.bench docs
 	$(BIN)/aosim run paper --out runs/paper --force
 	$(BIN)/aosim compare runs/paper
 	$(BIN)/python -m validation.model_checks
+	$(BIN)/python -m validation.paper_estimator
 	$(BIN)/python -m validation.controllers
 	$(BIN)/python -m validation.real_sky
 	$(BIN)/python -m validation.adaptive

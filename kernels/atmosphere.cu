@@ -1,5 +1,8 @@
 // Shifts layers of turbulence by fractions of a pixel and sums them.
 
+// A column of blocks runs along the grid's y, and goes on along its z.
+#define THREAD_IN_COLUMN ((blockIdx.z * gridDim.y + blockIdx.y) * blockDim.x + threadIdx.x)
+
 constexpr int strip = 4;  // rows per thread: they share seven rows of coefficients, not sixteen
 
 // One block column per (frame, realization); one thread per (strip, x).
@@ -7,7 +10,7 @@ extern "C" __global__ void shift_and_sum(
     const float* __restrict__ patches, const int* __restrict__ cells,
     const float* __restrict__ weights, int realizations, int layers, int height, int pitch,
     int pixels, int width, float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   const int top = index / width * strip, x = index % width;
   if (top >= pixels || x >= pixels) return;
   const int frame = blockIdx.x / realizations, realization = blockIdx.x % realizations;

@@ -1,12 +1,15 @@
 // The element-wise steps of the loop's serial part.
 // One block column per (case, realization); one thread per mode, which takes the frames in order.
 
+// A column of blocks runs along the grid's y, and goes on along its z.
+#define THREAD_IN_COLUMN ((blockIdx.z * gridDim.y + blockIdx.y) * blockDim.x + threadIdx.x)
+
 extern "C" __global__ void sense(
     const float* __restrict__ turbulence, const float* __restrict__ noise,
     const float* __restrict__ noise_rms, const float* __restrict__ gains,
     const float* __restrict__ seen_command, int is_first, int frames, int realizations, int modes,
     float* __restrict__ previous, float* __restrict__ out) {
-  const int mode = blockIdx.y * blockDim.x + threadIdx.x;
+  const int mode = THREAD_IN_COLUMN;
   if (mode >= modes) return;
   const float rms = noise_rms[blockIdx.x], gain = gains[blockIdx.x % realizations];
   const size_t state = size_t(blockIdx.x) * modes + mode;
@@ -25,10 +28,10 @@ extern "C" __global__ void sense(
 
 extern "C" __global__ void apply_delay(
     const float* __restrict__ requests, const int* __restrict__ skips,
-    const float* __restrict__ shares, float memory, const float* __restrict__ dither,
-    int has_dither, int frames, int realizations, int modes, float* __restrict__ state,
-    float* __restrict__ out) {
-  const int mode = blockIdx.y * blockDim.x + threadIdx.x;
+    const float* __restrict__ shares, float memory, float mean_memory,
+    const float* __restrict__ dither, int has_dither, int frames, int realizations, int modes,
+    float* __restrict__ state, float* __restrict__ out) {
+  const int mode = THREAD_IN_COLUMN;
   if (mode >= modes) return;
   const int run = blockIdx.x % realizations;
   const size_t own = size_t(blockIdx.x) * modes + mode, row = size_t(gridDim.x) * modes;
@@ -37,8 +40,9 @@ extern "C" __global__ void apply_delay(
   for (int frame = 0; frame < frames; ++frame) {
     const float due = late[(frame + 1) * row];
     const float landed = due + shares[run] * (late[frame * row] - due);
+    const float mean = landed + mean_memory * (shape - landed);
     shape = landed + memory * (shape - landed);
-    out[frame * row + own] = has_dither ? shape + dither[frame * row + own] : shape;
+    out[frame * row + own] = has_dither ? mean + dither[frame * row + own] : mean;
   }
   state[own] = shape;
 }
@@ -50,7 +54,7 @@ extern "C" __global__ void filter_modes(
     const float* __restrict__ start_gains, const int* __restrict__ start_frames,
     float* __restrict__ history, float* __restrict__ request, int frames, int realizations,
     int depth, int modes, float* __restrict__ out) {
-  const int mode = blockIdx.y * blockDim.x + threadIdx.x;
+  const int mode = THREAD_IN_COLUMN;
   if (mode >= modes) return;
   const int which = blockIdx.x / realizations, count = taps[which], start = start_frames[which];
   const size_t state = size_t(blockIdx.x) * modes + mode, setting = size_t(which) * modes + mode;
@@ -86,7 +90,7 @@ extern "C" __global__ void predict_waves(
     const float* __restrict__ coefficients, float* __restrict__ history,
     float* __restrict__ base_modes, float* __restrict__ base_waves, int frames, int realizations,
     int depth, int size, int modes, float* __restrict__ waves, float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   for (int step = 0; step < frames && index < modes; ++step) {
     const size_t at = (size_t(step) * gridDim.x + blockIdx.x) * modes + index;
     float& state = base_modes[size_t(blockIdx.x) * modes + index];

@@ -1,5 +1,8 @@
 // Gaussian noise as a function of position: Philox4x32-10 (Salmon et al. 2011) and Box-Muller.
 
+// A column of blocks runs along the grid's y, and goes on along its z.
+#define THREAD_IN_COLUMN ((blockIdx.z * gridDim.y + blockIdx.y) * blockDim.x + threadIdx.x)
+
 constexpr int group = 32;  // a counter gives four columns, this far apart, so a warp writes in runs
 
 // One block column per (key, row); one thread per counter. `skipped` columns of the first span of
@@ -7,7 +10,7 @@ constexpr int group = 32;  // a counter gives four columns, this far apart, so a
 extern "C" __global__ void normal_table(
     const unsigned* __restrict__ keys, long long top, long long first_span, int skipped, int rows,
     int columns, float* __restrict__ table) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   const int first_column = index / group * 4 * group + index % group - skipped;
   if (first_column >= columns) return;
   const int key = blockIdx.x / rows;

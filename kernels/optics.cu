@@ -1,5 +1,8 @@
 // The element-wise optics, mostly on images that are folded into four parity sectors.
 
+// A column of blocks runs along the grid's y, and goes on along its z.
+#define THREAD_IN_COLUMN ((blockIdx.z * gridDim.y + blockIdx.y) * blockDim.x + threadIdx.x)
+
 constexpr int fold_threads = 128;
 
 // From the parity sectors to the quadrants (+y+x, +y-x, -y+x, -y-x), or 4 times the reverse.
@@ -76,7 +79,7 @@ extern "C" __global__ void centre(
 extern "C" __global__ void pupil_fields(
     const float* __restrict__ paths, const float* __restrict__ amplitudes, float inverse_wavelength,
     int count, int pixels, float* __restrict__ out) {
-  const int pixel = blockIdx.y * blockDim.x + threadIdx.x;
+  const int pixel = THREAD_IN_COLUMN;
   if (pixel >= pixels) return;
   const size_t at = size_t(blockIdx.x) * pixels + pixel;
   const float modulus = amplitudes[size_t(blockIdx.x % count) * pixels + pixel];
@@ -91,7 +94,7 @@ extern "C" __global__ void combine_waves(
     const float* __restrict__ vectors, const int* __restrict__ positions,
     const double* __restrict__ scales, const float* __restrict__ signs, int size, int frequencies,
     float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   if (index >= frequencies) return;
   const float* waves = vectors + size_t(blockIdx.x) * 4 * size + positions[index];
   const float sign = signs[index], scale = float(scales[index]);
@@ -108,7 +111,7 @@ extern "C" __global__ void combine_waves(
 extern "C" __global__ void pupil_field(
     const float* __restrict__ parts, const float* __restrict__ amplitudes, int has_amplitudes,
     const float* __restrict__ mask, float inverse_wavelength, int size, float* __restrict__ out) {
-  const int at = blockIdx.y * blockDim.x + threadIdx.x;
+  const int at = THREAD_IN_COLUMN;
   if (at >= size) return;
   float real[4] = {}, imaginary[4] = {};
   if (mask[at] != 0) {
@@ -146,7 +149,7 @@ extern "C" __global__ void coronagraph(
     const float* __restrict__ all_sums, const float* __restrict__ flat_field, int reach, int width,
     int remove_mean, int with_field, float* __restrict__ field, float* __restrict__ intensity,
     float* __restrict__ peak) {
-  const int side = 2 * reach + 1, index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int side = 2 * reach + 1, index = THREAD_IN_COLUMN;
   if (index >= side * side) return;
   const int n = index / side - reach, m = index % side - reach, size = (reach + 1) * width;
   const float sign_n = n < 0 ? -1.0f : 1.0f, sign_m = m < 0 ? -1.0f : 1.0f;

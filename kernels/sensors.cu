@@ -1,11 +1,14 @@
 // The steps of a real sensor and of an actuator mirror.
 
+// A column of blocks runs along the grid's y, and goes on along its z.
+#define THREAD_IN_COLUMN ((blockIdx.z * gridDim.y + blockIdx.y) * blockDim.x + threadIdx.x)
+
 // Each image's spectrum times each point's two transfer functions.
 // One block column per (image, point); one thread per frequency.
 extern "C" __global__ void pyramid_spectra(
     const float* __restrict__ spectra, const float* __restrict__ down,
     const float* __restrict__ along, int rows, int sides, int length, float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x, points = rows * sides;
+  const int index = THREAD_IN_COLUMN, points = rows * sides;
   if (index >= length * length) return;
   const int point = blockIdx.x % points;
   const float* y = down + 2 * (point / sides * length + index / length);
@@ -20,7 +23,7 @@ extern "C" __global__ void pyramid_spectra(
 // One block column per image; one thread per pixel, which has 2 by 2 samples of every point.
 extern "C" __global__ void pyramid_light(
     const float* __restrict__ fields, int points, int length, int side, float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   if (index >= side * side) return;
   float total = 0;
   for (int point = 0; point < points; ++point) {
@@ -38,7 +41,7 @@ extern "C" __global__ void lenslet_spots(
     const float* __restrict__ fields, const int* __restrict__ under,
     const float* __restrict__ focusing, int pixels, int reach, int count, int samples,
     float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x, width = count * samples;
+  const int index = THREAD_IN_COLUMN, width = count * samples;
   if (index >= width * width) return;
   const int row = index / width / samples, column = index % width / samples;
   // A table's row holds the real parts, and then the imaginary ones negated.
@@ -63,7 +66,7 @@ extern "C" __global__ void lenslet_spots(
 extern "C" __global__ void lenslet_pixels(
     const float* __restrict__ spots, const float* __restrict__ binning, int side, int count,
     int samples, float* __restrict__ out) {
-  const int index = blockIdx.y * blockDim.x + threadIdx.x;
+  const int index = THREAD_IN_COLUMN;
   const int pixels = count * side, width = count * samples;
   if (index >= pixels * pixels) return;
   const int y = index / pixels, x = index % pixels;
@@ -99,7 +102,7 @@ extern "C" __global__ void detect(
     const float* __restrict__ photon, float read_noise, float excess, int is_whole, int frames,
     int realizations, int tables, int pixels, float* __restrict__ previous,
     float* __restrict__ out) {
-  const int pixel = blockIdx.y * blockDim.x + threadIdx.x;
+  const int pixel = THREAD_IN_COLUMN;
   if (pixel >= pixels) return;
   const size_t own = size_t(blockIdx.x) * pixels + pixel, row = size_t(gridDim.x) * pixels;
   const float one = photon[blockIdx.x];
@@ -136,7 +139,7 @@ extern "C" __global__ void cell_signals(
     const float* __restrict__ weights, int divides, const float* __restrict__ thresholds,
     int loops, int pixels, int count, int size, int signals, float* __restrict__ out,
     float* __restrict__ light) {
-  const int cell = blockIdx.y * blockDim.x + threadIdx.x;
+  const int cell = THREAD_IN_COLUMN;
   if (cell >= count) return;
   const float* image = images + size_t(blockIdx.x) * pixels;
   const float threshold = loops ? thresholds[blockIdx.x % loops] : 0;
@@ -162,7 +165,7 @@ extern "C" __global__ void spread_actuators(
     const float* __restrict__ drives, const int* __restrict__ cells,
     const float* __restrict__ weights, int rows, int pitch, int realizations, int pixels,
     float* __restrict__ out) {
-  const int pixel = blockIdx.y * blockDim.x + threadIdx.x;
+  const int pixel = THREAD_IN_COLUMN;
   if (pixel >= pixels) return;
   const size_t entry = size_t(blockIdx.x % realizations) * pixels + pixel;
   const float* drive = drives + size_t(blockIdx.x) * rows * pitch + cells[entry];

@@ -103,7 +103,7 @@ def test_a_data_set_keeps_its_episodes_and_extends_with_todays_physics(stored):
         )
     after = xarray.open_zarr(store)
     assert after.revision.values.tolist() == [1, REVISION]
-    xarray.testing.assert_equal(after.drop_vars("revision").isel(episode=[0]), before)
+    xarray.testing.assert_equal(after.drop_vars(["revision", "troubled"]).isel(episode=[0]), before)
     assert np.isfinite(after.command).all()
 
 

@@ -14,7 +14,6 @@ import aosim
 from aosim.analysis.spectra import hann
 from aosim.control.transfer import Responses
 from aosim.results import plots
-from aosim.results.detection import detection
 from aosim.scenario.cases import case_spec, instrument_of
 from aosim.sensitivity import Halo
 from aosim.support.cores import Cores
@@ -77,8 +76,8 @@ def error_budget(case: aosim.CaseResult, segments: int = 24) -> dict[str, float]
 def at_separation(case: aosim.CaseResult, separation: int) -> tuple[float, float, float]:
     """The median contrast, lifetime [ms] and time to a detection [h] in one ring."""
     rings = [plots.ring_medians(case, x) for x in (case.contrast, 1e3 * case.lifetime)]
-    limits = detection(case)
-    rings.append((limits.separation, limits.time_to_detect_s / 3600))
+    limits = case.sensitivity
+    rings.append((limits["separation"], limits["time_to_detect_s"] / 3600))
     return tuple(float(values[radii == separation][0]) for radii, values in rings)
 
 

@@ -49,25 +49,17 @@ def against_the_model() -> None:
 
 
 def papers_numbers(runs: Sequence[aosim.CaseResult], models: Sequence[aosim.CaseResult]) -> None:
-    def lifetime(keys: dict[str, object]) -> float:
-        return 1e3 * aosim.predict(aosim.load("paper", keys)).cases[0].median_lifetime
-
     def over_photons(case: aosim.CaseResult) -> float:
         pixel = instrument_of(case.setup).science.pixel(10, 14)
         peak = instrument_of(case.setup).photon_rate()
         return float(Halo(peak, case.contrast[pixel], case.lifetime[pixel]).exposure_time_ratio())
 
-    speckle = {"controller.kind": "predictor", "star.magnitude": 5, "model.modes": [[10, 14]]}
     figures = [
-        1e3 * runs[0].median_lifetime,
-        1e3 * runs[2].median_lifetime,
-        lifetime({"controller.kind": "open", "star.magnitude": -np.inf}),
         1e3 * 0.3 * 6.5 / overview(runs[0].setup)["mean_wind_m_s"],
         (over_photons(models[1]), over_photons(models[3])),
-        (lifetime(speckle), None, lifetime(speckle | {"telescope.diameter": 39})),
-        *[None] * 3,  # these are read off the figures of make paper
+        *[None] * 2,  # these are read off the figures of make paper
     ]
-    published.hold(PAGE, "The paper's numbers beside ours", {"aosim": figures})
+    published.hold(PAGE, "The paper's other numbers", {"aosim": figures})
 
 
 def recipe() -> None:

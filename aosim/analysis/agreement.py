@@ -56,6 +56,21 @@ def median_error(values: Array, shares: Array, pixels_per_speckle: float) -> flo
     return float(median * min(scatter / max(density.sum(), 1e-300), nearest))
 
 
+def median_lifetime_error(
+    values: Array, shares: Array, pixels_per_speckle: float, shortfall: float
+) -> float:
+    """The `median_error` of some lifetimes, with how far a short record leaves them too low.
+
+    Each is a mean of a few squares, whose median lies under its mean by a third of its share's
+    square. `shortfall` is the logarithm by which the record's length lowers them besides.
+    """
+    scatter = median_error(values, shares, pixels_per_speckle)
+    if not scatter:
+        return 0.0
+    too_low = np.expm1(shortfall + np.nanmedian(shares) ** 2 / 3)
+    return float(np.hypot(scatter, np.median(values) * too_low))
+
+
 def differing_zones(
     x: Array, y: Array, ratio: Array, error: Array, pixels_per_speckle: float, circle: int = 180
 ) -> list[Zone]:

@@ -76,3 +76,20 @@ def exponential_droop(lifetime: Array, count: Array, frames: int) -> Array:
     reach = np.pi * count * np.sqrt(np.maximum(lifetime**2 - 1, 0)) / (2 * frames)
     reach = np.clip(reach, 1e-6, 0.5)
     return np.arctan(reach) / reach
+
+
+def shortfall(power: Array, count: float, shared: float) -> float:
+    """How far lifetimes from `count` cosines are likely to be too low, as a logarithm.
+
+    It follows from how the mean spectrum falls from those cosines to as many more. Where it is
+    nearly flat, it falls as a parabola, and the error is a sixth of that fall. Where the `shared`
+    count finds the record too short, the error goes as 1 / length, and so is the whole fall, which
+    is what halving the record would lose.
+    """
+    few = min(round(count), len(power) // 2)
+    level = power[: 8 * few].mean(axis=0)
+    if not level.any():
+        return 0.0
+    pooled = (power[: 2 * few, level > 0] / level[level > 0]).mean(axis=1).clip(1e-30, None)
+    fall = max(0, np.log(pooled[:few].sum() / pooled[few:].sum()))
+    return float(fall * np.clip(2 - shared / FEWEST_COSINES, 1 / 6, 1))

@@ -36,6 +36,7 @@ class LifetimeEstimate:
         warnings: Reasons to doubt it, as sentences.
         noise_variance: A map of the white noise's variance, if that was taken out of the rest.
         rejected_samples: How many were blank, saturated or hit by a cosmic ray.
+        shortfall: How far the lifetimes may be too low because the record is short, as a logarithm.
     """
 
     mean: Array
@@ -49,6 +50,7 @@ class LifetimeEstimate:
     warnings: tuple[str, ...]
     noise_variance: Array | None = None
     rejected_samples: int = 0
+    shortfall: float = 0.0
 
     @property
     def median_lifetime(self) -> float:
@@ -86,7 +88,9 @@ def median_as_text(estimate: LifetimeEstimate) -> str:
     """The median lifetime in ms, with the error that it has if the pixels vary independently."""
     varying = (estimate.variance > 0) & (estimate.lifetime > 0)
     lifetimes = estimate.lifetime[varying]
-    error = agreement.median_error(lifetimes, estimate.error[varying] / lifetimes, 1)
+    error = agreement.median_lifetime_error(
+        lifetimes, estimate.error[varying] / lifetimes, 1, estimate.shortfall
+    )
     return f"{1e3 * estimate.median_lifetime:.4g} ± {1e3 * error:.2g}"
 
 
@@ -124,10 +128,12 @@ def estimate_lifetime(
     zero_power = np.zeros(len(varying))
     count = np.ones(len(varying))
     shared = np.inf
+    shortfall = 0.0
     if varying.any():
         live = power[:, varying], variances[0, varying], sums.frames
         shared = bandwidth.shared_count(live[0], np.median(bandwidth.own_counts(*live, np.inf)))
         count[varying] = bandwidth.own_counts(*live, shared)
+        shortfall = bandwidth.shortfall(live[0], np.median(count[varying]), shared)
         zero_power = bandwidth.running_mean(power.cumsum(axis=0), count)
         zero_power[varying] /= bandwidth.exponential_droop(
             zero_power[varying] / live[1], count[varying], sums.frames
@@ -154,6 +160,7 @@ def estimate_lifetime(
         exposure=2.0**levels / rate,
         variance_of_mean=variances.reshape(-1, *shape),
         warnings=_warnings(lifetime, sums.frames, rate, shared, int((~varying).sum()) - dark),
+        shortfall=shortfall,
     )
 
 

@@ -16,7 +16,11 @@ from scipy import fft
 
 from aosim.support.arrays import Array
 
-SCALE_HEIGHT = 8000.0  # m, of the air's density
+# The U.S. Standard Atmosphere of 1976.
+_SEA_PRESSURE = 101325.0  # Pa
+_SEA_WEIGHT = 9.80665 * 1.225  # N/m³, of the air for which Edlén's formula holds
+_TROPOPAUSE = 11e3  # m
+_UPPER_SCALE_HEIGHT = 6341.6  # m
 SHORTEST_WAVELENGTH = 200e-9  # m, at which Edlén's formula holds
 _LEAST_REACH = 16  # taps either way, for the kink that a response has at the Nyquist frequency
 
@@ -27,33 +31,44 @@ def refractivity(wavelength: float) -> float:
     return 8.34213e-5 + 0.0240603 / (130 - squared) + 0.00015997 / (38.9 - squared)
 
 
-def parting(first: float, second: float, zenith_angle: float, altitude: float) -> float:
-    """How far [m] above the air the `second` wavelength's beam lies from the `first`'s.
+def _pressure(altitude: float) -> float:
+    """The standard atmosphere's pressure [Pa], which is taken as isothermal above 11 km."""
+    below = (1 - 2.25577e-5 * min(altitude, _TROPOPAUSE)) ** 5.25588
+    above = math.exp(-max(altitude - _TROPOPAUSE, 0) / _UPPER_SCALE_HEIGHT)
+    return _SEA_PRESSURE * below * above
+
+
+def air_column(altitude: float, height: float) -> float:
+    """The air between a site and a `height` above it, as a thickness of standard air, in metres."""
+    return (_pressure(altitude) - _pressure(altitude + height)) / _SEA_WEIGHT
+
+
+def parting(first: float, second: float, zenith_angle: float) -> float:
+    """How far the `second` wavelength's beam parts from the `first`'s, for each metre of air.
 
     It is positive away from the zenith, behind a perfect dispersion corrector. The
-    `zenith_angle` is in degrees, and the site's `altitude` in metres.
+    `zenith_angle` is in degrees.
     """
     angle = math.radians(zenith_angle)
-    thinning = math.exp(-altitude / SCALE_HEIGHT)
-    bending = (refractivity(first) - refractivity(second)) * math.tan(angle) / math.cos(angle)
-    return bending * thinning * SCALE_HEIGHT
+    return (refractivity(first) - refractivity(second)) * math.tan(angle) / math.cos(angle)
 
 
 class Beam(NamedTuple):
     """The way in which one beam sees the layers. The default sees their path as it is.
 
-    Offsets are x + iy, from the beam of the sensor that the path is defined for.
+    Offsets are x + iy, from the beam of the first sensor.
     """
 
-    scale: float = 1.0  #: the air's refractivity, over that at the sensor's wavelength
+    scale: float = 1.0  #: the air's refractivity, over that at the wavelength of r0
     fresnel: float = 0.0  #: λ secζ [m], or 0 without scintillation
     angle: complex = 0j  #: the offset for each metre of height, from a star's place on the sky
-    parting: complex = 0j  #: the offset [m] above all the air, from refraction
+    parting: complex = 0j  #: the offset for each metre of `air_column`, from refraction
     is_amplitude: bool = False  #: whether it gives the log amplitude, and not the path
+    altitude: float = 0.0  #: m, of the site, if there is any parting
 
     def offset(self, height: float) -> complex:
         """Where it crosses a layer at that `height`, in metres."""
-        return self.angle * height - self.parting * math.expm1(-height / SCALE_HEIGHT)
+        return self.angle * height + self.parting * air_column(self.altitude, height)
 
     def response(self, along_x: Array, along_y: Array, height: float, turn: float = 0.0) -> Array:
         """The path less i times the log amplitude, for unit waves of these frequencies [1/m].

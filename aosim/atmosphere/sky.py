@@ -43,6 +43,7 @@ class Sky:
     """All that disturbs the wavefront ahead of the mirror: turbulence, and vibration."""
 
     r0: float  #: m, at 500 nm on the line of sight
+    r0_wavelength: float  #: m. With dispersion, the layers hold the path of this light.
     layers: tuple[Wind, ...]  #: those that have any turbulence
     outer_scale: float  #: m
     zenith_angle: float  #: deg
@@ -77,8 +78,27 @@ class Sky:
         turnings = [Turning(x.time * rate, x.r0, x.speed, x.turn) for x in self.changes]
         return Weather(turnings)
 
+    def _conditions(self, start: float, stop: float) -> Array:
+        """A `Change`'s r0, speed and turn [3, moment], at the ends and turnings of a time [s]."""
+        known = np.array([Change(0, 1, 1, 0), *self.changes]).T
+        times = np.clip([*known[0], start, stop], start, stop)
+        return np.array([np.interp(times, known[0], values) for values in known[1:]])
+
+    def changes_between(self, start: float, stop: float) -> bool:
+        """Whether r0 or the wind changes between two times [s]."""
+        return bool(np.ptp(self._conditions(start, stop), axis=1).any())
+
+    def at_its_worst(self, duration: float = math.inf) -> "Sky":
+        """A steady sky with the smallest r0 and the fastest winds of the first `duration` [s]."""
+        r0, speed, _ = self._conditions(0, duration)
+        layers = tuple(
+            dataclasses.replace(x, r0=x.r0 * r0.min(), speed=x.speed * speed.max())
+            for x in self.layers
+        )
+        return dataclasses.replace(self, r0=self.r0 * r0.min(), layers=layers, changes=())
+
     def beam(self, sightline: Sightline, reference: Sightline) -> Beam:
-        """How a `sightline` meets the layers, whose screens hold the path of the `reference`."""
+        """How a `sightline` meets the layers, on which the `reference` has no offset."""
         secant = 1 / math.cos(math.radians(self.zenith_angle))
         arcseconds = complex(*sightline.offset) - complex(*reference.offset)
         angle = arcseconds * math.radians(1 / 3600) * secant
@@ -86,12 +106,10 @@ class Sky:
         if not self.dispersion:
             return Beam(1.0, fresnel, angle, 0j, sightline.is_amplitude)
 
-        scale = beams.refractivity(sightline.wavelength) / beams.refractivity(reference.wavelength)
-        distance = beams.parting(
-            reference.wavelength, sightline.wavelength, self.zenith_angle, self.altitude
-        )
+        scale = beams.refractivity(sightline.wavelength) / beams.refractivity(self.r0_wavelength)
+        distance = beams.parting(reference.wavelength, sightline.wavelength, self.zenith_angle)
         parting = cmath.rect(-distance, math.radians(self.zenith_direction))
-        return Beam(scale, fresnel, angle, parting, sightline.is_amplitude)
+        return Beam(scale, fresnel, angle, parting, sightline.is_amplitude, self.altitude)
 
     def band_nodes(
         self, wavelength: float, bandwidth: float, frequency: float, reference: Sightline

@@ -309,6 +309,7 @@ class Device(Protocol):
         skips: Array,
         shares: Array,
         memory: float,
+        mean_memory: float,
         dither: Array,
         state: Array,
         out: Array,
@@ -316,8 +317,8 @@ class Device(Protocol):
         """Turn `requests` into the commands `out`, both [frame, case, realization, mode].
 
         Frame t takes the share `shares` [realization] of the request t + `skips` (int32), and the
-        rest from the next one. `state` follows that, keeping `memory` of itself in each frame. Any
-        frames of `dither` are added last.
+        rest from the next one. `state` follows that, keeping `memory` of itself in each frame, and
+        the command keeps `mean_memory` of it. Any frames of `dither` are added last.
         """
 
     def sense(

@@ -4,17 +4,18 @@ import numpy as np
 
 from aosim.analysis.lifetime import estimate_lifetime
 from aosim.control.design import Design
-from aosim.errors import SimulationError
+from aosim.errors import Grave, SimulationError, gravest_first
 from aosim.model import budget
 from aosim.optics.fourier import mode_table
-from aosim.results.detection import with_halves
+from aosim.results.detection import with_sensitivity
 from aosim.results.types import CaseResult
 from aosim.scenario import cautions
-from aosim.scenario.cases import case_spec
+from aosim.scenario.cases import CaseSpec, case_spec
 from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Case
 from aosim.system import convergence, history, preparing, sensors
 from aosim.system.observers import Tally
+from aosim.system.starlight import starlight
 
 
 def _designed_stages(instrument: Instrument, design: Design) -> list[budget.DesignedStage]:
@@ -26,6 +27,19 @@ def _designed_stages(instrument: Instrument, design: Design) -> list[budget.Desi
         noise = sensors.modal_noise(each, preparing.calibration_of(each, None, 1))
         stages.append(budget.DesignedStage(each, its_design, noise))
     return stages
+
+
+def _unsteady_warnings(case: CaseSpec) -> list[str]:
+    """A warning of a sky whose trend is in the lifetimes, which no longer record would mend."""
+    if not case.instrument.sky.changes_between(case.settle, case.duration):
+        return []
+    return [
+        Grave(
+            "atmosphere.changes: the sky changes while it is analysed. That trend counts as a slow "
+            "speckle, so the lifetimes and the 5σ limits are not those of any one sky. For those, "
+            "run each sky by itself, or let settle cover the change."
+        )
+    ]
 
 
 def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
@@ -56,6 +70,13 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
     stages = [] if design is None or instrument.may_learn else _designed_stages(instrument, design)
     if design is None or instrument.stage.controller.may_learn:  # so its filters are not fixed
         design = Design(np.full(instrument.modes, np.nan), np.full((1, instrument.modes), np.nan))
+    warnings = (
+        *tally.health.warnings(),
+        *cautions.case_warnings(spec),
+        *convergence.warnings(instrument, estimate.mean, spec.duration),
+        *budget.omissions(instrument, contrast),
+        *(_unsteady_warnings(spec) or estimate.warnings),
+    )
     to_density = 2 / (runs * rate)
     result = CaseResult(
         history_time=times,
@@ -67,18 +88,13 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         setup=case.setup,
         strehl=tally.strehl / runs,
         petal_rms=0.0 if len(instrument.pupil.petals()) == 1 else tally.health.petal_rms,
-        warnings=(
-            *tally.health.warnings(),
-            *convergence.warnings(instrument, estimate.mean),
-            *cautions.sky_warnings(instrument),
-            *cautions.band_warnings(instrument),
-            *budget.omissions(instrument, contrast),
-            *estimate.warnings,
-        ),
+        first_design=stages[0].design if len(stages) > 1 else None,
+        warnings=gravest_first(warnings),
         contrast=estimate.mean,
         variance=estimate.variance,
         lifetime=estimate.lifetime,
         lifetime_error=estimate.error,
+        lifetime_shortfall=estimate.shortfall,
         frequency=estimate.frequency,
         psd=estimate.psd.astype(np.float32),
         exposure=estimate.exposure,
@@ -91,4 +107,4 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         open_loop_psd=(tally.open_loop_spectrum * to_density).astype(np.float32),
         residual_psd=(tally.residual_spectrum * to_density).astype(np.float32),
     )
-    return with_halves(result)
+    return with_sensitivity(result, starlight(instrument), is_run=True)

@@ -6,6 +6,7 @@ outcomes. The driver finds the executor and the folder, and sees to it that noth
 
 import abc
 import contextlib
+import dataclasses
 import logging
 import math
 import os
@@ -20,14 +21,18 @@ from aosim.campaign.progress import FrameCounter
 from aosim.campaign.tasks import Outcome, Task, checkpoint_seconds
 from aosim.control.custom import fingerprint
 from aosim.errors import InputError, warn, warn_of
+from aosim.readers.mask_files import File
 from aosim.results import folder
 from aosim.results.workspace import Lease, Workspace, was_begun
 from aosim.scenario import arguments, revisions
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Scenario
+from aosim.support.atomic import replacing
+from aosim.system.loops import Loops
 
 Product = TypeVar("Product")
-#: What a job's manifest or summary says of it, as JSON.
 _NO_CONTROLLER = "none"  # in place of the fingerprint of one that the user brings
+#: What a job's manifest or summary says of it, as JSON.
 Facts = Mapping[str, Any]
 
 
@@ -131,6 +136,27 @@ def controller_facts(out: Path, controller: Any, earlier: Facts | None) -> dict[
     if earlier is not None and earlier.get("controller", _NO_CONTROLLER) != identity:
         raise InputError(f"{out}: was begun with another controller. Give the same one.")
     return {"controller": identity}
+
+
+def with_kept_first_stage(loops: Loops, copy: Path) -> Loops:
+    """The loops with a `copy` of their first stage's saved controller, made in the first call.
+
+    So work goes on with the controller that it began with, whatever becomes of the user's file.
+    """
+    first = loops.nominal.stages[0]
+    if loops.nominal.upstream is None or first.controller.file is None:
+        return loops
+    if not copy.exists():
+        with replacing(copy) as file:
+            file.write(Path(first.controller.file.name).read_bytes())
+    controller = dataclasses.replace(first.controller, file=File.named(str(copy)))
+
+    def changed(instrument: Instrument) -> Instrument:
+        stage = dataclasses.replace(instrument.stages[0], controller=controller)
+        return dataclasses.replace(instrument, stages=(stage, *instrument.stages[1:]))
+
+    cases = [case.with_instrument(changed(case.instrument)) for case in loops.cases]
+    return Loops(cases, loops.numbers, list(map(changed, loops.episodes)))
 
 
 def _corrected(job: Job[Any], facts: Facts) -> str:

@@ -95,7 +95,7 @@ def _logged_clock(
         raise InputError(
             f"--time-unit: {options.time_unit!r} is unknown. Give s, ms, us, ns, min, h or d."
         )
-    times, counts = logs.read_times(
+    times, counts, is_unbroken = logs.read_times(
         paths, options.time_column, unit, rate or clocks.header_rate(pieces[0])
     )
     for path, count, piece in zip(paths, counts, pieces, strict=False):
@@ -106,9 +106,14 @@ def _logged_clock(
             )
     origin = _and_more(str(paths[0]), len(paths))
     frames = sum(piece.frames for piece in pieces)
-    return clocks.against_headers(
-        clocks.from_times(times[pieces[0].first :], frames, rate, origin), pieces
-    )
+    clock = clocks.from_times(times[pieces[0].first :], frames, rate, origin)
+    if is_unbroken and clock.dropped:
+        warning = (
+            f"The times jump by {clock.dropped} frames in all, but the frame counter is unbroken. "
+            "So the clock is taken to have stalled, and no frame as dropped."
+        )
+        clock = Clock(clock.rate, clock.origin, warnings=(*clock.warnings, warning))
+    return clocks.against_headers(clock, pieces)
 
 
 def _timed(

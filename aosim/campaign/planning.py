@@ -6,13 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from aosim.errors import InputError
 from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.results.streams import stored_bytes
 from aosim.scenario.cases import CaseSpec, case_specs
 from aosim.scenario.schema import Scenario
-from aosim.support import machine
-from aosim.system import memory
+from aosim.system import memory, room
 from aosim.system.cameras import observed_part
 
 _CPU_LOOPS = 4  # more no longer speeds the serial part, and costs memory
@@ -154,12 +152,9 @@ def largest_on_gpu(
     while batch.device_bytes("gpu") > _GPU_SHARE * free:
         smaller = _smaller(batch, realizations)
         if smaller is None:
-            needed = batch.device_bytes("gpu") / _GPU_SHARE
-            raise InputError(
-                f"{source}: needs about {machine.size_text(needed)} of memory on the GPU, and "
-                f"{machine.size_text(free)} is free. Use --device cpu, or {memory.SMALLER}."
-            )
+            break
         batch = smaller
+    room.require_card(source, batch.device_bytes("gpu") / _GPU_SHARE, free)
     return batch
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import pickle
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from aosim.analysis.analyzer import Sums
 from aosim.control.design import Design
 from aosim.errors import InputError, warn
 from aosim.results import archives
+from aosim.results.streams import lost_chunks
 from aosim.results.workspace import Lease, Workspace
+from aosim.scenario.cases import CaseSpec
 from aosim.support.arrays import Array
 from aosim.system.health import Health
 from aosim.system.observers import Failure, Tally
@@ -104,6 +106,20 @@ class SavedTotals:
             return 0
         with archives.read_archive(path) as arrays:
             return int(arrays["finished"])
+
+    def damaged_records(
+        self, stores: Mapping[Path, CaseSpec], records: Iterable[int]
+    ) -> Iterator[int]:
+        """Those finished `records` whose streams are not whole, each with a warning."""
+        for record in records:
+            lost = [
+                x
+                for path, case in stores.items()
+                for x in lost_chunks(path, case, record, case.frames)
+            ]
+            if lost:
+                warn(f"{lost[0]}: is damaged, so its part of the work is done again.")
+                yield record
 
     def totals(self, batch: int, cases: int) -> list[Tally | Failure]:
         """The saved statistics of each of a batch's cases."""

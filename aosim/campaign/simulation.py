@@ -14,14 +14,15 @@ from aosim.campaign import jobs, planning, saved_totals
 from aosim.campaign.case_result import case_result
 from aosim.campaign.tasks import Outcome, Task
 from aosim.control.design import Design
-from aosim.errors import SimulationError, naming
+from aosim.errors import SimulationError, keeping_warnings, naming
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.report.run_page import run_report
 from aosim.report.writing import write_report
 from aosim.results import folder, saving
 from aosim.results.streams import create_store
 from aosim.results.types import CaseResult, Result
-from aosim.results.values import FailedCase, issue_warnings
+from aosim.results.values import FailedCase
+from aosim.results.warning_lists import beyond_the_cases, issue_warnings
 from aosim.results.workspace import Workspace, bytes_used
 from aosim.scenario import arguments, own_optics
 from aosim.scenario.arguments import Progress
@@ -33,6 +34,7 @@ from aosim.system.observers import Failure, Tally
 from aosim.system.preparing import prepare
 
 
+@keeping_warnings()
 def simulate(
     scenario: Scenario,
     out: str | os.PathLike[str] | None = None,
@@ -165,7 +167,9 @@ class _Run(jobs.Job[Result]):
                 self._lay_out()
 
         self._saved = saved_totals.SavedTotals(resources.space, self._interval)
-        self._finished = [self._saved.finished(index) for index in range(len(self._batches))]
+        self._finished = list(map(self._finished_realizations, range(len(self._batches))))
+        for batch in self._batches:
+            self._loops(batch, range(0))  # which keeps its files from now on
         self._batch_of = {x.cases[0].name: index for index, x in enumerate(self._batches)}
         return facts | {"plan": planning.describe_plan(self._batches)}
 
@@ -174,6 +178,28 @@ class _Run(jobs.Job[Result]):
         if space is None:
             return {}
         return {x.name: space.files / x.name / folder.STREAMS for x in batch.cases if x.strides()}
+
+    def _finished_realizations(self, index: int) -> int:
+        """How many of a batch's realizations are done. None are, if any has lost its streams."""
+        batch = self._batches[index]
+        count = self._saved.finished(index)
+        stores = self._stores(batch)
+        if not (count and stores):
+            return count
+        totals = self._saved.totals(index, len(batch.cases))
+        kept = {
+            stores[case.name]: case
+            for case, total in zip(batch.cases, totals, strict=True)
+            if case.name in stores and not isinstance(total, Failure)
+        }
+        return count if next(self._saved.damaged_records(kept, range(count)), None) is None else 0
+
+    def _loops(self, batch: planning.Batch, numbers: range) -> Loops:
+        loops = Loops(batch.cases, numbers)
+        space = self.resources.space
+        if space is None:
+            return loops
+        return jobs.with_kept_first_stage(loops, space.saved / f"{batch.cases[0].name}.fits")
 
     def _lay_out(self) -> None:
         for index, batch in enumerate(self._batches):
@@ -197,7 +223,7 @@ class _Run(jobs.Job[Result]):
                 # Only a whole batch is skipped, so that its shape never hangs on the tasks' timing.
                 is_over = all(case.name in self._failures for case in batch.cases)
                 yield Task(
-                    Loops(batch.cases, numbers),
+                    self._loops(batch, numbers),
                     batch.block_frames,
                     designs,
                     controller=None if designs else self._controller,
@@ -249,9 +275,11 @@ class _Run(jobs.Job[Result]):
                 self._conclude(index, self._saved.totals(index, len(batch.cases)))
         executor = self.resources.executor
         cases = self.scenario.cases
+        finished = tuple(self._results[case.name] for case in cases if case.name in self._results)
         return Result(
             self.scenario,
-            tuple(self._results[case.name] for case in cases if case.name in self._results),
+            finished,
+            warnings=beyond_the_cases(arguments.all_warnings(self.scenario), finished),
             method="simulation",
             device=executor.kind,
             device_name=executor.name,

@@ -18,11 +18,12 @@ import numpy as np
 from aosim.backends.device import Device
 from aosim.campaign.saved_totals import read_basis
 from aosim.control.design import Design
-from aosim.errors import InputError, SimulationError, warn
+from aosim.errors import InputError, warn
 from aosim.loop.pipeline import Execution
 from aosim.loop.stages import EVERY_CASE, Diverged
 from aosim.results import archives
 from aosim.results.chunks import StreamWriter
+from aosim.results.streams import lost_chunks
 from aosim.results.workspace import Lease
 from aosim.support import state
 from aosim.system.batch import BatchRun
@@ -101,16 +102,27 @@ class Outcome(NamedTuple):
     healths: Sequence[Health] = ()  #: of each episode, if it does not
 
 
-def _saved_failures(lease: Lease | None) -> dict[str, str] | None:
-    """The failures that a task's checkpoint leaves out, or None if it has no whole one."""
-    if lease is None or not lease.checkpoint.exists():
+def _saved_failures(task: Task) -> dict[str, str] | None:
+    """The failures that a task's checkpoint leaves out, or None if it cannot go on from one."""
+    if task.lease is None or not task.lease.checkpoint.exists():
         return None
-    path = lease.checkpoint
-    if not archives.is_whole(path):
-        warn(f"{path}: is damaged, so its part of the work is done again.")
+    path = task.lease.checkpoint
+    damaged = [path]
+    if archives.is_whole(path):
+        with archives.read_archive(path) as arrays:
+            failures = dict(json.loads(str(arrays.get("failures", "{}"))))
+            frames = int(arrays["frame"])
+        damaged = [
+            chunk
+            for case in task.without(failures).loops.cases
+            if case.name in task.stores
+            for number in task.numbers
+            for chunk in lost_chunks(task.stores[case.name], case, number, frames)
+        ]
+    if damaged:
+        warn(f"{damaged[0]}: is damaged, so its part of the work is done again.")
         return None
-    with archives.read_archive(path) as arrays:
-        return dict(json.loads(str(arrays.get("failures", "{}"))))
+    return failures
 
 
 class TaskRunner:
@@ -142,7 +154,10 @@ class TaskRunner:
         if not designs and task.controller is None:
             # An episode's own design knows its sky, but no drawn error in the sensor's gain.
             known = task.loops.episodes[0].with_stage(sensor=task.loops.nominal.stage.sensor)
-            designs = design_controllers([known], execution.threads)
+            try:
+                designs = design_controllers([known], execution.threads)
+            except InputError as error:  # which is this episode's alone
+                raise Diverged({EVERY_CASE: f"No stable design was found: {error}"}) from None
         control = Control(designs, task.controller)
         writers = {name: StreamWriter(path, task.numbers) for name, path in task.stores.items()}
         return BatchRun(
@@ -191,6 +206,21 @@ class TaskRunner:
                 return Outcome(list(run.tallies()), seconds)
             return Outcome([], seconds, run.healths()[0])
 
+    def _one_by_one(self, task: Task, execution: Execution, error: Diverged) -> Outcome:
+        """The outcome of some episodes of which one or more diverged, with no checkpoints."""
+        if task.loops.runs == 1:
+            return Outcome([], {}, [Health(runs=1, divergence=str(error))])
+        healths: list[Health] = []
+        for number, episode in zip(task.numbers, task.loops.episodes, strict=True):
+            loops = Loops(task.loops.cases, [number], [episode])
+            alone = dataclasses.replace(task, loops=loops, interval=math.inf)
+            try:
+                outcome = self._attempt(alone, execution, False, lambda *frames: None)
+            except Diverged as its_error:
+                outcome = self._one_by_one(alone, execution, its_error)
+            healths += outcome.healths
+        return Outcome([], {}, healths)
+
     def run(self, task: Task, report: Report, threads: int | None = None) -> Outcome:
         """Run a task from its checkpoint, if it has one, to its end, on `threads` or all of them.
 
@@ -204,7 +234,7 @@ class TaskRunner:
             report(resumed * count, done * count)
 
         with task.lease.held() if task.lease else contextlib.nullcontext(), self.device.task():
-            saved = _saved_failures(task.lease)
+            saved = _saved_failures(task)
             failures = {**(saved or {}), **task.failures}
             outcome = Outcome([], {})
             while len(failures.keys() & task.names) < len(task.names):
@@ -214,7 +244,7 @@ class TaskRunner:
                     break
                 except Diverged as error:
                     if not task.analyse:
-                        raise SimulationError(str(error)) from None
+                        return self._one_by_one(task, execution, error)
                     for index, name in enumerate(rest.names):
                         reason = error.reasons.get(index, error.reasons.get(EVERY_CASE))
                         if reason:

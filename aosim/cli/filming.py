@@ -1,5 +1,7 @@
 """The command `aosim movie`."""
 
+import io
+import tempfile
 from pathlib import Path
 
 from aosim.campaign.filming import film
@@ -18,8 +20,12 @@ def write_movie(scenario: Scenario, out: Path, count: int, stride: int, force: b
         raise InputError(f"{out}: already exists. Give another --out, or replace it with --force.")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(out) as file, progress_bar("Designing the controller", "Simulating") as bar:
-            write_gif(film(scenario, count, stride, bar), file)
+        tempfile.TemporaryFile(dir=out.parent).close()  # so that a bad folder is refused at once
+        movie = io.BytesIO()  # which a kill does not leave behind
+        with progress_bar("Designing the controller", "Simulating") as bar:
+            write_gif(film(scenario, count, stride, bar), movie)
+        with replacing(out) as file:
+            file.write(movie.getvalue())
     except OSError as error:
         raise InputError(
             f"{out}: cannot be written ({error.strerror}). Give another --out."

@@ -213,7 +213,7 @@ def model(
             loaded, out, method=method, force=force, threads=threads, progress=progress
         )
     print_cases(result)
-    print(f"Report: {out / 'report.html'}")
+    _print_report(out)
 
 
 @app.command()
@@ -248,7 +248,7 @@ def compare(
     print_table(HEADINGS, map(table_row, comparisons), numeric=True)
     for comparison in comparisons:
         print(printable(f"{comparison.label}:"), *comparison.findings(), sep="\n  ")
-    print(f"Report: {folder / 'report.html'}")
+    _print_report(folder)
 
 
 @app.command()
@@ -266,7 +266,7 @@ def subtract(
     with progress_bar("Opening", "Rebuilding") as progress:
         outcomes = subtract_folder(folder, modes, window, device, progress)
     print_table(HEADINGS, (outcome.table_row() for outcome in outcomes), numeric=True)
-    print(f"Report: {folder / 'report.html'}")
+    _print_report(folder)
 
 
 @app.command()
@@ -332,7 +332,7 @@ def lifetime(
     with progress_bar("Opening", "Analysing") as progress:
         estimate = measure_files(files, options, out, force, progress)
     print(f"Median lifetime: {1e3 * estimate.median_lifetime:.4g} ms")
-    print(f"Report: {out / 'report.html'}")
+    _print_report(out)
 
 
 @app.command("import")

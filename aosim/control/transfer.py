@@ -5,16 +5,23 @@ import math
 
 import numpy as np
 
-from aosim.loop.delay import Delay, as_lag, split_delay
+from aosim.loop.delay import Delay, Lag, as_lag, split_delay
 from aosim.support.arrays import Array
+
+
+def _response_numerator(lag: Lag) -> tuple[float, float]:
+    """The coefficients of 1 and z⁻¹ above 1 - a z⁻¹, in the mirror's response."""
+    return 1 - lag.mean_memory, lag.mean_memory - lag.memory
 
 
 def delay_response(frequency: Array, delay: Delay) -> Array:
     """The transfer function from a request to the mirror, for a `delay` in frames."""
-    lag, late_share = split_delay(as_lag(delay).delay)
-    memory = as_lag(delay).memory
+    lag = as_lag(delay)
+    frames, late_share = split_delay(lag.delay)
+    now, earlier = _response_numerator(lag)
     back = np.exp(-2j * np.pi * frequency)
-    return back**lag * (1 - late_share + late_share * back) * ((1 - memory) / (1 - memory * back))
+    mirror = (now + earlier * back) / (1 - lag.memory * back)
+    return back**frames * (1 - late_share + late_share * back) * mirror
 
 
 class Responses:
@@ -139,11 +146,12 @@ def integrator_gain_limit(delay: Delay, leak: float = 0.0) -> float:
 
 def integrator_settling_frames(gain: float, delay: Delay, leak: float = 0.0) -> float:
     """How long an integrator, started at full gain, takes to cut its transient 1000-fold."""
-    lag, late_share = split_delay(as_lag(delay).delay)
-    memory = as_lag(delay).memory
-    polynomial = np.zeros(lag + 3)
-    polynomial[:3] = np.convolve([1, leak - 1], [1, -memory])
-    polynomial[-3:] += (1 - memory) * gain / 2 * np.convolve([1, 1], [1 - late_share, late_share])
+    lag = as_lag(delay)
+    frames, late_share = split_delay(lag.delay)
+    sensor_and_delay = np.convolve([0.5, 0.5], [1 - late_share, late_share])
+    polynomial = np.zeros(frames + 4)
+    polynomial[:3] = np.convolve([1, leak - 1], [1, -lag.memory])
+    polynomial[-4:] += gain * np.convolve(sensor_and_delay, _response_numerator(lag))
     slowest = np.abs(np.roots(polynomial)).max()
     return math.log(1e-3) / math.log(slowest) if slowest < 1 else 0.0
 

@@ -12,8 +12,16 @@ class Lag(NamedTuple):
 
     @property
     def memory(self) -> float:
-        """The a of the mirror's response (1 - a) / (1 - a z⁻¹)."""
+        """The share a = exp(-1 / τ) of a step that the mirror still lacks at the frame's end."""
         return math.exp(-1 / self.response) if self.response else 0.0
+
+    @property
+    def mean_memory(self) -> float:
+        """The share b = τ (1 - a) of a step that the mirror lacks on average over that frame.
+
+        A frame gets that mean shape, so the response is (1 - b) + b (1 - a) z⁻¹ / (1 - a z⁻¹).
+        """
+        return self.response * (1 - self.memory)
 
 
 #: A plain number is the delay of an instant mirror.

@@ -54,14 +54,14 @@ class Feedback:
         # A request reaches the mirror delay + 1/2 frames on, so that many frames can go together.
         whole, shares = np.array([split_delay(lag.delay) for lag in lags]).T
         self._lag = int(whole.min())
-        self._memory = lags[0].memory
+        self._memory = lags[0].memory, lags[0].mean_memory
         self._in_flight = device.zeros(int(whole.max()) + 1, *loops, mirror.modes)
         skips = (whole.max() - whole).astype(np.int32)
         self._skips = device.upload(skips)
         self._late_shares = device.upload(shares.astype(np.float32))
         #: The command that the mirror has reached, without any dither.
         self._landing = device.zeros(*loops, mirror.modes)
-        is_delay_alone = not (shares.any() or np.ptp(whole) or self._memory)
+        is_delay_alone = not (shares.any() or np.ptp(whole) or lags[0].response)
         #: Then a command is an earlier request, and needs no copy.
         self._is_direct = is_delay_alone and dither is None and not mirror.is_limited
         self._closing = None
@@ -126,7 +126,7 @@ class Feedback:
                         requests[start:],
                         self._skips,
                         self._late_shares,
-                        self._memory,
+                        *self._memory,
                         added,
                         self._landing,
                         block.command[step],

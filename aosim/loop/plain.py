@@ -90,9 +90,9 @@ class Delay:
 
     def __init__(self, lag: Lag, modes: int) -> None:
         frames, self._late_share = split_delay(lag.delay)
-        self._memory = lag.memory
+        self._lag = lag
         self._requests = deque([np.zeros(modes)] * (frames + 1))
-        self._command = np.zeros(modes)
+        self._reached = np.zeros(modes)  # at the end of the last frame
 
     def push(self, request: Array) -> None:
         """Take the controller's answer to this frame."""
@@ -103,8 +103,9 @@ class Delay:
         older = self._requests.popleft()
         newer = self._requests[0]
         arriving = self._late_share * older + (1 - self._late_share) * newer
-        self._command = self._memory * self._command + (1 - self._memory) * arriving
-        return self._command
+        lacking = arriving - self._reached
+        self._reached = arriving - self._lag.memory * lacking
+        return arriving - self._lag.mean_memory * lacking
 
 
 class Exposure:

@@ -44,6 +44,8 @@ class Turbulence:
     amplitude: "Turbulence | None" = None  #: the log amplitude times λ / 2π, with scintillation
     #: What the camera gets at some wavelengths across its band, if that is not just this path.
     at_camera: "tuple[Turbulence, ...]" = ()
+    #: [frame, realization]: the mean that a log amplitude has lost, which makes the star twinkle.
+    mean: Array | None = None
 
     @property
     def towards_target(self) -> "Turbulence":

@@ -95,7 +95,7 @@ def _of_stage(instrument: Instrument) -> Iterator[_Assumption]:
 def _of_science_arm(instrument: Instrument) -> Iterator[_Assumption]:
     science = instrument.science
     if science.apodizer is not None or not science.coronagraph.removes_only_the_mean:
-        what = "the perfect coronagraph of order 2, which has no stop and leaks no starlight"
+        what = "a perfect coronagraph that leaks no starlight, and dims speckles as a planet"
         yield _assume(what, "science", coronagraph="perfect", order=2, apodizer=None)
     if science.aberrations.are_present:
         what = "no aberrations, and so no pinning by them"

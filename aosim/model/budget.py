@@ -61,6 +61,12 @@ def _halo(instrument: Instrument) -> QuickHalo:
     )
 
 
+def _passed(instrument: Instrument) -> Array:
+    """The share [n, m] of the speckles that the stop and any apodizer pass, at whole λ/D."""
+    science = dataclasses.replace(instrument.science, radius=instrument.hole_order, sampling=1)
+    return science.halo_throughput(instrument.pupil)
+
+
 def _alone(instrument: Instrument, halo: QuickHalo, key: str | None) -> Array:
     """The contrast [n, m] left by one of `_SWITCHES` alone, or else by the guide star's offset."""
     stage = instrument.stage
@@ -160,12 +166,13 @@ def budget(instrument: Instrument, stages: Sequence[DesignedStage]) -> dict[str,
     if any(instrument.stage.sensor.offset):
         maps["anisoplanatism"] = _alone(instrument, halo, None)
 
+    passed = _passed(instrument)
     order = instrument.hole_order
     rings = np.hypot(*(np.indices(halo.star.shape) - order)).round()
     radii = range(1, order + 1)
     terms = {"separation": list(map(float, radii))}
     for name, values in maps.items():
-        terms[name] = [float(values[rings == radius].mean()) for radius in radii]
+        terms[name] = [float((passed * values)[rings == radius].mean()) for radius in radii]
     return terms
 
 
@@ -175,7 +182,7 @@ def omissions(instrument: Instrument, contrast: float) -> Iterator[str]:
     for key in _SWITCHES.values():
         if getattr(instrument.sky, key):
             continue
-        added = float(np.median(_alone(instrument, halo, key)))
+        added = float(np.median(_passed(instrument) * _alone(instrument, halo, key)))
         if added > _WORTH_A_WARNING * contrast > 0:
             yield (
                 f"The air's {key} is left out, and would add about {added:.1e} to the median "

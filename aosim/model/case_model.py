@@ -1,5 +1,6 @@
 """One case of the semi-analytic model, from its open-loop spectra to its result."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -18,8 +19,8 @@ from aosim.model.stage_model import StageModel, dark_side_aim, modal_psd
 from aosim.model.views import CrossSpectra, FieldSpectra
 from aosim.optics.aperture import airy_field
 from aosim.results.types import CaseResult
-from aosim.scenario import cautions
 from aosim.scenario.cases import case_spec
+from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Case
 from aosim.support.arrays import Array
 from aosim.support.seeds import Stream
@@ -27,11 +28,15 @@ from aosim.support.units import wavenumber
 
 
 class CaseModel:
-    """One case, filled in a few points at a time: the modes first, and then other pixels."""
+    """One case, filled in a few points at a time: the modes first, and then other pixels.
+
+    The `case` is the nearest ideal one to the `real` instrument, whose stop and apodizer count.
+    """
 
     def __init__(
         self,
         case: Case,
+        real: Instrument,
         model: FieldModel,
         points: Points,
         monte_carlo: bool,
@@ -42,6 +47,7 @@ class CaseModel:
         science = instrument.science
         self._case = case
         self._instrument = instrument
+        self._real = real
         self._has_every_mode = spec.model.modes is None
         self._model = model
         self._points = points
@@ -169,8 +175,9 @@ class CaseModel:
             budget.DesignedStage(x.instrument, x.finish(), np.full(2 * x.modes, x.noise))
             for x in models
         ]
-        omissions = tuple(budget.omissions(self._instrument, contrast))
-        return budget.budget(self._instrument, stages), omissions
+        real = self._real
+        instrument = dataclasses.replace(self._instrument, science=real.science, pupil=real.pupil)
+        return budget.budget(instrument, stages), tuple(budget.omissions(instrument, contrast))
 
     def finish(self) -> CaseResult:
         """The case's result, once all its points are in."""
@@ -202,7 +209,10 @@ class CaseModel:
             alone = speckles
             speckles = self._band.smeared(wider, len(axis)) * (pixels >= 0)
             gain = ((speckles / np.where(alone > 0, alone, np.inf)) ** 2).astype(np.float32)
-        contrast = speckles + science.planet_map(instrument.pupil)
+        passed = self._real.science.halo_throughput(self._real.pupil)
+        gain = gain * (passed**2).astype(np.float32)
+        planets = science if self._real.science.coronagraph.is_users_own else self._real.science
+        contrast = passed * speckles + planets.planet_map(self._real.pupil)
         if not science.coronagraph.blocks_star:
             contrast += science.over_band(axis, airy_pattern)
 
@@ -214,7 +224,7 @@ class CaseModel:
             settings=dict(self._case.settings),
             setup=self._case.setup,
             strehl=self._strehl(scale),
-            warnings=(*cautions.sky_warnings(instrument), *omissions, *estimate.warnings),
+            warnings=(*omissions, *estimate.warnings),
             budget=terms,
             contrast=contrast,
             variance=as_map(estimate.variance) * gain,

@@ -11,7 +11,7 @@ from aosim.report.writing import add_to_report
 from aosim.results import folder, labels, plots, saving
 from aosim.results.comparison import Comparison, compare_case
 from aosim.results.types import Result
-from aosim.results.values import issue_warnings
+from aosim.results.warning_lists import issue_warnings
 from aosim.scenario import arguments, checks
 from aosim.scenario.cases import instrument_of
 from aosim.support import machine

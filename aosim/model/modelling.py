@@ -1,7 +1,7 @@
 """Works out the model for cases that share their turbulence, pupil and image."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
@@ -113,6 +113,7 @@ def _correlated_spectra(model: FieldModel, order: int, workers: Executor) -> Arr
 
 def model_cases(
     cases: Sequence[Case],
+    real: Mapping[str, Instrument],
     model: FieldModel,
     points: Points,
     monte_carlo: bool,
@@ -121,7 +122,8 @@ def model_cases(
 ) -> list[CaseResult]:
     """The model's result for each of some cases that share their field.
 
-    `advance` is told of points done, over all the cases.
+    The `real` instruments that they stand for are by their names. `advance` is told of points
+    done, over all the cases.
     """
     specs = [case_spec(case.setup) for case in cases]
     order = specs[0].instrument.stage.mirror.order
@@ -148,7 +150,10 @@ def model_cases(
             mixed = _correlated_spectra(model, order, workers)[stage_model.among_all(order, points)]
         if any(spec.instrument.stage.controller.is_tolerant for spec in specs):
             every_wave = _of_every_mode(model, order, wave_power, workers)
-        models = [CaseModel(case, model, points, monte_carlo, every_wave) for case in cases]
+        models = [
+            CaseModel(case, real[case.name], model, points, monte_carlo, every_wave)
+            for case in cases
+        ]
         for span in (0, points.modes), (points.modes, len(points.positions)):
             for done in workers.map(work, _chunks(*span, values_per_point)):
                 advance(done)

@@ -8,26 +8,28 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from aosim.backends.cpu.device import CPU
-from aosim.errors import InputError, naming, warn, warn_of
+from aosim.errors import InputError, gravest_first, keeping_warnings, naming, warn, warn_of
 from aosim.model import modelling
 from aosim.model.assumptions import assumptions, idealised
 from aosim.readers.values import nearest
 from aosim.report.run_page import run_report
 from aosim.report.writing import write_report
 from aosim.results import folder, saving
-from aosim.results.detection import with_halves
+from aosim.results.detection import with_sensitivity
 from aosim.results.types import Result
-from aosim.results.values import issue_warnings
-from aosim.scenario import arguments
+from aosim.results.warning_lists import beyond_the_cases, issue_warnings
+from aosim.scenario import arguments, cautions
 from aosim.scenario.arguments import Progress
 from aosim.scenario.cases import case_spec, case_specs, instrument_of
 from aosim.scenario.schema import Case, Scenario
 from aosim.support import machine
 from aosim.system import memory, room
+from aosim.system.starlight import starlight
 
 METHODS = "closed-form", "monte-carlo"
 
 
+@keeping_warnings()
 def predict(
     scenario: Scenario,
     out: str | os.PathLike[str] | None = None,
@@ -50,7 +52,7 @@ def predict(
     cases = case_specs(scenario)
     arguments.warn_of_unused(scenario, "the model", ("record", "dataset", "randomize"))
     if method == "closed-form" and any(case.model.spatial_correlation for case in cases):
-        warn(f"{scenario.source}: model.spatial_correlation has no effect on the closed form.")
+        warn("model.spatial_correlation has no effect on the closed form.", scenario.source)
     if method == "monte-carlo" and any(x.instrument.stage.controller.filters_waves for x in cases):
         raise InputError(
             "method: the recipe does not know which way the wind blows, and the Wiener controller "
@@ -100,17 +102,26 @@ def run_model(scenario: Scenario, method: str, threads: int, progress: Progress 
     advance = arguments.counter(total, progress)
     advance(0)
     results = {}
+    setups = {case.name: case.setup for case in scenario.cases}
+    real = {name: instrument_of(setup) for name, setup in setups.items()}
     with threadpool_limits(1, "blas"), naming(scenario.source):
         for cases, points in groups:
             model = modelling.build_field_model(instrument_of(cases[0].setup))
             for result in modelling.model_cases(
-                cases, model, points, monte_carlo, threads, advance
+                cases, real, model, points, monte_carlo, threads, advance
             ):
                 notes = (
                     *assumed[result.name],
                     *assumptions(result, model, monte_carlo),
+                    *cautions.case_warnings(case_spec(setups[result.name]), is_run=False),
                     *result.warnings,
                 )
-                results[result.name] = with_halves(dataclasses.replace(result, warnings=notes))
+                as_given = dataclasses.replace(
+                    result, setup=setups[result.name], warnings=gravest_first(notes)
+                )
+                results[result.name] = with_sensitivity(
+                    as_given, starlight(real[result.name]), False
+                )
     ordered = tuple(results[case.name] for case in scenario.cases)
-    return Result(scenario, ordered, method, CPU.kind, CPU.name, 0.0, {})
+    warnings = beyond_the_cases(arguments.all_warnings(scenario), ordered)
+    return Result(scenario, ordered, method, CPU.kind, CPU.name, 0.0, {}, warnings=warnings)

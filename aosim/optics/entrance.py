@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from aosim.loop.stages import Turbulence, every
 from aosim.loop.timing import StageTimes
 from aosim.optics.fourier import FourierGrid
-from aosim.support.arrays import Array, round_up
+from aosim.support.arrays import Array, padded, round_up
 
 LEAST_CHUNK = 16  # frames that are drawn together, to share one reading of the layers
 
@@ -52,8 +52,10 @@ class Entrance:
         self._analysed = {view for x in wavefronts if x.is_filtered for view in x[:2]}
         if for_spectra:
             self._analysed.add(0)
+        self._amplitudes = {x.amplitude for x in wavefronts}
         device = grid.device
         pixels = grid.pupil.pixels
+        self._weight = device.upload(padded(grid.pupil.mask / grid.pupil.area).ravel())
         chunk = min(block_frames, max(LEAST_CHUNK, device.chunk_frames(realizations * pixels**2)))
         self._images = device.zeros(views, chunk, realizations, pixels, round_up(pixels))
         self._folded = device.empty(chunk, realizations, *grid.pupil.folded_shape)
@@ -63,13 +65,18 @@ class Entrance:
         frame_shape = self._folded.shape[1:]
         analysed_frames = len(frames) if view in self._analysed else 0
         fourier = empty(analysed_frames, frame_shape[0], self._grid.size)
-        return Turbulence(frames, fourier, {span: empty(len(span), *frame_shape) for span in spans})
+        kept = {span: empty(len(span), *frame_shape) for span in spans}
+        mean = empty(len(frames), frame_shape[0]) if view in self._amplitudes else None
+        return Turbulence(frames, fourier, kept, mean=mean)
 
     def _take(self, images: Array, start: int, out: Turbulence) -> None:
         rows = out.rows(range(start, start + len(images)))
         is_whole = out.frames in out.kept
         opd = out.kept[out.frames][rows] if is_whole else self._folded[: len(images)]
         self._grid.pupil.fold(images, opd)
+        if out.mean is not None:
+            # A plain sum, which unlike a matrix product rounds alike in any size of block.
+            out.mean[rows] = (images.reshape(*opd.shape[:2], -1) * self._weight).sum(axis=2)
         if len(out.fourier):
             self._grid.analyse(opd, out.fourier[rows])
         if is_whole:

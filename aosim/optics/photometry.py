@@ -2,7 +2,8 @@
 
 import math
 
-from aosim.support.units import path_per_radian
+from aosim.support.arrays import Array
+from aosim.support.units import path_per_radian, wavenumber
 
 #: Photons per second and square metre from a star of magnitude 0, as in Males et al. (2021).
 ZERO_POINT = 1.778e9
@@ -23,6 +24,14 @@ def photon_noise_rms(beta: float, photons: float, wavelength: float) -> float:
     """
     radians = beta / math.sqrt(photons)
     return radians * path_per_radian(wavelength)
+
+
+def collected_light(log_amplitude: Array, wavelength: float) -> Array:
+    """A twinkling star's light over its mean, 1 + 2 χ, for the pupil's mean `log_amplitude` χ.
+
+    That is given times λ / 2π, in metres. Rytov's approximation is of the first order, as this is.
+    """
+    return (1 + 2 * wavenumber(wavelength) * log_amplitude).clip(0, None)
 
 
 def peak_photon_rate(rate: float, bandwidth: float, strehl: float, open_fraction: float) -> float:

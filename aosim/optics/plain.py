@@ -14,6 +14,7 @@ import numpy as np
 
 from aosim.loop.plain import Correction, Exposure, Image
 from aosim.optics.fourier import mode_table
+from aosim.optics.photometry import collected_light
 from aosim.optics.propagation import fourier_matrix, pupil_coordinates
 from aosim.optics.science.camera import unresolved_dimming
 from aosim.optics.sensors.head import Estimator, WavefrontSensorOptics
@@ -31,6 +32,11 @@ def pupil_mean(images: Array, mask: Array) -> Array:
 def without_piston(opd: Array, mask: Array) -> Array:
     """An OPD [..., y, x] less its mean, which no image shows. It is 0 outside the pupil."""
     return (opd - pupil_mean(opd, mask)[..., None, None]) * (mask > 0)
+
+
+def twinkle(opd: Array, mask: Array, wavelength: float) -> float:
+    """All the light that the pupil collects through an OPD [y, x], over its mean in time."""
+    return float(collected_light(-pupil_mean(opd.imag, mask), wavelength))
 
 
 def low_pass(opd: Array, mask: Array, order: int) -> Array:
@@ -194,10 +200,12 @@ class RealSensor:
 
     def __call__(self, residual: Array) -> Array:
         """The measurement [mode] of a `residual` OPD [y, x]."""
+        collected = twinkle(residual, self.mask, self.wavelength)
+        residual = without_piston(residual, self.mask)
         if self.stop is not None:
             residual = field_stop(residual, self.mask, self.stop)
         light = self.mask * np.exp(1j * wavenumber(self.wavelength) * residual)
-        light *= np.linalg.norm(self.mask) / np.linalg.norm(light)
+        light *= math.sqrt(collected) * np.linalg.norm(self.mask) / np.linalg.norm(light)
         self.image = self.detector(self._exposure(self.optics.plain(light)))
 
         image = self.image
@@ -231,7 +239,7 @@ class Camera:
     mask: Array
     colours: Sequence[Colour]
     filter_order: int | None  #: the half-width [λ/D] of any spatial filter ahead of it
-    #: The variance [m²] in each frame of the turbulence that is finer than the grid.
+    #: The variance [m²] in each frame of the paths that are finer than the grid.
     unresolved: Iterator[float]
 
     def _fields(self, residual: Array, ncpa: Array | float) -> Iterator[Array]:
@@ -252,11 +260,15 @@ class Camera:
         variance = np.array(next(self.unresolved))
         shares = [x.weight * unresolved_dimming(variance, x.wavelength) for x in self.colours]
         dimming = float(np.sum(shares))
+        middle_colour = np.mean([colour.wavelength for colour in self.colours])
+        collected = twinkle(residual[len(residual) // 2], self.mask, float(middle_colour))
+        residual = without_piston(residual, self.mask)
         fields = list(self._fields(residual, ncpa))
         strehl = dimming * self._peak(fields)
         if self.filter_order is not None:
             fields = list(self._fields(low_pass(residual, self.mask, self.filter_order), ncpa))
             dimming = 1
+        dimming *= collected
 
         intensity = np.zeros(self.colours[0].planets.shape)
         focal_fields = []

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ _MARKS = {  # longest first: the mark of UTF-32 LE begins with that of UTF-16 LE
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LARGEST_SCENARIO = 1 << 24
+MOST_TABLES = 10_000  #: in one list
 DEEPEST = 32  #: levels of nesting, in any file
 _DOTTED = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
 TOO_DEEP = f"is nested more than {DEEPEST} levels deep. Check its brackets and keys."
@@ -91,11 +93,21 @@ def require_shallow(document: object) -> None:
         raise InputError(TOO_DEEP)
 
 
+def _require_short_lists(text: str) -> None:
+    """Refuse a list of too many tables before it is parsed, which takes a second for each MB."""
+    headed = Counter(re.findall(r"(?m)^[ \t]*+\[\[([^\]\n]++)\]\]", text))
+    inline = (piece.count("{") for piece in re.findall(r"\[[^\[\]]*+", text))
+    longest = max([0, *inline, *(x for name, x in headed.items() if "sweep" not in name)])
+    if longest > MOST_TABLES:
+        raise InputError(f"has a list of {longest} entries. Give at most {MOST_TABLES}.")
+
+
 def parse_toml(text: str) -> dict[str, Any]:
     """The tables of TOML text, within our limits. Bad syntax raises `TOMLDecodeError`."""
     try:
         if _DOTTED.search(text):  # the parser's time goes as the square of a key's length
             raise InputError(TOO_DEEP)
+        _require_short_lists(text)
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(TOO_DEEP) from None

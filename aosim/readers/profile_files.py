@@ -10,6 +10,8 @@ from aosim.atmosphere.profiles import Profile
 from aosim.atmosphere.spectrum import r0_from_integral
 from aosim.errors import InputError, warn
 from aosim.readers import profile_headings as headings
+from aosim.readers.files import MOST_TABLES
+from aosim.readers.numerals import shown
 from aosim.readers.profile_headings import EXAMPLE, meaning_of
 from aosim.readers.quantities import unit_scale
 from aosim.readers.tables import Table, read_table
@@ -20,6 +22,11 @@ _LEAST_INTEGRAL = 2e-14  # m^(1/3), which is an r0 of 1 m
 _MOST_INTEGRAL = 1e-10  # m^(1/3), which is an r0 of 6 mm
 _INTEGRAL = r"m ?\+?1 ?/ ?3|m ?⅓"
 _DENSITY = r"m ?- ?2 ?/ ?3|/ ?m ?2 ?/ ?3"
+#: Words in a strength's heading that make it something other than each layer's own.
+_NO_STRENGTH = re.compile(
+    r"cum|running|accum|\b(log\w*|ln|lg|db|dex|sqrt|root|inverse|above|below|err\w*|sigma|std\w*)\b"
+)
+_STATISTIC = re.compile(r"(mean|median|av(era)?ge?|std|stdev|total|sum|min|max)(imum)?\b", re.I)
 _SPELT_OUT = str.maketrans("¹³⁄ᐟ∕", "13///")
 
 
@@ -84,6 +91,12 @@ def _stated_strengths(table: Table, column: int) -> tuple[Array, bool, bool]:
         )
     if written == {"%"} and "" in units:
         values = values * [0.01 if unit else 1 for unit in units]
+    other = _NO_STRENGTH.search(headings.words(heading))
+    if other:
+        raise InputError(
+            f"the heading {table.headings[column]!r} is not each layer's own strength, because of "
+            f"{other[0]!r}. Give a column of weights, or of Cn2 dh."
+        )
     said = " ".join([headings.words(heading.translate(_SPELT_OUT)), *written])
     rest = re.sub(rf"c ?n ?2|{_INTEGRAL}|{_DENSITY}|\d+ ?nm", "", said)
     if re.search(r"(^| )([x×/] ?)?[-+]?\d|\de[-+]?\d", rest):
@@ -120,6 +133,15 @@ def _strengths(table: Table, columns: dict[str, int], heights: Array) -> tuple[A
     heading = table.headings[columns["strength"]]
     values, is_integral, is_density = _stated_strengths(table, columns["strength"])
     if values.sum() > 1e-6:
+        if (
+            "thickness" in columns
+            and re.search(r"c ?n ?2", headings.words(heading))
+            and not is_integral
+        ):
+            raise InputError(
+                f"is the column {heading!r} to be multiplied by the thickness? Head it weight if "
+                "it is each layer's share, or else give Cn2 in m^(-2/3)."
+            )
         return values / values.sum(), None
     if not values.any():
         raise InputError("has no turbulence. Give at least one layer a strength above 0.")
@@ -143,6 +165,35 @@ def _strengths(table: Table, columns: dict[str, int], heights: Array) -> tuple[A
     return values / values.sum(), r0_from_integral(float(values.sum()))
 
 
+def _require_only_layers(table: Table, columns: dict[str, int]) -> None:
+    """Refuse too many rows, and a row whose label says that it is no layer."""
+    if len(table.rows) > MOST_TABLES:
+        raise InputError(f"has {len(table.rows)} rows. Give at most {MOST_TABLES} layers.")
+    for column in set(range(len(table.headings))) - set(columns.values()):
+        cells = [row[column] for row in table.rows]
+        is_numbered = all(cell.isdecimal() for cell in cells[:-1]) and len(cells) > 1
+        for line, cell in zip(table.lines, cells, strict=True):
+            is_statistic = _STATISTIC.match(cell) and len(set(cells)) > 1
+            if is_statistic or (is_numbered and not cell.isdecimal()):
+                raise InputError(
+                    f"line {line}: its label {shown(cell)} is not a layer's. Delete that row, or "
+                    "label it like the others."
+                )
+
+
+def _require_one_profile(table: Table, heights: Array) -> None:
+    """Refuse heights that begin again, after a break in the table or with the first two."""
+    steps = np.sign(np.diff(heights))
+    order = next(iter(steps[steps != 0]), 0)
+    for row in np.flatnonzero(steps * order < 0) + 1:
+        is_after_break = table.lines[row] > table.lines[row - 1] + 1
+        if is_after_break or np.array_equal(heights[row : row + 2], heights[:2]):
+            raise InputError(
+                f"line {table.lines[row]}: the heights begin again, as in a second profile. Keep "
+                "one profile in a file, with its layers in order."
+            )
+
+
 def _read(path: Path) -> Profile:
     with path.open("rb") as file:
         if file.read(9) == b"SIMPLE  =":
@@ -153,12 +204,14 @@ def _read(path: Path) -> Profile:
             )
     table = read_table(path, lambda heading: meaning_of(heading) is not None, _LARGEST_FILE)
     columns = _columns(table)
+    _require_only_layers(table, columns)
     heights = directions = np.zeros(len(table.rows))
     if "height" in columns:
         heights, is_stated = _values(table, columns["height"], "height")
         if not is_stated and 0 < heights.max() < 50:
             warn(f"{path}: its heights have no unit and are all under 50, so they were read as km.")
             heights = 1e3 * heights
+    _require_one_profile(table, heights)
     weights, r0 = _strengths(table, columns, heights)
     if "direction" in columns:
         directions, is_stated = _values(table, columns["direction"], "direction")

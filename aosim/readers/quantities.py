@@ -15,6 +15,10 @@ _OTHER_NAMES = {"deg": "° degrees", "rad": "radians", "arcsec": '" ″ arcsecs 
 _OTHER_NAMES |= {"um": "µm μm microns", "m": "metres meters metre", "mag": "magnitudes"}
 _OTHER_NAMES |= {"s": "sec secs seconds", "ms": "msec milliseconds", "kHz": "khz"}
 _OTHER_NAMES |= {"Hz": "hz fps frames/s frame/s frames/sec", "electron": "e e- e⁻ electrons"}
+_OTHER_NAMES |= {"nm": "nanometers nanometres nanometre", "mm": "millimeters millimetres"}
+_OTHER_NAMES |= {"cm": "centimeters centimetres", "km": "kilometers kilometres"}
+_OTHER_NAMES |= {"pm": "picometers picometres", "angstrom": "angstroms å"}
+_OTHER_NAMES |= {"micron": "micrometers micrometres micrometre", "mas": "milliarcseconds"}
 _SPELLINGS = {name: unit for unit, names in _OTHER_NAMES.items() for name in names.split()}
 #: Our units that astropy does not have, and how people write them.
 _OWN_UNITS = {

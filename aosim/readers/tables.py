@@ -21,6 +21,7 @@ DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}")
 _ERROR = r"(?!DIV/0|N/A|VALUE|REF!|NAME\?|NUM!|NULL!)"  # a spreadsheet's is no comment
 _COMMENT = re.compile(rf"\s*+(#{_ERROR}|%|!|//)+")
 _LEGEND = re.compile(r"\W*+col(?:umn)? ?(\d{1,3}) *[:=] *(.*)", re.I)
+_FACTOR = re.compile(r"1(\.0*)?(e[-+]?\d|$| ?[^\d.,])|10{2,}\b")  # in a row of units
 _SEPARATORS = "\t", ";", "|", ",", " "
 _LONGEST_LINE = 10_000
 _SAMPLE = 50  # lines at each end, from which the layout is told
@@ -163,6 +164,25 @@ def _headings(
     return [_with_unit(*cells) for cells in zip(*rows[best : best + 2], strict=True)]
 
 
+def _require_no_lost_row(
+    above: list[tuple[int, str]], separator: str, headings: list[str], knows: Callable[[str], bool]
+) -> None:
+    """Refuse a line between the headings and the data that has a number, and so is no unit."""
+    lost = None
+    for number, line in reversed(above):
+        cells = _split(plain_heading(line), separator)
+        if sum(map(knows, cells)) >= max(1, sum(map(knows, headings)) / 2):
+            if lost is not None:
+                raise InputError(
+                    f"line {lost}: is neither a row of units nor a whole row of numbers. Give a "
+                    "number in each column, or begin the line with #."
+                )
+            return
+        numbers = [x for x in cells if _is_value(x) and not _FACTOR.match(x)]
+        if numbers and not _COMMENT.match(line):
+            lost = number
+
+
 def _ecsv_columns(above: list[str], width: int) -> tuple[list[str], list[str]]:
     """The names and the units in the header of astropy's ECSV."""
     from aosim.readers.yaml_text import load_yaml
@@ -228,6 +248,7 @@ def read_table(path: Path, knows: Callable[[str], bool], most_bytes: int) -> Tab
     decimal_comma = _has_decimal_commas([cell for _, cells in rows for cell in cells])
     marks = [i for i, line in enumerate(above) if re.match(r"\s*+# ?%ECSV", line, re.I)]
     headings = _headings(above, separator, width, knows) or headings
+    _require_no_lost_row([x for x in numbered if x[0] < first], separator, headings, knows)
     units = [""] * width
     if marks:
         headings, units = _ecsv_columns(above[marks[0] :], width)

@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from aosim.report.page import Section
 from aosim.results import labels, plots
-from aosim.results.detection import detection, halves
+from aosim.results.detection import halves
 from aosim.results.types import CaseResult
 from aosim.support.figures import Curve, Plot, plot_figure
 
@@ -16,20 +14,24 @@ def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]
     limits = []
     times = []
     rows = []
+    assumptions: dict[str, list[str]] = {}
     for group, (label, case) in enumerate(cases):
-        separation, limit, photons, seconds = detection(case)
-        if not len(separation):
+        curves = case.sensitivity
+        planet = case.detection
+        if curves is None or planet is None:
             continue
+        separation = curves["separation"]
         limits += [
-            Curve(label, separation, limit, group),
-            Curve("", separation, photons, group, "dashed"),
+            Curve(label, separation, curves["contrast_5_sigma"], group),
+            Curve("", separation, curves["photon_limit"], group, "dashed"),
         ]
-        times.append(Curve(label, separation, seconds / 3600, group))
+        times.append(Curve(label, separation, curves["time_to_detect_s"] / 3600, group))
         wanted = case.setup.sensitivity
-        faintest = f"{np.median(limit):.1e} in {labels.duration(wanted.exposure)}"
-        time = f"{labels.duration(float(np.median(seconds)))} for {wanted.planet_contrast:g}"
-        floor = f"{np.median(photons):.1e}" if photons.any() else "no noise"
-        rows.append((label, faintest, floor, time))
+        faintest = f"{planet['contrast_5_sigma']:.1e} in {labels.duration(wanted.exposure)}"
+        time = f"{labels.duration(planet['time_to_detect_s'])} for {wanted.planet_contrast:g}"
+        floor = f"{planet['photon_limit']:.1e}" if planet["photon_limit"] else "no noise"
+        rows.append((label, f"{planet['separation']:g} λ/D", faintest, floor, time))
+        assumptions.setdefault(planet["assumes"], []).append(label)
     if not rows:
         return []
     figure = plot_figure(
@@ -40,11 +42,14 @@ def detection_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]
     )
     caption = (
         "The faintest planet that reaches 5σ in one (λ/D)², with the photon limit dashed, and the "
-        "time that a given planet needs. The mean halo is taken as known, and so is any drift that "
-        "is too slow for the run to show. The table has medians over the separations."
+        "time that a given planet needs. The table is for one separation, which "
+        "sensitivity.separation sets."
     )
-    headings = "Case", "5σ contrast", "Photon limit", "Time to 5σ"
-    return [Section("Sensitivity", caption, figure, headings, rows)]
+    remarks = [f"{'; '.join(names)}: {text}" for text, names in assumptions.items()]
+    if len(assumptions) == 1:
+        remarks = list(assumptions)
+    headings = "Case", "At", "5σ contrast", "Photon limit", "Time to 5σ"
+    return [Section("Sensitivity", caption, figure, headings, rows, remarks)]
 
 
 def half_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:

@@ -1,5 +1,7 @@
 """The report of an evaluation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aosim.report.page import Section, page
@@ -8,8 +10,8 @@ from aosim.scenario.writing import to_toml
 from aosim.support.figures import Curve, Plot, plot_figure
 
 
-def evaluation_report(evaluation: Evaluation) -> str:
-    """The report of an evaluation."""
+def evaluation_report(evaluation: Evaluation, warnings: Sequence[str]) -> str:
+    """The report of an evaluation, with any `warnings` beyond its own."""
     costs = evaluation.costs
     places = np.array(evaluation.episodes)
     first, baseline = next(iter(costs.items()))
@@ -39,6 +41,6 @@ def evaluation_report(evaluation: Evaluation) -> str:
             f"The gain is how many times less exposure than {first} needs against speckles, as a "
             "geometric mean with its standard error. The other figures are medians over episodes."
         ),
-        warnings=evaluation.warnings,
+        warnings=[*evaluation.warnings, *warnings],
         scenario=to_toml(evaluation.scenario),
     )

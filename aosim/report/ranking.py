@@ -6,7 +6,6 @@ import numpy as np
 
 from aosim.report.page import Section
 from aosim.results import labels
-from aosim.results.detection import detection
 from aosim.results.types import CaseResult
 
 
@@ -22,10 +21,9 @@ def ranking_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
         groups.setdefault(repr(others), []).append((label, case))
     rows = []
     for group in (x for x in groups.values() if len(x) > 1):
-        curves = [detection(case).time_to_detect_s for _, case in group]
-        if not all(map(len, curves)):
+        times = [case.detection["time_to_detect_s"] for _, case in group if case.detection]
+        if len(times) < len(group):
             continue
-        times = [float(np.median(curve)) for curve in curves]
         contrasts = [case.median_contrast for _, case in group]
         lifetimes = [case.median_lifetime for _, case in group]
         ranks = list(zip(*map(_ranks, (contrasts, lifetimes, times)), strict=True))
@@ -38,8 +36,8 @@ def ranking_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
             cells = [f"{text} (#{rank})" for text, rank in zip(texts, ranks[index], strict=True)]
             rows.append((group[index][0], *cells, f"{max(times) / times[index]:.1f} ×"))
     caption = (
-        "Under the same sky and star, the quickest to a 5σ detection first. Times are medians over "
-        "the separations, with the science camera's photon noise."
+        "Under the same sky and star, the quickest to a 5σ detection first. Times are those of the "
+        "table of sensitivity below, at its separation and with its assumptions."
     )
     headings = "Case", "Contrast", "Lifetime (ms)", "Time to 5σ", "Quicker than the last"
     return [Section("Controllers ranked", caption, b"", headings, rows)] if rows else []

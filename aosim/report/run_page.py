@@ -1,6 +1,5 @@
 """The reports of a run or a model, and of a user's own cube."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,8 +13,8 @@ from aosim.report.ranking import ranking_sections
 from aosim.results import labels, plots
 from aosim.results.types import CaseResult, Result
 from aosim.results.values import analysed_pixels
+from aosim.results.warning_lists import notices
 from aosim.scenario.cases import instrument_of
-from aosim.scenario.loading import changed_defaults
 from aosim.scenario.writing import overview, to_toml
 from aosim.support.figures import Curve, Map, Plot, map_figure, plot_figure
 
@@ -103,15 +102,6 @@ def _run_sections(cases: Sequence[tuple[str, CaseResult]]) -> list[Section]:
     ]
 
 
-def _sorted_warnings(cases: Sequence[tuple[str, CaseResult]]) -> tuple[list[str], list[str]]:
-    """The first warning of each kind, and then those that differ from one only in numbers."""
-    kinds: dict[str, list[str]] = {}
-    for label, case in cases:
-        for warning in case.warnings:
-            kinds.setdefault(re.sub(r"[\d.,e+-]*\d", "", warning), []).append(f"{label}: {warning}")
-    return [x[0] for x in kinds.values()], [warning for x in kinds.values() for warning in x[1:]]
-
-
 def run_report(result: Result) -> str:
     """The report of a simulation or a model."""
     scenario = result.scenario
@@ -133,7 +123,9 @@ def run_report(result: Result) -> str:
             f"{scenario.realizations} × {scenario.duration - scenario.settle:g} s analysed"
         )
     note = "Contrast and lifetime are medians over the controlled region"
-    note += "." if result.method == "closed-form" else ", with their 1σ sampling errors."
+    note += (
+        "." if result.method == "closed-form" else ", with their 1σ errors from the run's length."
+    )
     if result.method != "simulation":
         facts.insert(0, f"{result.method} model")
         note += (
@@ -144,7 +136,7 @@ def run_report(result: Result) -> str:
         note += " The line under the title describes the first case."
     if len(cases) > plots.MOST_CASES_DRAWN:
         note += f" The figures show the first {plots.MOST_CASES_DRAWN} cases."
-    first_warnings, repeated = _sorted_warnings(cases)
+    warnings = notices(result)
     return page(
         _run_sections(cases[: plots.MOST_CASES_DRAWN]),
         title=scenario.name,
@@ -152,12 +144,8 @@ def run_report(result: Result) -> str:
         headings=labels.HEADINGS,
         rows=labels.table_rows(result, with_errors=True),
         note=note,
-        warnings=[
-            *(case.reason for case in result.failed_cases),
-            *changed_defaults(scenario),
-            *first_warnings,
-        ],
-        repeated=repeated,
+        warnings=[*(case.reason for case in result.failed_cases), *map(str, warnings)],
+        repeated=[text for notice in warnings for text in notice.others],
         scenario=to_toml(scenario),
         speed=result.method == "simulation" and labels.speed(result),
     )

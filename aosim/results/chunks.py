@@ -9,7 +9,8 @@ from aosim.errors import InputError
 from aosim.support.arrays import Array
 
 
-def _open_array(path: Path, mode: Any) -> Any:
+def open_array(path: Path, mode: Any) -> Any:
+    """One array of a store, to be read with the `mode` "r" or changed with "r+"."""
     import zarr  # slow to import, and most runs record nothing
 
     from aosim.results.durable_store import DurableStore
@@ -32,7 +33,7 @@ class StreamWriter:
     def write(self, name: str, first: int, frames: Array) -> None:
         """Take a stream's next rows [row, realization, ...], from the row `first` on."""
         if name not in self._chunkers:
-            array = _open_array(self._path / name, "r+")
+            array = open_array(self._path / name, "r+")
             self._chunkers[name] = _Chunker(array, self._realizations, first)
         self._chunkers[name].append(frames)
 
@@ -78,7 +79,7 @@ class StreamReader:
         self._path = path
         self._realization = realization
         try:
-            self._array = _open_array(path, "r")
+            self._array = open_array(path, "r")
         except (OSError, ValueError) as error:
             raise self._damaged(error) from None
         self._chunks: dict[int, Array] = {}

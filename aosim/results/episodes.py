@@ -1,6 +1,7 @@
 """The store and the summary of a data set."""
 
 import functools
+import itertools
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from aosim.results import folder, saving
+from aosim.results.chunks import open_array
 from aosim.results.streams import Variable, create_store
 from aosim.scenario import randomize
 from aosim.scenario.cases import case_spec
@@ -16,7 +18,7 @@ from aosim.scenario.schema import Scenario, Setup
 from aosim.scenario.writing import input_facts, to_toml
 from aosim.support.arrays import Array
 
-ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP
+ENTRIES = folder.SUMMARY, folder.SCENARIO, folder.EPISODES, folder.SETUP, folder.FIRST_CONTROLLER
 
 #: The name, any second axis, and the unit of the coordinate that holds each key of the episodes.
 _ALWAYS = {
@@ -77,6 +79,7 @@ def create_episodes(
     coordinates = list(_drawn(scenario, len(revisions)))
     coordinates.append(Variable("revision", ("episode",), np.array(revisions), "1"))
 
+    coordinates.append(Variable("troubled", ("episode",), np.zeros(len(revisions), bool), "1"))
     # The first episode's star tells the unit of the sensor's image, and the delay is the nominal.
     nominal = case_spec(scenario.cases[0].setup)
     first = randomize.episode_instrument(scenario.cases[0].setup, scenario.randomize, 0)
@@ -97,9 +100,19 @@ def save_summary(staging: Path, scenario: Scenario, facts: dict[str, Any]) -> No
     saving.write_json(staging / folder.SUMMARY, summary)
 
 
+def mark_troubled(staging: Path, numbers: Sequence[int]) -> None:
+    """Set the coordinate `troubled` of the episodes with these `numbers`."""
+    troubled = open_array(staging / folder.EPISODES / "troubled", "r+")
+    troubled[:] = np.isin(np.arange(troubled.shape[0]), numbers)
+
+
+def drop_records(staging: Path, streams: Iterable[str], numbers: Sequence[int]) -> None:
+    """Remove what was written of some episodes, which then read as NaN."""
+    for name, number in itertools.product(streams, numbers):
+        shutil.rmtree(staging / folder.EPISODES / name / "c" / str(number), ignore_errors=True)
+
+
 def drop_records_from(staging: Path, streams: Iterable[str], count: int) -> None:
     """Remove what an earlier attempt at a larger set wrote of episodes beyond `count`."""
-    for name in streams:
-        for record in (staging / folder.EPISODES / name / "c").glob("*"):
-            if int(record.name) >= count:
-                shutil.rmtree(record)
+    written = {int(record.name) for record in (staging / folder.EPISODES).glob("*/c/*")}
+    drop_records(staging, streams, [number for number in written if number >= count])

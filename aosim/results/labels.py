@@ -7,7 +7,7 @@ from typing import Any
 from aosim.results.values import CaseValues, RunValues, median_errors
 from aosim.scenario.instrument import Instrument
 from aosim.scenario.kinds.controllers import CONTROLLERS
-from aosim.scenario.schema import FILE_KEYS, SECOND
+from aosim.scenario.schema import FILE_KEYS, SECOND, stage_tables
 
 HEADINGS = "Case", "Contrast", "Lifetime (ms)", "Strehl"
 
@@ -38,8 +38,9 @@ def _setting(key: str, value: Any) -> str:
 
 def _case_label(case: CaseValues) -> str:
     settings = dict(case.settings)
-    if "objective" not in CONTROLLERS[case.setup.controller.kind].keys:
-        settings.pop("controller.objective", None)
+    for prefix, tables in stage_tables(case.setup).items():
+        if "objective" not in CONTROLLERS[tables.controller.kind].keys:
+            settings.pop(f"{prefix}controller.objective", None)
     return ", ".join(_setting(key, value) for key, value in settings.items()) or case.setup.name
 
 

@@ -4,24 +4,25 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from aosim.analysis.lifetime import LifetimeEstimate
 from aosim.control.design import Design
-from aosim.errors import InputError
+from aosim.errors import Grave, InputError
 from aosim.readers.controller_files import SavedController, write_controller
 from aosim.results import folder
-from aosim.results.detection import detection
+from aosim.results.detection import as_curves
 from aosim.results.evaluation import Evaluation, Score
 from aosim.results.fits_files import Extension, read_arrays, write_arrays
 from aosim.results.types import FORMAT, CaseResult, Result
-from aosim.results.values import FailedCase
+from aosim.results.values import FailedCase, median_errors
 from aosim.scenario.cases import instrument_of
 from aosim.scenario.loading import load_saved, with_sections
 from aosim.scenario.schema import Atmosphere, Case, Scenario, stage_tables
-from aosim.scenario.writing import input_facts, plain, to_toml
+from aosim.scenario.writing import input_facts, plain, sweeps_the_profile, to_toml
 
 MEASUREMENT_ENTRIES = folder.SUMMARY, folder.REPORT, folder.MAPS, folder.SPECTRA
 
@@ -35,6 +36,8 @@ _CASE_MAPS = (
     Extension("LIFETIME_ERR", "lifetime_error", "s"),
     _VARIANCE,
     Extension("PINNED_LIFETIME", "pinned_lifetime", "s"),
+    Extension("STATIC_CONTRAST", "static_contrast"),
+    Extension("THROUGHPUT", "throughput"),
 )
 _MEASURED_MAPS = (
     Extension("MEAN", "mean"),
@@ -76,41 +79,60 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def _save_controller(case: CaseResult, path: Path) -> None:
-    """Write a trained controller, unless a model has made it for other modes than the mirror's."""
-    instrument = instrument_of(case.setup)
-    stage = instrument.stage
-    modes = stage.mirror.fourier_modes if stage.controller.filters_waves else instrument.modes
-    if not stage.controller.needs_training or len(case.gains) != modes:
-        return
-    tables = stage_tables(case.setup)[instrument.prefix]
-    saved = SavedController(
-        Design(case.gains, case.coefficients, case.start_gains),
-        kind=tables.controller.kind,
-        order=stage.mirror.order,
-        rate=stage.rate,
-        delay=stage.lag.delay,
-        mirror=tables.mirror.kind,
-    )
-    write_controller(path, saved)
+def _save_controllers(case: CaseResult, out: Path, is_run: bool) -> None:
+    """Write each stage's trained controller. A model's is for the Fourier mirror."""
+    *earlier, last = instrument_of(case.setup).by_stage()
+    designs = {folder.CONTROLLER: (last, Design(case.gains, case.coefficients, case.start_gains))}
+    if case.first_design is not None:
+        designs[folder.FIRST_CONTROLLER] = earlier[0], case.first_design
+    for name, (instrument, design) in designs.items():
+        stage = instrument.stage
+        if not stage.controller.needs_training or not (is_run or case.setup.model.modes is None):
+            continue
+        tables = stage_tables(case.setup)[instrument.prefix]
+        saved = SavedController(
+            design,
+            kind=tables.controller.kind,
+            order=stage.mirror.order,
+            rate=stage.rate,
+            delay=stage.lag.delay,
+            mirror=tables.mirror.kind if is_run else "fourier",
+        )
+        write_controller(out / name, saved)
+
+
+def _warnings_entry(messages: Sequence[str]) -> dict[str, Any]:
+    """Warnings as a summary keeps them, with how many of the first are grave."""
+    return {"warnings": messages, "grave_warnings": sum(isinstance(x, Grave) for x in messages)}
+
+
+def _read_warnings(entry: dict[str, Any]) -> tuple[str, ...]:
+    messages = entry.get("warnings", [])
+    grave = entry.get("grave_warnings", 0)
+    return *map(Grave, messages[:grave]), *messages[grave:]
 
 
 def _case_entry(case: CaseResult) -> dict[str, Any]:
     """A case's entry in the summary."""
+    contrast_error, lifetime_error = median_errors(case)
     entry = {
         "name": case.name,
         "settings": case.settings,
         "median_contrast": case.median_contrast,
         "median_lifetime_s": case.median_lifetime,
+        "median_contrast_error": contrast_error,
+        "median_lifetime_error_s": lifetime_error,
+        "lifetime_shortfall": case.lifetime_shortfall,
         "strehl": case.strehl,
         "petal_rms_m": case.petal_rms,
         "star_peak_photons_s": instrument_of(case.setup).star_peak(case.strehl),
-        "sensitivity": {name: x.tolist() for name, x in detection(case)._asdict().items()},
+        "sensitivity": {name: x.tolist() for name, x in (case.sensitivity or {}).items()},
+        "detection": case.detection,
         "budget": case.budget,
-        "warnings": case.warnings,
+        **_warnings_entry(case.warnings),
     }
     entry |= {name: getattr(case, name) for name in _HALVES if getattr(case, name)}
-    if "atmosphere.profile" in case.settings:  # the saved scenario has no room for these layers
+    if sweeps_the_profile(case.settings):  # the saved scenario has no room for these layers
         entry["atmosphere"] = case.setup.atmosphere
     return entry
 
@@ -123,9 +145,10 @@ def save_result(result: Result, out: Path) -> None:
         sampling = case.setup.science.sampling
         write_arrays(out / case.name / folder.MAPS, case, _CASE_MAPS, sampling)
         write_arrays(out / case.name / folder.SPECTRA, case, _CASE_SPECTRA, sampling)
-        _save_controller(case, out / case.name / folder.CONTROLLER)
+        _save_controllers(case, out / case.name, result.method == "simulation")
 
     summary = {key: getattr(result, key) for key in _ABOUT} | input_facts(result.scenario)
+    summary |= _warnings_entry(result.warnings)
     summary["cases"] = [_case_entry(case) for case in result.cases]
     summary["failed_cases"] = [vars(case) for case in result.failed_cases]
     write_json(out / folder.SUMMARY, summary)
@@ -203,7 +226,10 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
         setup=case.setup,
         strehl=math.nan if entry["strehl"] is None else entry["strehl"],
         petal_rms=math.nan if petal_rms is None else petal_rms,
-        warnings=tuple(entry["warnings"]),
+        warnings=_read_warnings(entry),
+        sensitivity=as_curves(entry.get("sensitivity")),
+        detection=entry.get("detection"),
+        lifetime_shortfall=entry.get("lifetime_shortfall", 0.0),
         budget=entry.get("budget", {}),
         dark_half=entry.get("dark_half"),
         bright_half=entry.get("bright_half"),
@@ -213,19 +239,22 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
 
 
 def _with_stored_names(scenario: Scenario, names: set[str]) -> Scenario:
-    """The first release gave no prefix to the folders whose names Windows reserves."""
+    """The scenario with the cases of those `names`.
+
+    The first release gave no prefix to the folders whose names Windows reserves.
+    """
     cases = [
         case if case.name in names else case.model_copy(update={"name": case.name.lstrip("_")})
         for case in scenario.cases
     ]
-    return scenario.model_copy(update={"cases": tuple(cases)})
+    return scenario.model_copy(update={"cases": tuple(x for x in cases if x.name in names)})
 
 
 def _read_run(out: Path, summary: dict[str, Any]) -> Result:
     entries = {entry["name"]: entry for entry in summary["cases"]}
     reasons = {entry["name"]: entry["reason"] for entry in summary.get("failed_cases", ())}
     scenario = _with_stored_names(load_saved(out / folder.SCENARIO), {*entries, *reasons})
-    if "atmosphere.profile" in dict(scenario.cases[0].settings):  # its files may have changed
+    if any("atmosphere" in entry for entry in entries.values()):  # its files may have changed
         skies = [
             x.setup.atmosphere if x.name in reasons else Atmosphere(**entries[x.name]["atmosphere"])
             for x in scenario.cases
@@ -238,4 +267,10 @@ def _read_run(out: Path, summary: dict[str, Any]) -> Result:
         if x.name in reasons
     ]
     about = {key: summary[key] for key in _ABOUT}
-    return Result(scenario, tuple(cases), **about, failed_cases=tuple(failed))
+    return Result(
+        scenario,
+        tuple(cases),
+        **about,
+        failed_cases=tuple(failed),
+        warnings=_read_warnings(summary),
+    )

@@ -41,7 +41,7 @@ class Variable(NamedTuple):
 _KINDS = {
     "open_loop": _Kind(("mode",), "m", "modal coefficients of the turbulence"),
     "command": _Kind(("mode",), "m", "modal coefficients of the mirror's shape during the frame"),
-    "residual": _Kind(("mode",), "m", "open_loop - command"),
+    "residual": _Kind(("mode",), "m", "open_loop less the modes of the mirror's true shape"),
     "measurement": _Kind(("mode",), "m", "sensed residual, over this frame and the last"),
     "pseudo_open_loop": _Kind(("mode",), "m", "measurement + command over the same two frames"),
     "dither": _Kind(("mode",), "m", "the random part of command"),
@@ -94,6 +94,20 @@ def stored_bytes(case: CaseSpec) -> int:
         chunks = math.ceil(_length(case, name) / frames)
         total += 8192 + chunks * (frames * frame_bytes(case, name) + 4096)
     return total
+
+
+def lost_chunks(store: Path, case: CaseSpec, record: int, frames: int) -> list[Path]:
+    """The files of one `record`'s first `frames` frames that are missing or cut short."""
+    lost = []
+    for name, stride in case.strides().items():
+        rows = (frames - case.frames_averaged(name)) // stride + 1
+        length = _chunk_frames(case, name)
+        within = ["0"] * len(_KINDS[name].axes)
+        for chunk in range(math.ceil(rows / length)):
+            path = store.joinpath(name, "c", str(record), str(chunk), *within)
+            if not path.is_file() or path.stat().st_size != length * frame_bytes(case, name):
+                lost.append(path)
+    return lost
 
 
 def _create(

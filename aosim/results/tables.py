@@ -20,6 +20,8 @@ _VARIABLES = {
     "strehl": ("", "1"),
     "petal_rms": ("", "m"),
     "contrast": ("n m", "1"),
+    "static_contrast": ("n m", "1"),
+    "throughput": ("n m", "1"),
     "variance": ("n m", "1"),
     "lifetime": ("n m", "s"),
     "lifetime_error": ("n m", "s"),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from aosim.results import labels, plots, tables
 from aosim.results.values import CaseValues, RunValues
+from aosim.results.warning_lists import notices
 from aosim.support import figures
 from aosim.support.notebook import html_form
 
@@ -54,6 +55,14 @@ class CaseResult(CaseValues):
         history_contrast: [time]. The dark hole's mean contrast at those times.
         controllers: The copies of your own controller, as each realization left them.
         budget: The model's mean contrast from each cause, in rings at each "separation" in λ/D.
+        static_contrast: [n, m]. The star's light that does not vary: diffraction, the coronagraph's
+            leak and static aberrations.
+        throughput: [n, m]. A planet's peak there, over the peak that contrast is relative to.
+        sensitivity: The `contrast_5_sigma`, `photon_limit` and `time_to_detect_s` at each
+            `separation` in λ/D.
+        detection: The same at the planet's one `separation`, and a sentence on what it `assumes`.
+        lifetime_shortfall: How far a short run may leave the lifetimes too low, as a logarithm.
+        first_design: The filters of a first stage, as this call designed them. Otherwise None.
     """
 
     def _panels(self) -> list[figures.Image | figures.Plot]:
@@ -83,6 +92,7 @@ class Result(RunValues):
         stage_seconds: The time in each stage, summed over threads. Empty on a GPU.
         failed_cases: The `name`, `settings` and `reason` of each case that diverged. Those are not
             among `cases`.
+        warnings: Those about the whole scenario or the call, which no case has among its own.
     """
 
     cases: tuple[CaseResult, ...]
@@ -125,6 +135,6 @@ class Result(RunValues):
 
     def _repr_html_(self) -> str:
         warnings = [x.reason for x in self.failed_cases]
-        warnings += [f"{label}: {x}" for label, case in self._labelled() for x in case.warnings]
+        warnings += map(str, notices(self))
         png = figures.plot_figure(self._panels()) if self.cases else b""
         return html_form(labels.HEADINGS, labels.table_rows(self, True), warnings, png)

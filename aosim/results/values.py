@@ -1,16 +1,16 @@
 """The values that a run finds. `types` adds the ways to look at them."""
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from aosim.analysis.agreement import median_error
-from aosim.errors import warn
+from aosim.analysis.agreement import median_error, median_lifetime_error
+from aosim.control.design import Design
 from aosim.scenario.cases import case_spec, instrument_of
 from aosim.scenario.instrument import Instrument
+from aosim.scenario.kinds.controllers import CONTROLLERS
 from aosim.scenario.schema import Scenario, Setup
 from aosim.support.arrays import Array
 
@@ -47,12 +47,19 @@ class CaseValues:
     history_contrast: Array | None = field(default=None, repr=False)
     controllers: tuple[Any, ...] = field(default=(), repr=False)
     budget: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    static_contrast: Array | None = field(default=None, repr=False)
+    throughput: Array | None = field(default=None, repr=False)
+    sensitivity: dict[str, Array] | None = field(default=None, repr=False)
+    lifetime_shortfall: float = field(default=0.0, repr=False)
+    first_design: Design | None = field(default=None, repr=False)
+    detection: dict[str, Any] | None = field(default=None, repr=False)
 
     def transfer_functions(self) -> tuple[Array, Array]:
         """The last loop's error and noise transfer functions [modal frequency, mode]."""
         stage = instrument_of(self.setup).stage
         frequency = self.modal_frequency / stage.rate
-        responses = stage.controller.responses(frequency, stage.lag, len(self.coefficients))
+        kind = CONTROLLERS.get(stage.controller.modelled_as or "", stage.controller)
+        responses = kind.responses(frequency, stage.lag, len(self.coefficients))
         error, noise = responses.closed_loop(self.gains, self.coefficients.T, stage.sensor.gain)
         return error.T, noise.T
 
@@ -86,7 +93,7 @@ def relative_errors(case: CaseValues) -> tuple[Array, Array]:
 
 
 def median_errors(case: CaseValues, region: Array | None = None) -> tuple[float, float]:
-    """The sampling errors of the median contrast and lifetime [s] over the dark hole or a `region`.
+    """The errors of the median contrast and lifetime [s] over the dark hole or a `region`.
 
     A speckle covers several pixels, and has a twin across the star.
     """
@@ -94,7 +101,9 @@ def median_errors(case: CaseValues, region: Array | None = None) -> tuple[float,
     together = 2 * speckle_pixels(instrument_of(case.setup))
     contrast_shares, lifetime_shares = relative_errors(case)
     contrast = median_error(case.contrast[region], contrast_shares[region], together)
-    lifetime = median_error(case.lifetime[region], lifetime_shares[region], together)
+    lifetime = median_lifetime_error(
+        case.lifetime[region], lifetime_shares[region], together, case.lifetime_shortfall
+    )
     return contrast, lifetime
 
 
@@ -124,14 +133,4 @@ class RunValues:
     frames_per_second: float
     stage_seconds: dict[str, float] = field(repr=False)
     failed_cases: tuple[FailedCase, ...] = ()
-
-
-def issue_warnings(result: RunValues) -> None:
-    """Issue each of the cases' warnings once, with the names of the cases that have it."""
-    names = defaultdict(list)
-    for case in result.cases:
-        for text in case.warnings:
-            names[text].append(case.name)
-    for text, cases in names.items():
-        where = "every case" if 1 < len(cases) == len(result.cases) else ", ".join(cases)
-        warn(f"{where}: {text}")
+    warnings: tuple[str, ...] = ()

@@ -87,7 +87,9 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
     begun = load_saved(saved)
     if revisions.first_revision_of(facts) < REVISION:
         scenario = revisions.with_saved_layers(scenario, begun)
-    changed = differing_keys(begun, scenario) or _changed_inputs(scenario, facts)
+    excused = revisions.corrected_defaults(scenario, facts)
+    changed = [key for key in differing_keys(begun, scenario) if key not in excused]
+    changed = changed or _changed_inputs(scenario, facts)
     if changed:
         raise InputError(
             f"{out}: cannot be resumed, because the scenario has changed in {', '.join(changed)}. "

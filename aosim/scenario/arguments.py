@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from aosim.control.custom import fingerprint
-from aosim.errors import InputError, warn
+from aosim.errors import InputError, gravest_first, told, warn
 from aosim.scenario.cases import case_specs
 from aosim.scenario.loading import with_custom_controller
 from aosim.scenario.schema import Scenario, Setup
@@ -77,7 +77,7 @@ def warn_of_unused(scenario: Scenario, what: str, names: Iterable[str]) -> None:
             )
         if is_set:
             label = name if name == "realizations" else f"[{name}]"
-            warn(f"{scenario.source}: {label} has no effect on {what}.")
+            warn(f"{label} has no effect on {what}.", scenario.source)
 
 
 def thread_count(threads: int | None) -> int:
@@ -98,3 +98,8 @@ def counter(total: int, progress: Progress | None) -> Callable[[int], None]:
             progress(done, total)
 
     return advance
+
+
+def all_warnings(scenario: Scenario) -> tuple[str, ...]:
+    """The warnings that were given when a scenario was loaded, and so far in the present call."""
+    return gravest_first([*scenario.warnings, *told()])

@@ -104,6 +104,7 @@ def _sky(table: schema.Atmosphere, vibrations: tuple[schema.Vibration, ...]) -> 
     lines = (Line(x.frequency, math.radians(x.rms), x.direction, x.width) for x in vibrations)
     return Sky(
         r0=r0,
+        r0_wavelength=table.r0_wavelength,
         layers=_layers(table, r0),
         outer_scale=table.outer_scale,
         zenith_angle=table.zenith_angle,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from aosim.atmosphere.profiles import PROFILES
+from aosim.errors import Grave, gravest_first
 from aosim.optics.science.band import enough_wavelengths
 from aosim.scenario import pupil_maps
 from aosim.scenario.cases import CHOICES, CaseSpec, case_spec
@@ -16,15 +17,17 @@ _HIGHEST_INDEX = 0.3  # of scintillation, up to which Rytov's approximation hold
 def warnings(setups: Sequence[Setup]) -> list[str]:
     """Each warning about the keys of a scenario's cases, once."""
     cases = [case_spec(setup) for setup in setups]
-    found = [text for case in cases for text in case_warnings(case.instrument)]
+    found = [text for case in cases for text in case_warnings(case)]
     found += _unused_keys(setups, cases)
     found += _missing_heights(setups, cases)
-    found += [text for case in cases for text in _settling_warnings(case)][:1]
-    return list(dict.fromkeys(found))
+    return list(gravest_first(found))
 
 
-def case_warnings(instrument: Instrument) -> Iterator[str]:
-    """The warnings about one instrument's keys."""
+def case_warnings(case: CaseSpec, is_run: bool = True) -> Iterator[str]:
+    """The warnings about one case's keys, under the worst of its sky. A model does not settle."""
+    instrument = case.instrument.at_its_worst(case.duration)
+    if is_run:
+        yield from _settling_warnings(case)
     for up_to_stage in instrument.by_stage():
         stage = up_to_stage.stage
         if stage.has_real_sensor and stage.mirror.has_fourier_modes:
@@ -34,15 +37,19 @@ def case_warnings(instrument: Instrument) -> Iterator[str]:
                 '"actuators".'
             )
         yield from stage.sensor.warnings(up_to_stage.prefix)
-        yield from sky_warnings(up_to_stage)
+        yield from _sky_warnings(up_to_stage)
     science = instrument.science
     yield from science.coronagraph.warnings(instrument.pupil)
+    if science.apodizer is not None:
+        yield from pupil_maps.padding_warnings(
+            "science.apodizer", science.apodizer, instrument.pupil
+        )
     if science.aberrations.file is not None:
         yield from pupil_maps.static_map_warnings(science.aberrations.file, instrument.pupil)
-    yield from band_warnings(instrument)
+    yield from _band_warnings(instrument)
 
 
-def sky_warnings(instrument: Instrument) -> Iterator[str]:
+def _sky_warnings(instrument: Instrument) -> Iterator[str]:
     """The warnings of terms that cannot act, or are too strong for their approximation."""
     sky = instrument.sky
     sensor = instrument.stage.sensor
@@ -59,17 +66,17 @@ def sky_warnings(instrument: Instrument) -> Iterator[str]:
         )
     if not sky.scintillation:
         return
-    bluest = min(sensor.wavelength, instrument.science.wavelength)
+    bluest = min(sensor.wavelength, instrument.science.blue_end)
     index = sky.scintillation_index(bluest)
     if index > _HIGHEST_INDEX:
-        yield (
+        yield Grave(
             f"The scintillation index is {index:.2f} at {1e9 * bluest:.0f} nm, and "
             f"atmosphere.scintillation holds only up to {_HIGHEST_INDEX}. It is overstated here. "
             "Use a longer wavelength, a smaller zenith angle or better seeing."
         )
 
 
-def band_warnings(instrument: Instrument) -> Iterator[str]:
+def _band_warnings(instrument: Instrument) -> Iterator[str]:
     """A warning of a band that is sampled too coarsely."""
     science = instrument.science
     enough = enough_wavelengths(science.bandwidth, science.radius)
@@ -81,14 +88,13 @@ def band_warnings(instrument: Instrument) -> Iterator[str]:
 
 
 def _settling_warnings(case: CaseSpec) -> Iterator[str]:
-    for instrument in case.instrument.by_stage():
-        stage = instrument.stage
-        needed = instrument.closing_frames
-        if stage.frames(case.settle) < needed:
-            yield (
-                f"settle: the loop is still closing after {case.settle:g} s, which spoils every "
-                f"statistic. Make it at least {needed / stage.rate:g} s."
-            )
+    stages = [(x.stage, x.closing_frames) for x in case.instrument.by_stage()]
+    if any(stage.frames(case.settle) < frames for stage, frames in stages):
+        needed = max(frames / stage.rate for stage, frames in stages)
+        yield Grave(
+            f"settle: the loop is still closing after {case.settle:g} s, which spoils every "
+            f"statistic. Make it at least {needed:g} s."
+        )
 
 
 def _missing_heights(setups: Sequence[Setup], cases: Sequence[CaseSpec]) -> Iterator[str]:

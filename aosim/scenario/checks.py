@@ -37,6 +37,7 @@ def errors(case: CaseSpec) -> Iterator[str]:
     yield from _detector_errors(case)
     yield from _record_errors(case)
     yield from _model_errors(case)
+    yield from _separation_errors(case)
 
 
 def _cascade_errors(instrument: Instrument) -> Iterator[str]:
@@ -106,8 +107,7 @@ def _sky_errors(instrument: Instrument) -> Iterator[str]:
                 f"would see it at a wrong frequency. Keep it under {rate / 2:g} Hz."
             )
 
-    blue_end = instrument.science.wavelength * (1 - instrument.science.bandwidth / 2)
-    bluest = min(instrument.stage.sensor.wavelength, blue_end)
+    bluest = min(instrument.stage.sensor.wavelength, instrument.science.blue_end, sky.r0_wavelength)
     if sky.dispersion and bluest < SHORTEST_WAVELENGTH:
         yield (
             f"atmosphere.dispersion: the air's index is not known at {1e9 * bluest:.0f} nm. Use "
@@ -226,6 +226,19 @@ def _record_errors(case: CaseSpec) -> Iterator[str]:
         yield (
             f"record.intensity: exposures of {record.intensity} frames do not fill the run's "
             f"{case.frames}. Make the duration a whole number of them."
+        )
+
+
+def _separation_errors(case: CaseSpec) -> Iterator[str]:
+    science = case.instrument.science
+    farthest = math.floor(science.radius)
+    if science.spatial_filter:
+        farthest = min(farthest, case.instrument.hole_order)
+    separation = case.sensitivity.separation
+    if separation is not None and separation > farthest:
+        yield (
+            f"sensitivity.separation: {separation:g} lambda/D is beyond the image's halo. Keep it "
+            f"within {farthest}, or raise science.radius with science.spatial_filter off."
         )
 
 

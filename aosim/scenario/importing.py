@@ -133,20 +133,42 @@ def _convert(path: Path, overrides: Sequence[Path]) -> Conversion:
         return specula.convert(specula_objects.Objects(_sections(document)), folder)
 
 
-def _resolved(conversion: Conversion, changes: Mapping[str, Any]) -> Setup:
-    """The converted keys with some `changes`. An error names the key in the user's file."""
-    given = {k: os.fspath(x) if isinstance(x, Path) else x for k, x in conversion.keys.items()}
+def _in_their_words(conversion: Conversion, message: str) -> str:
+    """One of our errors, with the keys and the value that are in the user's file."""
 
     def their_key(ours: re.Match[str]) -> str:
         return conversion.origins.get(re.sub(r"\[\d+\]", "", ours[0]), ours[0])
 
+    key, _, reason = message.partition(": ")
+    section, _, name = conversion.origins.get(key, "").partition(".")
+    theirs = conversion.source.texts(section, name)
+    quoted = re.match(r"[-+]?\d[\d.e+-]*", reason)
+    if quoted and theirs and not any(_is_number(x, quoted[0]) for x in theirs):
+        setting = conversion.source.quoted(section, name)
+        return f"{setting} leads to a {key} that aosim cannot run. Check that value and its unit."
+
+    text = re.sub(r"\b[a-z]+(?:\.[a-z_0-9]+|\[\d+\])+|^duration", their_key, message)
+    # Our own way of writing a value is of no use in their file.
+    text = re.sub(r" (A bare number|Write it like).*", " Check it.", text)
+    return text.replace(', or use "optimal"', "")
+
+
+def _is_number(text: str, number: str) -> bool:
+    try:
+        return math.isclose(float(text), float(number), rel_tol=1e-5)
+    except ValueError:
+        return False
+
+
+def _resolved(conversion: Conversion, changes: Mapping[str, Any]) -> Setup:
+    """The converted keys with some `changes`. An error names the key in the user's file."""
+    given = {k: os.fspath(x) if isinstance(x, Path) else x for k, x in conversion.keys.items()}
+
     try:
         return resolve(keys.flatten(given | dict(changes)), True)
     except InputError as error:
-        text = re.sub(r"\b[a-z]+(?:\.[a-z_0-9]+|\[\d+\])+|^duration", their_key, str(error))
-        # Our own way of writing a value is of no use in their file.
-        text = re.sub(r" (A bare number|Write it like).*", " Check it.", text)
-        raise InputError(text.replace(', or use "optimal"', "")) from None
+        reasons = [*conversion.concepts, _in_their_words(conversion, str(error))]
+        raise InputError(" ".join(reasons)) from None
 
 
 def _set_duration(conversion: Conversion) -> None:

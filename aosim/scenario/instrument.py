@@ -215,7 +215,7 @@ class Instrument:
 
     @property
     def _reference(self) -> Sightline:
-        """The light whose path the screens hold, which is the first sensor's."""
+        """The light that crosses the layers with no offset, which is the first sensor's."""
         sensor = self.stages[0].sensor
         return Sightline(sensor.wavelength, sensor.offset)
 
@@ -268,6 +268,15 @@ class Instrument:
     def unresolved_variance(self, frames: range = range(1)) -> Array:
         """The variance [frame], in m², of the turbulence that is too fine for the grid."""
         return self.sky.unresolved_variance(self.pitch, frames, self.stage.rate)
+
+    def unimaged_variance(self, frames: range) -> Array:
+        """The same with the aberrations that are too fine for the grid, which the camera meets."""
+        aberrations = self.science.aberrations.unresolved_variance(self.pupil.pixels)
+        return self.unresolved_variance(frames) + aberrations
+
+    def at_its_worst(self, duration: float = math.inf) -> "Instrument":
+        """The instrument under the harshest sky of its first `duration` [s]."""
+        return dataclasses.replace(self, sky=self.sky.at_its_worst(duration))
 
     # The parts that work is shared under. Each takes out what its work does not depend on, so a
     # field that is forgotten here costs time, and never gives a wrong result.

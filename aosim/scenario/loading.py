@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from aosim.errors import InputError, printable, warn
+from aosim.errors import InputError, gravest_first, keeping_warnings, printable, told, warn, warn_of
 from aosim.readers import files
 from aosim.readers.values import known_name
 from aosim.scenario import cautions, checks, keys
 from aosim.scenario.cases import case_spec, instrument_of
 from aosim.scenario.kinds.controllers import CONTROLLERS
-from aosim.scenario.randomize import extremes, read_draw
+from aosim.scenario.randomize import extremes, harshest, read_draw
 from aosim.scenario.resolving import resolve
 from aosim.scenario.schema import (
     FILE_KEYS,
@@ -37,13 +37,14 @@ _MOST_CASES = 10_000
 #: Keys that only restate the swept one, so that a sweep is meant to change them.
 _SPELT_OUT = {
     "atmosphere.seeing": "atmosphere.r0",
+    "atmosphere.r0_wavelength": "atmosphere.r0",
     "atmosphere.profile": "atmosphere.layers",
     "controller.file": "controller.kind",
     "mirror.actuators": "mirror.modes",
     "sensor.modulation": "sensor.modulation_points",
 }
 _SPELT_OUT |= {SECOND + key: SECOND + value for key, value in _SPELT_OUT.items()}
-_SPELT_OUT |= {key: SECOND + key for key in ("star.magnitude", "star.zero_point")}
+_SPELT_OUT |= {key: SECOND + key for key in ("star.magnitude", "star.zero_point", "sensor.offset")}
 #: Each kind counts its own taps, each band its own wavelengths, and each site has its altitude.
 _NEVER_ALIKE = (
     "controller.taps",
@@ -54,16 +55,16 @@ _NEVER_ALIKE = (
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.I)  # by Windows
 
 
+@keeping_warnings()
 def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read and check a scenario file, or a bundled scenario by name.
 
     `overrides` replace its keys, like {"star.magnitude": 5}. Raises `InputError` for any bad key.
     """
     loaded = _load(scenario, overrides or {}, is_new=True)
-    setups = [case.setup for case in loaded.cases]
-    for warning in *cautions.warnings(setups), *changed_defaults(loaded):
-        warn(f"{scenario}: {warning}")
-    return loaded
+    setups = [harshest(case.setup, loaded.randomize) for case in loaded.cases]
+    warn_of([*cautions.warnings(setups), *changed_defaults(loaded)], scenario)
+    return loaded.model_copy(update={"warnings": gravest_first(told())})
 
 
 def changed_defaults(scenario: Scenario) -> Iterator[str]:
@@ -103,12 +104,13 @@ def _load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any], is_new
     try:
         flat = {"name": printable(path.stem)} | _anchored(keys.flatten(document), path.parent)
         flat = keys.override(flat, _anchored(keys.flatten(overrides), Path()))
-        for warning in _centimetre_warnings(flat) if is_new else ():
-            warn(f"{scenario}: {warning}")
+        if is_new:
+            warn_of(_centimetre_warnings(flat), scenario)
         drawn = sorted(key for key in flat if key.startswith(keys.RANDOMIZE))
         draws = tuple(read_draw(key.removeprefix(keys.RANDOMIZE), flat.pop(key)) for key in drawn)
         cases = _expand(flat, is_new)
-        for key, setup in extremes(cases[0].setup, draws) if is_new else ():
+        drawn_setups = (x for case in cases for x in extremes(case.setup, draws))
+        for key, setup in drawn_setups if is_new else ():
             for reason in checks.errors(case_spec(setup)):
                 raise InputError(f"randomize.{key}: some episodes cannot run. {reason}")
         return _assemble(str(scenario), cases, draws)
@@ -174,7 +176,7 @@ def with_custom_controller(scenario: Scenario) -> Scenario:
             f'{table}.kind with "custom" among its values, or set it to "custom".'
         )
     if table_at(scenario, table) != Controller():
-        warn(f"{scenario.source}: [{table}] has no effect, because your own takes its place.")
+        warn(f"[{table}] has no effect, because your own takes its place.", scenario.source)
     custom = Controller(kind="custom")
     return with_setups(scenario, [with_table(setup, table, custom) for setup in setups])
 
@@ -189,7 +191,8 @@ def with_setups(scenario: Scenario, setups: Sequence[Setup]) -> Scenario:
     """The scenario with other keys in each of its cases."""
     pairs = zip(scenario.cases, setups, strict=True)
     cases = (case.model_copy(update={"setup": setup}) for case, setup in pairs)
-    return _assemble(scenario.source, tuple(cases), scenario.randomize)
+    changed = _assemble(scenario.source, tuple(cases), scenario.randomize)
+    return changed.model_copy(update={"warnings": scenario.warnings})
 
 
 def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
@@ -218,19 +221,24 @@ def _expand(flat: Mapping[str, Any], is_new: bool) -> tuple[Case, ...]:
             if len({c.settings[i] for c in cases}) < len(sweep[key])
         )
         raise InputError(f"sweep.{repeated}: lists a value twice. Keep one.")
-    return tuple(_without_repeated_objectives(cases))
+    # An earlier release ran them all in a second stage, and its results list those that it ran.
+    for prefix in ("", SECOND) if is_new else ("",):
+        cases = _without_repeated_objectives(cases, prefix)
+    return tuple(cases)
 
 
-def _without_repeated_objectives(cases: list[Case]) -> list[Case]:
+def _without_repeated_objectives(cases: list[Case], prefix: str) -> list[Case]:
     """The cases of a sweep, less those whose controller has no use for the swept objective."""
-    controllers = [case.setup.controller for case in cases]
+    if f"{prefix}controller.objective" not in dict(cases[0].settings):
+        return cases
+    controllers = [table_at(case.setup, f"{prefix}controller") for case in cases]
     have_objective = ["objective" in CONTROLLERS[x.kind].keys for x in controllers]
     if {x.objective for x in controllers} != {"contrast", "exposure"} or not any(have_objective):
         return cases
     return [
         case
-        for case, has_objective in zip(cases, have_objective, strict=True)
-        if has_objective or case.setup.controller.objective == "contrast"
+        for case, table, has_objective in zip(cases, controllers, have_objective, strict=True)
+        if has_objective or table.objective == "contrast"
     ]
 
 

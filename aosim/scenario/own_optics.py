@@ -86,7 +86,7 @@ def _with_own_kind(scenario: Scenario, part: _Part) -> Scenario:
     setups = [resolve(given_values(setup) | {part.key: "custom"}, True) for setup in setups]
     for text in cautions.warnings(setups):
         if text not in known:
-            warn(f"{scenario.source}: {text}")
+            warn(text, scenario.source)
     return with_setups(scenario, setups)
 
 

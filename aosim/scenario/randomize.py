@@ -92,6 +92,8 @@ def _with_values(setup: Setup, key: str, values: Sequence[float]) -> Setup:
         changes = {table[0]: tuple(drawn)} | ({"profile": None} if table == ["layers"] else {})
     elif name == "seeing":
         changes = {"seeing": values[0], "r0": r0_from_seeing(values[0], atmosphere.r0_wavelength)}
+    elif name == "r0":
+        changes = {"seeing": None, "r0": values[0]}
     else:
         changes = {name: tuple(values[:2]) if name == "shift" else values[0]}
     return _changed(setup, **{section: _changed(getattr(setup, section), **changes)})
@@ -102,13 +104,23 @@ def _count(setup: Setup) -> int:
 
 
 def extremes(nominal: Setup, draws: Sequence[Draw]) -> Iterator[tuple[str, Setup]]:
-    """Each draw of the instrument's keys at its lowest and highest, to check before any work."""
+    """Each drawn key at its lowest and highest, to check before any work."""
     for draw in draws:
         if draw.key.startswith("atmosphere.changes") and not nominal.atmosphere.changes:
             raise InputError(f"randomize.{draw.key}: needs atmosphere.changes. Give their times.")
-        if not draw.key.startswith(("atmosphere", "star")):
+        if draw.key != "atmosphere.layers.weight":  # of which all at once are seldom 0
             for value in min(draw.values), max(draw.values):
                 yield draw.key, _with_values(nominal, draw.key, [value] * _count(nominal))
+
+
+def harshest(nominal: Setup, draws: Sequence[Draw]) -> Setup:
+    """The keys with every draw at the end that is the hardest on the loop and on the grid."""
+    setup = nominal
+    for draw in draws:
+        hardest = min(draw.values) if draw.key == "atmosphere.r0" else max(draw.values)
+        if draw.key != "atmosphere.layers.weight":
+            setup = _with_values(setup, draw.key, [hardest] * _count(nominal))
+    return setup
 
 
 def episode_setup(nominal: Setup, draws: Sequence[Draw], number: int) -> Setup:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from aosim.atmosphere.beams import SHORTEST_WAVELENGTH, refractivity
 from aosim.atmosphere.profiles import PROFILES
 from aosim.atmosphere.spectrum import REFERENCE_WAVELENGTH, r0_from_seeing
 from aosim.errors import InputError
@@ -14,6 +15,7 @@ from aosim.optics.masks import TELESCOPES
 from aosim.optics.science.band import enough_wavelengths
 from aosim.readers import mask_files
 from aosim.readers.controller_files import read_controller
+from aosim.readers.files import MOST_TABLES
 from aosim.readers.numerals import shown
 from aosim.readers.profile_files import read_profile
 from aosim.readers.values import nearest, read_choice
@@ -29,8 +31,6 @@ from aosim.scenario.schema import (
     Setup,
     stage_tables,
 )
-
-MOST_TABLES = 10_000  # in one list
 
 
 def resolve(given: Mapping[str, Any], is_new: bool) -> Setup:
@@ -115,6 +115,9 @@ def _site_defaults(atmosphere: Atmosphere) -> dict[str, Any]:
     }
     if profile.r0 is not None:
         scale = (atmosphere.r0_wavelength / REFERENCE_WAVELENGTH) ** (6 / 5)
+        if atmosphere.dispersion and atmosphere.r0_wavelength >= SHORTEST_WAVELENGTH:
+            paths = refractivity(atmosphere.r0_wavelength) / refractivity(REFERENCE_WAVELENGTH)
+            scale *= paths ** (-6 / 5)
         values["atmosphere.r0"] = profile.r0 * scale
     return {key: value for key, value in values.items() if value is not None}
 
@@ -124,6 +127,7 @@ def _inherited(setup: Setup) -> dict[str, Any]:
     return {
         f"{SECOND}star.magnitude": setup.star.magnitude,
         f"{SECOND}star.zero_point": setup.star.zero_point,
+        f"{SECOND}sensor.offset": setup.sensor.offset,
         f"{SECOND}loop.rate": setup.loop.rate,
     }
 

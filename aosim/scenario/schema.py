@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, InstanceOf
 
 from aosim import old_names
 from aosim.atmosphere.profiles import PROFILES
@@ -262,6 +262,7 @@ class Sensitivity(Section):
 
     exposure: Annotated[float, quantity("s", 1e-3, 1e9, '"1 h"')] = 3600.0
     planet_contrast: Contrast = 1e-7
+    separation: Annotated[float, quantity("lambda/D", 1, 1e5, '"4 lambda/D"')] | None = None
 
 
 class Model(Section):
@@ -363,11 +364,23 @@ class Scenario(Setup):
         source: Its file, or its bundled name.
         cases: The `name`, the swept `settings` and the whole `setup` of each case.
         randomize: The `key`, the `kind` of distribution and the `values` of each draw.
+        warnings: Those that were given when it was loaded.
     """
 
     source: str
     cases: tuple[Case, ...]
     randomize: tuple[Draw, ...]
+    warnings: tuple[InstanceOf[str], ...] = ()
+
+    def __eq__(self, other: object) -> bool:
+        """Whether two scenarios have the same source, cases and draws, whatever their warnings."""
+        names = "source", "cases", "randomize"
+        return isinstance(other, Scenario) and all(
+            getattr(self, x) == getattr(other, x) for x in names
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.source, self.cases, self.randomize))
 
 
 def stage_tables(setup: Setup) -> dict[str, SecondStage]:

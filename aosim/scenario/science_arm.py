@@ -9,9 +9,11 @@ import numpy as np
 
 from aosim.backends.cpu.device import CPU
 from aosim.backends.device import Device
+from aosim.optics.propagation import pupil_coordinates
 from aosim.optics.science import planets
+from aosim.optics.science.aberrations import unresolved_share
 from aosim.optics.science.band import sample_band
-from aosim.optics.science.coronagraphs import Apodized, CoronagraphOptics
+from aosim.optics.science.coronagraphs import Apodized, CoronagraphOptics, Perfect
 from aosim.readers.mask_files import File
 from aosim.scenario import pupil_maps
 from aosim.scenario.kinds.coronagraphs import CoronagraphSpec, NoCoronagraph
@@ -48,6 +50,10 @@ class AberrationSpec:
         if self.file is None:
             return None
         return pupil_maps.static_map(self.file, self.file_unit, pupil)
+
+    def unresolved_variance(self, pixels: int) -> float:
+        """The variance [m²] of the random ones that is too fine for a grid of `pixels`."""
+        return (self.static**2 + self.drifting**2) * unresolved_share(self.exponent, pixels)
 
 
 class DetectorSpec(NamedTuple):
@@ -96,6 +102,11 @@ class ScienceArm:
     def edge(self) -> float:
         """The distance [λ/D] from the star to the outer edge of the image's last pixel."""
         return (self.reach + 0.5) / self.sampling
+
+    @property
+    def blue_end(self) -> float:
+        """The shortest wavelength [m] of its band."""
+        return self.wavelength * (1 - self.bandwidth / 2)
 
     def separations(self) -> Array:
         """The distance [λ/D] of each row or column of the image from the star, with its sign."""
@@ -164,3 +175,26 @@ class ScienceArm:
             return planets.planet_throughput(radius, pupil.obscuration, blocks_star)
 
         return self.over_band(self.separations(), shares)
+
+    def halo_throughput(self, pupil: PupilSpec) -> Array:
+        """The speckles' brightness [n, m], over that behind the paper's coronagraph.
+
+        Many waves of turbulence add up in a pixel. By reciprocity, the share of their light that
+        reaches it is that of all the light of a planet there.
+        """
+        axis = self.separations()
+        radius = np.hypot(axis[:, None], axis)
+        is_unknown = self.coronagraph.is_users_own and np.isnan(self.planet_throughput(pupil)).all()
+        if self.has_plain_image(pupil) or is_unknown:
+            return np.ones(radius.shape)
+        mask = pupil.mask().astype(float)
+        x = pupil_coordinates(pupil.pixels)
+        radii = np.arange(0.5, radius.max() + 1, 0.5)
+        ours = self.build_coronagraph(CPU, pupil)
+        papers = Perfect(CPU, mask, 2 * self.coronagraph.blocks_star)
+        shares = []
+        for distance in radii.clip(0, pupil.pixels / 2):
+            field = mask * np.exp(2j * np.pi * distance * (0.8 * x + 0.6 * x[:, None]))
+            passed = [np.linalg.norm(each(field[None].astype("c8"))) for each in (ours, papers)]
+            shares.append((passed[0] / passed[1]) ** 2)
+        return np.interp(radius, radii, shares)

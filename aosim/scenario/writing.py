@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import tomli_w
@@ -17,6 +17,9 @@ from aosim.scenario.loading import flat_values
 from aosim.scenario.revisions import REVISION
 from aosim.scenario.schema import OwnScience, OwnSensor, Scenario, Setup, stage_tables
 from aosim.support.cache import digest
+
+#: The keys by which a profile's r0 is converted.
+_READ_A_PROFILE = "atmosphere.r0_wavelength", "atmosphere.dispersion"
 
 
 def plain(value: Any, strict_json: bool = False) -> Any:
@@ -44,6 +47,11 @@ def _draws(scenario: Scenario) -> dict[str, Any]:
     return {draw.key: {draw.kind: draw.values} for draw in scenario.randomize}
 
 
+def sweeps_the_profile(swept: Collection[str]) -> bool:
+    """Whether these `swept` keys change what a profile gives, which a saved file cannot hold."""
+    return not {"atmosphere.profile", *_READ_A_PROFILE}.isdisjoint(swept)
+
+
 def _document(scenario: Scenario) -> dict[str, Any]:
     cases = [flat_values(case.setup) for case in scenario.cases]
     sweep = _sweep(scenario)
@@ -55,7 +63,9 @@ def _document(scenario: Scenario) -> dict[str, Any]:
     }
     if scenario.atmosphere.seeing is not None:
         fixed.pop("atmosphere.r0", None)
-    fixed.pop("atmosphere.profile" if "atmosphere.layers" in fixed else "atmosphere.layers", None)
+    is_r0_the_profiles = not {"atmosphere.r0", "atmosphere.seeing"} & {*fixed, *sweep}
+    needs_profile = "atmosphere.layers" not in fixed or is_r0_the_profiles
+    fixed.pop("atmosphere.layers" if needs_profile else "atmosphere.profile", None)
     if "atmosphere.profile" in sweep:
         fixed.pop("atmosphere.layers", None)
     tables = {"sweep": sweep, "randomize": _draws(scenario)}

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import io
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -91,8 +92,7 @@ def _png(figure: Figure) -> bytes:
 
 def _literal(text: str) -> str:
     """Users' text must not be read as a formula, and must fit."""
-    text = printable(text)
-    return (text if len(text) <= 44 else text[:43] + "…").replace("$", r"\$")
+    return textwrap.fill(printable(text), 44, max_lines=4, placeholder="…").replace("$", r"\$")
 
 
 def _colour_scale(values: Array, kind: str) -> Normalize:
@@ -220,15 +220,17 @@ def _fill(figure: Figure, panels: Sequence[Image | Plot], down: int) -> Figure:
             _show(axes, panel)
         else:
             _draw(axes, panel)
-        handles, labels = axes.get_legend_handles_labels()
-        legend.update(zip(labels, handles, strict=True))
+        if isinstance(panel, Plot):  # by the whole label, so that no two long ones merge
+            labels = [curve.label for curve in panel.curves if curve.label]
+            legend.update(zip(labels, axes.get_legend_handles_labels()[0], strict=True))
     if 1 < len(legend) <= _MOST_NAMED:
         room = round(11 * figure.get_figwidth())
-        columns = min(len(legend), 7, room // (5 + max(map(len, legend))))
         handles = list(legend.values())
-        names = list(legend)
+        names = [handle.get_label() for handle in handles]
+        columns = min(len(legend), 7, room // (5 + min(44, max(map(len, names)))))
+        lines = math.ceil(len(legend) / columns) * (1 + max(x.count("\n") for x in names))
         figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
-        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(legend) - 1) // columns))
+        figure.set_figheight(figure.get_figheight() + 0.22 * (lines - 1))
     return figure
 
 

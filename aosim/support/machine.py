@@ -125,4 +125,4 @@ def free_disk(folder: Path) -> int:
 
 def size_text(size: float) -> str:
     """A size in bytes, as text for people to read."""
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"

@@ -47,7 +47,8 @@ class BatchRun:
         self.frame = 0
         self.frames = loops.cases[0].frames
 
-        self._judge = Judge(loops, calibrated.sensor, control.designs)
+        upstream = system.first_stages[0].judge if system.first_stages else None
+        self._judge = Judge(loops, calibrated.sensor, control.designs, upstream=upstream)
         self._guard = DivergenceGuard(mirror.grid.device, loops, self._judge.blame)
         self._monitors = []
         if self._judge.can_lose_lock or len(loops.nominal.pupil.petals()) > 1:

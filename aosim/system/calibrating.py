@@ -148,9 +148,9 @@ def open_loop_segments(
         frames = range(start, start + _ALIASING_FRAMES)
         turbulence = entrance.block(frames, [frames])
         amplitudes = None
-        if turbulence.amplitude is not None:
+        if turbulence.amplitude is not None and turbulence.amplitude.mean is not None:
             logarithms = bench.filtered(turbulence.amplitude.opd(frames)[:, 0])
-            amplitudes = bench.head.amplitudes(logarithms)
+            amplitudes = bench.head.amplitudes(logarithms, turbulence.amplitude.mean[:, 0])
 
         opd = turbulence.opd(frames)[:, 0]
         modes = mirror.coefficients(opd)

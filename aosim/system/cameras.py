@@ -48,7 +48,7 @@ def _pixel_camera(science: ScienceArm, shape: PupilSpec, pupil: Pupil, axis: Arr
     return PixelCamera(build_camera(science, shape, pupil, nodes), weights)
 
 
-def _build_band(instrument: Instrument, pupil: Pupil, build: Callable[..., Camera]) -> Band:
+def build_band(instrument: Instrument, pupil: Pupil, build: Callable[..., Camera]) -> Band:
     """The cameras that `build` makes, one for each colour of the instrument's band."""
     axis = instrument.science.separations()
     channels = [
@@ -83,12 +83,12 @@ def build_dimming(
 ) -> Callable[[range], Array]:
     """The share [frame or 1, 1, realization] of the light that stays in the image.
 
-    The rest is scattered beyond it by the turbulence that is finer than the grid.
+    The rest is scattered beyond it by the paths that are finer than the grid.
     """
     ratios, weights = np.array([(x.ratio, x.weight) for x in science.colours()]).T
 
     def dimming(frames: range) -> Array:
-        variances = np.array([x.unresolved_variance(frames) for x in realizations]).T[:, None]
+        variances = np.array([x.unimaged_variance(frames) for x in realizations]).T[:, None]
         shares = unresolved_dimming(variances[..., None], science.wavelength, ratios)
         return device.upload((shares @ weights).astype(np.float32))
 
@@ -105,14 +105,14 @@ def build_science_path(loops: Loops, group: slice, mirror: DeformableMirror) -> 
     pupil = mirror.grid.pupil
     pixel_camera = None
     if science.detector is not None:
-        pixel_camera = _build_band(instrument, pupil, _pixel_camera)
+        pixel_camera = build_band(instrument, pupil, _pixel_camera)
     return SciencePath(
         cases=group,
         mirror=mirror,
         spatial_filter=science.spatial_filter,
         aberrations=build_aberrations(instrument, pupil, loops),
         dimming=build_dimming(science, pupil.device, loops.realizations()),
-        camera=_build_band(instrument, pupil, build_camera),
+        camera=build_band(instrument, pupil, build_camera),
         pixel_camera=pixel_camera,
     )
 

@@ -81,10 +81,10 @@ class FirstStage:
         )
         self._done = 0  #: of its own frames
 
-        self._judge = Judge(loops, calibrated.sensor, [design], is_first_stage=True)
-        self._guard = DivergenceGuard(grid.device, loops, self._judge.blame)
+        self.judge = Judge(loops, calibrated.sensor, [design], is_first_stage=True)
+        self._guard = DivergenceGuard(grid.device, loops, self.judge.blame)
         self._monitors = []
-        if self._judge.can_lose_lock:
+        if self.judge.can_lose_lock:
             self._monitors.append(LoopMonitor(stage.mirror, loops))
 
     @property
@@ -134,4 +134,4 @@ class FirstStage:
     def healths(self) -> list[Health]:
         """How its loop held in each realization, once it has run to the end."""
         histories = self._monitors[0].histories() if self._monitors else None
-        return self._judge.healths(histories, self._controller)[0]
+        return self.judge.healths(histories, self._controller)[0]

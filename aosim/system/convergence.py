@@ -22,10 +22,15 @@ _UNSEEN_VARIANCE = 0.05  # rad² at a real sensor, of the turbulence that is fin
 _FINEST = 1024  # pixels
 
 
-def warnings(instrument: Instrument, contrast: Array | None = None) -> Iterator[str]:
-    """Each warning about an instrument's grid. A finished run has a map of `contrast` [n, m]."""
+def warnings(
+    instrument: Instrument, contrast: Array | None = None, duration: float = math.inf
+) -> Iterator[str]:
+    """Each warning about an instrument's grid.
+
+    A finished run has a map of `contrast` [n, m], and a `duration` [s].
+    """
     yield from _flicker_warnings(instrument)
-    for up_to_stage in instrument.by_stage():
+    for up_to_stage in instrument.at_its_worst(duration).by_stage():
         yield from _sensor_warnings(up_to_stage)
     if contrast is not None:
         yield from _diffraction_warnings(instrument, contrast)
@@ -34,13 +39,15 @@ def warnings(instrument: Instrument, contrast: Array | None = None) -> Iterator[
 def _flicker_warnings(instrument: Instrument) -> Iterator[str]:
     science = instrument.science
     steady = _STEADY_CYCLES * instrument.pupil.pixels
-    reach = science.radius
+    bluest = science.colours()[0].ratio  # whose speckles come from the finest waves
+    reach = science.radius * bluest
     if science.spatial_filter:
         reach = min(reach, instrument.stage.mirror.order)
     if reach > steady and any(layer.speed for layer in instrument.sky.layers):
         yield (
-            f"Speckles beyond {steady:g} lambda/D flicker as the turbulence crosses the grid's "
-            "pixels, so their brightness and lifetimes depend on the grid. Raise telescope.pixels "
+            f"Speckles beyond {steady / bluest:.4g} lambda/D flicker as the turbulence crosses "
+            "the grid's pixels, so their brightness and lifetimes depend on the grid. Raise "
+            "telescope.pixels "
             f"to {math.ceil(reach / _STEADY_CYCLES)}, or lower science.radius."
         )
 

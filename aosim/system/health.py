@@ -13,20 +13,25 @@ import numpy as np
 
 from aosim.control.adaptive import AdaptiveController
 from aosim.control.design import Design
+from aosim.errors import Grave
 from aosim.loop.stages import Controller
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario.instrument import Instrument, Stage
 from aosim.support.arrays import Array
 from aosim.support.units import path_per_radian
+from aosim.system.expectation import lag_variance
 from aosim.system.loops import Loops
 from aosim.system.sensors import modal_noise
 
 #: Lock is lost where the residual in the mirror's own modes is over both of these: a variance in
-#: rad² at the sensor, which leaves a Strehl ratio of 0.14 there, and a multiple of the fitting's.
+#: rad² at the sensor, and a multiple of the fitting, lag and noise that the design expects.
 _LOST_VARIANCE = 2.0
-_LOST_OVER_FITTING = 3.0
+_LOST_OVER_EXPECTED = 3.0
+#: Before that, a loop is running away if this variance is passed, and grows by this factor.
+_GROWING_VARIANCE = 0.1
+_GROWTH = 2.0
 _STEADY_SAMPLES = 5  # in a running median, so that one gust is no loss
-_SATURATED_VARIANCE = 4.0  # rad² at the sensor, in all
+_CORELESS_VARIANCE = 4.0  # rad² in all, which leaves a Strehl ratio of 0.02
 _SHARE_TO_BLAME = 0.25  # of the residual's variance
 _HARMLESS_PETALS = 0.05  # rad² at the camera
 
@@ -53,6 +58,7 @@ class Health:
     first_loss: str = ""  #: in words
     fallbacks: int = 0  #: of an adaptive controller to its integrator
     first_fallback: float = 0.0  #: s, by which the first had happened, or 0 if that was at the end
+    divergence: str = ""  #: in words, of an episode that did not reach its end
 
     def merge(self, other: "Health") -> None:
         """Add what was seen in later realizations."""
@@ -79,6 +85,8 @@ class Health:
 
     def warnings(self) -> Iterator[str]:
         """Warnings of a lost lock, of a controller that gave up, and of petals."""
+        if self.divergence:
+            yield Grave(self.divergence)
         if self.fallbacks:
             when = f"first by {self.first_fallback:.3g} s" if self.first_fallback else "at the end"
             times = "times" if self.fallbacks > 1 else "time"
@@ -89,7 +97,7 @@ class Health:
             )
         if self.lost_runs:
             others = f" In all, {self.lost_runs} of {self.runs} realizations lost it."
-            yield self.first_loss + others if self.runs > 1 else self.first_loss
+            yield Grave(self.first_loss + others if self.runs > 1 else self.first_loss)
         if self.petal_runs:
             yield (
                 f"The pupil's petals, between its spiders, are {1e9 * self.petal_rms:.0f} nm rms "
@@ -98,10 +106,19 @@ class Health:
             )
 
 
-def _can_lose_lock(stage: Stage) -> bool:
-    """Whether a closed loop has a part that is not linear, or is not ours."""
+class _Expected(NamedTuple):
+    """The variances [m²] that a design expects in its mirror's modes."""
+
+    noise: float
+    lag: float
+
+
+def _can_lose_lock(stage: Stage, nominal: Stage) -> bool:
+    """Whether a closed loop is more than the linear one whose stability the design has checked."""
     is_linear = not stage.has_real_sensor and stage.mirror.stroke == math.inf
-    return stage.controller.is_users_own or (stage.controller.closes_loop and not is_linear)
+    is_as_designed = (stage.lag, stage.sensor.gain) == (nominal.lag, nominal.sensor.gain)
+    is_checked = is_linear and is_as_designed and not stage.mirror.is_misregistered
+    return stage.controller.is_users_own or (stage.controller.closes_loop and not is_checked)
 
 
 def _noise_to_blame(stage: Stage, noise: float) -> str:
@@ -138,44 +155,66 @@ def _cause(stage: Stage, history: History, samples: Array, noise: float) -> str:
     )
 
 
-def _loss(stage: Stage, history: History, noise: float, label: str) -> str:
+def _loss(instrument: Instrument, history: History, expected: _Expected, label: str) -> str:
     """How a loop lost lock, in words, or nothing if it held."""
+    stage = instrument.stage
     square_radian = path_per_radian(stage.sensor.wavelength) ** 2
-    allowed = np.maximum(_LOST_VARIANCE * square_radian, _LOST_OVER_FITTING * history.fitting)
-    is_over = np.pad(history.residual > history.fitting + allowed, _STEADY_SAMPLES // 2, "reflect")
+    in_modes = history.residual - history.fitting
+    is_unexpected = in_modes > _LOST_OVER_EXPECTED * (history.fitting + sum(expected))
+    is_over = is_unexpected & (in_modes > _LOST_VARIANCE * square_radian)
+    is_over = np.pad(is_over, _STEADY_SAMPLES // 2, "reflect")
     is_lost = np.convolve(is_over, np.ones(_STEADY_SAMPLES), "valid") > _STEADY_SAMPLES / 2
+    every = np.arange(len(is_lost))
 
     def rms(samples: Array) -> str:
         return f"{1e9 * np.median(history.residual[samples]) ** 0.5:,.0f} nm"
+
+    def cause(samples: Array) -> str:
+        return _cause(stage, history, samples, expected.noise)
 
     if is_lost.any():
         first = int(is_lost.argmax())
         if first:
             when = f"lost lock at {history.times[first]:.3g} s"
-            course = f"went from {rms(np.arange(first))} to"
+            course = f"went from {rms(every[:first])} to"
         else:
             when = f"had lost lock, or never found it, by {history.times[0]:.3g} s"
             course = "was"
-        onset = np.flatnonzero(is_lost)[: 4 * _STEADY_SAMPLES]
         return (
             f"The loop {when}{label}: its residual {course} {rms(is_lost)} rms, for "
-            f"{is_lost.mean():.0%} of the analysed time. The statistics are not those of a working "
-            f"loop. {_cause(stage, history, onset, noise)}"
+            f"{100 * is_lost.mean():.3g}% of the analysed time. The statistics are not those of a "
+            f"working loop. {cause(every[is_lost][: 4 * _STEADY_SAMPLES])}"
         )
-    if stage.has_real_sensor and np.median(history.residual) > _SATURATED_VARIANCE * square_radian:
+
+    start, *_, end = np.array_split(every, 4) if len(every) >= 4 else (every, every)
+    least = max(_GROWING_VARIANCE * square_radian, _GROWTH * np.median(in_modes[start]))
+    if is_unexpected[end].all() and np.median(in_modes[end]) > least:
         return (
-            f"The loop may have lost lock{label}: its residual of {rms(~is_lost)} rms leaves no "
-            f"core in the sensor's image. {_cause(stage, history, ~is_lost, noise)}"
+            f"The loop is losing lock{label}: its residual grew from {rms(start)} to {rms(end)} "
+            f"rms, which its design does not explain, so it may be unstable. {cause(end)}"
+        )
+
+    # A faint star may leave no core at the sensor by design, and still serve a redder camera.
+    residual = np.median(history.residual)
+    is_as_designed = residual < 2 * (np.median(history.fitting) + sum(expected))
+    reddest = max(stage.sensor.wavelength, instrument.science.wavelength)
+    wavelength = reddest if is_as_designed else stage.sensor.wavelength
+    if residual > _CORELESS_VARIANCE * path_per_radian(wavelength) ** 2:
+        return (
+            f"The loop may have lost lock{label}: its residual of {rms(every)} rms leaves no "
+            f"core in the star's image at {1e9 * wavelength:.0f} nm. {cause(every)}"
         )
     return ""
 
 
-def _judged(instrument: Instrument, history: History, noise: float, label: str) -> Health:
-    """The health of one loop, on whose mirror the sensor puts the variance `noise` [m²]."""
+def _judged(
+    instrument: Instrument, history: History, expected: _Expected | None, label: str
+) -> Health:
+    """The health of one loop, from what its design `expected` if it can lose lock."""
     if not len(history.times):
         return Health()
     stage = instrument.stage
-    loss = _loss(stage, history, noise, label) if _can_lose_lock(stage) else ""
+    loss = "" if expected is None else _loss(instrument, history, expected, label)
     harmless = _HARMLESS_PETALS * path_per_radian(instrument.science.wavelength) ** 2
     has_petals = history.steps.mean() > max(harmless, _SHARE_TO_BLAME * history.residual.mean())
     return Health(
@@ -195,17 +234,31 @@ class Judge:
     calibration: Calibration | None
     designs: Sequence[Design]
     is_first_stage: bool = False
+    upstream: "Judge | None" = None  #: of the stage ahead
 
     @property
     def can_lose_lock(self) -> bool:
         """Whether any of the loops could lose lock without diverging."""
-        return any(_can_lose_lock(case.instrument.stage) for case in self.loops.cases)
+        return any(
+            _can_lose_lock(instrument.stage, case.instrument.stage)
+            for index, case in enumerate(self.loops.cases)
+            for instrument in self.loops.realizations(index)
+        )
 
     def _noise(self, case: int, instrument: Instrument) -> float:
         """The variance [m²] that the sensor's noise puts on one loop's mirror."""
         design = self.designs[case] if self.designs else None
         noise = modal_noise(instrument, self.calibration)
         return instrument.stage.controller.passed_noise(design, instrument.stage.lag, noise)
+
+    def _expected(self, case: int, run: int) -> _Expected:
+        """What one loop's design expects. A second stage also meets the first one's noise."""
+        instrument = self.loops.realizations(case)[run]
+        noise = self._noise(case, instrument)
+        if self.upstream is not None:
+            noise += self.upstream._expected(0, run).noise
+        design = self.designs[case] if self.designs else None
+        return _Expected(noise, lag_variance(instrument, design))
 
     def blame(self, case: int) -> str:
         """A sentence that blames the noise for a case's failure, if it is large enough."""
@@ -228,9 +281,11 @@ class Judge:
         if histories is not None:
             for case, run in np.ndindex(cases, runs):
                 instrument = self.loops.realizations(case)[run]
-                noise = self._noise(case, instrument)
+                expected = None
+                if _can_lose_lock(instrument.stage, self.loops.cases[case].instrument.stage):
+                    expected = self._expected(case, run)
                 label = self._label(case, run)
-                found[case][run] = _judged(instrument, histories[case][run], noise, label)
+                found[case][run] = _judged(instrument, histories[case][run], expected, label)
 
         if isinstance(controller, AdaptiveController):
             every = [health for case in found for health in case]

@@ -158,6 +158,14 @@ def _matrix_bytes(instrument: Instrument, on_gpu: bool) -> float:
     return mirror + 12 * modes * stage.sensor.signals(instrument.pupil)
 
 
+def stepped_card_bytes(case: CaseSpec, loops: int, block: int) -> float:
+    """The memory that so many stepped `loops` take on a GPU."""
+    instrument = case.instrument
+    frame = 6 * _sightlines(instrument) * _folded_bytes(instrument.pupil.pixels)
+    each = _screen_bytes(instrument) + block * frame + _optics_bytes(case, 1, True)
+    return sum(_matrix_bytes(x, True) for x in instrument.by_stage()) + loops * each
+
+
 def stepping_bytes(cases: Sequence[CaseSpec], runs: int, block: int, kind: str) -> float:
     """The memory on the device, while a batch runs."""
     first = cases[0].instrument

@@ -61,7 +61,7 @@ def build_plain_camera(instrument: Instrument, axis: Array | None = None) -> opt
     ]
     filter_order = instrument.stage.mirror.order if science.spatial_filter else None
     frames = (range(time, time + 1) for time in itertools.count())
-    unresolved = (instrument.unresolved_variance(frame).item() for frame in frames)
+    unresolved = (instrument.unimaged_variance(frame).item() for frame in frames)
     return optics.Camera(_mask(instrument), colours, filter_order, unresolved)
 
 
@@ -84,7 +84,7 @@ def _sky(loops: Loops, beams: Sequence[Sequence[Sightline]]) -> Turbulence:
             for sightline in beam:
                 image = images[sightlines.index(sightline), 0, 0, :, :pixels]
                 opd[index] += -1j * image if sightline.is_amplitude else image
-        return optics.without_piston(opd, mask)
+        return optics.without_piston(opd.real, mask) + 1j * opd.imag * (mask > 0)
 
     return turbulence
 

@@ -22,6 +22,15 @@ def require_memory(source: str, needed: float, processes: int = 1) -> None:
     )
 
 
+def require_card(source: str, needed: float, free: float) -> None:
+    """Refuse the work of a `source` that needs more bytes than are `free` on its GPU."""
+    if needed > free:
+        raise InputError(
+            f"{source}: needs about {machine.size_text(needed)} of memory on the GPU, and "
+            f"{machine.size_text(free)} is free. Use --device cpu, or {SMALLER}."
+        )
+
+
 def require_disk(
     source: str, needed: float, out: Path | None, fewer: str = "fewer realizations"
 ) -> None:

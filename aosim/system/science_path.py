@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.optics.photometry import collected_light
 from aosim.optics.science.aberrations import Aberrations
 from aosim.optics.science.band_camera import Band
 from aosim.optics.science.camera import Images
@@ -121,6 +122,10 @@ class SciencePath:
             camera.expose(residual, amplitude, Images(*(array[rows] for array in images)))
         if not self.spatial_filter:  # or the filter has removed what would dim them
             images.dim(self.dimming(frames))
+        twinkling = block.turbulence.towards_target.amplitude
+        if twinkling is not None and twinkling.mean is not None:
+            means = twinkling.mean[block.turbulence.rows(frames), None]
+            images.dim(collected_light(means, camera.wavelength))
         return images
 
     def _whole_wavefronts(

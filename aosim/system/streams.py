@@ -2,7 +2,7 @@
 
 import functools
 
-from aosim.errors import InputError
+from aosim.errors import MissingStream
 from aosim.loop.stages import KNOWN, Block
 from aosim.support.arrays import Array
 from aosim.system.science_path import SciencePath
@@ -78,14 +78,16 @@ class Streams:
                 return path.strehl(*incoming, drives, path.dimming(frames))
             case "sensor_image" | "slopes":
                 if getattr(block, name) is None:
-                    raise InputError(f"{name}: the ideal sensor has none. Choose a sensor.kind.")
+                    raise MissingStream(f"{name}: the ideal sensor has none. Choose a sensor.kind.")
                 return getattr(block, name)[where]
             case "intensity" | "counts":
                 camera = path.pixel_camera if name == "counts" else path.camera
                 return path.images(block, frames, camera).intensity
             case "field":
                 if path.camera.is_wide:
-                    raise InputError("field: a band has no one field. Set science.bandwidth to 0.")
+                    raise MissingStream(
+                        "field: a band has no one field. Set science.bandwidth to 0."
+                    )
                 return path.images(block, frames, path.camera, with_field=True).field
         raise KeyError(name)
 

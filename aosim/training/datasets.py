@@ -11,7 +11,15 @@ import numpy as np
 from aosim.backends.cpu.device import CPU
 from aosim.campaign import jobs, planning, saved_totals
 from aosim.campaign.tasks import Outcome, Task, checkpoint_seconds
-from aosim.errors import InputError, naming, warn
+from aosim.errors import (
+    Grave,
+    InputError,
+    SimulationError,
+    gravest_first,
+    keeping_warnings,
+    naming,
+    warn,
+)
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.readers.quantities import Count
 from aosim.results import episodes as files
@@ -19,9 +27,9 @@ from aosim.results import folder
 from aosim.results.streams import stored_bytes
 from aosim.results.workspace import Workspace, bytes_used
 from aosim.scenario import arguments, own_optics, revisions
-from aosim.scenario.cases import CaseSpec, case_specs
+from aosim.scenario.cases import CaseSpec, case_specs, instrument_of
 from aosim.scenario.instrument import Instrument
-from aosim.scenario.randomize import episode_instrument
+from aosim.scenario.randomize import episode_instrument, harshest
 from aosim.scenario.schema import Scenario
 from aosim.support.arrays import Array
 from aosim.support.atomic import replacing
@@ -30,9 +38,12 @@ from aosim.system.loops import Loops
 from aosim.system.mirrors import basis_factors, build_mirror
 from aosim.system.preparing import prepare
 
+_TROUBLED = "troubled.json"
+_NO_DATA = " Its streams are NaN."
 _MOST_TOGETHER = 64  # episodes in a GPU's batch
 
 
+@keeping_warnings()
 def write_dataset(
     scenario: Scenario,
     out: str | os.PathLike[str],
@@ -51,7 +62,8 @@ def write_dataset(
 ) -> Path:
     """Record `episodes` runs drawn from the scenario's [randomize], and return the store's path.
 
-    With `resume`, a larger count extends a set. The other arguments are those of `simulate`.
+    With `resume`, a larger count extends a set. An episode that diverges is NaN, and is marked
+    in the coordinate `troubled`. The other arguments are those of `simulate`.
     """
     arguments.require_one_case(scenario, "write_dataset")
     scenario = arguments.with_controller(scenario, controller)
@@ -132,6 +144,16 @@ class _Dataset(jobs.Job[Path]):
         runs = 1 if self.scenario.dataset.design == "each" else min(self._count, _MOST_TOGETHER)
         return planning.largest_on_gpu([self._case], runs, executor, self.scenario.source)
 
+    def _earlier_troubles(self) -> dict[str, str]:
+        """What went wrong in each earlier episode, so that a resumed or extended set names it."""
+        troubled = dict(self._summary.get("troubled_episodes", {}))
+        path = self._space.saved / _TROUBLED
+        return troubled | (json.loads(path.read_bytes()) if path.exists() else {})
+
+    @property
+    def _diverged(self) -> list[int]:
+        return sorted(int(number) for number, x in self._troubled.items() if x.endswith(_NO_DATA))
+
     def require_room(self) -> None:
         executor = self.resources.executor
         source = self.scenario.source
@@ -142,6 +164,11 @@ class _Dataset(jobs.Job[Path]):
             raise InputError(
                 f"{out}: already has {self._finished} episodes. Ask for at least as many."
             )
+
+        store = {self._space.files / folder.EPISODES: self._case}
+        self._troubled = self._earlier_troubles()
+        recorded = sorted(set(range(self._published, self._finished)) - set(self._diverged))
+        self._finished = next(self._saved.damaged_records(store, recorded), self._finished)
 
         self._batch = self._plan()
         instrument = self._case.instrument
@@ -193,11 +220,7 @@ class _Dataset(jobs.Job[Path]):
         shapes = _mode_shapes(nominal, self._basis)
         files.create_episodes(space.files, self.scenario, of_each.tolist(), shapes)
 
-        # Those of earlier episodes are kept, so that a resumed or extended set still names them.
-        self._troubled = dict(self._summary.get("troubled_episodes", {}))
-        self._troubled_path = space.saved / "troubled.json"
-        if self._troubled_path.exists():
-            self._troubled |= json.loads(self._troubled_path.read_bytes())
+        self._first_file = self._basis.with_name(folder.FIRST_CONTROLLER)
         return self._facts | {"plan": planning.describe_plan([self._batch])}
 
     def frames(self) -> tuple[int, int]:
@@ -209,7 +232,7 @@ class _Dataset(jobs.Job[Path]):
         for numbers in batch.rounds(self._finished, self._count):
             episodes = [episode_instrument(nominal, self.scenario.randomize, x) for x in numbers]
             yield Task(
-                Loops(batch.cases, numbers, episodes),
+                jobs.with_kept_first_stage(Loops(batch.cases, numbers, episodes), self._first_file),
                 batch.block_frames,
                 self._designs,
                 self._controller,
@@ -223,32 +246,42 @@ class _Dataset(jobs.Job[Path]):
     def gather(self, task: Task, outcome: Outcome) -> None:
         for number, health in zip(task.numbers, outcome.healths, strict=True):
             trouble = " ".join(health.warnings())
+            if health.divergence:
+                trouble += _NO_DATA
+                files.drop_records(self._space.files, self._case.strides(), [number])
             if trouble:
                 self._troubled[str(number)] = trouble
-                with replacing(self._troubled_path) as file:
+                with replacing(self._space.saved / _TROUBLED) as file:
                     file.write(json.dumps(self._troubled).encode())
         self._saved.note(0, task.numbers.stop, [], task.lease)
 
     def finish(self, frames_per_second: float) -> Path:
+        if len(self._diverged) == self._count:
+            self._space.start_again()  # since there is nothing to resume
+            raise SimulationError(f"Every episode diverged. {self._troubled['0']}")
         self._facts |= {
             "episodes": self._count,
             "device": self.resources.executor.kind,
             "device_name": self.resources.executor.name,
             "frames_per_second": frames_per_second,
             "troubled_episodes": self._troubled,
+            "diverged_episodes": self._diverged,
         }
         return self._space.out / folder.EPISODES
 
     def publish(self, product: Path, space: Workspace) -> list[str]:
-        files.save_summary(space.files, self.scenario, self._facts)
+        hardest = instrument_of(harshest(self.scenario.cases[0].setup, self.scenario.randomize))
+        warnings = list(convergence.warnings(hardest, None, self._case.duration))
+        if self._troubled:
+            number = str(self._diverged[0]) if self._diverged else next(iter(self._troubled))
+            text = (
+                f"Episode {number}: {self._troubled[number]} The coordinate troubled and the "
+                f"summary's troubled_episodes mark all {len(self._troubled)} such episodes."
+            )
+            warnings.append(Grave(text))
+        every = gravest_first([*arguments.all_warnings(self.scenario), *warnings])
+        files.save_summary(space.files, self.scenario, self._facts | {"warnings": every})
+        files.mark_troubled(space.files, list(map(int, self._troubled)))
         files.drop_records_from(space.files, self._case.strides(), self._count)
         space.publish(replace=not self._published)
-
-        warnings = list(convergence.warnings(self._case.instrument))
-        if self._troubled:
-            number, trouble = next(iter(self._troubled.items()))
-            warnings.append(
-                f"Episode {number}: {trouble} The summary's troubled_episodes lists all "
-                f"{len(self._troubled)} such episodes."
-            )
         return warnings

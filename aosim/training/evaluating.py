@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from aosim.backends.cpu.device import CPU
 from aosim.campaign import jobs, planning, saved_totals
 from aosim.campaign.tasks import Outcome, Task
 from aosim.control.design import Design
-from aosim.errors import InputError, naming, warn, warn_of
+from aosim.errors import InputError, keeping_warnings, naming, warn_of
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.readers.quantities import Count
 from aosim.readers.values import read_choice
@@ -24,7 +24,7 @@ from aosim.results.evaluation import Evaluation, Score
 from aosim.results.workspace import Workspace
 from aosim.scenario import arguments, cautions, own_optics
 from aosim.scenario.instrument import Instrument
-from aosim.scenario.randomize import episode_instrument
+from aosim.scenario.randomize import episode_instrument, harshest
 from aosim.scenario.schema import Scenario
 from aosim.system import room
 from aosim.system.loops import Loops
@@ -35,6 +35,7 @@ from aosim.training.contestants import Contestant, contestants
 _SCORES = "scores.npz"
 
 
+@keeping_warnings()
 def evaluate(
     scenario: Scenario,
     controllers: Mapping[str, Any],
@@ -69,8 +70,8 @@ def evaluate(
     except ValueError as error:
         raise InputError(f"design: {error}") from None
     arguments.warn_of_unused(scenario, "an evaluation", ("realizations", "model"))
-    for text in cautions.warnings([entrant.setup for entrant in entrants]):
-        warn(f"{scenario.source}: {text}")
+    hardest = [harshest(entrant.setup, scenario.randomize) for entrant in entrants]
+    warn_of((x for x in cautions.warnings(hardest) if x not in scenario.warnings), scenario.source)
     options = jobs.Options(out, device, force, resume, threads, workers, scheduler, progress)
     contest = _Contest(scenario, entrants, numbers, design)
     evaluation = jobs.drive(contest, options)
@@ -80,6 +81,10 @@ def evaluate(
 
 
 def _numbers(episodes: Any) -> list[int]:
+    if isinstance(episodes, Set):
+        episodes = sorted(episodes)
+    elif isinstance(episodes, Iterator):
+        episodes = list(episodes)
     try:
         if np.ndim(episodes) == 0:
             return list(range(Count(1, 10**6)(episodes)))
@@ -187,8 +192,12 @@ class _Contest(jobs.Job[Evaluation]):
         for number, index in self._pairs[len(self._scores) :]:
             entrant = self._entrants[index]
             episode = episode_instrument(entrant.setup, self.scenario.randomize, number)
+            loops = Loops([entrant.case], [number], [episode])
+            if self.resources.space is not None:
+                copy = self.resources.space.saved / folder.FIRST_CONTROLLER
+                loops = jobs.with_kept_first_stage(loops, copy)
             yield Task(
-                Loops([entrant.case], [number], [episode]),
+                loops,
                 planning.block_frames([entrant.case], self.resources.executor.kind),
                 self._designs[index],
                 entrant.controller,
@@ -214,8 +223,9 @@ class _Contest(jobs.Job[Evaluation]):
     def publish(self, product: Evaluation, space: Workspace) -> list[str]:
         executor = self.resources.executor
         facts = {"contest": self._contest, "device": executor.kind, "device_name": executor.name}
-        saving.save_evaluation(product, facts, space.files)
-        troubles = write_report(space.files, lambda: evaluation_report(product))
+        warnings = arguments.all_warnings(self.scenario)
+        saving.save_evaluation(product, facts | {"warnings": warnings}, space.files)
+        troubles = write_report(space.files, lambda: evaluation_report(product, warnings))
         space.publish(replace=True)
         return troubles
 

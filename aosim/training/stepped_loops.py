@@ -16,9 +16,9 @@ from aosim.loop.pipeline import BLOCK_PIXELS, Execution
 from aosim.loop.stages import KNOWN
 from aosim.readers.quantities import Count
 from aosim.scenario import arguments, own_optics
-from aosim.scenario.cases import case_spec
+from aosim.scenario.cases import case_spec, instrument_of
 from aosim.scenario.instrument import Instrument
-from aosim.scenario.randomize import episode_instrument, episode_setup
+from aosim.scenario.randomize import episode_instrument, episode_setup, harshest
 from aosim.scenario.schema import Scenario, Setup
 from aosim.support import machine, state
 from aosim.support.arrays import Array
@@ -94,9 +94,13 @@ class SteppedLoops:
         self._block_frames = case.instrument.whole_frames(frames)
         needed = memory.stepped_loops_bytes(case, count, self._block_frames)
         room.require_memory(scenario.source, needed)
-        self._build(device, None)
-        for text in convergence.warnings(case.instrument):
-            warn(f"{scenario.source}: {text}")
+        chosen = choose_device(device)
+        if chosen.kind == "gpu":
+            on_card = memory.stepped_card_bytes(case, count, self._block_frames)
+            room.require_card(scenario.source, on_card, chosen.free_memory())
+        self._build(chosen.kind if read_request(device) == "auto" else device, None)
+        for text in convergence.warnings(instrument_of(harshest(self.setup, self._draws))):
+            warn(text, scenario.source)
 
     def _build(self, device: str, factors: Factors | None) -> None:
         """Make the parts that all episodes share."""

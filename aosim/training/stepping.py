@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from aosim.backends.device import Device
 from aosim.control.custom import checked_command
-from aosim.errors import InputError
+from aosim.errors import InputError, MissingStream
 from aosim.extend import Coronagraph, SensorOptics
 from aosim.scenario.schema import Scenario, Setup
 from aosim.support.arrays import Array
@@ -22,7 +22,7 @@ def _stream(name: str, description: str) -> Any:
         if name not in vars(frame):
             # A pickled frame holds every stream that its loop had.
             if "_stepped" not in vars(frame):
-                raise InputError(f"{name}: this frame's loop has none.")
+                raise MissingStream(f"{name}: this frame's loop has none.")
             with frame._device.select():
                 on_device = frame._stepped.stream(name)[frame._loop]
                 vars(frame)[name] = np.array(frame._device.fetch(on_device))

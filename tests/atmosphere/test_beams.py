@@ -121,12 +121,15 @@ def test_the_guide_stars_beam_crosses_a_layer_at_its_offset():
 
 
 def test_the_colours_part_as_traced_rays_do():
-    """Snell's law through a flat atmosphere whose density falls exponentially."""
+    """Snell's law through a flat standard atmosphere, whose density follows its temperature."""
     heights = np.linspace(0, 16000, 16001)
     sine = np.sin(np.radians(40))
 
     def across(wavelength):
-        index = 1 + beams.refractivity(wavelength) * np.exp(-(2400 + heights) / 8000)
+        temperature = np.maximum(288.15 - 0.0065 * (2400 + heights), 216.65)
+        above = np.maximum(2400 + heights - 11000, 0)
+        density = (temperature / 288.15) ** 4.25588 * np.exp(-above / 6341.6)
+        index = 1 + beams.refractivity(wavelength) * density
         return np.trapezoid(np.tan(np.arcsin(sine / index)), heights)
 
     keys = {"dispersion": True, "zenith_angle": 40, "zenith_direction": 180}

@@ -55,10 +55,13 @@ def test_each_shows_its_figures_and_draws_itself(result, real_figures):
     pyplot.close("all")
 
 
-def test_a_medians_error_is_its_scatter_between_seeds():
+def test_a_medians_error_is_its_scatter_about_a_long_runs_value():
     keys = {"controller.gain": 0.4, "duration": 1.1, "settle": 0.1}
     cases = simulate(tiny(keys | {"sweep.seed": list(range(20))})).cases
-    scatter = np.std([(x.median_contrast, x.median_lifetime) for x in cases], axis=0, ddof=1)
+    long_run = simulate(tiny(keys | {"duration": 40.1, "seed": 20})).cases[0]
+    medians = np.array([(x.median_contrast, x.median_lifetime) for x in cases])
+    misses = medians - (long_run.median_contrast, long_run.median_lifetime)
+    scatter = np.sqrt(np.mean(misses**2, axis=0))
     stated = np.mean([median_errors(x) for x in cases], axis=0)
     # A scatter of 20 values is known to 16 %, so this is three of its errors.
     assert abs(np.log(stated / scatter)).max() < 0.49

@@ -153,7 +153,7 @@ def landing(device, given):
     for dither in given(0, 2, 3, 131), given(4, 2, 3, 131):
         out = device.empty(4, 2, 3, 131)
         device.apply_delay(
-            given(7, 2, 3, 131), given.integers([0, 2, 1]), given(3), 0.3, dither, state, out
+            given(7, 2, 3, 131), given.integers([0, 2, 1]), given(3), 0.3, 0.6, dither, state, out
         )
         results.append(out)
     return results

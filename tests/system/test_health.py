@@ -9,6 +9,7 @@ import xarray
 from astropy.io import fits
 
 import aosim
+from aosim.campaign import planning
 from aosim.model.comparing import compare
 from tests.support.systems import (
     TINY,
@@ -124,3 +125,58 @@ def test_the_case_that_outlives_the_first_keeps_its_own_star():
         simulate(tiny(LENSLETS | {"sweep.star.magnitude": [14, 5]}))
     (alone,) = simulate(tiny(LENSLETS)).cases
     np.testing.assert_allclose(caught.value.result.cases[0].contrast, alone.contrast, 1e-3)
+
+
+RUNAWAY = {
+    "telescope.diameter": 1,
+    "mirror.actuators": 6,
+    "mirror": {"kind": "actuators", "shift": [0.552, 0]},
+    "atmosphere.r0": 0.25,
+    "star.magnitude": 4,
+    "controller.gain": 0.4,
+    "settle": 0.05,
+}
+
+
+@pytest.mark.parametrize("duration", [0.15, 1])
+def test_a_runaway_is_caught_with_the_ideal_sensor_too(duration):
+    keys = RUNAWAY | {"duration": duration}
+    (warning,) = lock_warnings(simulate(tiny(keys)).cases[0])
+    assert "shift or rotation" in warning
+
+
+def test_a_faint_star_that_works_is_left_in_peace():
+    keys = {
+        "telescope.diameter": 1.6,
+        "sensor": {"kind": "shack-hartmann", "wavelength": "700 nm", "slopes": "normalised"},
+        "science.wavelength": "1650 nm",
+        "loop.rate": 300,
+        "star.magnitude": 13.5,
+        "controller.training": 6,
+        "duration": 4,
+        "settle": 1,
+    }
+    (case,) = simulate(tiny(keys)).cases
+    assert 0.3 < case.strehl < np.exp(-2 * (700 / 1650) ** 2)  # over 2 rad² at the sensor
+    assert not lock_warnings(case)
+
+
+@pytest.mark.parametrize("together", [1, 3])
+def test_a_data_set_publishes_its_good_episodes_and_marks_the_others(
+    together, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(planning, "alone", lambda case, kind: planning.Batch([case], together, 50))
+    keys = {"duration": 0.25, "record.command": 5, "controller.gain": 0.4}
+    keys |= {
+        "randomize.sensor.gain": {"choice": [1, 2]},
+        "randomize.loop.delay": {"choice": [1, 3]},
+    }
+    dataset(keys, tmp_path, 4)
+    episodes = dataset(keys, tmp_path, 9, resume=True)
+    is_unstable = ((episodes.sensor_gain == 2) & (episodes.delay == 3)).values
+    assert 0 < is_unstable.sum() < 9
+    np.testing.assert_array_equal(episodes.troubled, is_unstable)
+    assert np.isnan(episodes.command[is_unstable]).all()
+    assert np.isfinite(episodes.command[~is_unstable]).all()
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["diverged_episodes"] == np.flatnonzero(is_unstable).tolist()

@@ -63,7 +63,8 @@ def assert_equals_the_plain_loop(keys, error=1e-4):
     mean_image = kept["intensity"].mean(axis=0).ravel()
     np.testing.assert_allclose(tally.intensity.mean, mean_image, 10 * error, 1e-20)
     assert tally.peak == pytest.approx(kept["peak"].mean(), rel=error)
-    assert tally.strehl == pytest.approx(kept["strehl"].mean(), rel=error)
+    strehl = kept["strehl" if case.instrument.science.spatial_filter else "peak"]
+    assert tally.strehl == pytest.approx(strehl.mean(), rel=error)
 
     mask = case.instrument.pupil.mask()
     waves = fourier_waves(len(mask), case.instrument.stage.mirror.order)

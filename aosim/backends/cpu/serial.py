@@ -46,12 +46,14 @@ def apply_delay(
     skips: Array,
     shares: Array,
     memory: float,
+    mean_memory: float,
     dither: Array,
     state: Array,
     out: Array,
 ) -> None:
     """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
     kept = np.float32(memory)
+    kept_on_average = np.float32(mean_memory)
     for frame, case, run in np.ndindex(out.shape[:3]):
         late = requests[frame + skips[run], case, run]
         due = requests[frame + skips[run] + 1, case, run]
@@ -60,7 +62,8 @@ def apply_delay(
         command = out[frame, case, run]
         for mode in range(len(shape)):
             arriving = due[mode] + share * (late[mode] - due[mode])
-            command[mode] = shape[mode] = arriving + kept * (shape[mode] - arriving)
+            command[mode] = arriving + kept_on_average * (shape[mode] - arriving)
+            shape[mode] = arriving + kept * (shape[mode] - arriving)
         if len(dither):
             added = dither[frame, case, run]
             for mode in range(len(shape)):

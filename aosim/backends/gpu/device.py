@@ -344,13 +344,14 @@ class Gpu:
         skips: Array,
         shares: Array,
         memory: float,
+        mean_memory: float,
         dither: Array,
         state: Array,
         out: Array,
     ) -> None:
         """Turn `requests` into the commands `out`, through the delay and the mirror's response."""
         frames, cases, runs, modes = out.shape
-        inputs = requests, skips, shares, memory, dither, len(dither) > 0
+        inputs = requests, skips, shares, memory, mean_memory, dither, len(dither) > 0
         self._kernels["apply_delay"](cases * runs, modes, *inputs, frames, runs, modes, state, out)
 
     def sense(

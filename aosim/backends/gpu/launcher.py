@@ -11,6 +11,7 @@ from aosim.support.machine import package_data
 
 THREADS = 128  # per block; `fold` relies on this number
 
+_MOST_ROWS = 65535  # of blocks, in a grid's y. Any more go along its z.
 _SIGNATURE = re.compile(r'extern "C" __global__ void (\w+)\(([^)]*)\)')
 _PARAMETER = re.compile(r"\s*(?:const )?(float|double|int|unsigned|long long)(\*?).* (\w+)")
 _TYPES: dict[str, Any] = {
@@ -48,7 +49,10 @@ class Kernel:
                     f"{self._name}: {label} must be contiguous {kind.__name__} on the GPU"
                 )
             checked.append(value if is_array else kind(value))
-        self._function((columns, math.ceil(threads / THREADS)), (THREADS,), tuple(checked))
+        blocks = math.ceil(threads / THREADS)
+        sheets = math.ceil(blocks / _MOST_ROWS)
+        grid = columns, math.ceil(blocks / max(sheets, 1)), sheets
+        self._function(grid, (THREADS,), tuple(checked))
 
 
 def compile_kernels() -> dict[str, Kernel]:

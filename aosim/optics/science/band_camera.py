@@ -32,6 +32,7 @@ class Band:
         self._channels = channels
         self.side = channels[0].camera.side
         self.allocate = channels[0].camera.allocate
+        self.wavelength = float(np.mean([x.wavelength for x in channels]))  #: m
         self.is_wide = len(channels) > 1
         shares = [interpolation_weights(drawn, channel.wavelength) for channel in channels]
         self._shares = pupil.device.upload(np.array(shares, np.float32))
@@ -57,7 +58,7 @@ class Band:
         for index, (camera, wavelength, weight) in enumerate(self._channels):
             images = one if index else out
             amplitude = None
-            share = xp.float32(weight)
+            share = xp.full(1, weight, np.float32)
             if len(amplitudes):  # a log-normal amplitude would otherwise add light
                 in_each_case = xp.broadcast_to(self._at(index, amplitudes), paths.shape[1:])
                 amplitude = xp.ascontiguousarray(in_each_case)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from aosim.backends.device import CellTables
+from aosim.optics.photometry import collected_light
 from aosim.optics.propagation import complex_field
 from aosim.optics.pupil import Pupil
 from aosim.support.arrays import Array, stacked
@@ -60,15 +61,16 @@ class SensorHead:
         self._tables = CellTables(cells, weights, estimator.is_normalised and estimator.by_cell)
         self._no_threshold = pupil.device.zeros(int(estimator.is_normalised))
 
-    def amplitudes(self, logarithms: Array) -> Array:
+    def amplitudes(self, logarithms: Array, means: Array) -> Array:
         """The field's modulus [..., y, x], from a folded log amplitude times λ / 2π [m].
 
-        It keeps the pupil's total light.
+        The pupil's total light follows from the `means` [...] that were taken from those.
         """
         xp = self._device.xp
         scale = np.float32(wavenumber(self.wavelength))
         moduli = xp.exp(self._pupil.unfold(logarithms) * scale) * self._amplitude
         light = (moduli * moduli).sum(axis=(-2, -1), keepdims=True)
+        light /= collected_light(means, self.wavelength)[..., None, None] + np.float32(1e-9)
         moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
         return moduli
 

@@ -146,8 +146,9 @@ class RealSensor:
         frames = turbulence.frames
         amplitudes = None
         logarithms = turbulence.amplitude
-        if logarithms is not None:
-            amplitudes = self._head.amplitudes(self._seen(logarithms.opd(frames)))[:, None]
+        if logarithms is not None and logarithms.mean is not None:
+            seen = self._seen(logarithms.opd(frames))
+            amplitudes = self._head.amplitudes(seen, logarithms.mean)[:, None]
         return _Prepared(self._detector.deviates(frames), amplitudes)
 
     def foresee(self, prepared: _Prepared, is_first: bool) -> None:

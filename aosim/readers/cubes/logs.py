@@ -5,8 +5,9 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _TIME_HEADING = re.compile(
     r"time|stamp|date|epoch|seconds|unix|julian|elapsed|(?<![a-z])(utc?|t|[a-z]{0,2}jd)(?![a-z])"
 )
 _OTHER_TIMES = re.compile(r"exp|integ|dead|dit\b|delta|interval|update|candidate")
+#: Of a camera's own count. A bare "frame" or "index" may only number the rows.
+_COUNTER_HEADING = re.compile(r"counter|cnt0|main index|frame.?(count|cnt|id\b|n[uo])")
 _LARGEST_LOG = 1 << 30
 _MEMORY_PER_BYTE = 40
 _UNIX_SECONDS = 6e8, 4.2e9  # from 1989 to 2103
@@ -140,9 +143,17 @@ def _time_column(table: Table, chosen: str | None) -> int:
     )
 
 
-def _read_log(path: Path, column: str | None, is_told: bool) -> tuple[list[Any], float | None]:
+def _counts(table: Table) -> list[int]:
+    """Each frame's number by the camera's own counter, or nothing if the log has none."""
+    for column, heading in enumerate(table.headings):
+        cells = [row[column] for row in table.rows]
+        if _COUNTER_HEADING.search(heading) and all(x.isdecimal() and len(x) < 30 for x in cells):
+            return list(map(int, cells))
+    return []
+
+
+def _read_log(table: Table, column: str | None, is_told: bool) -> tuple[list[Any], float | None]:
     """A log's stamps as text, or its numbers with the seconds in any unit that it states."""
-    table = _read_table(path)
     index = _time_column(table, column)
     if ":" in table.rows[0][index]:
         dates = [i for i, x in enumerate(table.rows[0]) if DATE.fullmatch(x)]
@@ -208,18 +219,29 @@ def _bare_unit(values: Sequence[Decimal], step: float, rate: float | None) -> fl
     )
 
 
+class Logs(NamedTuple):
+    """What some logs say of the frames."""
+
+    times: Array  #: s, from the first on
+    lengths: list[int]  #: of each log
+    is_unbroken: bool  #: whether the camera's own counter shows that no frame was dropped
+
+
 def read_times(
     paths: Sequence[Path], column: str | None, unit: float | None, rate: float | None
-) -> tuple[Array, list[int]]:
-    """The times [s] in some logs, from the first of them on, and how many each log has.
+) -> Logs:
+    """The times in some logs, one after the other.
 
     `unit` is the user's, in seconds. A known `rate` [Hz] can settle a unit that is in doubt.
     """
     logs = []
+    counts = []
     path = paths[0]
     try:
         for path in paths:
-            logs.append(_read_log(path, column, unit is not None))
+            table = _read_table(path)
+            logs.append(_read_log(table, column, unit is not None))
+            counts += _counts(table)
         if len({(type(values[0]), stated) for values, stated in logs}) > 1:
             raise InputError(f"has its times in another form than {paths[0]}. Give like logs.")
         values = [value for of_log, _ in logs for value in of_log]
@@ -242,7 +264,8 @@ def read_times(
     except (ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         text = error if isinstance(error, InputError) else f"cannot be read ({error}). Check it."
         raise InputError(f"{path}: {text}") from None
-    return times * scale, [len(of_log) for of_log, _ in logs]
+    is_unbroken = len(counts) == len(times) and all(b == a + 1 for a, b in pairwise(counts))
+    return Logs(times * scale, [len(of_log) for of_log, _ in logs], is_unbroken)
 
 
 def logs_beside(cubes: Sequence[Path]) -> list[Path]:

@@ -22,6 +22,7 @@ _ALSO_OTHER_THINGS = "d", "h", "min"
 _STAMP = re.compile(
     r"(.*?)[Tt _]*(\d?\d):(\d\d):(\d\d(?:[.,]\d+)?) ?(?:[Zz]|(?i:UTC?)|([-+])(\d\d):?(\d\d)?)?"
 )
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _CURE = "Write it like 2026-01-05T01:00:00.002."
 
 
@@ -57,6 +58,11 @@ def _day(text: str) -> int:
         match = re.fullmatch(r"(\d{4})\W?(\d\d)\W?(\d\d)", text)
         if match:
             return date(*map(int, match.groups())).toordinal()
+        # A month in letters leaves no doubt about the order.
+        month = re.search("|".join(_MONTHS), text.lower())
+        numbers = sorted(re.findall(r"\d+", text), key=len)
+        if month and len(numbers) == 2 and len(numbers[1]) == 4:
+            return date(int(numbers[1]), _MONTHS.index(month[0]) + 1, int(numbers[0])).toordinal()
     except ValueError:
         pass
     raise InputError(f"the date {shown(text)} is ambiguous, or is none. {_CURE}")

@@ -25,6 +25,8 @@ class Conversion:
     origins: dict[str, str] = field(default_factory=dict)
     losses: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    #: Those of the losses that make it another kind of system: lasers, and several sensors.
+    concepts: list[str] = field(default_factory=list)
     seconds: float | None = None  #: the length of the run, if the file gives one
 
     def set(self, key: str, value: Any, origin: str, unit: str = "") -> None:
@@ -45,6 +47,11 @@ class Conversion:
                 self.losses.append(
                     f"{effect} is not simulated ({self.source.quoted(section, key)})."
                 )
+
+    def lose_concept(self, loss: str) -> None:
+        """Tell of a loss that makes it another kind of system."""
+        self.losses.append(loss)
+        self.concepts.append(loss)
 
     def set_layers(self, **columns: tuple[list[float], str]) -> None:
         """Set the layers from a list for each of their keys, and its origin."""

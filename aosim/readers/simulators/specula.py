@@ -37,6 +37,8 @@ _LOST: dict[str, dict[str, tuple[float | str, str]]] = {
         "magnification": (1, _MISPLACED),
         "mod_type": ("circular", "Modulation that is not circular"),
         "phase_shift_pi": (0.5, "A dot's phase other than a quarter of a wave"),
+        "inputs.ext_source_coeff": ("", "An extended source"),
+        **dict.fromkeys(("laser_launch_tel_ref", "laser_launch_tel"), ("", "A laser's own spot")),
         "fp_obs": (0, "An obstruction in the pyramid's field"),
     },
     "detector": {
@@ -172,7 +174,7 @@ def _star(source: Objects, out: Conversion, loop: Loop) -> None:
         raise InputError("has no Source whose light reaches its sensor. Give a whole simulation.")
     height = source.number(star, "height", math.inf)
     if 0 < height < math.inf:
-        out.losses.append(
+        out.lose_concept(
             f"The guide star is a laser at {height / 1e3:g} km ({star}.height). A laser's cone "
             "effect and its blindness to tilt are not simulated: it becomes a natural star."
         )
@@ -332,11 +334,17 @@ def _control(source: Objects, out: Conversion, loop: Loop, steps: float) -> None
 
 
 def _main_loop(source: Objects, out: Conversion) -> Loop:
-    loops = sorted(source.loops(), key=lambda x: (not x.controller, -_modes(source, x)[0]))
+    """The closed loop with the most subapertures, and among those with the most modes."""
+
+    def size(loop: Loop) -> tuple[bool, float, float]:
+        across = max(source.number(loop.sensor, x, 0) for x in ("subap_on_diameter", "pup_diam"))
+        return bool(loop.controller), across, _modes(source, loop)[0]
+
+    loops = sorted(source.loops(), key=size, reverse=True)
     loop = loops[0] if loops else source.without_a_loop()
     sensors = dict.fromkeys(x.sensor for x in loops)
     if len(sensors) > 1:
-        out.losses.append(
+        out.lose_concept(
             f"There are {len(sensors)} sensors ({', '.join(list(sensors)[:6])}). Several sensors "
             f"are not simulated: only the loop from {loop.sensor} to {loop.mirror} is kept."
         )

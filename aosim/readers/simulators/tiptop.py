@@ -137,13 +137,13 @@ def _sources(source: Source, out: Conversion) -> None:
     targets = _places(source, "sources_science")
     height = source.number("sources_HO", "Height", 0)
     if 0 < height < math.inf:
-        out.losses.append(
+        out.lose_concept(
             f"The guide star is a laser at {height / 1e3:g} km (sources_HO.Height). A laser's cone "
             "effect and its blindness to tilt are not simulated: it becomes a natural star."
         )
     count = max(len(guides), len(source.numbers(_WFS, "NumberLenslets")))
     if count > 1:
-        out.losses.append(
+        out.lose_concept(
             f"There are {count} guide stars and sensors. Several sensors and their tomography are "
             "not simulated: only the first is kept, and it looks at the target."
         )

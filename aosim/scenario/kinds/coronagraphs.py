@@ -14,9 +14,11 @@ from aosim.optics.science.custom import CustomCoronagraph, OwnCoronagraphOptics
 from aosim.readers import mask_files
 from aosim.readers.mask_files import File
 from aosim.scenario.kinds.kind import Kind
+from aosim.scenario.pupil_maps import padding_warnings
 from aosim.scenario.pupils import MOST_PIXELS, PupilSpec
 from aosim.support.arrays import Array
 
+_SMALLEST_STOP = 0.7  # of the telescope across. A file with a smaller one is likely to be padded.
 _WIDEST_DISC = 8  # λ/D in radius, beyond which Fourier transforms are quicker than its low rank
 
 
@@ -126,15 +128,8 @@ class FocalMaskSpec(CoronagraphSpec):
 
     def warnings(self, pupil: PupilSpec) -> Iterator[str]:
         """A warning of a stop's file that seems to be padded."""
-        if self.stop is None:
-            return
-        _, telescope = mask_files.stop_circle(self.stop.name, pupil.file_name)
-        share = mask_files.read_mask(self.stop.name).diameter / telescope
-        if share < 0.7:
-            yield (
-                f"science.stop: is only {share:.0%} of the telescope across. If its array is "
-                "padded, crop it to the telescope, or draw it on the same array as the pupil."
-            )
+        if self.stop is not None:
+            yield from padding_warnings("science.stop", self.stop, pupil, _SMALLEST_STOP)
 
 
 @dataclass(frozen=True)

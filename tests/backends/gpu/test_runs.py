@@ -11,6 +11,7 @@ from aosim.control.design import constant_integrator
 from aosim.env import VectorLoopEnv
 from tests.support import cards
 from tests.support.controllers import Integrator
+from tests.support.features import FEATURES, SMALL
 from tests.support.optics import MeanRemover, PhaseDot
 from tests.support.systems import STREAMS, Stop, dataset, simulate, stop_at, tiny
 
@@ -306,3 +307,26 @@ def test_real_instruments_take_few_launches_and_transfers():
     assert max(x["launches"] for x in counts[:2]) <= 15, counts
     assert max(x["launches"] for x in counts[2:4]) <= 10, counts
     assert max(x["transfers"] for x in counts) < 0.05, counts
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_every_feature_alone_gives_the_cpus_answer(gpu, name):
+    scenario = tiny(SMALL | FEATURES[name] | {"duration": 0.016, "settle": 0})
+    found, expected = (simulate(scenario, device=x).cases[0] for x in ("gpu", "cpu"))
+    assert found.strehl == pytest.approx(expected.strehl, rel=1e-4)
+    np.testing.assert_allclose(
+        found.contrast, expected.contrast, 1e-3, 1e-4 * expected.contrast.mean()
+    )
+
+
+def test_blocks_beyond_a_grids_height_go_on_along_its_depth(gpu, monkeypatch):
+    monkeypatch.setattr("aosim.backends.gpu.launcher._MOST_ROWS", 2)
+    scenario = tiny(PYRAMID | {"duration": 0.016, "settle": 0})
+    found, expected = (simulate(scenario, device=x).cases[0] for x in ("gpu", "cpu"))
+    np.testing.assert_allclose(found.contrast, expected.contrast, 1e-3)
+
+
+def test_an_environment_that_does_not_fit_the_card_is_refused(gpu, monkeypatch):
+    monkeypatch.setattr(type(gpu), "free_memory", lambda _: 1e7)
+    with pytest.raises(aosim.InputError, match="of memory on the GPU"):
+        VectorLoopEnv(tiny(), 4, device="gpu")

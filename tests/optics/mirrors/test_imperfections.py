@@ -72,12 +72,12 @@ def test_a_shift_turns_the_loop_unstable_where_its_waves_phase_says(gain, nyquis
     assert below < 1 < above
 
 
-@pytest.mark.parametrize(("frames", "limit"), [(0, 0.828), (0.5, 0.805), (1, 0.766)])
+@pytest.mark.parametrize(("frames", "limit"), [(0, 0.828), (0.5, 0.710), (1, 0.643)])
 def test_a_slow_mirror_lowers_the_limit_of_the_gain(frames, limit):
     keys = {"mirror.response_time": frames / 2000}
     assert integrator_gain_limit(Lag(1.5, frames)) == pytest.approx(limit, abs=6e-4)
     assert growth(keys, 0.99 * limit, 200) < 1 < growth(keys, 1.01 * limit, 200)
-    with pytest.raises(aosim.InputError, match=f"stable below {limit}"):
+    with pytest.raises(aosim.InputError, match=f"stable below {limit:.3f}"):
         tiny(keys | {"controller.gain": 1.01 * limit})
 
 
@@ -96,3 +96,14 @@ def test_the_residual_stream_is_that_of_the_true_shape(tmp_path):
 def test_the_fourier_mirror_cannot_be_moved():
     with pytest.raises(aosim.InputError, match=r"mirror\.rotation.*actuators"):
         tiny({"mirror.rotation": 1})
+
+
+@pytest.mark.parametrize("frames", [0.1, 0.4, 2])
+def test_a_slow_mirror_trails_a_step_by_its_time_constant(frames):
+    def area(response):
+        loop = aosim.Loop(tiny({"mirror.response_time": response / 2000}))
+        loop.reset(seed=1)
+        step = 1e-7 * np.eye(loop.modes)[0]
+        return sum(1 - loop.step(step).command[0] / 1e-7 for _ in range(60))
+
+    assert area(frames) - area(0) == pytest.approx(frames, abs=1e-4)

@@ -24,9 +24,9 @@ def test_the_static_map_has_its_rms_and_its_power_law():
 
 
 def test_the_drift_has_its_rms_and_its_time_whatever_the_blocks():
-    drift = Aberrations(WholePupil(CPU, np.ones((32, 32))), 0, 0, KEYS[:1], 2.0, 40, KEYS[1:])
+    drift = Aberrations(WholePupil(CPU, np.ones((128, 128))), 0, 0, KEYS[:1], 2.0, 40, KEYS[1:])
     paths = drift(range(400))
-    error = 4 * (2 / (1024 * 2 * 400 / 50)) ** 0.5
+    error = 4 * (2 / (128**2 * 2 * 400 / 50)) ** 0.5 + 4e-3  # the knots' own error is the last
     for lag in 0, 20, 40, 80:
         found = np.mean(paths[lag:] * paths[: 400 - lag]) / 4
         assert found == pytest.approx(np.exp(-((lag / 40) ** 2)), abs=error)
@@ -37,7 +37,7 @@ def test_the_drift_has_its_rms_and_its_time_whatever_the_blocks():
 @pytest.mark.filterwarnings("ignore::aosim.AosimWarning")
 def test_pinning_follows_the_corrected_formula_and_not_the_papers():
     keys = {"star.magnitude": 4, "duration": 8.5, "controller.gain": 0.4, "aberrations.exponent": 0}
-    found = pinning("small", keys | {"telescope.pixels": 40}, 45e-9)
+    found = pinning("small", keys | {"telescope.pixels": 40}, 45e-9 * 128 / 39)  # 45 nm on the grid
     chosen = found["static over speckles"] > 2
     ratios = {
         x: (found[x] / found["measured"])[chosen] for x in ("corrected", "paper", "no pinning")
