@@ -46,6 +46,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.training
 	$(BIN)/python -m benchmarks.instruments
 	$(BIN)/python -m benchmarks.features
+	$(BIN)/python -m benchmarks.estimates
 
 validate: $(VENV)/.test $(VENV)/.bench docs
 	$(PYTEST) -m long
@@ -58,6 +59,7 @@ validate: $(VENV)/.test $(VENV)/.bench docs
 	$(BIN)/python -m validation.adaptive
 	$(BIN)/python -m validation.learning
 	$(BIN)/python -m validation.instruments
+	$(BIN)/python -m validation.exact
 	$(BIN)/python -m validation.peers
 	$(BIN)/python -m validation.specula_peer
 

@@ -15,16 +15,30 @@ from typing import Any
 RELEASE = "8ccc212"
 ROOT = Path(__file__).parents[1]
 _GAIN = {"controller.kind": "integrator", "controller.gain": 0.4, "settle": 0}
-#: The scenario and the seconds of sky. A given gain saves a design, and runs at the same speed.
-WORK = {"paper": ("demo", 20), "magaox": ("magaox", 2), "sphere": ("sphere", 4)}
+_FIVE = "open_loop", "command", "residual", "measurement", "pseudo_open_loop"
+#: The scenario, the seconds of sky and any streams. A given gain saves a design, and runs at the
+#: same speed.
+WORK = {
+    "paper": ("demo", 20, ()),
+    "streams": ("demo", 8, _FIVE),
+    "magaox": ("magaox", 4, ()),
+    "sphere": ("sphere", 8, ()),
+    "saxo": ("saxo", 2, ()),
+}
 _PROGRAM = """
-import json, resource, sys, time, warnings
+import json, os, resource, sys, tempfile, time, warnings
 import aosim
 warnings.simplefilter("ignore")
 first, name, keys = json.loads(sys.argv[1])
-aosim.simulate(aosim.load(first, keys | {"duration": 0.05}), device="cpu")  # loads the kernels
+def run(name, keys):
+    # In memory where that can be, or it would time the disk.
+    parent = "/dev/shm" if os.path.isdir("/dev/shm") else None
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        out = folder if keys.get("record") else None
+        return aosim.simulate(aosim.load(name, keys), out, device="cpu").frames_per_second
+run(first, keys | {"duration": 0.05})  # loads the kernels
 start = time.perf_counter()
-rate = aosim.simulate(aosim.load(name, keys), device="cpu").frames_per_second
+rate = run(name, keys)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(json.dumps([rate, time.perf_counter() - start, peak]))
 """
@@ -63,10 +77,11 @@ def main() -> None:
                 rounds = [in_turn(str(x), "small", label, keys) for x in range(options.rounds)]
                 ratio = statistics.median(old[1] / new[1] for old, new in rounds)
             else:
-                name, seconds = WORK[label]
+                name, seconds, streams = WORK[label]
                 index = 0
                 unit = "frames/s"
                 keys = _GAIN | {"duration": seconds, "star.magnitude": 6}
+                keys |= {"record": dict.fromkeys(streams, 1)} if streams else {}
                 rounds = [in_turn("kept", name, name, keys) for _ in range(options.rounds)]
                 ratio = statistics.median(new[0] / old[0] for old, new in rounds)
             pairs = ", ".join(f"{new[index]:.0f} against {old[index]:.0f}" for old, new in rounds)

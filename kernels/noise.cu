@@ -5,12 +5,12 @@
 
 constexpr int group = 32;  // a counter gives four columns, this far apart, so a warp writes in runs
 
-// One block column per (key, row); one thread per counter. `skipped` columns of the first span of
-// 4 * group lie left of the table.
-extern "C" __global__ void normal_table(
-    const unsigned* __restrict__ keys, long long top, long long first_span, int skipped, int rows,
-    int columns, float* __restrict__ table) {
+// One block column per (key, row); one thread per counter.
+__device__ inline void fill_row(
+    const unsigned* keys, long long top, long long left, int rows, int columns, float* table) {
   const int index = THREAD_IN_COLUMN;
+  const int skipped = int(left & (4 * group - 1));  // of the first span, which lie left of the table
+  const long long first_span = (left - skipped) / (4 * group);
   const int first_column = index / group * 4 * group + index % group - skipped;
   if (first_column >= columns) return;
   const int key = blockIdx.x / rows;
@@ -41,4 +41,18 @@ extern "C" __global__ void normal_table(
     if (column >= 0 && column < columns) out[column] = radius * cosine;
     if (column + group >= 0 && column + group < columns) out[column + group] = radius * sine;
   }
+}
+
+extern "C" __global__ void normal_table(
+    const unsigned* __restrict__ keys, long long top, long long left, int rows, int columns,
+    float* __restrict__ table) {
+  fill_row(keys, top, left, rows, columns, table);
+}
+
+// The same, with a corner (y, x) for each key.
+extern "C" __global__ void normal_windows(
+    const unsigned* __restrict__ keys, const long long* __restrict__ corners, int rows, int columns,
+    float* __restrict__ table) {
+  const long long* corner = corners + 2 * (blockIdx.x / rows);
+  fill_row(keys, corner[0], corner[1], rows, columns, table);
 }

@@ -54,25 +54,36 @@ extern "C" __global__ void fold(
   for (int at = threadIdx.x; at < size; at += fold_threads) parts[at] -= mean * mask[at];
 }
 
-// The same for a pupil of any shape, whose images stay whole.
-extern "C" __global__ void centre(
+// The mean of a whole image, in parts. One block column per image; each block sums every `parts`-th
+// run of its pixels, in a fixed order.
+extern "C" __global__ void mean_parts(
     const float* __restrict__ images, const float* __restrict__ weight, int pixels, int pitch,
-    float* __restrict__ out) {
-  __shared__ double partial[fold_threads];
+    int parts, float* __restrict__ out) {
+  __shared__ float partial[fold_threads];
+  const int index = THREAD_IN_COLUMN, part = index / fold_threads;
   const float* image = images + size_t(blockIdx.x) * pixels * pitch;
   float share = 0;
-  for (int at = threadIdx.x; at < pixels * pixels; at += fold_threads) {
+  for (int at = index; at < pixels * pixels && part < parts; at += parts * fold_threads) {
     share += image[at / pixels * pitch + at % pixels] * weight[at];
   }
   partial[threadIdx.x] = share;
   __syncthreads();
+  if (threadIdx.x != 0 || part >= parts) return;
   double total = 0;
   for (int thread = 0; thread < fold_threads; ++thread) total += partial[thread];
-  const float mean = float(total);
-  for (int at = threadIdx.x; at < pixels * pixels; at += fold_threads) {
-    const float value = image[at / pixels * pitch + at % pixels] - mean;
-    out[size_t(blockIdx.x) * pixels * pixels + at] = weight[at] > 0 ? value : 0;
-  }
+  out[size_t(blockIdx.x) * parts + part] = float(total);
+}
+
+// One block column per image; one thread per pixel.
+extern "C" __global__ void centre(
+    const float* __restrict__ images, const float* __restrict__ weight, int pixels, int pitch,
+    int parts, const float* __restrict__ means, float* __restrict__ out) {
+  const int at = THREAD_IN_COLUMN;
+  if (at >= pixels * pixels) return;
+  float mean = 0;
+  for (int part = 0; part < parts; ++part) mean += means[size_t(blockIdx.x) * parts + part];
+  const float value = images[(size_t(blockIdx.x) * pixels + at / pixels) * pitch + at % pixels];
+  out[size_t(blockIdx.x) * pixels * pixels + at] = weight[at] > 0 ? value - mean : 0;
 }
 
 // One block column per image; one thread per pixel.

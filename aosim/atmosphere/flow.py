@@ -19,7 +19,7 @@ from aosim.support.arrays import Array, round_up
 _LEG_PIXELS = 320  # how far the fastest layer moves before new patches are made
 _LONGEST_LEG = 4096  # frames
 # Here a spline's finest detail has its average strength, so a layer at rest is a fair sample.
-_FIRST_FRACTION = 0.25
+FIRST_FRACTION = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class _Leg(NamedTuple):
     frames: range
 
 
-def _merged(layers: Sequence[Wind]) -> list[Wind]:
+def merged(layers: Sequence[Wind]) -> list[Wind]:
     """Layers that move and boil together at one height are one layer, of their summed strength."""
     strengths: dict[tuple[float, ...], float] = defaultdict(float)
     for x in layers:
@@ -60,7 +60,7 @@ def _merged(layers: Sequence[Wind]) -> list[Wind]:
     return [Wind(strength ** (-3 / 5), *wind) for wind, strength in strengths.items()]
 
 
-def _cubic_weights(fraction: Array) -> Array:
+def cubic_weights(fraction: Array) -> Array:
     """The four cubic B-splines that cover a point, on a new last axis."""
     rest = 1 - fraction
     middle = [4 + (3 * distance - 6) * distance**2 for distance in (fraction, rest)]
@@ -88,7 +88,7 @@ class Flow:
     ) -> None:
         self._device = device
         self._weather = weather or Weather([])
-        layers = _merged(layers)
+        layers = merged(layers)
         self._screens = [
             Screen(device, pitch, outer_scale, seed, [(*label, index) for label in labels])
             for index in range(len(layers))
@@ -165,7 +165,7 @@ class Flow:
     def _positions(self, layer: int, travel: Array) -> Array:
         """The pupil's places [beam, frame, (y, x)] on a layer, over which it moves upwind."""
         moved = travel * self._velocity[layer]
-        places = _FIRST_FRACTION - np.stack([moved.imag, moved.real], axis=1)
+        places = FIRST_FRACTION - np.stack([moved.imag, moved.real], axis=1)
         return places + self._offsets[:, layer, None]
 
     def _begin(self, frame: int) -> None:
@@ -177,7 +177,7 @@ class Flow:
         amplitude = self._weather.amplitude(frames)
         positions = np.stack([self._positions(slot.layer, travel) for slot in self._slots], axis=2)
         cells = np.floor(positions).astype(np.int64)
-        weights = _cubic_weights(positions - cells)
+        weights = cubic_weights(positions - cells)
         weights[..., 0, :] *= amplitude[:, None, None]
         for index, (slot, leg) in enumerate(zip(self._slots, legs, strict=True)):
             if leg != self._legs[index]:

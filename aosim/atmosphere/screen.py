@@ -18,8 +18,8 @@ from aosim.backends.device import Device
 from aosim.support.arrays import Array
 from aosim.support.seeds import stream_keys
 
-_RATIO = 4
-_REACH = 32  # half-width of the filters; with the crossover, it gives the spectrum to 0.4 %
+RATIO = 4
+REACH = 32  # half-width of the filters; with the crossover, it gives the spectrum to 0.4 %
 _CROSSOVER = 0.21  # cycles per sample of the coarser band, above which its spline aliases
 _MOST_BANDS = 20  # scales beyond 4**20 pixels add under 0.1 % to the tilt of any pupil
 _SPARE = 48  # samples that a coarse band makes beyond each request, for the next ones
@@ -27,15 +27,15 @@ _SPARE = 48  # samples that a coarse band makes beyond each request, for the nex
 
 def band_count(pitch: float, outer_scale: float) -> int:
     """Bands needed before one filter spans the outer scale; both lengths in one unit."""
-    ratio = min(outer_scale / (pitch * _REACH / 2), float(_RATIO) ** _MOST_BANDS)
-    return min(1 + max(0, math.ceil(math.log(ratio, _RATIO))), _MOST_BANDS)
+    ratio = min(outer_scale / (pitch * REACH / 2), float(RATIO) ** _MOST_BANDS)
+    return min(1 + max(0, math.ceil(math.log(ratio, RATIO))), _MOST_BANDS)
 
 
 @functools.lru_cache(maxsize=256)
 def band_filter(pitch: float, outer_scale: float, band: int) -> Array:
     """Taps that turn unit noise into one band's spline coefficients [m], for r0 = 1 m."""
-    spacing = pitch * _RATIO**band
-    axis = fft.fftfreq(8 * _REACH)
+    spacing = pitch * RATIO**band
+    axis = fft.fftfreq(8 * REACH)
     frequency = np.hypot(axis[:, None], axis)
     frequency[0, 0] = 1e-9  # the band is empty there, but an infinite outer scale is not finite
 
@@ -43,13 +43,13 @@ def band_filter(pitch: float, outer_scale: float, band: int) -> Array:
         return np.expm1(-((frequency / crossover) ** 3)) ** 2
 
     last = band == band_count(pitch, outer_scale) - 1 and band < _MOST_BANDS - 1
-    share = np.ones_like(frequency) if last else above(_CROSSOVER / _RATIO)
+    share = np.ones_like(frequency) if last else above(_CROSSOVER / RATIO)
     if band > 0:
         share = np.maximum(share - above(_CROSSOVER), 0)
     amplitude = np.sqrt(share * path_spectrum(frequency / spacing, outer_scale)) / spacing
     spline_response = np.outer(np.sinc(axis), np.sinc(axis)) ** 4
-    offsets = np.arange(-_REACH, _REACH + 1)
-    taper = np.cos(np.pi * np.clip(np.abs(offsets) / (_REACH + 1) - 0.5, 0, None)) ** 2
+    offsets = np.arange(-REACH, REACH + 1)
+    taper = np.cos(np.pi * np.clip(np.abs(offsets) / (REACH + 1) - 0.5, 0, None)) ** 2
     taps = fft.ifft2(amplitude / spline_response).real[np.ix_(offsets, offsets)]
     return taps * np.outer(taper, taper)
 
@@ -67,15 +67,15 @@ def unresolved_variance(pitch: float, outer_scale: float) -> float:
     return variance_beyond(0.5 / pitch, outer_scale) - float(held)
 
 
-def _refinement(fine: int) -> Array:
+def refinement(fine: int) -> Array:
     """The matrix from coarse coefficients, starting at -1, to `fine` + 3 fine ones, starting at 0.
 
     Its taps are those of a box convolved four times.
     """
     taps = np.array([[10, 44, 10, 0], [4, 40, 20, 0], [1, 31, 31, 1], [0, 20, 40, 4]]) / 64
-    matrix = np.zeros((fine + _RATIO - 1, fine // _RATIO + 5))
+    matrix = np.zeros((fine + RATIO - 1, fine // RATIO + 5))
     rows = np.arange(len(matrix))[:, None]
-    matrix[rows, rows // _RATIO + np.arange(4)] = taps[rows[:, 0] % _RATIO]
+    matrix[rows, rows // RATIO + np.arange(4)] = taps[rows[:, 0] % RATIO]
     return matrix
 
 
@@ -119,17 +119,17 @@ class Screen:
     def _make(self, band: int, top: int, left: int, rows: int, columns: int) -> Array:
         """The sum of this band and all coarser ones, on this band's grid."""
         device = self._device
-        height = rows + 2 * _REACH
-        width = columns + 2 * _REACH
+        height = rows + 2 * REACH
+        width = columns + 2 * REACH
         shape = fft.next_fast_len(height, real=True), fft.next_fast_len(width, real=True)
-        noise = device.normal_table(self._keys[band], top - _REACH, left - _REACH, *shape)
+        noise = device.normal_table(self._keys[band], top - REACH, left - REACH, *shape)
         spectrum = device.fft.rfft2(noise.astype(np.float64) if band else noise)
         spectrum *= self._response(band, shape)
-        detail = device.fft.irfft2(spectrum, shape)[:, 2 * _REACH : height, 2 * _REACH : width]
+        detail = device.fft.irfft2(spectrum, shape)[:, 2 * REACH : height, 2 * REACH : width]
         if band + 1 == len(self._keys):
             return detail.astype(np.float64)
-        corner = top // _RATIO - 1, left // _RATIO - 1
-        coarse = self._fetch(band + 1, *corner, rows // _RATIO + 5, columns // _RATIO + 5)
+        corner = top // RATIO - 1, left // RATIO - 1
+        coarse = self._fetch(band + 1, *corner, rows // RATIO + 5, columns // RATIO + 5)
         return detail + self._refine(self._refine(coarse, top, rows), left, columns)
 
     def _response(self, band: int, shape: tuple[int, int]) -> Array:
@@ -142,8 +142,8 @@ class Screen:
     def _refine(self, coarse: Array, start: int, count: int) -> Array:
         """Fine coefficients from `start` on along axis 1, which becomes the last axis."""
         if count not in self._refinements:
-            self._refinements[count] = self._device.upload(_refinement(count))
-        matrix = self._refinements[count][start % _RATIO :][:count]
+            self._refinements[count] = self._device.upload(refinement(count))
+        matrix = self._refinements[count][start % RATIO :][:count]
         lines = coarse.transpose(0, 2, 1).reshape(-1, coarse.shape[1])
         return (lines @ matrix.T).reshape(len(coarse), -1, count)
 

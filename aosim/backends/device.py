@@ -45,6 +45,38 @@ def dense(values: Array) -> Factor:
     return Factor((rows, columns), [Submatrix(np.arange(rows), np.arange(columns), values)])
 
 
+class Rounded(NamedTuple):
+    """A dense matrix that is mostly in 8 bits, with a scale for each row and column.
+
+    On the host.
+    """
+
+    leading: Array  #: [row, column]: its first columns, which are not rounded
+    integers: Array  #: int8 [row, column], of the rest
+    row_scales: Array  #: of the rest
+    column_scales: Array
+
+    def values(self) -> Array:
+        """The matrix that it stands for."""
+        rest = self.row_scales[:, None] * self.integers * self.column_scales
+        return np.hstack([self.leading, rest])
+
+
+def rounded(values: Array, by_row: bool, kept: int = 0) -> Rounded:
+    """A matrix in 8 bits, with each row or else each column scaled to ±127.
+
+    Its first `kept` columns stay as they are.
+    """
+    rest = values[:, kept:]
+    scales = abs(rest).max(axis=int(by_row), keepdims=True) / 127
+    scales[scales == 0] = 1
+    integers = np.rint(rest / scales).astype(np.int8)
+    rows, columns = (np.ones(x, np.float32) for x in rest.shape)
+    if by_row:
+        return Rounded(values[:, :kept], integers, scales[:, 0], columns)
+    return Rounded(values[:, :kept], integers, rows, scales[0])
+
+
 class Matrix(Protocol):
     """A matrix that has been prepared for one device."""
 
@@ -113,6 +145,33 @@ class LensletTables(NamedTuple):
     binning: Array  #: [pixel, sample], from the spot's intensity to the detector
 
 
+class PyramidMomentTables(NamedTuple):
+    """The constants of `optics.sensors.pyramid_moments`, on the host, which explains them."""
+
+    resampling: Array  #: [sample, pixel], with two samples to a cell
+    filters: Array  #: [2, sample, sample]: K, and its change round the modulation
+    smooth: Array  #: [function, sample]: Φ, transposed
+    core: Array  #: [cell's row, filter, function, function]: W
+    places: Array  #: [cell, (y, x)]
+    flat: Array  #: [cell, (x slope, y slope, light)]: what is added, times |Σ F|²
+
+
+class LensletMomentTables(NamedTuple):
+    """The constants of `optics.sensors.lenslet_moments`, which explains them."""
+
+    under: Array  #: int32 [lenslet, k], the pupil's pixels that each draws on
+    analysis: Array  #: [lenslet, function, k]: W
+    first: Array  #: [function, function]: G
+    second: Array  #: [function]: h
+    places: Array  #: int32 [cell, (y, x)], of the lenslets that are used
+
+
+#: From paths [image, y, x], amplitudes [any, y, x] that they take in turn, and a wavelength, to
+#: each
+#: linear slope's mean and its variance for one photon, as [image, 2, slope].
+SlopeMoments = Callable[[Array, Array, float], Array]
+
+
 class DetectorTables(NamedTuple):
     """The constants of `Device.detect`, whose images are shares of the light."""
 
@@ -154,8 +213,10 @@ class Device(Protocol):
     def select(self) -> AbstractContextManager[object]:
         """A context for one short piece of work, after which nothing is freed."""
 
-    def task(self) -> AbstractContextManager[None]:
-        """A context for one task within `activate`, after which its FFT plans are dropped."""
+    def task(self, has_episodes: bool) -> AbstractContextManager[None]:
+        """A context for one task within `activate`, after which FFT plans are dropped that no other
+        will use.
+        """
 
     def free_memory(self) -> int:
         """The device's free memory, in bytes."""
@@ -194,11 +255,20 @@ class Device(Protocol):
     def serial_matrix(self, *factors: Factor) -> Matrix:
         """A `matrix` for a product in every step of the loop, where each launch counts."""
 
+    def rounded_matrix(self, matrix: Rounded) -> Matrix:
+        """A `serial_matrix` in 8 bits.
+
+        A CPU also rounds each vector, to about 14 bits of its peak.
+        """
+
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
         """A window [key, row, column] of each stream's endless table of unit normal deviates.
 
         `keys` is uint32 [key, 2]. The corner may be negative. The result need not be contiguous.
         """
+
+    def normal_windows(self, keys: Array, corners: Array, rows: int, columns: int) -> Array:
+        """The same with each key's own corner, from the int64 `corners` [key, (y, x)]."""
 
     def shift_and_sum(
         self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
@@ -259,6 +329,12 @@ class Device(Protocol):
     def lenslet_images(self, fields: Array, tables: LensletTables, out: Array) -> None:
         """Focus the complex64 `fields` [image, y, x] through each lenslet, and bin their light."""
 
+    def pyramid_moments(self, tables: PyramidMomentTables) -> SlopeMoments:
+        """The function that gives a pyramid's slopes without its image."""
+
+    def lenslet_moments(self, tables: LensletMomentTables) -> SlopeMoments:
+        """The function that gives a Shack-Hartmann's slopes without its spots."""
+
     def centre(self, images: Array, weight: Array, out: Array) -> None:
         """Take their mean from `images` [image, y, x or padded x], and blank them off the pupil.
 
@@ -285,6 +361,20 @@ class Device(Protocol):
         `deviates` are [frame, realization, table, pixel], with no tables for no noise. Gaussian
         noise takes one. Whole counts take one for the photons, then one for any read noise, and
         the last for any excess noise. `previous` is as in `sense`.
+        """
+
+    def detect_slopes(
+        self,
+        moments: Array,
+        is_first: bool,
+        deviates: Array,
+        detector: DetectorTables,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        """Do as `detect` does for `moments` [frame, loop, 2, slope], with one deviate to a slope.
+
+        The `detector` has the read noise of a whole slope, and `out` is [frame, loop, slope].
         """
 
     def cell_signals(

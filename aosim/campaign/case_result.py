@@ -67,6 +67,7 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         _, peak = history.binned(spec, tally.history[1])
         course = light / peak
 
+    approximations = preparing.approximations(spec, has_users_controller=design is None)
     stages = [] if design is None or instrument.may_learn else _designed_stages(instrument, design)
     if design is None or instrument.stage.controller.may_learn:  # so its filters are not fixed
         design = Design(np.full(instrument.modes, np.nan), np.full((1, instrument.modes), np.nan))
@@ -83,6 +84,7 @@ def case_result(case: Case, design: Design | None, tally: Tally) -> CaseResult:
         history_contrast=course,
         controllers=tuple(tally.controllers),
         budget=budget.budget(instrument, stages),
+        approximations=approximations,
         name=case.name,
         settings=dict(case.settings),
         setup=case.setup,

@@ -1,12 +1,16 @@
 """Chooses the device for a run."""
 
 import importlib.util
+import logging
 import re
+from collections.abc import Sequence
 
 from aosim.backends.cpu.device import CPU
 from aosim.backends.device import Device
 from aosim.campaign.gpu_check import require_agreement
 from aosim.errors import InputError, UnusableCard, warn
+from aosim.scenario.cases import CaseSpec
+from aosim.system import seconds
 
 _INSTALL = (
     'In aosim\'s folder, run pip install ".[cuda13]", or ".[cuda12]" if nvidia-smi shows CUDA 12'
@@ -24,6 +28,27 @@ def read_request(request: str) -> str:
 def may_be_gpu(request: str) -> bool:
     """Whether `request` could lead to a GPU, without opening one."""
     return read_request(request) != "cpu" and importlib.util.find_spec("cupy") is not None
+
+
+def for_the_work(
+    request: str, cases: Sequence[CaseSpec], loops: int, is_stepped: bool = False
+) -> str:
+    """The `request`, but "cpu" for "auto" if no card could win with so many `loops` at once.
+
+    The host has to queue each launch, and on a small system one core is done sooner than that.
+    """
+    if read_request(request) != "auto" or not may_be_gpu(request):
+        return request
+    on_one_core = sum(loops * sum(seconds.frame_seconds(case)) for case in cases)
+    on_the_host = sum(seconds.host_seconds(case.instrument, is_stepped) for case in cases)
+    if on_one_core > on_the_host:
+        return request
+    logging.getLogger("aosim").info(
+        "The work is too small for a GPU, whose launches alone would take %.1f times as long as "
+        "one core. --device gpu takes it anyway.",
+        on_the_host / on_one_core,
+    )
+    return "cpu"
 
 
 def choose_device(request: str) -> Device:

@@ -42,7 +42,13 @@ _SYSTEMS: dict[str, dict[str, object]] = {
         "mirror.response_time": 1e-4,
         "science.coronagraph": "lyot",
     },
-    "the Shack-Hartmann sensor": {"sensor.kind": "shack-hartmann"},
+    "the Shack-Hartmann sensor": {"sensor.kind": "shack-hartmann", "exact": True},
+    "the lenslets' slopes alone": {"sensor.kind": "shack-hartmann"},
+    "the pyramid's slopes alone": {
+        "sensor.kind": "pyramid",
+        "sensor.modulation": 4,
+        "sensor.subapertures": 8,
+    },
 }
 
 
@@ -64,7 +70,9 @@ def _figures(device: Device, task: Task) -> list[Array]:
 def _difference(gpu: Device, keys: dict[str, object]) -> float:
     """The largest difference from the CPU in a tiny system, over the CPU's largest value."""
     case = case_spec(resolve(_TINY | keys, is_new=True), "check")
-    task = Task(Loops([case], [0]), 32, design_controllers([case.instrument], 1))
+    # As an episode, the sky is drawn in the other of its two ways.
+    episodes = [case.instrument] if case.instrument.is_exact else []
+    task = Task(Loops([case], [0], episodes), 32, design_controllers([case.instrument], 1))
     expected = _figures(CPU, task)
     pairs = zip(_figures(gpu, task), expected, strict=True)
     return float(np.max([abs(x - y).max() / abs(y).max() for x, y in pairs]))

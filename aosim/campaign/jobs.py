@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+from aosim.campaign.devices import for_the_work
 from aosim.campaign.executors import TaskExecutor, open_executor
 from aosim.campaign.planning import Demand
 from aosim.campaign.progress import FrameCounter
@@ -23,7 +24,7 @@ from aosim.control.custom import fingerprint
 from aosim.errors import InputError, warn, warn_of
 from aosim.readers.mask_files import File
 from aosim.results import folder
-from aosim.results.workspace import Lease, Workspace, was_begun
+from aosim.results.workspace import Lease, Workspace, begun_on, was_begun
 from aosim.scenario import arguments, revisions
 from aosim.scenario.instrument import Instrument
 from aosim.scenario.schema import Scenario
@@ -213,7 +214,12 @@ def drive(job: Job[Product], options: Options) -> Product:
 
     threads = arguments.thread_count(options.threads)
     cluster = options.threads, options.workers, options.scheduler
-    with open_executor(options.device, *cluster, job.demand()) as executor:
+    demand = job.demand()
+    device = options.device
+    if not (out is not None and options.resume and begun_on(out) == "gpu"):
+        cases = [batch.cases[0] for batch in demand.batches]
+        device = for_the_work(device, cases, demand.together)
+    with open_executor(device, *cluster, demand) as executor:
         if out is None:
             job.resources = Resources(executor, None, threads)
             return _work(job, options.progress)

@@ -1,7 +1,7 @@
 """Groups cases and realizations into batches that fit the device."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -10,10 +10,14 @@ from aosim.loop.pipeline import BLOCK_PIXELS
 from aosim.results.streams import stored_bytes
 from aosim.scenario.cases import CaseSpec, case_specs
 from aosim.scenario.schema import Scenario
-from aosim.system import memory, room
+from aosim.support import machine
+from aosim.system import memory, room, seconds
 from aosim.system.cameras import observed_part
 
 _CPU_LOOPS = 4  # more no longer speeds the serial part, and costs memory
+_DISK_RATE = 150e6  # bytes/s, of files that are forced to the disk
+_SHARING = 1.3  # by which threads slow each other, through the cache and the interpreter's lock
+_CASE_SECONDS = 1.2  # for a case's estimates and its part of the report
 _GPU_SHARE = 0.85  # of its free memory; the rest is for the libraries and for fragments
 
 
@@ -65,6 +69,7 @@ class Demand(NamedTuple):
     source: str
     tasks: int
     batches: Sequence[Batch]
+    together: int = 1  #: the most loops that a GPU could step at once
 
     def task_bytes(self, kind: str) -> float:
         """The host's memory at the peak of the largest task, on that `kind` of device."""
@@ -73,11 +78,17 @@ class Demand(NamedTuple):
 
 @dataclass(frozen=True)
 class Costs:
-    """What a run will take: its frames over all loops, and its bytes at the peak and on disk."""
+    """What a run will take: its frames over all loops, its bytes at the peak and on disk, and its
+    time.
+
+    That is for the CPU. `set_up_seconds` come on top of `seconds` until the cache has the set-up.
+    """
 
     frames: int
     memory_bytes: int
     disk_bytes: int
+    seconds: float
+    set_up_seconds: float
 
 
 def block_frames(cases: Sequence[CaseSpec], kind: str) -> int:
@@ -99,6 +110,7 @@ def _shared_part(case: CaseSpec) -> object:
         instrument.shared_in_a_batch(),
         tuple(instrument.beams()),
         instrument.stage.controller.family(),
+        instrument.stage.has_real_sensor and bool(case.record.sensor_image),  # and so no shortcut
         case.analysed_frames,
         case.realizations,
     )
@@ -124,6 +136,14 @@ def plan(scenario: Scenario, device: Capacity) -> list[Batch]:
             batches.append(batch)
             del group[: len(batch.cases)]
     return batches
+
+
+def most_together(scenario: Scenario) -> int:
+    """The most loops of a run that could be one batch."""
+    loops = Counter[object]()
+    for case in case_specs(scenario):
+        loops[_shared_part(case)] += case.realizations
+    return max(loops.values())
 
 
 def alone(case: CaseSpec, kind: str) -> Batch:
@@ -173,7 +193,7 @@ def restore_plan(scenario: Scenario, described: Sequence[dict[str, Any]]) -> lis
 
 
 def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
-    """The frames, memory and disk that a run will take in so many `processes`.
+    """The frames, memory, disk and time that a run will take in so many `processes`.
 
     They follow from the keys alone, so this answers at once whatever the size.
     """
@@ -185,7 +205,14 @@ def costs(scenario: Scenario, device: Capacity, processes: int = 1) -> Costs:
     # The running totals, and each task's checkpoint beside the one that replaces it.
     state = max(len(x.cases) * x.runs * memory.state_bytes(x.cases[0].instrument) for x in batches)
     checkpoints = 3 * results + 2 * processes * state
+    times = [seconds.batch_seconds(batch.cases, batch.realizations) for batch in batches]
+    slowest = max(each[1] * x.runs / x.realizations for each, x in zip(times, batches, strict=True))
+    computing = _SHARING * max(sum(each[0] for each in times) / machine.cores(), slowest)
+    stepping = max(computing, streams / _DISK_RATE)
+    shared = {x.instrument.shared_in_a_batch(): x.instrument for x in cases}
     return Costs(
+        seconds=round(stepping + _CASE_SECONDS * (1 + len(cases)), 1),
+        set_up_seconds=round(sum(map(seconds.set_up_seconds, shared.values())), 1),
         frames=sum(batch.frames(batch.realizations) for batch in batches),
         memory_bytes=round(processes * peak + results),
         disk_bytes=round(results + streams + checkpoints + 5e6),

@@ -126,7 +126,8 @@ class _Run(jobs.Job[Result]):
     def demand(self) -> planning.Demand:
         batches = planning.plan(self.scenario, CPU)  # a GPU's are seldom smaller
         tasks = sum(math.ceil(batch.realizations / batch.runs) for batch in batches)
-        return planning.Demand(self.scenario.source, tasks, batches)
+        together = planning.most_together(self.scenario)
+        return planning.Demand(self.scenario.source, tasks, batches, together)
 
     def reopen(self, out: Path, summary: jobs.Facts) -> Result:
         self.was_finished = True

@@ -233,7 +233,8 @@ class TaskRunner:
         def report_all(resumed: int, done: int) -> None:
             report(resumed * count, done * count)
 
-        with task.lease.held() if task.lease else contextlib.nullcontext(), self.device.task():
+        held = task.lease.held() if task.lease else contextlib.nullcontext()
+        with held, self.device.task(has_episodes=bool(task.loops.episodes)):
             saved = _saved_failures(task)
             failures = {**(saved or {}), **task.failures}
             outcome = Outcome([], {})

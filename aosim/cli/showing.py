@@ -21,7 +21,7 @@ def bundled() -> dict[str, str]:
     }
 
 
-def _costs(scenario: Scenario) -> dict[str, int]:
+def _costs(scenario: Scenario) -> dict[str, Any]:
     needs = costs(scenario, CPU)
     try:
         require_memory(scenario.source, needs.memory_bytes)
@@ -30,12 +30,22 @@ def _costs(scenario: Scenario) -> dict[str, int]:
     return dataclasses.asdict(needs)
 
 
+def _time_text(seconds: float) -> str:
+    """A time to about two digits, in the largest unit that suits it."""
+    for unit, size in ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
 def cost_text(scenario: Scenario) -> str:
-    """A scenario's frames, memory and disk, in one line."""
+    """A scenario's frames, memory, disk and time, in one line."""
     needs = _costs(scenario)
     return (
         f"Cost: {needs['frames']:,} frames, about {size_text(needs['memory_bytes'])} of memory "
-        f"and {size_text(needs['disk_bytes'])} of disk"
+        f"and {size_text(needs['disk_bytes'])} of disk. On this machine's CPU it takes about "
+        f"{_time_text(needs['seconds'])}, and {_time_text(needs['set_up_seconds'])} more the "
+        "first time"
     )
 
 

@@ -16,6 +16,7 @@ from aosim.model.quick_halo import QuickHalo
 from aosim.model.views import View
 from aosim.optics.fourier import mode_table
 from aosim.scenario.instrument import Instrument
+from aosim.scenario.science_arm import ScienceArm
 from aosim.support.arrays import Array
 
 _WORTH_A_WARNING = 0.5  # of a case's contrast
@@ -61,10 +62,13 @@ def _halo(instrument: Instrument) -> QuickHalo:
     )
 
 
+_halo_throughput = functools.lru_cache(maxsize=4)(ScienceArm.halo_throughput)
+
+
 def _passed(instrument: Instrument) -> Array:
     """The share [n, m] of the speckles that the stop and any apodizer pass, at whole λ/D."""
     science = dataclasses.replace(instrument.science, radius=instrument.hole_order, sampling=1)
-    return science.halo_throughput(instrument.pupil)
+    return _halo_throughput(science, instrument.pupil)
 
 
 def _alone(instrument: Instrument, halo: QuickHalo, key: str | None) -> Array:

@@ -17,6 +17,17 @@ def disc_kernel(pixels: int, radius: float) -> Array:
     return np.pi * (radius / pixels) ** 2 * 2 * special.j1(x) / x
 
 
+def _prolate_functions(pixels: int, radius: float) -> Array:
+    """The even and the odd functions [parity, i, pixel] that reach the disc. Any spare one is 0."""
+    width = 2 * radius / pixels
+    passing = linalg.toeplitz(width * np.sinc(width * np.arange(pixels)))
+    # Each parity is taken alone, because the first functions pass too nearly alike to be parted.
+    shares, functions = np.linalg.eigh([passing + passing[::-1], passing - passing[::-1]])
+    is_kept = shares / 2 > _LEAST_SHARE
+    count = is_kept.sum(axis=1).max()
+    return (functions * is_kept[:, None])[..., -count:].swapaxes(1, 2)
+
+
 class Disc:
     """The convolution with `disc_kernel`, as a matrix of low rank.
 
@@ -24,15 +35,18 @@ class Disc:
     """
 
     def __init__(self, device: Device, pixels: int, radius: float) -> None:
-        width = 2 * radius / pixels
-        shares, functions = linalg.eigh(linalg.toeplitz(width * np.sinc(width * np.arange(pixels))))
-        basis = functions[:, shares > _LEAST_SHARE]
+        #: [parity, i, pixel]
+        self.functions = _prolate_functions(pixels, radius)
+        basis = self.functions.reshape(-1, pixels).T
         rank = basis.shape[1]
         spectra = fft.rfft(basis.T, 2 * pixels - 1)
         overlaps = fft.fftshift(fft.irfft(spectra[:, None] * spectra.conj(), 2 * pixels - 1), -1)
         overlaps = overlaps.reshape(rank**2, -1)
         core = (overlaps @ disc_kernel(pixels, radius) @ overlaps.T).reshape((rank,) * 4)
-        self._core = device.upload(core.transpose(0, 2, 1, 3).reshape(rank**2, -1).astype("f4"))
+        #: From a field's sums with the products of two functions, to the passed field's
+        #: coefficients.
+        self.core = core.transpose(0, 2, 1, 3).reshape(rank**2, -1)
+        self._core = device.upload(self.core.astype("f4"))
         self._into = device.upload(basis.T.astype("f4")), device.upload(basis.astype("c8"))
         self._back = device.upload(basis.astype("f4")), device.upload(basis.T.astype("c8"))
 

@@ -1,6 +1,6 @@
 """What every form of the telescope's pupil offers."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -32,13 +32,13 @@ class Pupil(Protocol):
     def mean_square(self, folded: Array) -> Array:
         """The mean square of each image over the pupil."""
 
-    def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
-        """The left and right factors for `analyse`, from the output of `waves`."""
+    def averaging_tables(self, waves: Array) -> Any:
+        """What `analyse` needs, from the output of `waves`."""
 
     def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
         """The left and right factors for `synthesise`, times `scale`."""
 
-    def analyse(self, tables: tuple[Array, Array], folded: Array, out: Array) -> None:
+    def analyse(self, tables: Any, folded: Array, out: Array) -> None:
         """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
 
     def synthesise(self, tables: tuple[Array, Array], vectors: Array, out: Array) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aosim.backends.cpu.quadrants import SectorSums
 from aosim.backends.device import Device
 from aosim.optics.propagation import pupil_coordinates, separable_product
 from aosim.optics.pupil import Pupil
@@ -46,19 +47,30 @@ class WholePupil(Pupil):
         """The mean square of each image over the pupil."""
         return self.weighted(folded * folded).sum(axis=(-3, -2, -1))
 
-    def averaging_tables(self, waves: Array) -> tuple[Array, Array]:
-        """The left and right factors for `analyse`, from the output of `waves`."""
+    def _whole_tables(self, waves: Array) -> tuple[Array, Array]:
         left = waves.reshape(-1, self.pixels).astype(np.float32)
         right = padded(waves.transpose(2, 0, 1)).reshape(self.pixels, -1)
         return self.device.upload(left), self.device.upload(right)
 
+    def averaging_tables(self, waves: Array) -> SectorSums | tuple[Array, Array]:
+        """What `analyse` needs, from the output of `waves`.
+
+        A CPU folds the images to save work, and a GPU leaves them whole to save launches.
+        """
+        if self.device.kind == "cpu":
+            return SectorSums(waves, self.weight)
+        return self._whole_tables(waves)
+
     def synthesis_tables(self, waves: Array, scale: float) -> tuple[Array, Array]:
         """The left and right factors for `synthesise`, times `scale`."""
-        left, right = (table.T.copy() for table in self.averaging_tables(waves))
+        left, right = (table.T.copy() for table in self._whole_tables(waves))
         return scale * left, right
 
-    def analyse(self, tables: tuple[Array, Array], folded: Array, out: Array) -> None:
+    def analyse(self, tables: SectorSums | tuple[Array, Array], folded: Array, out: Array) -> None:
         """Write each image's mean times each 2-D wave to `out` [image, sector, n, padded m]."""
+        if isinstance(tables, SectorSums):
+            tables(folded[:, 0], out)
+            return
         count, _, rows, width = out.shape
         means = separable_product(tables[0], self.weighted(folded[:, 0]), tables[1])
         by_sector = means.reshape(count, 2, rows, 2, width).transpose(0, 1, 3, 2, 4)

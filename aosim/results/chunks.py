@@ -7,6 +7,7 @@ import numpy as np
 
 from aosim.errors import InputError
 from aosim.support.arrays import Array
+from aosim.support.atomic import make_folder, replacing
 
 
 def open_array(path: Path, mode: Any) -> Any:
@@ -17,6 +18,11 @@ def open_array(path: Path, mode: Any) -> Any:
 
     store = path if mode == "r" else DurableStore(path)
     return zarr.open_array(store, mode=mode).with_config({"write_empty_chunks": True})
+
+
+def chunk_path(stream: Path, record: int, number: int, frame_axes: int) -> Path:
+    """The file of one chunk of a `stream`, whose frames have so many axes."""
+    return stream.joinpath("c", str(record), str(number), *["0"] * frame_axes)
 
 
 class StreamWriter:
@@ -33,8 +39,7 @@ class StreamWriter:
     def write(self, name: str, first: int, frames: Array) -> None:
         """Take a stream's next rows [row, realization, ...], from the row `first` on."""
         if name not in self._chunkers:
-            array = open_array(self._path / name, "r+")
-            self._chunkers[name] = _Chunker(array, self._realizations, first)
+            self._chunkers[name] = _Chunker(self._path / name, self._realizations, first)
         self._chunkers[name].append(frames)
 
     def flush(self) -> None:
@@ -44,11 +49,15 @@ class StreamWriter:
 
 
 class _Chunker:
-    def __init__(self, array: Any, realizations: slice, first: int) -> None:
-        self._array = array
+    """The writer of one stream. A chunk's file is its bare values, so it needs no copy by Zarr."""
+
+    def __init__(self, path: Path, realizations: slice, first: int) -> None:
+        array = open_array(path, "r")
+        self._path = path
+        self._fill = array.fill_value
         self._realizations = realizations
         count = realizations.stop - realizations.start
-        self._buffer = np.empty((count, *array.chunks[1:]), array.dtype)
+        self._buffer = np.empty((count, *array.chunks[1:]), array.dtype.newbyteorder("<"))
         self._held = first % array.chunks[1]
         self._start = first - self._held
         if self._held:  # a resumed run goes on in the middle of a chunk
@@ -67,9 +76,15 @@ class _Chunker:
                 self._held = 0
 
     def flush(self) -> None:
-        if self._held:
-            rows = slice(self._start, self._start + self._held)
-            self._array[self._realizations, rows] = self._buffer[:, : self._held]
+        if not self._held:
+            return
+        self._buffer[:, self._held :] = self._fill
+        number = self._start // self._buffer.shape[1]
+        for record, chunk in enumerate(self._buffer, self._realizations.start):
+            path = chunk_path(self._path, record, number, chunk.ndim - 1)
+            make_folder(path.parent)
+            with replacing(path) as file:
+                file.write(chunk.data)
 
 
 class StreamReader:

@@ -123,6 +123,7 @@ def _case_entry(case: CaseResult) -> dict[str, Any]:
         "median_contrast_error": contrast_error,
         "median_lifetime_error_s": lifetime_error,
         "lifetime_shortfall": case.lifetime_shortfall,
+        "approximations": case.approximations,
         "strehl": case.strehl,
         "petal_rms_m": case.petal_rms,
         "star_peak_photons_s": instrument_of(case.setup).star_peak(case.strehl),
@@ -149,6 +150,8 @@ def save_result(result: Result, out: Path) -> None:
 
     summary = {key: getattr(result, key) for key in _ABOUT} | input_facts(result.scenario)
     summary |= _warnings_entry(result.warnings)
+    names = (name for case in result.cases for name in case.approximations)
+    summary["approximations"] = list(dict.fromkeys(names))
     summary["cases"] = [_case_entry(case) for case in result.cases]
     summary["failed_cases"] = [vars(case) for case in result.failed_cases]
     write_json(out / folder.SUMMARY, summary)
@@ -230,6 +233,7 @@ def _read_case(out: Path, case: Case, entry: dict[str, Any]) -> CaseResult:
         sensitivity=as_curves(entry.get("sensitivity")),
         detection=entry.get("detection"),
         lifetime_shortfall=entry.get("lifetime_shortfall", 0.0),
+        approximations=tuple(entry.get("approximations", ())),
         budget=entry.get("budget", {}),
         dark_half=entry.get("dark_half"),
         bright_half=entry.get("bright_half"),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aosim.optics.fourier import mode_table
+from aosim.results.chunks import chunk_path
 from aosim.results.types import FORMAT
 from aosim.scenario.cases import CaseSpec
 from aosim.scenario.instrument import Instrument
@@ -102,9 +103,8 @@ def lost_chunks(store: Path, case: CaseSpec, record: int, frames: int) -> list[P
     for name, stride in case.strides().items():
         rows = (frames - case.frames_averaged(name)) // stride + 1
         length = _chunk_frames(case, name)
-        within = ["0"] * len(_KINDS[name].axes)
         for chunk in range(math.ceil(rows / length)):
-            path = store.joinpath(name, "c", str(record), str(chunk), *within)
+            path = chunk_path(store / name, record, chunk, len(_KINDS[name].axes))
             if not path.is_file() or path.stat().st_size != length * frame_bytes(case, name):
                 lost.append(path)
     return lost

@@ -62,6 +62,7 @@ class CaseResult(CaseValues):
             `separation` in λ/D.
         detection: The same at the planet's one `separation`, and a sentence on what it `assumes`.
         lifetime_shortfall: How far a short run may leave the lifetimes too low, as a logarithm.
+        approximations: The shortcuts that were taken, which the key `exact` turns off.
         first_design: The filters of a first stage, as this call designed them. Otherwise None.
     """
 

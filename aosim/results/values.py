@@ -51,6 +51,7 @@ class CaseValues:
     throughput: Array | None = field(default=None, repr=False)
     sensitivity: dict[str, Array] | None = field(default=None, repr=False)
     lifetime_shortfall: float = field(default=0.0, repr=False)
+    approximations: tuple[str, ...] = field(default=(), repr=False)
     first_design: Design | None = field(default=None, repr=False)
     detection: dict[str, Any] | None = field(default=None, repr=False)
 

@@ -87,6 +87,7 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
     begun = load_saved(saved)
     if revisions.first_revision_of(facts) < REVISION:
         scenario = revisions.with_saved_layers(scenario, begun)
+    begun, scenario = revisions.with_saved_exactness(begun, scenario)
     excused = revisions.corrected_defaults(scenario, facts)
     changed = [key for key in differing_keys(begun, scenario) if key not in excused]
     changed = changed or _changed_inputs(scenario, facts)
@@ -102,6 +103,13 @@ def require_same(scenario: Scenario, saved: Path, facts: dict[str, Any], out: Pa
 def was_begun(out: Path) -> bool:
     """Whether `out` holds unfinished work."""
     return (out / folder.HIDDEN / _ROOT / _MANIFEST).is_file()
+
+
+def begun_on(out: Path) -> str | None:
+    """The kind of device on which the unfinished work in `out` was begun, if that can be read."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((out / folder.HIDDEN / _ROOT / _MANIFEST).read_bytes())["device"]
+    return None
 
 
 def bytes_used(out: Path) -> int:

@@ -167,6 +167,7 @@ def instrument_of(setup: Setup) -> Instrument:
         stages=tuple(map(_stage, schema.stage_tables(setup).values())),
         science=_science_arm(setup.science, setup.aberrations, setup.detector),
         seed=setup.seed,
+        is_exact=setup.exact,
     )
 
 

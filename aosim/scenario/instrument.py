@@ -81,6 +81,7 @@ class Instrument:
     stages: tuple[Stage, ...]  #: in the light's order
     science: ScienceArm
     seed: int  #: of its turbulence, its noise and its aberrations
+    is_exact: bool = False  #: whether its real sensors must do without any shortcut
 
     # The stages
 
@@ -294,6 +295,8 @@ class Instrument:
             mirror=stage.mirror.as_calibrated(),
         )
         steady = dataclasses.replace(nominal, sky=dataclasses.replace(self.sky, changes=()))
+        if self.upstream is None:  # or the first stage's shortcuts shape this one's sky
+            steady = dataclasses.replace(steady, is_exact=False)
         return steady._without_unused_science()
 
     def shared_in_a_batch(self) -> "Instrument":

@@ -128,3 +128,19 @@ def with_saved_layers(scenario: Scenario, saved: Scenario) -> Scenario:
             "the layers that it saved. For the new ones, start afresh with --force."
         )
     return with_sections(scenario, "atmosphere", tables)
+
+
+def with_saved_exactness(saved: Scenario, scenario: Scenario) -> tuple[Scenario, Scenario]:
+    """The two scenarios, with `exact` as the saved work had it, wherever that key is left out.
+
+    Work from before that key took no shortcut, and must go on without.
+    """
+    is_real = any(x.has_real_sensor for case in case_specs(saved) for x in case.instrument.stages)
+    was_exact = saved.exact if "exact" in saved.cases[0].setup.model_fields_set else is_real
+
+    def as_begun(each: Scenario) -> Scenario:
+        if not was_exact or any("exact" in x.setup.model_fields_set for x in each.cases):
+            return each
+        return with_sections(each, "exact", [True] * len(each.cases))
+
+    return as_begun(saved), as_begun(scenario)

@@ -315,6 +315,7 @@ class Setup(Section):
     duration: Annotated[float, quantity("s", 1e-6, 1e8, '"65 s"')] = 65.0
     settle: Annotated[float, quantity("s", 0, 1e8, '"5 s"')] = 5.0
     realizations: Annotated[int, count(1, 10**6)] = 1
+    exact: bool = False
     telescope: Telescope = Telescope()
     atmosphere: Atmosphere = Atmosphere()
     star: Star = Star()

@@ -194,7 +194,8 @@ class ScienceArm:
         papers = Perfect(CPU, mask, 2 * self.coronagraph.blocks_star)
         shares = []
         for distance in radii.clip(0, pupil.pixels / 2):
-            field = mask * np.exp(2j * np.pi * distance * (0.8 * x + 0.6 * x[:, None]))
-            passed = [np.linalg.norm(each(field[None].astype("c8"))) for each in (ours, papers)]
+            tilts = (np.exp(2j * np.pi * distance * share * x).astype("c8") for share in (0.6, 0.8))
+            field = np.outer(*tilts) * mask.astype(np.float32)
+            passed = [np.linalg.norm(each(field[None])) for each in (ours, papers)]
             shares.append((passed[0] / passed[1]) ** 2)
         return np.interp(radius, radii, shares)

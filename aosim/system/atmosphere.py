@@ -1,12 +1,14 @@
 """Builds an instrument's turbulence and vibration."""
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from aosim.atmosphere.flow import Flow
+from aosim.atmosphere.flow import Flow, merged
 from aosim.atmosphere.sky import Sightline
+from aosim.atmosphere.varied_flow import FrozenSky, VariedFlow
 from aosim.atmosphere.vibration import Shaken
 from aosim.optics.entrance import Entrance, Render, Wavefront
 from aosim.optics.fourier import FourierGrid
@@ -97,12 +99,51 @@ def build_atmosphere(
     return shaken.render
 
 
+def can_draw_together(instruments: Sequence[Instrument], sightlines: Sequence[Sightline]) -> bool:
+    """Whether the skies of some episodes suit `VariedFlow`."""
+    layers = [merged(x.layers()) for x in instruments]
+    boils = any(x.decorrelation_time < math.inf for each in layers for x in each)
+    is_filtered = any(x.beam(line).fresnel for x in instruments for line in sightlines)
+    vibrates = any(x.sky.vibrations for x in instruments)
+    return len(set(map(len, layers))) == 1 and not (boils or is_filtered or vibrates)
+
+
+def build_varied_sky(loops: Loops, pupil: Pupil, sightlines: Sequence[Sightline]) -> Render:
+    """The renderer of the turbulence of some episodes that can be drawn together."""
+    rate = loops.nominal.stage.rate
+
+    def frozen(episode: Instrument, number: int, sightline: Sightline) -> FrozenSky:
+        return FrozenSky(
+            layers=merged(episode.layers()),
+            outer_scale=episode.sky.outer_scale,
+            seed=episode.seed,
+            label=(int(Stream.TURBULENCE), number),
+            weather=episode.sky.weather(rate),
+            beam=episode.beam(sightline),
+        )
+
+    flows = []
+    for sightline in sightlines:
+        pairs = zip(loops.realizations(), loops.numbers, strict=True)
+        skies = [frozen(*pair, sightline) for pair in pairs]
+        flows.append(VariedFlow(pupil.device, skies, pupil.mask > 0, loops.nominal.pitch, rate))
+
+    def render(start: int, *outs: Array) -> None:
+        for flow, out in zip(flows, outs, strict=True):
+            flow.render(start, out)
+
+    return render
+
+
 def build_sky(loops: Loops, pupil: Pupil, sightlines: Sequence[Sightline]) -> Render:
     """The renderer of the turbulence and vibration that some loops see along `sightlines`.
 
-    Realizations of one sky are drawn together, and episodes of different skies in turn.
+    Realizations of one sky are drawn together. Episodes of different skies are drawn in turn, or
+    together on a GPU if they can be.
     """
     instruments = loops.realizations()
+    if loops.episodes and pupil.device.kind == "gpu" and can_draw_together(instruments, sightlines):
+        return build_varied_sky(loops, pupil, sightlines)
     consecutive = range(loops.numbers[0], loops.numbers[0] + loops.runs)
     if list(loops.numbers) == list(consecutive) and all(x == instruments[0] for x in instruments):
         return build_atmosphere(instruments[0], pupil, Stream.TURBULENCE, consecutive, sightlines)

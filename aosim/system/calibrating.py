@@ -13,7 +13,8 @@ from aosim.control import transfer
 from aosim.control.design import REAL_GAIN_MARGIN
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.sensors import calibration
-from aosim.optics.sensors.real import Calibration, SensorNoise
+from aosim.optics.sensors.detector import SensorNoise
+from aosim.optics.sensors.real import Calibration
 from aosim.scenario.instrument import Instrument, Stage
 from aosim.scenario.kinds.mirrors import MirrorSpec
 from aosim.scenario.kinds.sensors import RealSensorSpec
@@ -31,7 +32,7 @@ _RESIDUALS = 48  # around which the optical gains are measured
 _RESIDUAL_SECONDS = 0.02  # between them
 
 
-class _Bench:
+class Bench:
     """A mirror and a real sensor's optics on the CPU, with no loop and no noise."""
 
     def __init__(
@@ -50,21 +51,30 @@ class _Bench:
         return self.filtered(self.mirror.shape(commands))
 
 
-def _typical_residuals(stage: Stage, sky: TrainingSky, mirror: DeformableMirror) -> Array:
-    """Samples [sample, ...] of the fitting error plus the lag error, on the training turbulence."""
+class Typical(NamedTuple):
+    """Samples of a closed loop on the training turbulence."""
+
+    commands: Array  #: [sample, mode] in metres
+    residuals: Array  #: [sample, ...]: the fitting error plus the lag error
+
+
+def typical_loop(stage: Stage, sky: TrainingSky, mirror: DeformableMirror) -> Typical:
+    """What a stage's mirror would make of the training turbulence, and what it would leave."""
     # An integrator at its highest gain follows slow turbulence by so many frames.
     lag = math.ceil(1 / (REAL_GAIN_MARGIN * transfer.integrator_gain_limit(stage.lag)))
     entrance = sky(mirror.grid, lag + 1)
     step = lag + 1 + stage.frames(_RESIDUAL_SECONDS)
+    commands = []
     residuals = []
     for start in range(0, _RESIDUALS * step, step):
         frames = range(start, start + lag + 1)
         opd = entrance.block(frames, [frames]).opd(frames)
-        residuals.append(opd[-1] - mirror.shape(mirror.coefficients(opd[0])))
-    return np.concatenate(residuals)
+        commands.append(mirror.coefficients(opd[0]))
+        residuals.append(opd[-1] - mirror.shape(commands[-1]))
+    return Typical(np.concatenate(commands), np.concatenate(residuals))
 
 
-def _on_a_flat_wavefront(bench: _Bench, sensor: RealSensorSpec) -> dict[str, Array]:
+def _on_a_flat_wavefront(bench: Bench, sensor: RealSensorSpec) -> dict[str, Array]:
     modes = bench.mirror.modes
     return calibration.calibrate(bench.head, bench.shapes, modes, sensor.least_signal)._asdict()
 
@@ -74,10 +84,10 @@ def _counts_few_photons(instrument: Instrument) -> bool:
 
 
 def _on_the_sky(
-    bench: _Bench, flat: Calibration, instrument: Instrument, sky: TrainingSky
+    bench: Bench, flat: Calibration, instrument: Instrument, sky: TrainingSky
 ) -> dict[str, Array]:
     """Each mode's optical "gains", and with whole counts the "variance" [m²] of its noise."""
-    residuals = bench.filtered(_typical_residuals(instrument.stage, sky, bench.mirror))
+    residuals = bench.filtered(typical_loop(instrument.stage, sky, bench.mirror).residuals)
     gains = calibration.optical_gains(flat, bench.head, bench.shapes, residuals)
     if not _counts_few_photons(instrument):
         return {"gains": gains}
@@ -106,7 +116,7 @@ def calibrated(
 
     def on_a_flat_wavefront() -> dict[str, Array]:
         with threadpool_limits(1, "blas"), Cores(threads).one():
-            return _on_a_flat_wavefront(_Bench(*parts, factors), parts[2])
+            return _on_a_flat_wavefront(Bench(*parts, factors), parts[2])
 
     arrays = cached("interaction", (parts, modes), on_a_flat_wavefront, "Calibrating the sensor")
     flat = Calibration(**arrays)
@@ -116,7 +126,7 @@ def calibrated(
 
     def on_the_sky() -> dict[str, Array]:
         with threadpool_limits(1, "blas"), Cores(threads).one():
-            return _on_the_sky(_Bench(*parts, factors), flat, instrument, sky)
+            return _on_the_sky(Bench(*parts, factors), flat, instrument, sky)
 
     found = cached("optical-gains", (instrument, modes), on_the_sky)
     if "variance" in found:  # at another flux, as in an episode, it scales as photon noise does
@@ -139,7 +149,7 @@ def open_loop_segments(
     instrument: Instrument, sky: TrainingSky, known: Calibration, segments: int, threads: int
 ) -> Iterator[OpenLoopSegment]:
     """So many short `segments` of the training turbulence, with gaps between them."""
-    bench = _Bench(instrument.pupil, instrument.stage.mirror, real_sensor(instrument), None)
+    bench = Bench(instrument.pupil, instrument.stage.mirror, real_sensor(instrument), None)
     mirror = bench.mirror
     cores = Cores(threads)
     entrance = sky(mirror.grid, _ALIASING_FRAMES)

@@ -12,9 +12,11 @@ from aosim.optics.pupil import Pupil
 from aosim.optics.science.aberrations import Aberrations
 from aosim.optics.science.band_camera import Band, Channel
 from aosim.optics.science.camera import Camera, unresolved_dimming
+from aosim.optics.science.coronagraphs import low_rank
 from aosim.optics.science.detector import Detector
 from aosim.optics.science.folded_camera import FoldedCamera
 from aosim.optics.science.general_camera import GeneralCamera
+from aosim.optics.science.low_rank_camera import LowRankCamera
 from aosim.optics.science.pixel_camera import PixelCamera, pixel_nodes
 from aosim.scenario.cases import CaseSpec
 from aosim.scenario.instrument import Instrument
@@ -40,6 +42,9 @@ def build_camera(
         blocks_star = science.coronagraph.blocks_star
         return FoldedCamera(pupil, science.wavelength, axis, blocks_star, planets)
     coronagraph = science.build_coronagraph(pupil.device, shape)
+    form = low_rank(coronagraph) if pupil.device.kind == "cpu" else None
+    if form is not None:
+        return LowRankCamera(pupil, science.wavelength, axis, form, planets)
     return GeneralCamera(pupil, science.wavelength, axis, coronagraph, planets)
 
 

@@ -13,15 +13,17 @@ from aosim.control.design import Design
 from aosim.loop.timing import StageTimes
 from aosim.optics.entrance import Entrance, Render
 from aosim.optics.fourier import FourierGrid
+from aosim.optics.mirrors.actuators import ActuatorMirror
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario.cases import CaseSpec
 from aosim.scenario.instrument import Instrument
 from aosim.support.seeds import Stream
-from aosim.system import atmosphere, calibrating, designing
+from aosim.system import atmosphere, calibrating, designing, shortcuts
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.cascade import FirstStage
 from aosim.system.loops import Loops
 from aosim.system.mirrors import Factors, build_mirror
+from aosim.system.sensors import Shortcuts, real_sensor
 from aosim.system.stage import Calibrated
 
 _TRAINING_NUMBER = 2**31  # of the first stage's noise, which no realization has
@@ -65,6 +67,26 @@ def calibration_of(
     return calibrating.calibrated(shared, training_sky(shared, threads), factors, threads)
 
 
+def _shortcuts(instrument: Instrument, factors: Factors | None, threads: int) -> Shortcuts:
+    if instrument.is_exact or not instrument.stage.has_real_sensor:
+        return Shortcuts()
+    shared = instrument.shared_in_a_batch().in_training()
+    return shortcuts.chosen(shared, training_sky(shared, threads), factors, threads)
+
+
+def approximations(case: CaseSpec, has_users_controller: bool) -> tuple[str, ...]:
+    """The names of the shortcuts that a case's stages take."""
+    names = []
+    for instrument in case.instrument.by_stage():
+        if instrument.stage.has_real_sensor:
+            is_last = len(instrument.stages) == len(case.instrument.stages)
+            keeps_images = is_last and (has_users_controller or bool(case.record.sensor_image))
+            taken = _shortcuts(instrument, None, 1)
+            named = taken.with_images(keeps_images).names(real_sensor(instrument))
+            names += [f"second stage: {x}" if instrument.upstream else x for x in named]
+    return tuple(names)
+
+
 def design_controllers(instruments: Sequence[Instrument], threads: int) -> list[Design]:
     """A design for the last stage of each of some instruments that can share a batch."""
     calibration = None
@@ -88,7 +110,12 @@ def calibrate(
     if instrument.upstream is not None:
         upstream = _first_stage(device, instrument.upstream, threads)
     mirror = build_mirror(device, instrument.pupil, instrument.stage.mirror, factors)
-    return Calibrated(mirror, calibration_of(instrument, factors, threads), upstream)
+    calibration = calibration_of(instrument, factors, threads)
+    taken = _shortcuts(instrument, factors, threads)
+    if taken.modes:
+        assert isinstance(mirror, ActuatorMirror)
+        mirror = mirror.with_rounded_modes()
+    return Calibrated(mirror, calibration, taken, upstream)
 
 
 def prepare(instruments: Sequence[Instrument], threads: int) -> list[Design]:
@@ -100,4 +127,5 @@ def prepare(instruments: Sequence[Instrument], threads: int) -> list[Design]:
     if first.upstream is not None:
         prepare([first.upstream], threads)
     calibration_of(first, None, threads)
+    _shortcuts(first, None, threads)
     return [] if first.stage.controller.is_users_own else design_controllers(instruments, threads)

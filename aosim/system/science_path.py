@@ -136,7 +136,11 @@ class SciencePath:
             surfaces = self.mirror.surface(self.drives(block, frames))
         for rows in chunks:
             incoming, amplitude = self.incoming(block, frames[rows])
-            yield incoming - surfaces[rows], amplitude
+            if incoming.shape[1:] == surfaces[rows].shape:  # a new array would leave the cache
+                incoming -= surfaces[rows]
+                yield incoming, amplitude
+            else:
+                yield incoming - surfaces[rows], amplitude
 
     def _filtered_wavefronts(
         self, block: Block, frames: range, chunks: Sequence[slice], waves: Array | None

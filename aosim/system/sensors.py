@@ -1,13 +1,16 @@
 """Builds a wavefront sensor (WFS)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aosim.loop.stages import Sensor
 from aosim.optics.mirrors.mirror import DeformableMirror
 from aosim.optics.pupil import Pupil
+from aosim.optics.sensors.detector import SensorDetector, SensorNoise, SlopeDetector
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.ideal import IdealSensor
-from aosim.optics.sensors.real import Calibration, RealSensor, SensorNoise
+from aosim.optics.sensors.real import Calibration, RealSensor
 from aosim.optics.sensors.spatial_filter import SpatialFilter
 from aosim.scenario.instrument import Instrument
 from aosim.scenario.kinds.sensors import RealSensorSpec, SensorSpec
@@ -15,6 +18,23 @@ from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
 from aosim.support.seeds import Stream
 from aosim.system.loops import Loops
+
+
+class Shortcuts(NamedTuple):
+    """Which of the forms that err by more than rounding a stage takes."""
+
+    slopes: bool = False  #: its sensor's `slope_shortcut`
+    reconstructor: bool = False
+    modes: bool = False
+
+    def with_images(self, keeps_images: bool) -> "Shortcuts":
+        """Those that are left if the sensor's images are wanted."""
+        return self._replace(slopes=self.slopes and not keeps_images)
+
+    def names(self, sensor: RealSensorSpec) -> list[str]:
+        """Those that are taken, in words."""
+        every = sensor.slope_shortcut, "reconstructor in 8 bits", "mirror's high modes in 8 bits"
+        return [name for name, is_taken in zip(every, self, strict=True) if name and is_taken]
 
 
 def real_sensor(instrument: Instrument) -> RealSensorSpec:
@@ -41,7 +61,7 @@ def noise_stream(instrument: Instrument) -> Stream:
 
 
 def build_sensor(
-    loops: Loops, mirror: DeformableMirror, calibration: Calibration | None = None
+    loops: Loops, mirror: DeformableMirror, calibration: Calibration | None, shortcuts: Shortcuts
 ) -> Sensor:
     """The sensor of some loops, with the noise of each. A real one needs its `calibration`."""
     instrument = loops.nominal
@@ -54,15 +74,23 @@ def build_sensor(
     sensor = real_sensor(instrument)
     photons = loops.of_each(Instrument.photons_per_frame)
     are_in_shares = loops.of_each(lambda x: x.stage.star.has_no_counts)
+    device = mirror.grid.device
+    head = build_head(sensor, instrument.pupil, mirror.grid.pupil)
+    noise = SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys)
+    detector = SensorDetector(device, head, noise)
+    if shortcuts.slopes:
+        shortcut = sensor.build_shortcut(device, instrument.pupil, head.optics)
+        detector = SlopeDetector(device, head, noise, shortcut)
     return RealSensor(
-        head=build_head(sensor, instrument.pupil, mirror.grid.pupil),
+        head=head,
         mirror=mirror,
         calibration=calibration,
         spatial_filter=build_filter(sensor, mirror),
-        noise=SensorNoise(photons, sensor.read_noise, sensor.excess_noise, sensor.threshold, keys),
+        detector=detector,
         units=np.where(are_in_shares, 1, photons),
         gains=gains,
         opens=instrument.waiting_frames,
+        is_rounded=shortcuts.reconstructor,
     )
 
 

@@ -18,6 +18,7 @@ class Calibrated(NamedTuple):
 
     mirror: DeformableMirror
     sensor: Calibration | None
+    shortcuts: sensors.Shortcuts
     #: Behind a first stage: the same of that stage, and its controller's design.
     upstream: "tuple[Calibrated, Design] | None" = None
 
@@ -42,7 +43,8 @@ def build_stage(
 ) -> RunningStage:
     """The last stage of some loops. With `keeps_images`, its blocks hold the sensor's."""
     mirror = mirrors.as_placed(calibrated.mirror, loops)
-    sensor = sensors.build_sensor(loops, mirror, calibrated.sensor)
+    shortcuts = calibrated.shortcuts.with_images(keeps_images)
+    sensor = sensors.build_sensor(loops, mirror, calibrated.sensor, shortcuts)
     lags = [instrument.stage.lag for instrument in loops.realizations()]
     dither = mirrors.build_dither(loops, mirror)
     feedback = Feedback(mirror.grid.device, sensor, mirror, loops.shape, lags, dither, keeps_images)

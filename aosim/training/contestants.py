@@ -33,6 +33,10 @@ class Contestant(NamedTuple):
         """The case that it is run as."""
         return case_spec(self.setup, self.name)
 
+    def without_shortcuts(self) -> "Contestant":
+        """The same with `exact` set."""
+        return self._replace(setup=self.setup.model_copy(update={"exact": True}))
+
 
 def _choice(name: str, given: Any) -> tuple[dict[str, str], Any, str | None]:
     """Its keys of [controller], the user's object if it is one, and its identity."""

@@ -36,7 +36,7 @@ from aosim.support.atomic import replacing
 from aosim.system import convergence, room
 from aosim.system.loops import Loops
 from aosim.system.mirrors import basis_factors, build_mirror
-from aosim.system.preparing import prepare
+from aosim.system.preparing import approximations, prepare
 
 _TROUBLED = "troubled.json"
 _NO_DATA = " Its streams are NaN."
@@ -124,7 +124,7 @@ class _Dataset(jobs.Job[Path]):
 
     def demand(self) -> planning.Demand:
         batch = planning.alone(self._case, "cpu")
-        return planning.Demand(self.scenario.source, self._count, [batch])
+        return planning.Demand(self.scenario.source, self._count, [batch], together=self._count)
 
     def after_corrections(self, space: Workspace, corrected: str) -> None:
         """Keep the finished episodes, and do those that were under way again."""
@@ -261,6 +261,7 @@ class _Dataset(jobs.Job[Path]):
             raise SimulationError(f"Every episode diverged. {self._troubled['0']}")
         self._facts |= {
             "episodes": self._count,
+            "approximations": approximations(self._case, self._controller is not None),
             "device": self.resources.executor.kind,
             "device_name": self.resources.executor.name,
             "frames_per_second": frames_per_second,

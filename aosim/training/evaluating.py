@@ -29,7 +29,7 @@ from aosim.scenario.schema import Scenario
 from aosim.system import room
 from aosim.system.loops import Loops
 from aosim.system.observers import Failure, Tally
-from aosim.system.preparing import calibrate, design_controllers
+from aosim.system.preparing import approximations, calibrate, design_controllers
 from aosim.training.contestants import Contestant, contestants
 
 _SCORES = "scores.npz"
@@ -170,6 +170,10 @@ class _Contest(jobs.Job[Evaluation]):
             return design_controllers([instrument], threads)
 
     def set_up(self, begun: jobs.Facts | None) -> jobs.Facts:
+        # A user's controller is given the sensor's image, and pairs need the same noise.
+        if self.scenario.exact or any(x.controller is not None for x in self._entrants):
+            self._entrants = [x.without_shortcuts() for x in self._entrants]
+
         space = self.resources.space
         if space is not None and begun is not None:
             self._require_same_contest(space.out, begun)
@@ -222,7 +226,13 @@ class _Contest(jobs.Job[Evaluation]):
 
     def publish(self, product: Evaluation, space: Workspace) -> list[str]:
         executor = self.resources.executor
-        facts = {"contest": self._contest, "device": executor.kind, "device_name": executor.name}
+        taken = approximations(self._entrants[0].case, has_users_controller=False)
+        facts = {
+            "contest": self._contest,
+            "approximations": taken,
+            "device": executor.kind,
+            "device_name": executor.name,
+        }
         warnings = arguments.all_warnings(self.scenario)
         saving.save_evaluation(product, facts | {"warnings": warnings}, space.files)
         troubles = write_report(space.files, lambda: evaluation_report(product, warnings))

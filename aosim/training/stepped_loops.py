@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aosim.campaign.devices import choose_device, read_request
+from aosim.campaign.devices import choose_device, for_the_work, read_request
 from aosim.control import transfer
 from aosim.control.custom import read_only
 from aosim.errors import InputError, warn
@@ -94,6 +94,7 @@ class SteppedLoops:
         self._block_frames = case.instrument.whole_frames(frames)
         needed = memory.stepped_loops_bytes(case, count, self._block_frames)
         room.require_memory(scenario.source, needed)
+        device = for_the_work(device, [case], count, is_stepped=True)
         chosen = choose_device(device)
         if chosen.kind == "gpu":
             on_card = memory.stepped_card_bytes(case, count, self._block_frames)

@@ -24,7 +24,9 @@ from aosim.optics.masks import annulus
 from aosim.optics.mirrors.misregistration import MovedActuators, Placement
 from aosim.optics.propagation import complex_field
 from aosim.optics.science.folded_camera import FoldedCamera
+from aosim.optics.sensors.lenslet_moments import lenslet_moment_tables
 from aosim.optics.sensors.pyramid import Pyramid
+from aosim.optics.sensors.pyramid_moments import pyramid_moment_tables
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
 from aosim.optics.whole_pupil import WholePupil
 from aosim.support.arrays import padded, round_up
@@ -50,7 +52,9 @@ class Inputs:
 def noise(device, given):
     keys = device.upload(np.array([[1, 2], [2**32 - 1, 7], [0, 0]], np.uint32))
     windows = (-3, -131, 7, 301), (2**33 - 2, 127, 5, 3), (0, 0, 1, 1), (5, 2**20, 3, 1153)
-    return [device.normal_table(keys, *window) for window in windows]
+    corners = device.upload(np.array([[-3, -131], [2**33, 127], [0, 0]]))
+    tables = [device.normal_table(keys, *window) for window in windows]
+    return [*tables, device.normal_windows(keys, corners, 3, 131)]
 
 
 def shifting(device, given):
@@ -101,8 +105,29 @@ def whole_pupils(device, given):
     ):
         paths = pupil.unfold(pupil.fold(images))
         results += [paths, fields := complex_field(device, paths, amplitudes, 1.7)]
+    results.append(WholePupil(device, annulus(50, 1, 0.3)).fold(3 + given(2, 50, 64)))
     for count, pixels, sampling in (5, 4, 1.3), (7, 5, 2):
         results.append(ShackHartmann(device, pupil.mask, count, pixels, sampling).images(fields))
+    return results
+
+
+def moments(device, given):
+    mask = annulus(21, 1, 0.3).astype(np.float32)
+    paths = 0.1 * given(3, 21, 21)
+    amplitudes = abs(given(3, 21, 21))
+    results = []
+    for sizes in (3, 1.2, 1, 8), (9, 1.1, 3, 12):
+        tables = pyramid_moment_tables(CPU, Pyramid(CPU, mask, *sizes), mask)
+        results.append(device.pyramid_moments(tables)(paths, amplitudes, 1.7))
+    for sizes in (5, 4, 1.3), (7, 5, 2):
+        tables = lenslet_moment_tables(ShackHartmann(CPU, mask, *sizes))
+        results.append(device.lenslet_moments(tables)(paths, amplitudes[:1], 1.7))
+    previous = given(6, 2, 141)
+    detector = DetectorTables(device.upload(np.arange(6, dtype="f4") / 3), 0.5, 2.0, False)
+    for is_first in True, False:
+        results.append(out := device.empty(3, 6, 141))
+        light = given(3, 6, 2, 141)
+        device.detect_slopes(light, is_first, given(3, 2, 1, 141), detector, previous, out)
     return results
 
 
@@ -226,6 +251,7 @@ CHECKS = (
     optics,
     pyramid,
     whole_pupils,
+    moments,
     products,
     feedback,
     landing,

@@ -51,7 +51,7 @@ def plain_streams(case, system=None):
 
 def assert_equals_the_plain_loop(keys, error=1e-4):
     """By default to rounding: float32 holds the turbulence, 1000 times the residual, to 1e-7."""
-    case = case_of(tiny(BRIEF | keys))
+    case = case_of(tiny(BRIEF | keys | {"exact": True}))
     streams, _, tally = run_fast(case)
     expected = plain_streams(case)
     for name in set(streams) - {"dither"}:  # which is in the command

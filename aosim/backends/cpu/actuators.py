@@ -1,10 +1,86 @@
-"""The shape of a mirror whose actuators are shifted and turned against the pupil's grid."""
+"""The shape that a mirror's actuators make, whether in their places or shifted and turned."""
 
 import numpy as np
 
 from aosim.backends.cpu.compile import kernel
-from aosim.backends.cpu.simd import LANES, broadcast, fma, load, splat, store
-from aosim.support.arrays import Array, require_float32
+from aosim.backends.cpu.simd import (
+    LANES,
+    WIDE,
+    broadcast,
+    broadcast_wide,
+    fma,
+    load,
+    load_wide,
+    splat,
+    splat_wide,
+    store,
+)
+from aosim.backends.cpu.tiles import multiply
+from aosim.support.arrays import Array, empty, padded, require_float32
+
+
+class BandedSurface:
+    """The shapes `profiles` @ drive @ `profiles`ᵀ, less their mean and blank off the pupil.
+
+    Only a few actuators reach each row of pixels. `weight` [y, x] is each pixel's share of a mean.
+    """
+
+    def __init__(self, profiles: Array, weight: Array) -> None:
+        taps = np.count_nonzero(profiles, axis=1).max()
+        reaching = np.argsort(profiles == 0, axis=1, kind="stable")[:, :taps]
+        if len(profiles) < WIDE:
+            raise ValueError("the pupil is narrower than one vector")
+        self._side = profiles.shape[1]
+        self._tables = (
+            padded(profiles.T),
+            np.ascontiguousarray(reaching),
+            np.take_along_axis(profiles, reaching, axis=1).astype(np.float32, order="C"),
+            profiles.T.astype(float) @ weight @ profiles,
+            np.ascontiguousarray(weight > 0, np.float32),
+        )
+
+    def __call__(self, drives: Array) -> Array:
+        """The shapes [image, y, x] of `drives` [image, row, column]."""
+        require_float32(drives, len(drives), self._side, self._side)
+        out = empty(len(drives), *self._tables[-1].shape)
+        _surfaces(drives, *self._tables, out)
+        return out
+
+
+@kernel
+def _surfaces(
+    drives: Array,
+    across: Array,
+    reaching: Array,
+    weights: Array,
+    means: Array,
+    lit: Array,
+    out: Array,
+) -> None:
+    side, width = across.shape
+    pixels, taps = reaching.shape
+    rows = np.empty((side, width), np.float32)
+    shares = np.empty(side)
+    for index in range(len(out)):
+        multiply(drives[index], across, rows)
+        shares[:] = 0
+        for y in range(side):
+            for x in range(side):
+                shares[x] += drives[index, y, x] * means[y, x]
+        shape = out[index]
+        start = splat_wide(-shares.sum())
+
+        for y in range(pixels):
+            for whole in range(0, pixels, 2 * WIDE):
+                x = min(whole, pixels - WIDE)
+                beside = min(whole + WIDE, pixels - WIDE)  # a second sum, which need not wait
+                first = second = start
+                for tap in range(taps):
+                    weight = broadcast_wide(weights, y * taps + tap)
+                    first = fma(weight, load_wide(rows, reaching[y, tap] * width + x), first)
+                    second = fma(weight, load_wide(rows, reaching[y, tap] * width + beside), second)
+                store(shape, y * pixels + x, first * load_wide(lit, y * pixels + x))
+                store(shape, y * pixels + beside, second * load_wide(lit, y * pixels + beside))
 
 
 def spread_actuators(drives: Array, cells: Array, weights: Array, out: Array) -> None:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from aosim.backends.cpu.compile import helper, kernel
+from aosim.backends.cpu.compile import kernel
+from aosim.backends.cpu.photons import count_photons
 from aosim.backends.cpu.simd import LANES, broadcast, fma, load, store
 from aosim.backends.device import CellTables, DetectorTables
 from aosim.support.arrays import Array, require_float32
 
 _CELLS = 64  # summed side by side, whose pixels stay in the first-level cache
-_FEW_PHOTONS = 6.0  # below this mean the quantile is searched for, and above it a series serves
 
 
 def detect(
@@ -24,30 +24,6 @@ def detect(
     """Average `images` [frame, loop, pixel] over each frame and the last, and add noise."""
     require_float32(out, *images.shape)
     _detect(images, is_first, deviates, *detector, previous, out)
-
-
-@helper
-def _poisson(mean: float, deviate: float) -> float:
-    """The count with the quantile of a normal deviate. The series is from Giles (2016)."""
-    if mean >= _FEW_PHOTONS:
-        root = math.sqrt(mean)
-        skew = 1 / 3 + deviate * deviate / 6 - deviate * (2 + deviate * deviate) / (72 * root)
-        return max(0.0, np.floor(mean + root * deviate + skew))
-    count = 0.0
-    term = math.exp(-mean)
-    rest = 0.5 * math.erfc(-deviate / math.sqrt(2)) - term
-    while rest > 0 and count < 60:
-        count += 1
-        term *= mean / count
-        rest -= term
-    return count
-
-
-@helper
-def _multiplied(count: float, excess: float, deviate: float) -> float:
-    """An EMCCD's gamma distribution, in the form of Wilson and Hilferty (1931)."""
-    spread = (excess - 1) / (9 * count)
-    return count * max(0.0, 1 - spread + math.sqrt(spread) * deviate) ** 3
 
 
 @kernel
@@ -83,13 +59,55 @@ def _detect(
             for pixel in range(pixels):
                 result[pixel] += np.sqrt(abs(result[pixel]) * slope + floor) * first[pixel]
             continue
-        for pixel in range(pixels):
-            count = _poisson(abs(result[pixel] + 0.0) / one, first[pixel] + 0.0)
-            if excess > 1 and count > 0:
-                count = _multiplied(count, excess, tables[-1, pixel])
-            if read_noise > 0:
-                count += read_noise * tables[1, pixel]
-            result[pixel] = count * one
+        count_photons(result, tables, np.float32(one), np.float32(read_noise), np.float32(excess))
+
+
+def detect_slopes(
+    moments: Array,
+    is_first: bool,
+    deviates: Array,
+    detector: DetectorTables,
+    previous: Array,
+    out: Array,
+) -> None:
+    """Average `moments` [frame, loop, 2, slope] over each frame and the last, and add noise."""
+    require_float32(moments, *out.shape[:2], 2, out.shape[2])
+    _detect_slopes(moments, is_first, deviates, *detector[:3], previous, out)
+
+
+@kernel
+def _detect_slopes(
+    moments: Array,
+    is_first: bool,
+    deviates: Array,
+    photon: Array,
+    read_noise: float,
+    excess: float,
+    previous: Array,
+    out: Array,
+) -> None:
+    frames, loops, slopes = out.shape
+    half = np.float32(0.5)
+    for frame, loop in np.ndindex(frames, loops):
+        now = moments[frame, loop]
+        last = previous[loop]
+        result = out[frame, loop]
+        earlier = now if is_first and frame == 0 else last
+        for slope in range(slopes):
+            result[slope] = half * (earlier[0, slope] + now[0, slope])
+
+        one = photon[loop]
+        if one != 0:
+            drawn = deviates[frame, loop % deviates.shape[1], 0]
+            scale = half * np.float32(excess * one)
+            floor = np.float32((read_noise * one) ** 2)
+            for slope in range(slopes):
+                variance = abs(earlier[1, slope] + now[1, slope]) * scale + floor
+                result[slope] += np.sqrt(variance) * drawn[slope]
+
+        for moment in range(2):
+            for slope in range(slopes):
+                last[moment, slope] = now[moment, slope]
 
 
 def cell_signals(

@@ -13,11 +13,14 @@ from aosim.backends.cpu import (
     detector,
     fold,
     image,
+    lenslet_moments,
     lenslets,
     named_modes,
     panels,
     pyramid,
+    pyramid_moments,
     random,
+    rounded,
     separable,
     serial,
     shift,
@@ -40,12 +43,14 @@ class Cpu:
     xp: Any = np
     fft = scipy.fft
 
-    activate = select = task = staticmethod(contextlib.nullcontext)
+    activate = select = staticmethod(contextlib.nullcontext)
     free_memory = staticmethod(machine.free_memory)
     empty = staticmethod(arrays.empty)
     zeros = staticmethod(arrays.zeros)
     matrix = serial_matrix = staticmethod(panels.PanelProduct)
+    rounded_matrix = staticmethod(rounded.RoundedProduct)
     normal_table = staticmethod(random.normal_table)
+    normal_windows = staticmethod(random.normal_windows)
     shift_and_sum = staticmethod(shift.shift_and_sum)
     fold = staticmethod(fold.fold)
     transform = staticmethod(separable.transform)
@@ -53,9 +58,12 @@ class Cpu:
     focal_field = staticmethod(image.focal_field)
     pyramid = staticmethod(pyramid.PyramidImager)
     lenslet_images = staticmethod(lenslets.lenslet_images)
+    pyramid_moments = staticmethod(pyramid_moments.PyramidMoments)
+    lenslet_moments = staticmethod(lenslet_moments.LensletMoments)
     centre = staticmethod(whole_pupil.centre)
     pupil_fields = staticmethod(whole_pupil.pupil_fields)
     detect = staticmethod(detector.detect)
+    detect_slopes = staticmethod(detector.detect_slopes)
     cell_signals = staticmethod(detector.cell_signals)
     spread_actuators = staticmethod(actuators.spread_actuators)
     apply_delay = staticmethod(serial.apply_delay)
@@ -66,6 +74,10 @@ class Cpu:
     fill_tiles = staticmethod(statistics.fill_tiles)
     taper_tile = staticmethod(statistics.taper_tile)
     add_power = staticmethod(statistics.add_power)
+
+    def task(self, has_episodes: bool) -> contextlib.nullcontext[None]:
+        """A context for one task, which needs nothing on a CPU."""
+        return contextlib.nullcontext()
 
     def chunk_frames(self, pixels: int) -> int:
         """How many frames of `pixels` pixels in all to carry through the kernels together."""

@@ -8,7 +8,7 @@ import numpy as np
 from aosim.backends.cpu.compile import helper, kernel
 from aosim.backends.cpu.fold import butterfly
 from aosim.backends.cpu.separable import alternates, analyse_sector
-from aosim.backends.cpu.simd import LANES, fma, load, nearest_integer, splat, store
+from aosim.backends.cpu.simd import LANES, fma, like, load, nearest_integer, splat, store
 from aosim.backends.cpu.whole_pupil import COSINE, SINE
 from aosim.backends.device import ImagingTables
 from aosim.support.arrays import Array, empty, require_float32, round_up, zeros
@@ -50,13 +50,13 @@ def _quartic(terms: Any, x: Any) -> Any:
     """A polynomial of degree 4, in Estrin's order, whose steps wait less for each other than
     Horner's.
     """
-    low = fma(splat(terms[1]), x, splat(terms[0]))
-    high = fma(splat(terms[3]), x, splat(terms[2]))
-    return fma(x * x, fma(x * x, splat(terms[4]), high), low)
+    low = fma(like(x, terms[1]), x, like(x, terms[0]))
+    high = fma(like(x, terms[3]), x, like(x, terms[2]))
+    return fma(x * x, fma(x * x, like(x, terms[4]), high), low)
 
 
 @helper
-def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
+def phasor_less_one(turns: Any) -> tuple[Any, Any]:
     """Half of exp(2 pi i turns) - 1, with the real part negated.
 
     Leaving out the 1 keeps faint speckles clear of the star's rounding errors.
@@ -68,7 +68,7 @@ def _phasor_less_one(turns: Any) -> tuple[Any, Any]:
 
 @helper
 def _brightened(real: Any, imaginary: Any, turns: Any) -> tuple[Any, Any]:
-    """A `_phasor_less_one` whose field is multiplied by exp(2 pi turns), to 1e-6 up to e³."""
+    """A `phasor_less_one` whose field is multiplied by exp(2 pi turns), to 1e-6 up to e³."""
     x = turns * splat(2 * math.pi / 16)
     gain = x * fma(
         x,
@@ -109,10 +109,10 @@ def _pupil_field(
     for index in range(len(lit)):
         at = lit[index]
         a, b, c, d = _quadrants(parts, at, size)
-        real_a, imaginary_a = _phasor_less_one(a * scale)
-        real_b, imaginary_b = _phasor_less_one(b * scale)
-        real_c, imaginary_c = _phasor_less_one(c * scale)
-        real_d, imaginary_d = _phasor_less_one(d * scale)
+        real_a, imaginary_a = phasor_less_one(a * scale)
+        real_b, imaginary_b = phasor_less_one(b * scale)
+        real_c, imaginary_c = phasor_less_one(c * scale)
+        real_d, imaginary_d = phasor_less_one(d * scale)
         if len(amplitudes):
             a, b, c, d = _quadrants(amplitudes, at, size)
             real_a, imaginary_a = _brightened(real_a, imaginary_a, a * scale)
@@ -150,6 +150,31 @@ def _combine(sums: Array, flat_field: Array, star_real: float, star_imaginary: f
 
 
 @kernel
+def write_image(
+    sums: Array,
+    flat_field: Array,
+    star: tuple[float, float],
+    frame: int,
+    field: Array,
+    intensity: Array,
+) -> None:
+    """Write a `frame` from its cosine and sine `sums`, plus a complex `star` times `flat_field`."""
+    reach = len(flat_field)
+    _combine(sums, flat_field, *star)
+    for quadrant in range(4):
+        step_y = 1 - 2 * (quadrant // 2)
+        step_x = 1 - 2 * (quadrant % 2)
+        for n in range(reach):
+            y = np.uint64(reach - 1 + step_y * n)
+            for m in range(reach):
+                x = np.uint64(reach - 1 + step_x * m)
+                intensity[frame, y, x] = sums[quadrant, n, m] ** 2 + sums[quadrant + 4, n, m] ** 2
+            for m in range(reach if len(field) else 0):
+                field[frame, y, reach - 1 + step_x * m, 0] = sums[quadrant, n, m]
+                field[frame, y, reach - 1 + step_x * m, 1] = sums[quadrant + 4, n, m]
+
+
+@kernel
 def _focal_field(
     parts: Array,
     amplitudes: Array,
@@ -165,7 +190,6 @@ def _focal_field(
     peak: Array,
 ) -> None:
     pupil, scratch, sums = work
-    reach = left.shape[1]
     folds = alternates(left[:, :, : len(mask)])
     lit = LANES * np.flatnonzero(mask.reshape(-1, LANES).sum(axis=1))
     scale = splat(inverse_wavelength)
@@ -178,20 +202,5 @@ def _focal_field(
         real = np.float64(sums[0, 0, 0])
         imaginary = np.float64(sums[4, 0, 0])
         peak[frame] = (1 + real) ** 2 + imaginary**2
-        if remove_mean:
-            _combine(sums, flat_field, -real, -imaginary)
-        else:
-            _combine(sums, flat_field, 1.0, 0.0)
-        for quadrant in range(4):
-            step_y = 1 - 2 * (quadrant // 2)
-            step_x = 1 - 2 * (quadrant % 2)
-            for n in range(reach):
-                y = np.uint64(reach - 1 + step_y * n)
-                for m in range(reach):
-                    x = np.uint64(reach - 1 + step_x * m)
-                    intensity[frame, y, x] = (
-                        sums[quadrant, n, m] ** 2 + sums[quadrant + 4, n, m] ** 2
-                    )
-                for m in range(reach if len(field) else 0):
-                    field[frame, y, reach - 1 + step_x * m, 0] = sums[quadrant, n, m]
-                    field[frame, y, reach - 1 + step_x * m, 1] = sums[quadrant + 4, n, m]
+        star = (-real, -imaginary) if remove_mean else (1.0, 0.0)
+        write_image(sums, flat_field, star, frame, field, intensity)

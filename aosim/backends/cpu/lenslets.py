@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from aosim.backends.cpu.compile import helper, kernel
-from aosim.backends.cpu.separable import multiply
 from aosim.backends.cpu.simd import LANES, fma, load, splat, store, transpose_tile
+from aosim.backends.cpu.tiles import multiply
 from aosim.backends.device import LensletTables
 from aosim.support.arrays import Array, require_float32, round_up
 
@@ -89,7 +89,7 @@ def _store_squares(out: Array, sample: int, x: int, pitch: int, fields: Any) -> 
 
 
 @helper
-def _rows(source: Array, rows: Array, band: Array) -> Array:
+def rows_of(source: Array, rows: Array, band: Array) -> Array:
     """Those `rows` of the `source`, which are copied to `band` unless they are a slice of it."""
     if rows[-1] - rows[0] == len(rows) - 1 and source.shape[1] == band.shape[1]:
         return source[rows[0] : rows[-1] + 1]
@@ -124,7 +124,7 @@ def _lenslet_images(
     for index, group in np.ndindex(len(out), math.ceil(count / LANES)):
         rows = range(group * LANES, min((group + 1) * LANES, count))
         for lane, row in enumerate(rows):
-            _focus(focusing[row], _rows(fields[index], under[row], band), down[lane])
+            _focus(focusing[row], rows_of(fields[index], under[row], band), down[lane])
         for sample in range(samples):  # from here on, each row of lenslets is a lane
             for x in range(0, wide, LANES):
                 to = (x * samples + sample) * LANES
@@ -132,7 +132,7 @@ def _lenslet_images(
                     down, sample * wide + x, samples * wide, columns, to, samples * LANES
                 )
         for column in range(count):
-            _focus(focusing[column], _rows(columns, under[column], strip), spots)
+            _focus(focusing[column], rows_of(columns, under[column], strip), spots)
             _intensities(spots, light)
             multiply(binning, light, binned[column * side :])
         for sample in range(samples):

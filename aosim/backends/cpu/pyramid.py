@@ -12,7 +12,6 @@ import numpy as np
 
 from aosim.backends.cpu.compile import helper, kernel
 from aosim.backends.cpu.pyramid_factors import PyramidFactors, factorise
-from aosim.backends.cpu.separable import multiply
 from aosim.backends.cpu.simd import (
     LANES,
     broadcast,
@@ -23,6 +22,7 @@ from aosim.backends.cpu.simd import (
     store,
     transpose_tile,
 )
+from aosim.backends.cpu.tiles import multiply
 from aosim.backends.device import PyramidTables
 from aosim.support.arrays import Array, empty, require_float32
 

@@ -40,16 +40,16 @@ class PyramidFactors(NamedTuple):
     ranks: Array  #: [apex]
 
 
-def _folded(matrix: Array) -> Array:
+def folded(matrix: Array) -> Array:
     """[..., parity, row, column]: the later half of the rows, for a sum and for a difference of
     mirrored values. The middle column of an odd number is its own mirror image."""
     rows, columns = matrix.shape[-2:]
     later = matrix[..., rows // 2 :, :]
     near = later[..., columns // 2 :]
     far = later[..., ::-1][..., columns // 2 :]
-    folded = np.stack([near + far, near - far], axis=-3) / 2
-    folded[..., : columns % 2] /= 2
-    return folded
+    halves = np.stack([near + far, near - far], axis=-3) / 2
+    halves[..., : columns % 2] /= 2
+    return halves
 
 
 def _smooth_functions(rests: Array, parity: int) -> Array:
@@ -80,24 +80,24 @@ def factorise(tables: PyramidTables) -> PyramidFactors:
     # A triangle has the rows of all the apexes, in memory that does not grow with their number.
     triangles: Array = np.zeros((2, 0, count // 2))
     for rest in rests.reshape(-1, rests.shape[2]):
-        rows = np.concatenate([triangles, _folded(rest[lags])], axis=1)
+        rows = np.concatenate([triangles, folded(rest[lags])], axis=1)
         triangles = np.asarray(np.linalg.qr(rows, "r"))
     smooth = [_smooth_functions(rows, parity) for parity, rows in enumerate(triangles)]
     room = round_up(max(map(len, smooth)), LANES)
     functions = np.array([np.pad(x, ((0, room - len(x)), (0, 0))) for x in smooth])
     strips = np.array(
-        [[(functions @ _folded(x[lags]).swapaxes(1, 2)).swapaxes(0, 1) for x in y] for y in rests]
+        [[(functions @ folded(x[lags]).swapaxes(1, 2)).swapaxes(0, 1) for x in y] for y in rests]
     )
     matters = (np.linalg.norm(strips, axis=-1) > _NEGLIGIBLE).any(axis=(0, 3))
     ranks = (matters * np.arange(1, room + 1)).max(axis=1, initial=0)
 
-    near, far = _folded(1j * tables.faces[:, lags]).real
+    near, far = folded(1j * tables.faces[:, lags]).real
     vectors, sizes, rows = np.linalg.svd(far, full_matrices=False)
     rank = (sizes > _NEGLIGIBLE).sum(axis=1).max()
     shared = np.concatenate([functions, near[:, side // 2 :], rows[:, :rank]], axis=1)
-    copies = _folded(axial[:, lags]).imag
+    copies = folded(axial[:, lags]).imag
     places = np.argwhere((abs(copies) > _NEGLIGIBLE).any(axis=(0, 1)))
-    resampling = 2 * _folded(tables.resampling)
+    resampling = 2 * folded(tables.resampling)
     return PyramidFactors(
         padded(resampling),
         padded(resampling.swapaxes(1, 2)),

@@ -28,6 +28,12 @@ def normal_table(keys: Array, top: int, left: int, rows: int, columns: int) -> A
     return tables[:, :, skipped : skipped + columns]
 
 
+def normal_windows(keys: Array, corners: Array, rows: int, columns: int) -> Array:
+    """The same with each key's own corner."""
+    pairs = zip(keys, corners.tolist(), strict=True)
+    return np.concatenate([normal_table(key[None], y, x, rows, columns) for key, (y, x) in pairs])
+
+
 @helper
 def philox(
     c0: np.uint32, c1: np.uint32, c2: np.uint32, c3: np.uint32, k0: np.uint32, k1: np.uint32

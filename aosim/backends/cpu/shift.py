@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from aosim.backends.cpu.compile import helper, kernel
-from aosim.backends.cpu.simd import LANES, broadcast, fma, load, splat, store
+from aosim.backends.cpu.simd import (
+    WIDE,
+    broadcast_wide,
+    fma,
+    load_wide,
+    splat_wide,
+    store,
+)
 from aosim.backends.device import PATCH_MARGIN
 from aosim.support.arrays import Array, require_float32, round_up
 
@@ -31,15 +38,17 @@ def shift_and_sum(patches: Array, cells: Array, weights: Array, spans: Array, ou
 
 @helper
 def _four(weights: Array, at: int) -> tuple[Any, Any, Any, Any]:
-    first = broadcast(weights, at)
-    second = broadcast(weights, at + 1)
-    return first, second, broadcast(weights, at + 2), broadcast(weights, at + 3)
+    first = broadcast_wide(weights, at)
+    second = broadcast_wide(weights, at + 1)
+    return first, second, broadcast_wide(weights, at + 2), broadcast_wide(weights, at + 3)
 
 
 @helper
 def _along_x(patches: Array, at: int, weights: Any) -> Any:
-    near = fma(weights[1], load(patches, at + 1), weights[0] * load(patches, at))
-    return fma(weights[3], load(patches, at + 3), fma(weights[2], load(patches, at + 2), near))
+    near = fma(weights[1], load_wide(patches, at + 1), weights[0] * load_wide(patches, at))
+    return fma(
+        weights[3], load_wide(patches, at + 3), fma(weights[2], load_wide(patches, at + 2), near)
+    )
 
 
 @helper
@@ -55,7 +64,7 @@ def _add_strip(
     source = source + 3 * pitch
     for target in targets:
         d = _along_x(patches, source, along)
-        total = splat(0.0) if is_first else load(out, target)
+        total = splat_wide(0.0) if is_first else load_wide(out, target)
         total = fma(down[2], c, fma(down[1], b, fma(down[0], a, total)))
         store(out, target, fma(down[3], d, total))
         a = b
@@ -73,7 +82,7 @@ def _shift_and_sum(
     for top in range(0, pixels, _ROWS_AT_ONCE):
         row_spans = spans[top : top + _ROWS_AT_ONCE]
         columns = range(
-            row_spans[:, 0].min() // LANES * LANES, min(row_spans[:, 1].max(), width), LANES
+            row_spans[:, 0].min() // WIDE * WIDE, min(row_spans[:, 1].max(), width), WIDE
         )
         for group, frame in np.ndindex(math.ceil(layers / _LAYERS_AT_ONCE), frames):
             target = ((frame * runs + run) * pixels + top) * width
@@ -83,7 +92,7 @@ def _shift_and_sum(
                 along = _four(weights, at + 4)
                 y = layer * height + cells[frame, layer, 0] + top
                 x = cells[frame, layer, 1]
-                for column in range(columns.start, columns.stop, LANES):
+                for column in range(columns.start, columns.stop, WIDE):
                     targets = range(target + column, target + len(row_spans) * width, width)
                     if layer:  # each branch is compiled for itself
                         _add_strip(

@@ -21,13 +21,18 @@ from aosim.backends.device import (
     DetectorTables,
     FilterBank,
     ImagingTables,
+    LensletMomentTables,
     LensletTables,
     Moments,
+    PyramidMomentTables,
     PyramidTables,
+    Rounded,
     WaveBank,
+    dense,
 )
 from aosim.backends.gpu import products
 from aosim.backends.gpu.launcher import THREADS, compile_kernels
+from aosim.backends.gpu.moments import LensletMoments, PyramidMoments
 from aosim.backends.gpu.pyramid import PyramidImager
 from aosim.errors import InputError, SimulationError, UnusableCard
 from aosim.support.arrays import Array, require_float32, round_up
@@ -36,6 +41,8 @@ _TILES = 8  # of series, however many there are: it bounds both the launches and
 _NOISE_SPAN = 128  # columns that one warp of `normal_table` fills
 _PLANS = 512  # that cuFFT may keep. Each band of each layer has two, and CuPy's 16 are too few.
 _OLDEST_CARDS = {12: (5, 0), 13: (7, 5)}  # the compute capability that each CUDA can compile for
+_MEAN_PARTS = 64  # blocks that share the mean of one image
+_SHARED_PLANS = 64  # more than these are of episodes that have shapes of their own
 _STRIP = 4  # rows per thread of `shift_and_sum`
 
 
@@ -124,12 +131,17 @@ class Gpu:
                 runtime.setDevice(before)
 
     @contextlib.contextmanager
-    def task(self) -> Iterator[None]:
-        """A context for one task within `activate`, after which its FFT plans are dropped."""
+    def task(self, has_episodes: bool) -> Iterator[None]:
+        """A context for one task within `activate`, after which its FFT plans are dropped.
+
+        Those that a batch of episodes shares are kept for the next batch.
+        """
         try:
             yield
         finally:
-            cupy.fft.config.get_plan_cache().clear()
+            plans = cupy.fft.config.get_plan_cache()
+            if not has_episodes or plans.get_curr_size() > _SHARED_PLANS:
+                plans.clear()
 
     def free_memory(self) -> int:
         """The device's free memory, in bytes."""
@@ -205,12 +217,23 @@ class Gpu:
 
     def normal_table(self, keys: Array, top: int, left: int, rows: int, columns: int) -> Array:
         """A window [key, row, column] of each stream's endless table of unit normal deviates."""
-        first, skipped = divmod(left, _NOISE_SPAN)
         table = self.empty(len(keys), rows, columns)
-        counters = round_up(skipped + columns, _NOISE_SPAN) // 4
+        counters = round_up(left % _NOISE_SPAN + columns, _NOISE_SPAN) // 4
         launch = self._kernels["normal_table"]
-        launch(len(keys) * rows, counters, keys, top, first, skipped, rows, columns, table)
+        launch(len(keys) * rows, counters, keys, top, left, rows, columns, table)
         return table
+
+    def normal_windows(self, keys: Array, corners: Array, rows: int, columns: int) -> Array:
+        """The same with each key's own corner."""
+        table = self.empty(len(keys), rows, columns)
+        counters = round_up(_NOISE_SPAN - 1 + columns, _NOISE_SPAN) // 4
+        launch = self._kernels["normal_windows"]
+        launch(len(keys) * rows, counters, keys, corners, rows, columns, table)
+        return table
+
+    def rounded_matrix(self, matrix: Rounded) -> products.DenseProduct:
+        """The same values as a CPU's, in float32, which a card reads fast enough."""
+        return products.DenseProduct(dense(matrix.values()))
 
     def shift_and_sum(
         self, patches: Array, cells: Array, weights: Array, spans: Array, out: Array
@@ -290,10 +313,22 @@ class Gpu:
         launch = self._kernels["lenslet_pixels"]
         launch(len(fields), (count * side) ** 2, spots, tables.binning, side, *sizes, out)
 
+    def pyramid_moments(self, tables: PyramidMomentTables) -> PyramidMoments:
+        """The function that gives a pyramid's slopes without its image."""
+        return PyramidMoments(self, self._kernels, tables)
+
+    def lenslet_moments(self, tables: LensletMomentTables) -> LensletMoments:
+        """The function that gives a Shack-Hartmann's slopes without its spots."""
+        return LensletMoments(self, self._kernels, tables)
+
     def centre(self, images: Array, weight: Array, out: Array) -> None:
         """Take their mean from `images` [image, y, x or padded x], and blank them off the pupil."""
         require_float32(out, len(images), *weight.shape)
-        self._kernels["centre"](len(images), THREADS, images, weight, *images.shape[1:], out)
+        parts = min(_MEAN_PARTS, math.ceil(weight.size / (4 * THREADS)))
+        means = self.empty(len(images), parts)
+        inputs = images, weight, *images.shape[1:], parts, means
+        self._kernels["mean_parts"](len(images), parts * THREADS, *inputs)
+        self._kernels["centre"](len(images), weight.size, *inputs, out)
 
     def pupil_fields(self, paths: Array, amplitudes: Array, wavelength: float, out: Array) -> None:
         """Write amplitudes × exp(2πi paths / wavelength) to `out` [image, pixel, 2]."""
@@ -317,6 +352,21 @@ class Gpu:
         self._kernels["detect"](
             loops, pixels, images, is_first, deviates, *detector, *sizes, previous, out
         )
+
+    def detect_slopes(
+        self,
+        moments: Array,
+        is_first: bool,
+        deviates: Array,
+        detector: DetectorTables,
+        previous: Array,
+        out: Array,
+    ) -> None:
+        """Average `moments` [frame, loop, 2, slope] over each frame and the last, and add noise."""
+        frames, loops, slopes = out.shape
+        require_float32(moments, frames, loops, 2, slopes)
+        inputs = moments, is_first, deviates, *detector[:3], frames, deviates.shape[1], slopes
+        self._kernels["detect_slopes"](loops, slopes, *inputs, previous, out)
 
     def cell_signals(
         self, images: Array, tables: CellTables, thresholds: Array, out: Array, light: Array

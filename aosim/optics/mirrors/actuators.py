@@ -11,7 +11,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from aosim.backends.device import Factor, Matrix, Submatrix
+from aosim.backends.cpu.actuators import BandedSurface
+from aosim.backends.cpu.simd import WIDE
+from aosim.backends.device import Factor, Matrix, Rounded, Submatrix, rounded
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid
 from aosim.optics.mirrors.mirror import damped_fit
@@ -21,6 +23,7 @@ from aosim.optics.whole_pupil import WholePupil
 from aosim.support.arrays import Array, stacked
 
 _MODES_AT_ONCE = 64
+_LOW_MODES = 96
 _LEAST_LIGHT = 0.05  # of the best-lit actuator's; one that gets less would need a huge stroke
 
 
@@ -73,10 +76,13 @@ class ActuatorMirror:
         self._moved: MovedActuators | None = None
         matrix = Submatrix(factors["entries"], np.arange(self.modes), drives)
         self._factor = Factor((self.drive_size, self.modes), [matrix])
-        self._to_drive = device.matrix(self._factor)
+        self._to_drive = self._in_the_loop = device.matrix(self._factor)
         self._from_drive = device.matrix(self._factor.transposed())
         self._profiles = device.upload(profiles)
         self._transposed = device.upload(profiles.T)
+        self._banded = None
+        if device.kind == "cpu" and len(profiles) >= WIDE:
+            self._banded = BandedSurface(profiles, self._pupil.weight)
         limits = np.full((self._side, self._side), np.inf, np.float32)
         limits[:-2, :-2] = stroke
         self._limits = device.upload(-limits.ravel()), device.upload(limits.ravel())
@@ -89,11 +95,30 @@ class ActuatorMirror:
         twin.is_misregistered = True
         return twin
 
+    def _drives(self) -> Array:
+        """Each mode's drive, as [entry, mode] on the host."""
+        drives = np.zeros((self.drive_size, self.modes), np.float32)
+        ((entries, _, values),) = self._factor.submatrices
+        drives[entries] = values
+        return drives
+
+    def rounded_modes(self) -> Rounded:
+        """The matrix from commands to a drive, in 8 bits but for the low modes, which carry
+        microns.
+        """
+        return rounded(self._drives(), by_row=False, kept=min(_LOW_MODES, self.modes // 2))
+
+    def with_rounded_modes(self) -> "ActuatorMirror":
+        """This mirror, but that `move` uses the `rounded_modes`."""
+        twin = copy.copy(self)
+        twin._in_the_loop = self.grid.device.rounded_matrix(self.rounded_modes())
+        return twin
+
     def move(self, block: Block, step: slice) -> None:
         """Fill `drive`, and move what cannot be made from `command` to `excess`."""
         command = block.command[step]
         drive = block.drive[step]
-        self._to_drive.apply(command, drive)
+        self._in_the_loop.apply(command, drive)
         if block.excess is not None:
             xp = self.grid.device.xp
             reached = xp.minimum(xp.maximum(drive, self._limits[0]), self._limits[1])
@@ -123,6 +148,9 @@ class ActuatorMirror:
 
     def _surface(self, drive: Array, moved: MovedActuators | None) -> Array:
         squares = drive.reshape(-1, self._side, self._side)
+        shape = *drive.shape[:-1], *self._pupil.folded_shape
+        if moved is None and self._banded is not None:
+            return self._banded(np.ascontiguousarray(squares, np.float32)).reshape(shape)
         if moved is None:
             images = separable_product(self._profiles, squares, self._transposed)
         else:  # tip and tilt have a stage of their own
@@ -130,7 +158,7 @@ class ActuatorMirror:
             images += separable_product(
                 self._profiles[:, -2:], squares[:, -2:, -2:], self._transposed[-2:]
             )
-        return self._pupil.fold(images).reshape(*drive.shape[:-1], *self._pupil.folded_shape)
+        return self._pupil.fold(images).reshape(shape)
 
     def surface(self, drive: Array) -> Array:
         """The shapes that a `drive` [..., realization, entry] truly makes, in folded form."""
@@ -169,10 +197,7 @@ class ActuatorMirror:
     def heights(self) -> Array:
         """Each mode's path at the actuators, as [y, x, mode] on the host. Unlit ones have 0."""
         count = self._side - 2
-        drives = np.zeros((self.drive_size, self.modes))
-        ((entries, _, values),) = self._factor.submatrices
-        drives[entries] = values
-        squares = drives.reshape(self._side, self._side, -1)
+        squares = self._drives().astype(float).reshape(self._side, self._side, -1)
         places = np.arange(count)
         gaussians = self._coupling ** ((places[:, None] - places) ** 2)
         profiles = np.column_stack([gaussians, np.ones(count), places / (count - 1) - 0.5])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aosim.backends.cpu.dense_blocks import DenseBlocks
 from aosim.backends.device import Factor, Matrix, Submatrix
 from aosim.loop.stages import Block
 from aosim.optics.fourier import FourierGrid, ring_modes
@@ -134,4 +135,6 @@ class FourierMirror:
             weight = self.grid.pupil.weight[sector.y, sector.x].astype(np.float32)
             weighted.append(Submatrix(shapes, pixels, values.T * weight))
         projection = Factor((self.modes, self._folded_size), weighted)
+        if self.grid.device.kind == "cpu" and len(weighted) > 1:  # so that cores can share them
+            return DenseBlocks(projection, self._rotation)
         return self.grid.device.matrix(projection, self._rotation)

@@ -1,15 +1,18 @@
 """Coronagraphs, as linear maps from the field in the pupil to the field behind the stop."""
 
 import functools
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, special
 
 from aosim.backends.device import Device
 from aosim.optics.disc import Disc, disc_kernel
 from aosim.optics.propagation import convolved, fourier_matrix, pupil_coordinates
 from aosim.support.arrays import Array
+
+_WORST_CONDITION = 100  # of a fit that is done in float32
 
 
 class CoronagraphOptics(Protocol):
@@ -27,6 +30,24 @@ class CoronagraphOptics(Protocol):
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
 
 
+class LowRank(NamedTuple):
+    """A coronagraph in the form that `low_rank_camera.py` explains, on the host."""
+
+    entering: Array  #: [y, x], as the next two are
+    direct: Array
+    stop: Array
+    functions: Array  #: [parity, i, pixel]
+    core: Array  #: [parity, i, parity, j] for the coefficients, and the same for the sums
+    is_dark_on_axis: bool = False
+
+
+def low_rank(coronagraph: CoronagraphOptics) -> LowRank | None:
+    """A coronagraph's form of low rank, if it has one."""
+    return (
+        coronagraph.low_rank() if isinstance(coronagraph, Perfect | FocalMask | Apodized) else None
+    )
+
+
 def _transformed(images: Array, axis: Array, positions: Array) -> Array:
     matrix = fourier_matrix(axis, positions)
     return matrix @ images @ matrix.T
@@ -42,6 +63,7 @@ class Perfect:
 
     def __init__(self, device: Device, mask: Array, order: int) -> None:
         self._mask = mask
+        self._order = order
         pixels = len(mask)
         self.is_dark_on_axis = order > 0 and not (mask % 1).any()
         x = self._positions = pupil_coordinates(pixels)
@@ -61,6 +83,27 @@ class Perfect:
             return field
         flat = field.reshape(len(field), -1)
         return (flat - (flat @ self._rows.T) @ self._rows).reshape(field.shape)
+
+    def low_rank(self) -> LowRank | None:
+        """The least-squares fit of its polynomials, as sums with Legendre's."""
+        count = max(1, math.ceil(self._order / 4))
+        degrees = np.arange(2 * count).reshape(count, 2).T
+        functions = special.eval_legendre(degrees[..., None], 2 * self._positions)
+        rows, columns = np.nonzero(
+            np.add.outer(degrees.ravel(), degrees.ravel()) < self._order // 2
+        )
+        each = functions.reshape(2 * count, -1)
+        shapes = (self._mask * each[rows, :, None] * each[columns, None]).reshape(
+            -1, self._mask.size
+        )
+        overlaps = shapes @ shapes.T
+        if len(shapes) and np.linalg.cond(overlaps) > _WORST_CONDITION:
+            return None
+        core = np.zeros((2 * count,) * 4)
+        core[rows[:, None], columns[:, None], rows, columns] = np.linalg.inv(overlaps)
+        mask = self._mask
+        core = core.reshape((2, count) * 4)
+        return LowRank(mask, np.ones(mask.shape), mask, functions, core, self.is_dark_on_axis)
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
@@ -124,6 +167,15 @@ class FocalMask:
         behind = transforms.ifft(rows, axis=-1)[..., :pixels] * self._stop
         return behind + field * self._direct if self._has_direct else behind
 
+    def low_rank(self) -> LowRank | None:
+        """The field that passes the stop, less what an opaque disc has taken."""
+        if self._disc is None:
+            return None
+        functions = self._disc.functions
+        core = self._disc.core.reshape(functions.shape[:2] * 4)
+        stop = self._host_stop
+        return LowRank(np.ones(stop.shape), self._host_direct + stop, stop, functions, core)
+
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""
         pixels = len(self._mask)
@@ -158,6 +210,15 @@ class Apodized:
     def __call__(self, field: Array) -> Array:
         """The fast form of `plain`, for complex64 fields [image, y, x] on the device."""
         return self._coronagraph(field * self._amplitudes)
+
+    def low_rank(self) -> LowRank | None:
+        """Its coronagraph's form, with the apodizer ahead of both terms."""
+        form = low_rank(self._coronagraph)
+        if form is None:
+            return None
+        entering = form.entering * self._host_amplitudes
+        direct = form.direct * self._host_amplitudes
+        return form._replace(entering=entering, direct=direct, is_dark_on_axis=False)
 
     def throughput(self, axis: Array) -> Array:
         """The share [n, m] of its peak that a planet at `axis` [λ/D] keeps, on the host."""

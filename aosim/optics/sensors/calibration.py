@@ -6,8 +6,9 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from aosim.backends.cpu.device import CPU
+from aosim.optics.sensors.detector import SensorDetector, SensorNoise
 from aosim.optics.sensors.head import SensorHead
-from aosim.optics.sensors.real import Calibration, SensorDetector, SensorNoise
+from aosim.optics.sensors.real import Calibration
 from aosim.support.arrays import Array
 from aosim.support.units import path_per_radian
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aosim.backends.device import CellTables
+from aosim.backends.device import CellTables, SlopeMoments
 from aosim.optics.photometry import collected_light
 from aosim.optics.propagation import complex_field
 from aosim.optics.pupil import Pupil
@@ -74,6 +74,15 @@ class SensorHead:
         moduli *= xp.sqrt(np.float32((self._pupil.mask.astype(float) ** 2).sum()) / light)
         return moduli
 
+    def _each_image(self, opd: Array, amplitudes: Array | None) -> tuple[Array, Array]:
+        """The paths as one stack, and either an amplitude [y, x] for each or one for them all."""
+        if amplitudes is None:
+            return stacked(opd, 3), self._amplitude[None]
+        shape = amplitudes.shape[-2:]
+        if amplitudes.shape[:-2] != opd.shape[:-3]:
+            amplitudes = self._device.xp.broadcast_to(amplitudes, opd.shape[:-3] + shape)
+        return stacked(opd, 3), self._device.xp.ascontiguousarray(amplitudes).reshape(-1, *shape)
+
     def images(self, opd: Array, amplitudes: Array | None = None) -> Array:
         """The images [..., y, x] of the paths `opd` [m], as shares of the light.
 
@@ -81,28 +90,28 @@ class SensorHead:
         """
         device = self._device
         side = self.optics.side
-        each = stacked(opd, 3)
-        if amplitudes is not None:
-            shape = amplitudes.shape[-2:]
-            amplitudes = device.xp.broadcast_to(amplitudes, opd.shape[:-3] + shape).reshape(
-                -1, *shape
-            )
-
+        each, moduli = self._each_image(opd, amplitudes)
         step = device.chunk_frames(8 * self._pupil.pixels**2)
         formed = {}
 
         def form(some: range) -> None:
             for start in some[::step]:
                 rows = slice(start, min(start + step, some.stop))
-                moduli = self._amplitude if amplitudes is None else amplitudes[rows]
                 paths = self._pupil.unfold(each[rows])
-                fields = complex_field(device, paths, moduli, self.wavelength)
+                amplitude = moduli if amplitudes is None else moduli[rows]
+                fields = complex_field(device, paths, amplitude, self.wavelength)
                 formed[start] = self.optics.images(fields)
 
         split(form, len(each))
         pieces = [formed[start] for start in sorted(formed)]
         out = pieces[0] if len(pieces) == 1 else device.xp.concatenate(pieces)
         return out.reshape(*opd.shape[:-3], side, side)
+
+    def moments(self, shortcut: SlopeMoments, opd: Array, amplitudes: Array | None = None) -> Array:
+        """The slopes and their variances [image, 2, slope] that a `shortcut` makes of the same."""
+        each, moduli = self._each_image(opd, amplitudes)
+        paths = self._device.xp.ascontiguousarray(self._pupil.unfold(each))
+        return shortcut(paths, moduli, self.wavelength)
 
     def slopes(self, images: Array, thresholds: Array | None = None) -> Array:
         """The signals [..., slope] of some images, which take any `thresholds` in turn."""

@@ -26,7 +26,7 @@ def detector_side(subapertures: int, separation: float) -> int:
     return 2 * round(separation * subapertures)
 
 
-def _face_kernels(lags: Array, offset: float, apex: Array) -> Array:
+def face_kernels(lags: Array, offset: float, apex: Array) -> Array:
     """[face, apex, lag]: ∫ exp(2πi (u lag - offset |u - apex|)) du, above the apex and below it.
 
     The frequency u reaches 1/2 cycle per sample either way.
@@ -57,10 +57,10 @@ class Pyramid:
         points: int,
     ) -> None:
         self.side = detector_side(subapertures, separation)
-        self._subapertures = subapertures
-        self._modulation = modulation
-        self._points = points
-        self._light = (mask.astype(float) ** 2).sum()
+        self.subapertures = subapertures
+        self.modulation = modulation
+        self.points = points
+        self.light = (mask.astype(float) ** 2).sum()
         pixels = len(mask)
         across = 2 * subapertures
         pitch = self.side // 2
@@ -68,16 +68,16 @@ class Pyramid:
         band = min(pixels, across)
         distance = (np.arange(count)[:, None] - (count - 1) / 2) / across
         distance = distance - pupil_coordinates(pixels)
-        self._resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
+        self.resampling = band * np.sinc(band * distance) / math.sqrt(pixels * across)
 
         # One quarter of the circle stands for all four.
         angles = np.pi * (2 * np.arange(points // 4) + 1) / points if modulation else np.zeros(1)
         apexes = modulation * np.sin(angles) / across
         reach = self.side + count // 2
         lags = np.arange(1 - reach, reach)
-        resampling = self._resampling / (len(apexes) * self._light) ** 0.25
-        kernels = _face_kernels(lags, pitch, apexes).sum(axis=0)
-        faces = _face_kernels(lags, pitch, np.zeros(1))[:, 0]
+        resampling = self.resampling / (len(apexes) * self.light) ** 0.25
+        kernels = face_kernels(lags, pitch, apexes).sum(axis=0)
+        faces = face_kernels(lags, pitch, np.zeros(1))[:, 0]
         phases = 2 * np.pi * pitch * apexes
         self._imager = device.pyramid(PyramidTables(resampling, kernels, faces, phases, self.side))
 
@@ -94,31 +94,31 @@ class Pyramid:
         The light goes to the focus, through the two faces that meet at the `apex` [λ/D], and on to
         the detector, which has two samples to a pixel.
         """
-        across = 2 * self._subapertures
-        samples = np.arange(len(self._resampling)) - (len(self._resampling) - 1) / 2
+        across = 2 * self.subapertures
+        samples = np.arange(len(self.resampling)) - (len(self.resampling) - 1) / 2
         detector = np.arange(2 * self.side) - (2 * self.side - 1) / 2
         nodes, weights = np.polynomial.legendre.leggauss(4 * self.side + 20)
         total = np.zeros((len(detector), len(samples)), complex)
-        for edge in -self._subapertures, self._subapertures:
+        for edge in -self.subapertures, self.subapertures:
             angles = apex + (edge - apex) * (nodes + 1) / 2
             widths = abs(edge - apex) / 2 * weights
             face = np.exp(-1j * np.pi * self.side / across * abs(angles - apex))
             to_focus = fourier_matrix(angles, samples / across)
             onward = fourier_matrix(angles, detector / across).conj().T
             total += onward * face * widths @ to_focus
-        return total @ self._resampling / across
+        return total @ self.resampling / across
 
     @functools.cached_property
     def _along_the_circle(self) -> list[tuple[Array, Array]]:
         """The matrices along y and along x, at each point of the modulation."""
-        angles = np.pi * (2 * np.arange(self._points) + 1) / self._points
-        places = self._modulation * np.exp(1j * angles)
+        angles = np.pi * (2 * np.arange(self.points) + 1) / self.points
+        places = self.modulation * np.exp(1j * angles)
         return [(self._to_detector(x.imag), self._to_detector(x.real)) for x in places]
 
     def plain(self, field: Array) -> Array:
         """The share of the light in each pixel [y, x], for one `field` in the pupil."""
         images = [abs(down @ field @ along.T) ** 2 for down, along in self._along_the_circle]
-        intensity = np.mean(images, axis=0) / self._light
+        intensity = np.mean(images, axis=0) / self.light
         return intensity.reshape(self.side, 2, self.side, 2).sum(axis=(1, 3))
 
     def images(self, fields: Array) -> Array:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aosim.backends.device import DetectorTables, Device, Matrix, dense
+from aosim.backends.device import Device, Matrix, Rounded, dense, rounded
 from aosim.loop.stages import Block, Turbulence
 from aosim.optics.mirrors.mirror import DeformableMirror
+from aosim.optics.sensors.detector import SensorDetector
 from aosim.optics.sensors.head import SensorHead
 from aosim.optics.sensors.spatial_filter import SpatialFilter
 from aosim.support.arrays import Array
@@ -35,62 +36,13 @@ class Calibration(NamedTuple):
             read_variance=self.read_variance / gains**2,
         )
 
+    def rounded_reconstructor(self) -> Rounded:
+        """The reconstructor in 8 bits, which errs by about 1 % of what it measures."""
+        return rounded(self.reconstructor, by_row=True)
+
     def noise_variance(self, photons: float, read_noise: float) -> Array:
         """The noise's variance [mode] in m², for a frame's photons and a read noise [e⁻]."""
         return self.photon_variance / photons + self.read_variance * (read_noise / photons) ** 2
-
-
-class SensorNoise(NamedTuple):
-    """The light and the noise at a real sensor's detector."""
-
-    photons: Array  #: [case, realization] in a frame, and perhaps infinite
-    read_noise: float  #: electrons rms
-    excess: float  #: the factor on the photons' variance
-    threshold: float  #: electrons
-    keys: Array  #: of each realization's random numbers
-
-
-class SensorDetector:
-    """A real sensor's detector, whose images are shares of the light.
-
-    Linear slopes need only Poisson's variance, so their noise is Gaussian, and two devices agree.
-    Normalised ones get whole counts. A rounding error can then move a photon, and the loop grows
-    that until two devices agree only in their statistics.
-    """
-
-    def __init__(self, device: Device, head: SensorHead, noise: SensorNoise) -> None:
-        self._device = device
-        self._head = head
-        self._keys = device.upload(noise.keys)
-        one = (1 / noise.photons.ravel()).astype(np.float32)
-        is_whole = head.estimator.is_normalised
-        self._count = 1 if one.any() else 0  #: of the tables of random numbers in a frame
-        if self._count and is_whole:
-            self._count += sum([noise.read_noise > 0, noise.excess > 1])
-        self._tables = DetectorTables(device.upload(one), noise.read_noise, noise.excess, is_whole)
-        self._thresholds = device.upload(one * np.float32(noise.threshold)) if is_whole else None
-
-    def deviates(self, frames: range) -> Array:
-        """The random numbers [frame, realization, table, pixel] of some frames."""
-        shape = len(frames), len(self._keys), self._count, self._head.optics.side**2
-        if not self._count:
-            return self._device.empty(*shape)
-        table = self._device.normal_table(
-            self._keys, frames.start, 0, shape[0], shape[2] * shape[3]
-        )
-        return self._device.xp.ascontiguousarray(table.transpose(1, 0, 2)).reshape(shape)
-
-    def read(
-        self, images: Array, deviates: Array, previous: Array, is_first: bool
-    ) -> tuple[Array, Array]:
-        """The noisy means of `images` [frame, ...] with the ones before, and their slopes."""
-        out = self._device.empty(*images.shape)
-        shape = (len(images), -1, deviates.shape[3])
-        last = previous.reshape(shape[1:])
-        self._device.detect(
-            images.reshape(shape), is_first, deviates, self._tables, last, out.reshape(shape)
-        )
-        return out, self._head.slopes(out, self._thresholds)
 
 
 class _Prepared(NamedTuple):
@@ -103,6 +55,7 @@ class RealSensor:
 
     `gains` scale each realization's measurement. `units` [case, realization] turn a share of the
     light into the unit of the images that are kept. It measures nothing before the frame `opens`.
+    If it `is_rounded`, its reconstructor has 8 bits.
     """
 
     SAVED = ("_previous",)
@@ -115,10 +68,11 @@ class RealSensor:
         mirror: DeformableMirror,
         calibration: Calibration,
         spatial_filter: SpatialFilter | None,
-        noise: SensorNoise,
+        detector: SensorDetector,
         units: Array,
         gains: Sequence[float],
         opens: int = 0,
+        is_rounded: bool = False,
     ) -> None:
         device: Device = mirror.grid.device
         self._head = head
@@ -128,8 +82,14 @@ class RealSensor:
         self.sees_all = not len(calibration.unseen)
         self.side = head.optics.side
         self.signals = head.signals
-        self._detector = SensorDetector(device, head, noise)
-        self._reconstructor = device.matrix(dense(np.float32(gains[0]) * calibration.reconstructor))
+        self._detector = detector
+        if is_rounded:
+            matrix = calibration.rounded_reconstructor()
+            matrix = matrix._replace(row_scales=gains[0] * matrix.row_scales)
+            self._reconstructor = device.rounded_matrix(matrix)
+        else:
+            values = np.float32(gains[0]) * calibration.reconstructor
+            self._reconstructor = device.matrix(dense(values))
         ratios = np.array(gains, np.float32)[:, None] / np.float32(gains[0])
         self._gains = device.upload(ratios) if np.ptp(gains) else None
         self._filter = spatial_filter
@@ -139,7 +99,7 @@ class RealSensor:
             directions = dense(calibration.unseen)
             self._unseen = device.serial_matrix(directions, directions.transposed())
         self._units = device.upload(units.astype(np.float32)[..., None, None])
-        self._previous = device.zeros(*units.shape, self.side, self.side)
+        self._previous = device.zeros(*units.shape, *detector.frame_shape)
 
     def prepare(self, turbulence: Turbulence) -> _Prepared:
         """All of the work that does not depend on the mirror."""
@@ -167,7 +127,7 @@ class RealSensor:
         """Fill `measurement` and `seen_command` for a few frames whose commands are known."""
         xp = self._device.xp
         amplitudes = prepared.amplitudes
-        now = self._head.images(
+        now = self._detector.expose(
             self._residual(block, step), None if amplitudes is None else amplitudes[step]
         )
         first = block.turbulence.frames.start + step.start

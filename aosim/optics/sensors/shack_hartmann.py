@@ -63,7 +63,9 @@ class ShackHartmann:
         pitch = len(mask) / lenslets
         edges = np.arange(lenslets + 1) * len(mask) / lenslets
         centres = np.arange(pixels) - (pixels - 1) / 2
-        under, focusing, binning = self._along_one_axis(mask, edges, centres, sampling)
+        self.along_one_axis = self._along_one_axis(mask, edges, centres, sampling)
+        under, to_steps, to_spot, binning = self.along_one_axis
+        focusing = to_spot @ to_steps
         real = np.block([[focusing.real, -focusing.imag], [focusing.imag, focusing.real]])
         tables = under.astype(np.int32), real.astype(np.float32), binning.astype(np.float32)
         self._tables = LensletTables(*map(device.upload, tables))
@@ -105,11 +107,12 @@ class ShackHartmann:
 
     def _along_one_axis(
         self, mask: Array, edges: Array, centres: Array, sampling: float
-    ) -> tuple[Array, Array, Array]:
-        """The three steps from the pupil to the detector, along one axis.
+    ) -> tuple[Array, Array, Array, Array]:
+        """The way from the pupil to the detector, along one axis.
 
-        They are the pupil's pixels [lenslet, k] that each lenslet draws on, the matrices [lenslet,
-        sample, k] from those to its spot, and the one [pixel, sample] from the spot's intensity.
+        It is the pupil's pixels [lenslet, k] that each lenslet draws on, the matrices [lenslet,
+        step, k] from those to a few steps across it, the one [sample, step] on to its spot, and the
+        one [pixel, sample] from the spot's intensity.
         """
         pitch = edges[1]
         field = len(centres) / sampling
@@ -126,7 +129,7 @@ class ShackHartmann:
         # The angles lie in pairs about zero, which makes the fit real.
         fit = (np.linalg.pinv(of_steps) @ (fourier_matrix(angles, places) * lengths)).real
         lags = np.arange(1 - steps, steps)
-        focusing = fourier_matrix(lags / len(lags), np.arange(steps)) @ fit @ values / steps
+        to_spot = fourier_matrix(lags / len(lags), np.arange(steps)) / steps
         within, widths = _nodes(
             (centres - 0.5) / sampling, (centres + 0.5) / sampling, 8 + 4 * math.ceil(1 / sampling)
         )
@@ -135,7 +138,8 @@ class ShackHartmann:
         # Beyond the grid the field is that of its last pixel, so that an edge there stays sharp.
         return (
             under.clip(0, len(mask) - 1),
-            focusing,
+            fit @ values,
+            to_spot,
             binning * pitch / math.sqrt(mask.sum(dtype=float)),
         )
 

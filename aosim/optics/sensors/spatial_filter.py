@@ -5,7 +5,18 @@ import numpy as np
 from aosim.optics.fourier import FourierGrid
 from aosim.support.arrays import Array, round_up, stacked
 
+_ROUNDING = 1e-7
 FAINTEST_FIELD = 0.25  # a straight edge has 0.5, so only slivers of a pupil have less
+
+
+def _fewest(waves: Array) -> Array:
+    """The fewest functions [parity, function, pixel] whose products add up as those of `waves` do.
+
+    Waves half a cycle apart are far from independent on the pupil, so little over half are needed.
+    """
+    _, sizes, functions = np.linalg.svd(waves, full_matrices=False)
+    count = (sizes**2 > _ROUNDING * sizes.max() ** 2).sum(axis=1).max()
+    return (sizes[..., None] * functions)[:, :count]
 
 
 class SpatialFilter:
@@ -20,8 +31,8 @@ class SpatialFilter:
         pupil = grid.pupil
         self._pupil = pupil
         frequencies = np.arange(0.25, grid.order + 0.5, 0.5)  # cycles per pupil, on the padded grid
-        waves = pupil.waves(frequencies)
-        self._shape = 4, len(frequencies), round_up(len(frequencies))
+        waves = _fewest(pupil.waves(frequencies))
+        self._shape = 4, waves.shape[1], round_up(waves.shape[1])
         self._analysis = pupil.averaging_tables(waves)
         self._synthesis = pupil.synthesis_tables(waves, grid.fill)
 

@@ -27,6 +27,7 @@ class CoronagraphSpec(Kind):
     """The record of a coronagraph."""
 
     blocks_star: ClassVar[bool] = True
+    passes: ClassVar[int] = 8  #: its work, in the time of so many passes over the pupil
 
     @property
     def removes_only_the_mean(self) -> bool:
@@ -165,6 +166,7 @@ class _Lyot(FocalMaskSpec):
 @dataclass(frozen=True)
 class _Vortex(FocalMaskSpec):
     label = "vortex coronagraph"
+    passes = 100
     keys = *FocalMaskSpec.keys, "charge"
 
     charge: int

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from aosim.backends.device import Device
+from aosim.backends.device import Device, SlopeMoments
 from aosim.optics.sensors import pyramid
 from aosim.optics.sensors.custom import CustomSensor, OwnSensorOptics
 from aosim.optics.sensors.head import Estimator, WavefrontSensorOptics
+from aosim.optics.sensors.lenslet_moments import lenslet_moment_tables
+from aosim.optics.sensors.pyramid_moments import pyramid_moment_tables
 from aosim.optics.sensors.shack_hartmann import ShackHartmann, gaussian_window
 from aosim.optics.sensors.zernike import Zernike
 from aosim.scenario.kinds.kind import UNFILTERED, Kind
@@ -56,6 +58,10 @@ class SensorSpec(Kind):
     def signals(self, pupil: PupilSpec) -> int:
         """How many signals go into its reconstructor, at most."""
         return self.side(pupil) ** 2
+
+    def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
+        """Its optics' work for one frame, in the time of so many multiply-adds."""
+        return 300 * pupil.pixels**2
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,15 @@ class RealSensorSpec(SensorSpec):
 
     def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
         """Its optics on a device."""
+        raise NotImplementedError
+
+    @property
+    def slope_shortcut(self) -> str | None:
+        """The name of the form that gives its slopes with no image, if it has one."""
+        return None
+
+    def build_shortcut(self, device: Device, pupil: PupilSpec, optics: Any) -> SlopeMoments:
+        """Its `slope_shortcut` on a device, for the `optics` that `build` has made."""
         raise NotImplementedError
 
 
@@ -189,11 +204,27 @@ class _Pyramid(_SlopeSensor):
     def side(self, pupil: PupilSpec) -> int:
         return pyramid.detector_side(self.subapertures, self.separation)
 
+    def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
+        resampling = 2 * self.subapertures * pupil.pixels**2
+        if (
+            may_skip_image and self.slope_shortcut and self.modulation >= 2.5
+        ):  # as calibration finds
+            return resampling + 35 * self.subapertures**3
+        return resampling + 1000 * (6 + self.images_per_frame) * self.subapertures**2
+
     def build(self, device: Device, pupil: PupilSpec) -> WavefrontSensorOptics:
         points = self.images_per_frame
         return pyramid.Pyramid(
             device, pupil.mask(), self.subapertures, self.separation, self.modulation, points
         )
+
+    @property
+    def slope_shortcut(self) -> str | None:
+        is_possible = self.modulation and not self.counts_photons
+        return "pyramid slopes without the image" if is_possible else None
+
+    def build_shortcut(self, device: Device, pupil: PupilSpec, optics: Any) -> SlopeMoments:
+        return device.pyramid_moments(pyramid_moment_tables(device, optics, pupil.mask()))
 
 
 @dataclass(frozen=True)
@@ -243,6 +274,14 @@ class _ShackHartmann(_SlopeSensor):
     def side(self, pupil: PupilSpec) -> int:
         return self.subapertures * self.pixels
 
+    def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
+        steps = self.pixels / self.sampling + 2
+        return (
+            (14 if may_skip_image and self.slope_shortcut else 100)
+            * steps**3
+            * self.subapertures**2
+        )
+
     def estimator(self) -> Estimator:
         window = 1.0 if self.weighting is None else gaussian_window(self.pixels, self.weighting)
         return super().estimator()._replace(by_cell=True, window=window)
@@ -253,6 +292,14 @@ class _ShackHartmann(_SlopeSensor):
         return ShackHartmann(
             device, pupil.mask(), self.subapertures, self.pixels, self.sampling, lit
         )
+
+    @property
+    def slope_shortcut(self) -> str | None:
+        is_possible = self.weighting is None and not self.counts_photons
+        return "lenslet slopes without the spots" if is_possible else None
+
+    def build_shortcut(self, device: Device, pupil: PupilSpec, optics: Any) -> SlopeMoments:
+        return device.lenslet_moments(lenslet_moment_tables(optics))
 
 
 @dataclass(frozen=True)

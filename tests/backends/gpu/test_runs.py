@@ -213,10 +213,27 @@ def test_the_environment_gives_the_cpus_answer(gpu, reward):
     np.testing.assert_allclose(*rewards, 1e-4)
 
 
-def test_auto_takes_the_gpu_and_results_repeat_exactly(gpu):
-    one, other = (simulate(tiny({"duration": 0.25}), device=device) for device in ("auto", "GPU:0"))
+def test_auto_takes_the_gpu_for_enough_loops_and_results_repeat_exactly(gpu, caplog):
+    scenario = tiny({"duration": 0.25, "realizations": 6})
+    one, other = (simulate(scenario, device=device) for device in ("auto", "GPU:0"))
     assert one.device == "gpu"
     np.testing.assert_array_equal(one.cases[0].lifetime, other.cases[0].lifetime)
+    with caplog.at_level("INFO", "aosim"):
+        assert simulate(tiny({"duration": 0.25}), device="auto").device == "cpu"
+    assert "too small for a GPU" in caplog.text
+
+
+def test_auto_resumes_small_work_on_the_gpu_that_began_it(gpu, tmp_path):
+    scenario = tiny({"duration": 0.25})
+    with pytest.raises(Stop):
+        simulate(scenario, tmp_path, device="gpu", progress=stop_at(100))
+    assert simulate(scenario, tmp_path, device="auto", resume=True).device == "gpu"
+
+
+def test_a_steady_batch_of_episodes_makes_no_plan_and_few_calls():
+    few, more, rounds = json.loads(cards.run_emulated("tests.support.count_episodes"))
+    assert (more["calls"] - few["calls"]) / 2 < 100
+    assert 0 < few["plans"] == more["plans"] == rounds["plans"]
 
 
 def test_a_card_that_is_not_there(gpu):
@@ -302,7 +319,9 @@ def test_real_instruments_take_few_launches_and_transfers():
     pyramid = keys | {"sensor.kind": "pyramid", "sensor.modulation": 1}
     lenslets = keys | {"sensor.kind": "shack-hartmann"}
     sky = small | {"atmosphere.scintillation": True, "controller.kind": "adaptive", "duration": 1.1}
-    every = pyramid, pyramid | {"realizations": 2}, lenslets, lenslets | {"realizations": 2}, sky
+    slopes = pyramid | {"sensor.modulation": 3}
+    spots = lenslets | {"exact": True}
+    every = pyramid, slopes | {"realizations": 2}, spots, lenslets | {"realizations": 2}, sky
     counts = json.loads(cards.run_emulated("tests.support.count_calls", *map(json.dumps, every)))
     assert max(x["launches"] for x in counts[:2]) <= 15, counts
     assert max(x["launches"] for x in counts[2:4]) <= 10, counts
