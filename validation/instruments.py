@@ -84,9 +84,9 @@ def at_separation(case: aosim.CaseResult, separation: int) -> tuple[float, float
 def check_budgets() -> None:
     rows = []
     cases = []
-    for name in "magaox", "sphere", "saxo", "saxo-plus":
+    for name, seconds in {"magaox": 20, "sphere": 60, "saxo": 40, "saxo-plus": 15}.items():
         (case,) = aosim.simulate(
-            aosim.load(name, {"duration": 4.5}), f"runs/{name}", force=True
+            aosim.load(name, {"duration": seconds + 0.5}), f"runs/{name}", force=True
         ).cases
         terms = error_budget(case)
         terms["Total"] = total = sum(terms.values())

@@ -1,7 +1,6 @@
 """Chooses the device for a run."""
 
 import importlib.util
-import logging
 import re
 from collections.abc import Sequence
 
@@ -12,6 +11,10 @@ from aosim.errors import InputError, UnusableCard, warn
 from aosim.scenario.cases import CaseSpec
 from aosim.system import seconds
 
+TOO_SMALL = (
+    "The work is too small for a GPU: one core is done sooner than a card's launches are. "
+    "--device gpu takes it anyway."
+)
 _INSTALL = (
     'In aosim\'s folder, run pip install ".[cuda13]", or ".[cuda12]" if nvidia-smi shows CUDA 12'
 )
@@ -41,14 +44,7 @@ def for_the_work(
         return request
     on_one_core = sum(loops * sum(seconds.frame_seconds(case)) for case in cases)
     on_the_host = sum(seconds.host_seconds(case.instrument, is_stepped) for case in cases)
-    if on_one_core > on_the_host:
-        return request
-    logging.getLogger("aosim").info(
-        "The work is too small for a GPU, whose launches alone would take %.1f times as long as "
-        "one core. --device gpu takes it anyway.",
-        on_the_host / on_one_core,
-    )
-    return "cpu"
+    return request if on_one_core > on_the_host else "cpu"
 
 
 def choose_device(request: str) -> Device:

@@ -43,11 +43,14 @@ _SYSTEMS: dict[str, dict[str, object]] = {
         "science.coronagraph": "lyot",
     },
     "the Shack-Hartmann sensor": {"sensor.kind": "shack-hartmann", "exact": True},
-    "the lenslets' slopes alone": {"sensor.kind": "shack-hartmann"},
+    "the lenslets' slopes alone": {"sensor.kind": "shack-hartmann", "mirror.actuators": 6},
     "the pyramid's slopes alone": {
         "sensor.kind": "pyramid",
-        "sensor.modulation": 4,
-        "sensor.subapertures": 8,
+        "sensor.modulation": 3,
+        "sensor.subapertures": 12,
+        "sensor.separation": 2,
+        "telescope.pixels": 24,
+        "mirror.actuators": 8,
     },
 }
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
-from aosim.campaign.devices import for_the_work
+from aosim.campaign.devices import TOO_SMALL, for_the_work
 from aosim.campaign.executors import TaskExecutor, open_executor
 from aosim.campaign.planning import Demand
 from aosim.campaign.progress import FrameCounter
@@ -220,6 +220,8 @@ def drive(job: Job[Product], options: Options) -> Product:
         cases = [batch.cases[0] for batch in demand.batches]
         device = for_the_work(device, cases, demand.together)
     with open_executor(device, *cluster, demand) as executor:
+        if device != options.device:
+            logging.getLogger("aosim").info(TOO_SMALL)
         if out is None:
             job.resources = Resources(executor, None, threads)
             return _work(job, options.progress)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from aosim.backends.device import Device
-from aosim.optics.propagation import separable_product
+from aosim.optics.propagation import parity_bases, separable_product
 from aosim.support.arrays import Array
 
 _LEAST_SHARE = 1e-13  # of a prolate function's light within the disc's square
@@ -21,11 +21,12 @@ def _prolate_functions(pixels: int, radius: float) -> Array:
     """The even and the odd functions [parity, i, pixel] that reach the disc. Any spare one is 0."""
     width = 2 * radius / pixels
     passing = linalg.toeplitz(width * np.sinc(width * np.arange(pixels)))
-    # Each parity is taken alone, because the first functions pass too nearly alike to be parted.
-    shares, functions = np.linalg.eigh([passing + passing[::-1], passing - passing[::-1]])
-    is_kept = shares / 2 > _LEAST_SHARE
-    count = is_kept.sum(axis=1).max()
-    return (functions * is_kept[:, None])[..., -count:].swapaxes(1, 2)
+    found = []
+    for shapes in parity_bases(pixels):  # or rounding would mix the faintest with the other kind
+        shares, functions = linalg.eigh(shapes.T @ passing @ shapes)
+        found.append((shapes @ functions[:, shares > _LEAST_SHARE]).T)
+    count = max(map(len, found))
+    return np.array([np.pad(x, ((0, count - len(x)), (0, 0))) for x in found])
 
 
 class Disc:

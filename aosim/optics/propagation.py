@@ -11,6 +11,13 @@ def pupil_coordinates(pixels: int) -> Array:
     return (np.arange(pixels) - (pixels - 1) / 2) / pixels
 
 
+def parity_bases(count: int) -> list[Array]:
+    """Orthonormal bases [value, function] of the even and of the odd vectors of so many values."""
+    units = np.eye(count)
+    pairs = (units + units[::-1])[:, : (count + 1) // 2], (units - units[::-1])[:, : count // 2]
+    return [x / np.linalg.norm(x, axis=0) for x in pairs]
+
+
 def complex_field(device: Device, paths: Array, amplitude: Array, wavelength: float) -> Array:
     """The field amplitude × exp(2πi paths / wavelength) [image, y, x], in complex64.
 

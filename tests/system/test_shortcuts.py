@@ -10,7 +10,7 @@ from tests.support.systems import Stop, dataset, record, simulate, stop_at, tiny
 
 BRIEF = {"duration": 0.1, "settle": 0.02, "controller.gain": 0.3, "telescope.pupil": "vlt"}
 LENSLETS = BRIEF | {"sensor.kind": "shack-hartmann"}
-PYRAMID = BRIEF | {"sensor.kind": "pyramid", "sensor.modulation": 4}
+PYRAMID = BRIEF | {"sensor.kind": "pyramid", "sensor.separation": 2}
 SPOTLESS = ("lenslet slopes without the spots",)
 
 

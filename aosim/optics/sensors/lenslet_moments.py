@@ -20,6 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from aosim.backends.device import LensletMomentTables
+from aosim.optics.propagation import parity_bases
 from aosim.optics.sensors.shack_hartmann import ShackHartmann
 
 
@@ -31,10 +32,8 @@ def lenslet_moment_tables(sensor: ShackHartmann) -> LensletMomentTables:
     light, first, second = (to_spot.conj().T * (centres**n @ binning) @ to_spot for n in range(3))
 
     # Each parity is taken alone, and they come in turn, since G only joins one to the other.
-    steps = np.eye(len(light))
     basis = np.empty(light.shape)
-    for parity, sign in enumerate((1, -1)):
-        shapes = linalg.orth(steps + sign * steps[::-1])
+    for parity, shapes in enumerate(parity_bases(len(light))):
         _, own = linalg.eigh(shapes.T @ second.real @ shapes, shapes.T @ light.real @ shapes)
         basis[:, parity::2] = shapes @ own
 

@@ -206,9 +206,7 @@ class _Pyramid(_SlopeSensor):
 
     def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
         resampling = 2 * self.subapertures * pupil.pixels**2
-        if (
-            may_skip_image and self.slope_shortcut and self.modulation >= 2.5
-        ):  # as calibration finds
+        if may_skip_image and self.slope_shortcut and self.modulation >= 2:  # as calibration finds
             return resampling + 35 * self.subapertures**3
         return resampling + 1000 * (6 + self.images_per_frame) * self.subapertures**2
 

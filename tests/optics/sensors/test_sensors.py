@@ -153,7 +153,7 @@ def test_optical_gains_restore_the_response_around_a_residual():
     calibration = calibration_of(instrument_of(setup), None, 1)
     head = head_of(setup, mirror.grid.pupil)
     other = instrument_of(setup.model_copy(update={"seed": 9}))
-    residuals = calibrating._typical_residuals(other.stage, training_sky(other, 1), mirror)
+    residuals = calibrating.typical_loop(other.stage, training_sky(other, 1), mirror).residuals
     pokes = 1e-9 * np.eye(mirror.modes, dtype="f4")
     answers = []
     for mode in range(2, mirror.modes, 4):
