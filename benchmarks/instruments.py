@@ -21,7 +21,7 @@ def peer_rate(peer: str, scenario: str) -> float:
 
 def own_rate(scenario: str, seconds: float) -> float:
     """With every frame imaged and analysed."""
-    loaded = aosim.load(scenario, {"duration": seconds, "settle": 0})
+    loaded = aosim.load(scenario, {"exact": True, "duration": seconds, "settle": 0})
     return aosim.simulate(loaded, device="cpu").frames_per_second
 
 

@@ -99,7 +99,9 @@ def block_frames(cases: Sequence[CaseSpec], kind: str) -> int:
     instrument = cases[0].instrument
     if kind == "gpu":  # each camera has launches of its own
         return instrument.whole_frames(128 * len(set(map(observed_part, cases))))
-    widest = max(instrument.pupil.pixels, instrument.stage.sensor.side(instrument.pupil))
+    widest = instrument.pupil.pixels
+    if not cases[0].may_skip_sensor_image:
+        widest = max(widest, instrument.stage.sensor.side(instrument.pupil))
     return instrument.whole_frames(max(8, min(512, BLOCK_PIXELS // widest**2)))
 
 

@@ -16,7 +16,7 @@ from aosim.scenario.kinds.controllers import CONTROLLERS
 from aosim.scenario.kinds.coronagraphs import CORONAGRAPHS
 from aosim.scenario.kinds.kind import Kind
 from aosim.scenario.kinds.mirrors import MIRRORS
-from aosim.scenario.kinds.sensors import SENSORS
+from aosim.scenario.kinds.sensors import SENSORS, RealSensorSpec
 from aosim.scenario.pupils import PupilSpec
 from aosim.scenario.schema import Setup
 from aosim.scenario.science_arm import AberrationSpec, DetectorSpec, Planet, ScienceArm
@@ -53,6 +53,14 @@ class CaseSpec:
     def frames(self) -> int:
         """How many frames a realization has."""
         return self.analysed_frames.stop
+
+    @property
+    def may_skip_sensor_image(self) -> bool:
+        """Whether its last sensor has a shortcut to its slopes, which calibration may choose."""
+        stage = self.instrument.stage
+        is_wanted = self.record.sensor_image or stage.controller.is_users_own
+        has_shortcut = isinstance(stage.sensor, RealSensorSpec) and stage.sensor.slope_shortcut
+        return bool(has_shortcut and not (is_wanted or self.instrument.is_exact))
 
     def strides(self) -> dict[str, int]:
         """The streams to record, and the frames from one of their rows to the next."""

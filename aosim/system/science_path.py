@@ -81,9 +81,14 @@ class SciencePath:
         The paths have its own aberrations.
         """
         paths, amplitudes = _at_camera(block.turbulence)
-        both = self.device.xp.stack([x.opd(frames)[:, None] for x in (*paths, *amplitudes)])
-        if self._aberrations is not None:
-            both[: len(paths)] += self._aberrations(frames)[:, None]
+        views = [x.opd(frames)[:, None] for x in (*paths, *amplitudes)]
+        both = self.device.empty(len(views), *views[0].shape)
+        aberrations = None if self._aberrations is None else self._aberrations(frames)[:, None]
+        for index, view in enumerate(views):
+            if aberrations is not None and index < len(paths):
+                self.device.xp.add(view, aberrations, out=both[index])
+            else:
+                both[index] = view
         return both[: len(paths)], both[len(paths) :]
 
     def strehl(self, paths: Array, amplitudes: Array, drives: Array, dimming: Array) -> Array:

@@ -42,7 +42,8 @@ def _sky(instrument: Instrument, with_camera: bool = True) -> float:
     return views * area * _PASS * (0.9 * screens + 4) + 2 * _CALL
 
 
-def _loop(instrument: Instrument, keeps_images: bool) -> float:
+def _loop(case: CaseSpec) -> float:
+    instrument = case.instrument
     stage = instrument.stage
     sensor = stage.sensor
     area = instrument.pupil.pixels**2
@@ -64,8 +65,10 @@ def _loop(instrument: Instrument, keeps_images: bool) -> float:
             total += 4 * modes * stage.mirror.actuators**2 * _BYTE / stride + 15 * area * _PASS
             total += 15 * _CALL / stride
     if stage.has_real_sensor:
-        may_skip_image = not (instrument.is_exact or keeps_images)
-        total += sensor.products(instrument.pupil, may_skip_image) * _PRODUCT + 20 * _CALL / stride
+        total += (
+            sensor.products(instrument.pupil, case.may_skip_sensor_image) * _PRODUCT
+            + 20 * _CALL / stride
+        )
         size = 4 if instrument.is_exact else 1
         total += size * modes * sensor.signals(instrument.pupil) * _BYTE / stride
         total += sensor.counts_photons * sensor.side(instrument.pupil) ** 2 * 20 * _PASS
@@ -93,8 +96,8 @@ def frame_seconds(case: CaseSpec) -> FrameSeconds:
     instrument = case.instrument
     sky = _sky(instrument)
     if instrument.upstream is not None:
-        sky += _loop(instrument.upstream, False) / instrument.rate_ratio
-    return FrameSeconds(sky, _loop(instrument, bool(case.record.sensor_image)), _image(case))
+        sky += _loop(case.with_instrument(instrument.upstream)) / instrument.rate_ratio
+    return FrameSeconds(sky, _loop(case), _image(case))
 
 
 def batch_seconds(cases: Sequence[CaseSpec], runs: int) -> tuple[float, float]:

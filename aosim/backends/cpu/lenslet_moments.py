@@ -35,12 +35,7 @@ class LensletMoments:
         is_used = np.zeros((round_up(count), count), bool)
         is_used[*tables.places.T] = True
         used_strips = is_used.reshape(-1, WIDE, count).any(axis=1)
-        self._tables: tuple[Any, ...] = (
-            *tables[:3],
-            tuple(tables.second),
-            tables.places,
-            used_strips,
-        )
+        self._tables = *tables[:3], tuple(tables.second), tables.places, used_strips
         width = round_up(pixels)
         turned = 2 * functions * WIDE
         # A sensor is used by one thread at a time, so it can keep its work in that one's cache.
@@ -62,7 +57,7 @@ class LensletMoments:
             paths = padded(paths)
             amplitudes = padded(amplitudes)
         out = empty(len(paths), 2, self._slopes)
-        _moments(paths, amplitudes, np.float32(1 / wavelength), *self._tables, self._work, out)
+        _moments(paths, amplitudes, np.float32(1 / wavelength), self._tables, self._work, out)
         return out
 
 
@@ -124,15 +119,11 @@ def _moments(
     paths: Array,
     amplitudes: Array,
     scale: np.float32,
-    under: Array,
-    analysis: Array,
-    first: Array,
-    second: tuple[np.float32, ...],
-    places: Array,
-    used_strips: Array,
+    tables: tuple[Any, ...],
     work: tuple[Array, ...],
     out: Array,
 ) -> None:
+    under, analysis, first, second, places, used_strips = tables
     field, band, down, columns, strip, patch, moments = work
     count, _, height = moments.shape
     for index in range(len(paths)):

@@ -206,7 +206,7 @@ class _Pyramid(_SlopeSensor):
 
     def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
         resampling = 2 * self.subapertures * pupil.pixels**2
-        if may_skip_image and self.slope_shortcut and self.modulation >= 2:  # as calibration finds
+        if may_skip_image and self.modulation >= 2:  # as calibration finds
             return resampling + 35 * self.subapertures**3
         return resampling + 1000 * (6 + self.images_per_frame) * self.subapertures**2
 
@@ -274,11 +274,7 @@ class _ShackHartmann(_SlopeSensor):
 
     def products(self, pupil: PupilSpec, may_skip_image: bool) -> float:
         steps = self.pixels / self.sampling + 2
-        return (
-            (14 if may_skip_image and self.slope_shortcut else 100)
-            * steps**3
-            * self.subapertures**2
-        )
+        return (14 if may_skip_image else 100) * steps**3 * self.subapertures**2
 
     def estimator(self) -> Estimator:
         window = 1.0 if self.weighting is None else gaussian_window(self.pixels, self.weighting)
