@@ -42,6 +42,7 @@ def test_every_shortcut_together_keeps_the_answers(keys, tmp_path, monkeypatch):
         "atmosphere.scintillation": True,
         "atmosphere.profile": "paranal",
     }
+    sky |= {"telescope.pixels": 48, "mirror.actuators": 16}  # or calibration refuses the pyramid's
     fast, exact = simulate(tiny(keys | sky | {"sweep.exact": [False, True]})).cases
     assert len(fast.approximations) == 3
     assert 0 < abs(fast.strehl - exact.strehl) < 0.002
