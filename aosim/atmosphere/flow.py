@@ -67,6 +67,12 @@ def cubic_weights(fraction: Array) -> Array:
     return np.stack([rest**3, *middle, fraction**3], axis=-1) / 6
 
 
+def row_spans(mask: Array) -> Array:
+    """Where the open pixels of each row of a `mask` start and stop, as int32 [y, 2]."""
+    spans = np.stack([mask.argmax(1), len(mask) - mask[:, ::-1].argmax(1)], 1)
+    return spans.astype(np.int32)
+
+
 class Flow:
     """The summed path [m] of the layers at any frame, up to a piston, as each of `beams` sees it.
 
@@ -110,8 +116,7 @@ class Flow:
         self._velocity = steps * np.exp(1j * np.radians([x.direction for x in layers])).round(15)
         fastest = steps.max() * self._weather.fastest
         self._leg_frames = math.ceil(_LEG_PIXELS / max(fastest, _LEG_PIXELS / _LONGEST_LEG))
-        spans = np.stack([mask.argmax(1), len(mask) - mask[:, ::-1].argmax(1)], 1)
-        self._spans = device.upload(spans.astype(np.int32))
+        self._spans = device.upload(row_spans(mask))
         self._sizes = np.array([self._reach(slot) for slot in self._slots]) + len(mask) + 3
         rows, columns = self._sizes.max(axis=0).tolist()
         width = round_up(columns) + 2 * PATCH_MARGIN  # once more, for the padding of the pupil

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from aosim.atmosphere.beams import Beam
-from aosim.atmosphere.flow import FIRST_FRACTION, Wind, cubic_weights
+from aosim.atmosphere.flow import FIRST_FRACTION, Wind, cubic_weights, row_spans
 from aosim.atmosphere.screen import RATIO, REACH, band_count, band_filter, refinement
 from aosim.atmosphere.weather import Weather
 from aosim.backends.device import PATCH_MARGIN, Device
@@ -99,8 +99,7 @@ class VariedFlow:
         self._size = size = len(mask) + _LEG_PIXELS + 4
         self._screens = _Screens(device, skies, pitch, size)
         self._patches = device.zeros(steps.size, size, round_up(size) + 2 * PATCH_MARGIN)
-        spans = np.stack([mask.argmax(1), len(mask) - mask[:, ::-1].argmax(1)], 1)
-        self._spans = device.upload(spans.astype(np.int32))
+        self._spans = device.upload(row_spans(mask))
         self._frames = range(0)
         self._cells = self._weights = np.empty(0)
 

@@ -20,11 +20,11 @@ from aosim.scenario.kinds.mirrors import MirrorSpec
 from aosim.scenario.kinds.sensors import RealSensorSpec
 from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
-from aosim.support.cache import cached, digest
+from aosim.support.cache import cached
 from aosim.support.cores import Cores
 from aosim.support.seeds import Stream, stream_keys
 from aosim.system.atmosphere import TrainingSky
-from aosim.system.mirrors import Factors, basis_factors, build_mirror
+from aosim.system.mirrors import Factors, basis_factors, build_mirror, factors_digest
 from aosim.system.sensors import build_filter, build_head, real_sensor
 
 _ALIASING_FRAMES = 64
@@ -112,7 +112,7 @@ def calibrated(
     mirror = instrument.stage.mirror.as_calibrated()
     parts = instrument.pupil, mirror, sensor.on_the_bench()
     factors = factors or basis_factors(instrument.pupil, mirror)
-    modes = digest(*(factors[name] for name in sorted(factors)))
+    modes = factors_digest(factors)
 
     def on_a_flat_wavefront() -> dict[str, Array]:
         with threadpool_limits(1, "blas"), Cores(threads).one():

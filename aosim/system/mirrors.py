@@ -15,7 +15,7 @@ from aosim.scenario.instrument import Instrument
 from aosim.scenario.kinds.mirrors import MirrorSpec
 from aosim.scenario.pupils import PupilSpec
 from aosim.support.arrays import Array
-from aosim.support.cache import cached
+from aosim.support.cache import cached, digest
 from aosim.support.seeds import Stream
 from aosim.system.loops import Loops
 
@@ -36,6 +36,11 @@ def basis_factors(pupil: PupilSpec, mirror: MirrorSpec) -> Factors:
         return mirror.factorise(_grid(CPU, pupil, mirror), pupil)
 
     return cached("basis", (pupil, mirror), factorise, "Making the modes")
+
+
+def factors_digest(factors: Factors) -> str:
+    """What stands for some modes in the key of a cached result."""
+    return digest(*(factors[name] for name in sorted(factors)))
 
 
 def build_mirror(

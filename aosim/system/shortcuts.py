@@ -15,10 +15,10 @@ from aosim.optics.mirrors.actuators import ActuatorMirror
 from aosim.optics.sensors.real import Calibration
 from aosim.scenario.instrument import Instrument
 from aosim.support.arrays import Array
-from aosim.support.cache import cached, digest
+from aosim.support.cache import cached
 from aosim.system.atmosphere import TrainingSky
 from aosim.system.calibrating import Bench, calibrated, typical_loop
-from aosim.system.mirrors import Factors, basis_factors
+from aosim.system.mirrors import Factors, basis_factors, factors_digest
 from aosim.system.sensors import Shortcuts, real_sensor
 
 _LARGE_MATRIX = 1 << 18  # entries. A smaller one stays in the cache, and rounding it gains nothing.
@@ -96,7 +96,7 @@ def chosen(
         with threadpool_limits(1, "blas"):
             return {"errors": np.array(measure_errors(instrument, sky, known, factors))}
 
-    modes = digest(*(factors[name] for name in sorted(factors)))
+    modes = factors_digest(factors)
     errors = cached("shortcuts", (instrument, modes), measure)["errors"]
     slopes, noise, reconstructor, mirror = (errors < LIMITS).tolist()
     return Shortcuts(slopes and noise, reconstructor, mirror)
